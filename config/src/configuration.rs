@@ -1,0 +1,215 @@
+use std::{collections::BTreeMap, sync::Arc};
+
+use dbqs_crypto::{Hash, PublicKey, merkle, threshold::ThresholdKey};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Certificate, Claim, Entry, Epoch, Head, Peer, Policy, Ring, Roster, Server, ServerId, Service,
+    Tip, cluster_id,
+};
+
+const ENTRIES_PER_PAGE: usize = 512;
+
+/// One epoch's membership, whose certificate has been checked.
+pub struct Configuration {
+    authority: PublicKey,
+    cluster: Hash,
+    certificate: Certificate,
+    head: Head,
+    roster: Roster,
+    tree: merkle::Tree,
+    by_key: BTreeMap<PublicKey, ServerId>,
+    ring: Arc<Ring>,
+}
+
+/// What turns one configuration into the next. A snapshot is a delta from nothing.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Delta {
+    pub certificate: Certificate,
+    pub head: Head,
+    pub changes: Vec<Entry>,
+}
+
+/// A leaf under the certificate's root: the head first, then the roster in order.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Page {
+    Head(Box<Head>),
+    Entries(Vec<Entry>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Rejected {
+    #[error("the configuration is not signed for this cluster")]
+    Signature,
+    #[error("the configuration does not follow the one before")]
+    NotNext,
+    #[error("the configuration does not match its certificate")]
+    Contents,
+}
+
+impl Page {
+    pub fn hash(&self) -> Hash {
+        Hash::of("dbqs configuration page", self)
+    }
+}
+
+fn pages<'a>(head: &Head, roster: &'a Roster) -> impl Iterator<Item = Page> + use<'a> {
+    let mut entries = roster.entries();
+    let rest = std::iter::from_fn(move || {
+        let page: Vec<_> = entries.by_ref().take(ENTRIES_PER_PAGE).collect();
+        (!page.is_empty()).then_some(Page::Entries(page))
+    });
+    std::iter::once(Page::Head(Box::new(head.clone()))).chain(rest)
+}
+
+fn tree(head: &Head, roster: &Roster) -> merkle::Tree {
+    merkle::Tree::new(pages(head, roster).map(|page| page.hash()).collect())
+}
+
+impl Claim {
+    pub fn new(tip: Tip, previous: Hash, head: &Head, roster: &Roster) -> Self {
+        Self { tip, previous, root: tree(head, roster).root() }
+    }
+}
+
+impl Configuration {
+    pub fn from_snapshot(authority: PublicKey, snapshot: Delta) -> Result<Self, Rejected> {
+        Self::build(authority, None, snapshot)
+    }
+
+    /// The configuration of the next epoch.
+    pub fn apply(&self, delta: Delta) -> Result<Self, Rejected> {
+        let claim = &delta.certificate.claim;
+        if claim.tip.epoch != self.epoch().next()
+            || claim.tip.generation < self.tip().generation
+            || claim.previous != self.certificate.hash()
+        {
+            return Err(Rejected::NotNext);
+        }
+        Self::build(self.authority, Some(self), delta)
+    }
+
+    fn build(authority: PublicKey, base: Option<&Self>, delta: Delta) -> Result<Self, Rejected> {
+        let Delta { certificate, head, changes } = delta;
+        certificate.verify(&authority).map_err(|_| Rejected::Signature)?;
+        let empty = Roster::default();
+        let roster =
+            base.map_or(&empty, |base| &base.roster).advanced(certificate.claim.tip.epoch, changes);
+        let tree = tree(&head, &roster);
+        if tree.root() != certificate.claim.root {
+            return Err(Rejected::Contents);
+        }
+        let by_key = roster.iter_servers().map(|(id, server)| (server.key, id)).collect();
+        let ring = Ring::following(base.map(|base| &base.ring), &head.policy, &roster);
+        let cluster = cluster_id(&authority);
+        Ok(Self { authority, cluster, certificate, head, roster, tree, by_key, ring })
+    }
+
+    pub fn snapshot(&self) -> Delta {
+        let changes = self.roster.entries().collect();
+        Delta { certificate: self.certificate.clone(), head: self.head.clone(), changes }
+    }
+
+    /// The pages from `first` on, each with its path to the certificate's root.
+    pub fn pages_from(&self, first: usize) -> impl Iterator<Item = (Page, merkle::Path)> + '_ {
+        let numbered = pages(&self.head, &self.roster).enumerate().skip(first);
+        numbered.map(|(index, page)| (page, self.tree.path(index)))
+    }
+
+    pub fn authority(&self) -> &PublicKey {
+        &self.authority
+    }
+
+    pub fn cluster(&self) -> &Hash {
+        &self.cluster
+    }
+
+    /// The scope of signatures that count in this epoch only.
+    pub fn scope(&self) -> Hash {
+        Hash::of("dbqs epoch scope", &(self.cluster, self.tip()))
+    }
+
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    pub fn cluster_key(&self) -> ThresholdKey {
+        self.certificate.founding.unverified().cluster_key
+    }
+
+    pub fn tip(&self) -> Tip {
+        self.certificate.claim.tip
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.tip().epoch
+    }
+
+    pub fn head(&self) -> &Head {
+        &self.head
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.head.policy
+    }
+
+    pub fn service(&self) -> &Service {
+        &self.head.service
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    pub fn ring(&self) -> &Arc<Ring> {
+        &self.ring
+    }
+
+    pub fn server(&self, id: ServerId) -> Option<&Server> {
+        self.roster.servers.get(&id).map(|server| &**server)
+    }
+
+    /// The server with this key, even if it has been removed.
+    pub fn server_by_key(&self, key: &PublicKey) -> Option<(ServerId, &Server)> {
+        let id = *self.by_key.get(key)?;
+        Some((id, self.server(id)?))
+    }
+
+    /// The server with this key, if servers still talk to it.
+    pub fn peer_id(&self, key: &PublicKey) -> Option<ServerId> {
+        self.server_by_key(key).filter(|(_, server)| server.state.is_peer()).map(|(id, _)| id)
+    }
+
+    /// Where to send to reach a server, if servers still talk to it.
+    pub fn peer(&self, id: ServerId) -> Option<Peer> {
+        let server = self.server(id).filter(|server| server.state.is_peer())?;
+        Some(Peer::server(server.key))
+    }
+
+    pub fn service_peers(&self) -> impl Iterator<Item = Peer> + '_ {
+        self.service().members.iter().filter_map(|member| self.peer(*member))
+    }
+
+    /// The index of the membership service's member with this key.
+    pub fn service_index(&self, key: &PublicKey) -> Option<usize> {
+        self.service().index_of(self.peer_id(key)?)
+    }
+
+    /// The servers that have not been removed.
+    pub fn members(&self) -> impl Iterator<Item = (ServerId, &Server)> + Clone {
+        self.roster.iter_servers().filter(|(_, server)| server.state.is_member())
+    }
+
+    pub fn name_of(&self, id: ServerId) -> String {
+        self.server(id).map_or_else(|| format!("{:?}", id.0), |server| server.name.clone())
+    }
+
+    pub fn is_account(&self, key: &PublicKey) -> bool {
+        self.roster.accounts.get(key).is_some_and(|account| !account.revoked)
+    }
+
+    /// Whether the key is a server's, an account's or the authority's. Anyone else is a stranger.
+    pub fn knows(&self, key: &PublicKey) -> bool {
+        self.is_account(key) || self.peer_id(key).is_some() || *key == self.authority
+    }
+}

@@ -1,0 +1,95 @@
+//! How configurations travel (the paper's figure 5).
+//!
+//! Every message carries its sender's [`Tip`](crate::Tip). Whoever hears from a peer that is behind
+//! sends what the peer lacks; whoever hears from one that is ahead says [`Message::Hello`].
+
+use std::collections::BTreeMap;
+
+use dbqs_crypto::{Hash, PublicKey, merkle};
+use serde::{Deserialize, Serialize};
+
+use crate::{Certificate, Configuration, Delta, Page, Rejected};
+
+/// As many pages as are sure to fit one frame.
+const PAGES_PER_MESSAGE: usize = 4;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    /// Says only what its envelope says. A server answers a client's with `Welcome`, or with what
+    /// the client lacks.
+    Hello,
+    Welcome,
+    /// The sender is neither a server, an account nor the authority.
+    Stranger,
+    /// Consecutive epochs.
+    Deltas(Vec<Delta>),
+    /// For a client that is too far behind for deltas.
+    Pages(Box<Pages>),
+    /// Asks for more of the configuration with this root, or else for the start of the newest.
+    WantPages {
+        root: Hash,
+        first: u32,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pages {
+    pub certificate: Certificate,
+    pub pages: Vec<(Page, merkle::Path)>,
+}
+
+impl Message {
+    pub fn pages(configuration: &Configuration, first: u32) -> Self {
+        let pages = configuration.pages_from(first as usize).take(PAGES_PER_MESSAGE).collect();
+        Self::Pages(Box::new(Pages { certificate: configuration.certificate().clone(), pages }))
+    }
+}
+
+/// A configuration that arrives page by page, from any servers, each page checked by itself.
+pub struct Download {
+    authority: PublicKey,
+    certificate: Certificate,
+    count: Option<u32>,
+    pages: BTreeMap<u32, Page>,
+}
+
+impl Download {
+    pub fn begin(authority: PublicKey, certificate: Certificate) -> Result<Self, Rejected> {
+        certificate.verify(&authority).map_err(|_| Rejected::Signature)?;
+        Ok(Self { authority, certificate, count: None, pages: BTreeMap::new() })
+    }
+
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    /// Keeps the page if it is new and belongs to the certificate, and says whether it did.
+    pub fn add(&mut self, page: Page, path: &merkle::Path) -> bool {
+        let wanted = !self.pages.contains_key(&path.index)
+            && path.root(page.hash()) == Ok(self.certificate.claim.root);
+        if wanted {
+            self.count = Some(path.count);
+            self.pages.insert(path.index, page);
+        }
+        wanted
+    }
+
+    /// The request for the first page that is missing.
+    pub fn wanted(&self) -> Option<Message> {
+        let first = (0..self.count.unwrap_or(1)).find(|index| !self.pages.contains_key(index))?;
+        Some(Message::WantPages { root: self.certificate.claim.root, first })
+    }
+
+    pub fn finish(self) -> Result<Configuration, Rejected> {
+        let (mut head, mut changes) = (None, Vec::new());
+        for page in self.pages.into_values() {
+            match page {
+                Page::Head(found) => head = Some(*found),
+                Page::Entries(entries) => changes.extend(entries),
+            }
+        }
+        let head = head.ok_or(Rejected::Contents)?;
+        let snapshot = Delta { certificate: self.certificate, head, changes };
+        Configuration::from_snapshot(self.authority, snapshot)
+    }
+}

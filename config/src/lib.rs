@@ -1,0 +1,35 @@
+//! The signed configuration: who the servers and accounts of an epoch are, and what each holds.
+//!
+//! Internal to dbqs. Start with [`Configuration`], which exists only once its [`Certificate`] has
+//! been checked; [`Ring`] places objects on its servers. The crate also holds the little that all
+//! roles share: [`Peer`], [`Post`], [`Quorum`] and [`Time`].
+
+mod certificate;
+mod configuration;
+pub mod draw;
+pub mod follow;
+pub mod genesis;
+mod head;
+mod peer;
+mod policy;
+mod quorum;
+mod range;
+pub mod request;
+mod ring;
+mod roster;
+mod server;
+mod time;
+
+pub use certificate::{Certificate, Claim, Epoch, Founding, Tip, cluster_id};
+pub use configuration::{Configuration, Delta, Page, Rejected};
+pub use head::{Committees, FixedDealing, Head, Service};
+pub use peer::{Peer, Post};
+pub use policy::{Freshness, Policy, PolicyError};
+pub use quorum::{Quorum, Resilience};
+pub use range::{Range, RangeSet};
+pub use ring::{Group, Ring, zone_cap};
+pub use roster::{Account, Entry, Remembered, Roster};
+pub use server::{
+    Address, Admission, BadField, Roles, Server, ServerId, State, check_address, check_name,
+};
+pub use time::{Cooldown, Time};

@@ -1,0 +1,74 @@
+//! What the authority asks of the membership service, and what it may be told.
+
+use dbqs_crypto::{Hash, PublicKey, Purpose, Signed};
+use serde::{Deserialize, Serialize};
+
+use crate::{Admission, Epoch, ServerId};
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request {
+    /// The request can run in the epochs from `from` to `until`, and once only.
+    pub from: Epoch,
+    pub until: Epoch,
+    /// Tells apart two requests for the same change.
+    pub nonce: [u8; 16],
+    pub change: Change,
+}
+
+impl Purpose for Request {
+    const TAG: &str = "dbqs request";
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    Add(Box<Admission>),
+    Remove(ServerId),
+    /// Stops waiting for a retiring server to report that it is released.
+    Dismiss(ServerId),
+    Readdress(ServerId, String),
+    Grant {
+        name: String,
+        key: PublicKey,
+    },
+    Revoke(PublicKey),
+    /// Each is a `KEY=VALUE`.
+    Set(Vec<String>),
+    /// Gives these servers up, with all that only they held.
+    Recover(Vec<ServerId>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the name {0} is taken")]
+    NameTaken(String),
+    #[error("the address is taken by {0}")]
+    AddressTaken(String),
+    #[error("this key is or was in the cluster, and a key never returns; make a new one")]
+    KeyUsed,
+    #[error("there is no such server, or it has been removed")]
+    NoSuchServer,
+    #[error("there is no such account, or it has been revoked")]
+    NoSuchAccount,
+    #[error("a replacement for {0} is joining already; start it, or remove it first")]
+    AlreadyReplaced(String),
+    #[error("groups need {needed} storage servers and this would leave {left}; add servers first")]
+    TooFewForGroups { needed: usize, left: usize },
+    #[error(
+        "the membership service needs {needed} servers and this would leave {left}; add servers first"
+    )]
+    TooFewForService { needed: usize, left: usize },
+    #[error(
+        "this would empty zone {0}, which groups need to stay spread; add a server there first"
+    )]
+    EmptiesZone(String),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    /// To any server, which passes it on to the membership service.
+    Submit(Box<Signed<Request>>),
+    /// From a member of the service: how a request ran. The next configuration proves it.
+    Outcome { request: Hash, outcome: Result<(), Refusal> },
+}

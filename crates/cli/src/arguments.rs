@@ -1,0 +1,248 @@
+//! Every command and flag.
+
+use std::{path::PathBuf, str::FromStr, time::Duration};
+
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use dbqs_client::BlobId;
+use dbqs_config::{Address, Admission, BadField, Policy, Roles, check_name};
+
+/// An object store that stays correct when some of its servers lie
+#[derive(Parser)]
+#[command(name = "dbqs", version, after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub global: Global,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  dbqs dev                              a cluster on this machine
+  dbqs put photos/cat.jpg cat.jpg       store a file
+  dbqs get photos/cat.jpg copy.jpg      read it back
+  dbqs status                           see how the servers are doing
+
+Exit codes: 0 done, 1 refused or failed, 2 wrong usage, 3 not found,
+4 no quorum or no fresh configuration in time (a write may or may not have happened)";
+
+#[derive(Args)]
+#[command(next_help_heading = "Options for all commands")]
+pub struct Global {
+    /// The account's profile [default: ./dbqs-dev/client.toml, then ~/.config/dbqs/client.toml]
+    #[arg(long, global = true, env = "DBQS_PROFILE", value_name = "FILE")]
+    pub profile: Option<PathBuf>,
+    /// How long to wait for a quorum
+    #[arg(long, global = true, default_value = "30s", value_parser = timeout, value_name = "TIME")]
+    pub timeout: Duration,
+    /// Another server to ask for the configuration
+    #[arg(long = "seed", global = true, value_name = "HOST:PORT")]
+    pub seeds: Vec<Address>,
+    /// How log lines are written; RUST_LOG chooses which
+    #[arg(long, global = true, default_value = "text", value_name = "FORMAT")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a cluster on this machine, to try dbqs out
+    Dev(Dev),
+    /// Create a cluster: its authority, a first profile, and a folder for each server
+    Init(Init),
+    /// Run one server
+    Node {
+        /// The server's folder
+        folder: PathBuf,
+        /// For `dbqs dev`, whose servers must not outlive it
+        #[arg(long, hide = true)]
+        until_stdin_closes: bool,
+    },
+    #[command(flatten)]
+    Objects(ObjectCommand),
+    /// Check the configuration, and ask every server how it is doing
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ObjectCommand {
+    /// Store a file, or standard input
+    Put {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Read an object into a file, or to standard output
+    Get {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Delete an object
+    Rm {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+    },
+    /// Show an object's size, version and metadata
+    Stat {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Store and read blobs: permanent, not encrypted, and named by their hash
+    #[command(subcommand)]
+    Blob(BlobCommand),
+    /// Show which servers hold a key, and what each has
+    Locate {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum BlobCommand {
+    /// Store a file, or standard input, and print its id
+    Put {
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Read a blob into a file, or to standard output
+    Get {
+        id: BlobId,
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct Dev {
+    /// Where the cluster keeps its data between runs
+    #[arg(long, default_value = "./dbqs-dev")]
+    pub dir: PathBuf,
+    /// How many servers a new cluster has [default: 5]
+    #[arg(long, value_parser = value_parser!(u16).range(1..=64))]
+    pub nodes: Option<u16>,
+    /// In a new cluster, server i listens on this port plus i [default: 7400]
+    #[arg(long)]
+    pub port: Option<u16>,
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  dbqs init cluster --local 4
+  dbqs init cluster --server a=a.example.org:7400,zone=north --server b=[2001:db8::2]:7400 ...")]
+pub struct Init {
+    /// A new or empty folder
+    pub dir: PathBuf,
+    /// Make N servers on loopback, named n1 to nN
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    #[arg(required_unless_present = "servers", conflicts_with = "servers")]
+    pub local: Option<u16>,
+    /// With --local, server i listens on this port plus i
+    #[arg(long, default_value_t = DEFAULT_PORT, conflicts_with = "servers")]
+    pub port: u16,
+    /// A server: NAME=HOST:PORT[,zone=Z][,weight=W][,roles=storage+membership]
+    #[arg(long = "server", value_name = "SERVER")]
+    pub servers: Vec<ServerSpec>,
+    /// A policy setting, such as byzantine=2
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
+    pub settings: Vec<String>,
+}
+
+pub const DEFAULT_PORT: u16 = 7400;
+
+#[derive(Clone)]
+pub struct ObjectPath {
+    pub bucket: String,
+    pub key: String,
+}
+
+#[derive(Clone)]
+pub struct ServerSpec {
+    pub name: String,
+    pub address: String,
+    pub zone: Option<String>,
+    pub weight: u16,
+    pub roles: Roles,
+}
+
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(1)..=Duration::from_secs(365 * 24 * 3600);
+    let parsed = humantime::parse_duration(text).ok().filter(|time| allowed.contains(time));
+    parsed.ok_or("expected a duration such as 500ms, 30s or 5m")
+}
+
+pub fn setting(text: &str) -> Result<String, dbqs_config::PolicyError> {
+    Policy::default().set(text).map(|()| text.into())
+}
+
+pub fn name(text: &str) -> Result<String, BadField> {
+    check_name(text).map(|()| text.into())
+}
+
+pub fn weight(text: &str) -> Result<u16, BadField> {
+    let weight = text.parse().ok().filter(|it| (1..=Admission::MAX_WEIGHT).contains(it));
+    weight.ok_or_else(|| BadField::Weight(text.into()))
+}
+
+impl FromStr for ObjectPath {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (bucket, key) = text.split_once('/').ok_or("write a bucket, a slash and a key")?;
+        Ok(Self { bucket: bucket.into(), key: key.into() })
+    }
+}
+
+impl std::fmt::Display for ObjectPath {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}", self.bucket, crate::output::printable(&self.key))
+    }
+}
+
+impl ServerSpec {
+    pub fn new(name: String, address: String) -> Self {
+        Self { name, address, zone: None, weight: 1, roles: Roles::ALL }
+    }
+}
+
+impl FromStr for ServerSpec {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> anyhow::Result<Self> {
+        let mut parts = text.split(',').map(|part| {
+            let pair = part.split_once('=').map(|(key, value)| (key.trim(), value.trim()));
+            pair.ok_or_else(|| {
+                anyhow::anyhow!("write NAME=HOST:PORT[,zone=Z][,weight=W][,roles=R]")
+            })
+        });
+        let (server, address) = parts.next().transpose()?.unwrap_or_default();
+        let mut spec = Self::new(name(server)?, address.parse::<Address>()?.into());
+        for part in parts {
+            match part? {
+                ("zone", zone) => spec.zone = Some(name(zone)?),
+                ("weight", text) => spec.weight = weight(text)?,
+                ("roles", roles) => spec.roles = roles.parse()?,
+                (other, _) => anyhow::bail!("{other:?} is none of zone, weight and roles"),
+            }
+        }
+        Ok(spec)
+    }
+}

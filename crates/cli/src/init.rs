@@ -1,0 +1,126 @@
+//! `dbqs init`: the files of a new cluster.
+
+use std::path::Path;
+
+use anyhow::Result;
+use dbqs_client::internal::{self, Profile};
+use dbqs_config::{Admission, Configuration, Policy, ServerId, genesis};
+use dbqs_crypto::{Rng, SecretKey, codec};
+use dbqs_files::{Format, StagedFolder};
+use dbqs_node::{
+    Provision,
+    folder::{Keys, NewServer, PublicKeys},
+};
+use rand::Rng as _;
+
+use crate::{
+    arguments::{Init, ServerSpec},
+    exit::Exit,
+    output,
+};
+
+pub const PROFILE: &str = "client.toml";
+pub const AUTHORITY: &str = "authority";
+/// In the authority's folder: its key and seeds, in the form of a profile.
+pub const AUTHORITY_PROFILE: &str = "authority.toml";
+/// In the authority's folder: the configuration that every new server starts from.
+pub const FIRST_EPOCH: &str = "first-epoch";
+const MAX_SEEDS: usize = 16;
+
+pub fn command(options: Init) -> Result<()> {
+    let servers = match options.local {
+        Some(count) => local_servers(count, options.port)?,
+        None => options.servers,
+    };
+    let count = servers.len();
+    let first = servers.first().map(|server| options.dir.join(&server.name)).unwrap_or_default();
+    create(&options.dir, servers, &options.settings)?;
+    let path = |name| options.dir.join(name).display().to_string();
+    output::line(format_args!("Created a cluster of {count} servers. Next:"))?;
+    Ok(output::table(&[
+        vec!["  start each server on its host:".into(), format!("dbqs node {}", first.display())],
+        vec!["  see that they run:".into(), format!("dbqs status --profile {}", path(PROFILE))],
+        vec![
+            "  back up, and keep secret:".into(),
+            format!("{} and {}", path(AUTHORITY), path(PROFILE)),
+        ],
+    ])?)
+}
+
+pub fn local_servers(count: u16, port: u16) -> Result<Vec<ServerSpec>> {
+    if port.checked_add(count).is_none() {
+        let cause = format!("port {port} leaves no room for {count} servers below port 65536");
+        return Err(Exit::Usage(cause).into());
+    }
+    let server = |at| ServerSpec::new(format!("n{at}"), format!("127.0.0.1:{}", port + at));
+    Ok((1..=count).map(server).collect())
+}
+
+pub fn admission(
+    spec: ServerSpec,
+    keys: PublicKeys,
+    replaces: Option<ServerId>,
+    rng: &mut Rng,
+) -> Admission {
+    let ServerSpec { name, address, zone, weight, roles } = spec;
+    let (key, forward_key) = (keys.identity, keys.forward);
+    Admission { salt: rng.r#gen(), name, key, forward_key, address, zone, weight, roles, replaces }
+}
+
+/// Addresses to write into a new profile or server's folder.
+pub fn seeds(configuration: &Configuration) -> Vec<String> {
+    let members = dbqs_node::view::members(configuration).into_iter();
+    let placed = members.filter(|(_, server)| server.state.is_placed());
+    placed.map(|(_, server)| server.address.clone()).take(MAX_SEEDS).collect()
+}
+
+pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Result<()> {
+    let mut policy = Policy::default();
+    settings.iter().try_for_each(|setting| policy.set(setting))?;
+    let reserved = |name: &str| name.eq_ignore_ascii_case(AUTHORITY) || name.starts_with(PROFILE);
+    if let Some(server) = servers.iter().find(|server| reserved(&server.name)) {
+        return Err(
+            Exit::Usage(format!("the name {} is reserved; choose another", server.name)).into()
+        );
+    }
+
+    let rng = &mut dbqs_crypto::system_rng();
+    let (authority, account) = (SecretKey::generate(rng), SecretKey::generate(rng));
+    let keys: Vec<_> = servers.iter().map(|_| Keys::generate(rng)).collect();
+    let admissions: Vec<_> = (servers.into_iter().zip(&keys))
+        .map(|(spec, keys)| admission(spec, keys.public(), None, rng))
+        .collect();
+    let accounts = vec![("first".into(), account.public())];
+    let mut founded = genesis::first(&authority, policy, admissions.clone(), accounts, rng)?;
+    let configuration = Configuration::from_snapshot(authority.public(), founded.delta.clone())?;
+    let seeds = seeds(&configuration);
+
+    let staged = StagedFolder::new(dir)?;
+    let write_profile = |path: &Path, title, key| {
+        let text = Profile::render(title, &authority.public(), Some(key), &seeds);
+        dbqs_files::create(path, text.as_bytes()).map(|()| internal::remember(path, &configuration))
+    };
+    let office = staged.path().join(AUTHORITY);
+    dbqs_files::create_private_folder(&office)?;
+    write_profile(&office.join(AUTHORITY_PROFILE), "the authority of a cluster", &authority)?;
+    let first = codec::encode(&(Format::CURRENT, &founded.delta));
+    dbqs_files::create(&office.join(FIRST_EPOCH), &first)?;
+    write_profile(&staged.path().join(PROFILE), "the profile of the account \"first\"", &account)?;
+
+    for (admission, keys) in admissions.iter().zip(&keys) {
+        let (id, folder) = (admission.id(), staged.path().join(&admission.name));
+        let share = founded.shares.extract_if(.., |(member, _)| *member == id).next();
+        let first = founded.delta.clone();
+        dbqs_files::create_private_folder(&folder)?;
+        NewServer {
+            name: &admission.name,
+            address: &admission.address,
+            seeds: &seeds,
+            provision: Provision { id, key: admission.key, authority: authority.public(), first },
+            keys: Some(keys),
+            share: share.map(|(_, share)| share),
+        }
+        .write(&folder)?;
+    }
+    Ok(staged.finish()?)
+}

@@ -1,0 +1,69 @@
+//! The `dbqs` command. [`arguments`] lists what it can do, and each module does one part of it.
+
+mod arguments;
+mod connect;
+mod dev;
+mod exit;
+mod init;
+mod objects;
+mod output;
+mod signals;
+mod status;
+mod survey;
+
+use std::{io::IsTerminal, process::ExitCode};
+
+use anyhow::Result;
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use self::arguments::{Arguments, Command, Global, LogFormat};
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => return exit::usage(&error),
+    };
+    start_logging(&arguments);
+    let runtime = match tokio::runtime::Runtime::new() {
+        Ok(runtime) => runtime,
+        Err(error) => return exit::failure(&error.into()),
+    };
+    let result = runtime.block_on(run(arguments.command, &arguments.global));
+    // A name lookup or a read of standard input may still be blocking a thread.
+    runtime.shutdown_background();
+    result.map_or_else(|error| exit::failure(&error), |()| ExitCode::SUCCESS)
+}
+
+fn start_logging(arguments: &Arguments) {
+    let default = match arguments.command {
+        Command::Node { .. } => "warn,dbqs=info",
+        _ => "error,dbqs=warn",
+    };
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| default.into());
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    match arguments.global.log_format {
+        LogFormat::Json => logger.json().init(),
+        LogFormat::Text => {
+            logger.with_target(false).with_ansi(std::io::stderr().is_terminal()).init()
+        }
+    }
+}
+
+async fn run(command: Command, global: &Global) -> Result<()> {
+    match command {
+        Command::Init(options) => init::command(options),
+        Command::Dev(options) => dev::run(options, global).await,
+        Command::Node { folder, until_stdin_closes } => {
+            let stop = signals::stop_requested(until_stdin_closes)?;
+            Ok(dbqs_node::shell::run(&folder, stop).await?)
+        }
+        Command::Objects(command) => {
+            connect::with_client(global, async |client| objects::run(client, command).await).await
+        }
+        Command::Status { json } => {
+            connect::with_client(global, async |client| status::show(client, global, json).await)
+                .await
+        }
+    }
+}

@@ -1,0 +1,137 @@
+use std::{fmt, path::Path, sync::Arc, time::Duration};
+
+use dbqs_crypto::{PublicKey, SecretKey};
+use dbqs_dht::client::{Done, Found, Task};
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::{
+    Bucket, Error, Result,
+    driver::{self, Input},
+    profile::Profile,
+    remembered,
+};
+
+/// Calls beyond this many bytes in flight wait their turn. Each call counts for a share too.
+const BYTES_IN_FLIGHT: usize = 32 << 20;
+const BYTES_PER_CALL: usize = 32 << 10;
+
+/// One account's connection to a cluster. It is cheap to clone, and clones share everything.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) timeout: Duration,
+}
+
+pub(crate) struct Shared {
+    pub key: SecretKey,
+    pub account: PublicKey,
+    pub seeds: Vec<String>,
+    pub driver: driver::Handle,
+    in_flight: Semaphore,
+}
+
+/// Options for opening a [`Client`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct ClientBuilder {
+    timeout: Duration,
+    seeds: Vec<String>,
+}
+
+impl ClientBuilder {
+    /// How long each quorum operation may take. The default is 30 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Another `HOST:PORT` to ask for the configuration. It need not be trusted.
+    pub fn seed(mut self, address: impl Into<String>) -> Self {
+        self.seeds.push(address.into());
+        self
+    }
+
+    /// Reads the profile and starts connecting. It does not wait for a server; the first call does.
+    pub async fn open(self, profile: impl AsRef<Path>) -> Result<Client> {
+        for seed in &self.seeds {
+            dbqs_config::check_address(seed)
+                .map_err(|it| Error::InvalidArgument(it.to_string()))?;
+        }
+        let path = profile.as_ref();
+        let mut profile = Profile::read(path)?;
+        profile.seeds.splice(..0, self.seeds);
+        let driver = driver::spawn(&profile, remembered::path_for(path))?;
+        if profile.seeds.is_empty() && driver.configuration.borrow().is_none() {
+            let cause = "`servers` lists no address; add one, or give a seed";
+            return Err(dbqs_files::FileError::new(path, cause).into());
+        }
+        let Profile { key, seeds, .. } = profile;
+        let in_flight = Semaphore::new(BYTES_IN_FLIGHT);
+        let shared = Shared { account: key.public(), key, seeds, driver, in_flight };
+        Ok(Client { shared: Arc::new(shared), timeout: self.timeout })
+    }
+}
+
+impl Client {
+    /// Opens the account in a profile, such as the `client.toml` that `dbqs init` writes.
+    pub async fn from_profile(profile: impl AsRef<Path>) -> Result<Self> {
+        Self::builder().open(profile).await
+    }
+
+    /// Sets options before opening a profile.
+    pub fn builder() -> ClientBuilder {
+        ClientBuilder { timeout: Duration::from_secs(30), seeds: Vec::new() }
+    }
+
+    /// A clone whose operations have another time-out.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { shared: self.shared.clone(), timeout }
+    }
+
+    /// One of the account's buckets. It needs no creating. A name is 1 to 63 letters, digits, `-`,
+    /// `_` or `.`, and starts with a letter or digit.
+    pub fn bucket(&self, name: &str) -> Result<Bucket> {
+        Bucket::new(self.clone(), name)
+    }
+
+    /// Closes the connections of this client and all its clones.
+    ///
+    /// A write returns when a quorum has it. Call this before the process ends, to give its copies
+    /// for the other replicas a moment to arrive.
+    pub async fn close(self) {
+        let (closed, done) = oneshot::channel();
+        self.shared.driver.inputs.send(Input::Close(Some(closed))).ok();
+        done.await.ok();
+    }
+
+    pub(crate) async fn run(&self, task: Task) -> Result<Done> {
+        let bytes = match &task {
+            Task::Write { draft, .. } => draft.header().length as usize,
+            _ => 0,
+        };
+        let started = dbqs_net::now();
+        let room = self.shared.in_flight.acquire_many((bytes + BYTES_PER_CALL) as u32);
+        let _room = room.await.map_err(|_| Error::Closed)?;
+        let timeout = self.timeout.saturating_sub(dbqs_net::now().saturating_sub(started));
+        let (done, outcome) = oneshot::channel();
+        let start = Input::Start { task: task.into(), timeout, done };
+        self.shared.driver.inputs.send(start).map_err(|_| Error::Closed)?;
+        let outcome = outcome.await.map_err(|_| Error::Closed)?;
+        outcome.map_err(|failure| Error::from_failure(failure, &self.shared.seeds))
+    }
+
+    /// A tombstone reads as absent.
+    pub(crate) async fn read(&self, task: Task) -> Result<Option<Box<Found>>> {
+        match self.run(task).await? {
+            Done::Read(found) => Ok(found.filter(|found| !found.header.is_tombstone())),
+            _ => Err(Error::Closed),
+        }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("account", &self.shared.account).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,170 @@
+//! The task that moves bytes and time between a [`ClientCore`] and the network.
+
+use std::{collections::HashMap, path::PathBuf, sync::Arc, time::Duration};
+
+use dbqs_client_core::{ClientCore, Event};
+use dbqs_config::{Configuration, Peer};
+use dbqs_crypto::PublicKey;
+use dbqs_dht::client::{Outcome, Task, Ticket};
+use dbqs_net::{Transport, now};
+use dbqs_wire::{Body, Envelope, Transmit};
+use tokio::{
+    sync::{broadcast, mpsc, oneshot, watch},
+    task::JoinHandle,
+};
+
+use crate::{profile::Profile, remembered};
+
+/// Writes that start within one turn share a signature.
+const INPUTS_PER_TURN: usize = 1024;
+const CLOSE_PATIENCE: Duration = Duration::from_millis(300);
+const NOTICES_KEPT: usize = 1024;
+
+pub enum Input {
+    Start { task: Box<Task>, timeout: Duration, done: oneshot::Sender<Outcome> },
+    Post(Peer, Box<Body>),
+    Network(dbqs_net::Event),
+    Close(Option<oneshot::Sender<()>>),
+}
+
+/// What the driver hears besides the outcomes of operations.
+#[derive(Clone)]
+#[doc(hidden)]
+pub enum Notice {
+    Entered(Arc<Configuration>),
+    Message(Peer, Arc<Envelope>),
+    Rejected,
+}
+
+/// The way to a running driver, which stops when this is dropped.
+pub struct Handle {
+    pub inputs: mpsc::UnboundedSender<Input>,
+    pub configuration: watch::Receiver<Option<Arc<Configuration>>>,
+    pub notices: broadcast::Sender<Notice>,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.inputs.send(Input::Close(None)).ok();
+    }
+}
+
+struct Inbox(mpsc::UnboundedSender<Input>);
+
+impl dbqs_net::Handler for Inbox {
+    fn knows(&self, _: &PublicKey) -> bool {
+        false
+    }
+
+    fn handle(&self, event: dbqs_net::Event) {
+        self.0.send(Input::Network(event)).ok();
+    }
+}
+
+struct Driver {
+    core: ClientCore,
+    transport: Transport,
+    seeds: Vec<String>,
+    waiting: HashMap<Ticket, oneshot::Sender<Outcome>>,
+    last_ticket: u64,
+    configuration: watch::Sender<Option<Arc<Configuration>>>,
+    notices: broadcast::Sender<Notice>,
+}
+
+pub fn spawn(profile: &Profile, remember_at: PathBuf) -> std::io::Result<Handle> {
+    let known = remembered::load(&remember_at, profile.authority).map(Arc::new);
+    let (inputs, receiver) = mpsc::unbounded_channel();
+    let (configuration, watched) = watch::channel(known.clone());
+    let notices = broadcast::Sender::new(NOTICES_KEPT);
+    let rng = dbqs_crypto::system_rng();
+    let driver = Driver {
+        core: ClientCore::new(now(), profile.key.clone(), profile.authority, known, rng),
+        transport: Transport::new(&profile.key, Arc::new(Inbox(inputs.clone())))?,
+        seeds: profile.seeds.clone(),
+        waiting: HashMap::new(),
+        last_ticket: 0,
+        configuration,
+        notices: notices.clone(),
+    };
+    let remembering = tokio::spawn(remember(remember_at, watched.clone()));
+    tokio::spawn(driver.run(receiver, remembering));
+    Ok(Handle { inputs, configuration: watched, notices })
+}
+
+async fn remember(path: PathBuf, mut watched: watch::Receiver<Option<Arc<Configuration>>>) {
+    while watched.changed().await.is_ok() {
+        let Some(configuration) = watched.borrow_and_update().clone() else { continue };
+        let path = path.clone();
+        tokio::task::spawn_blocking(move || remembered::store(&path, &configuration)).await.ok();
+    }
+}
+
+impl Driver {
+    async fn run(
+        mut self,
+        mut inputs: mpsc::UnboundedReceiver<Input>,
+        remembering: JoinHandle<()>,
+    ) {
+        let mut turn = Vec::new();
+        let closed = 'running: loop {
+            if self.core.next_tick() <= now() {
+                self.core.handle_tick(now());
+            }
+            self.flush();
+            let wait = self.core.next_tick().saturating_sub(now());
+            tokio::time::timeout(wait, inputs.recv_many(&mut turn, INPUTS_PER_TURN)).await.ok();
+            for input in turn.drain(..) {
+                match input {
+                    Input::Close(closed) => break 'running closed,
+                    Input::Start { task, timeout, done } => {
+                        self.last_ticket += 1;
+                        self.waiting.insert(Ticket(self.last_ticket), done);
+                        self.core.start(now(), Ticket(self.last_ticket), *task, timeout);
+                    }
+                    Input::Post(to, body) => self.core.post(to, *body),
+                    Input::Network(dbqs_net::Event::Connected { peer, again }) => {
+                        self.core.handle_connected(now(), peer, again);
+                    }
+                    Input::Network(dbqs_net::Event::Frame(frame)) => {
+                        if let Ok(envelope) = Envelope::decode(&frame.bytes) {
+                            self.core.handle_message(now(), frame.from, envelope);
+                        }
+                    }
+                }
+            }
+        };
+        let transport = self.transport.clone();
+        drop((self, inputs));
+        transport.close(CLOSE_PATIENCE).await;
+        remembering.await.ok();
+        closed.map(|closed| closed.send(()));
+    }
+
+    fn flush(&mut self) {
+        let output = self.core.poll_output(now());
+        for Transmit { to, envelope, .. } in output.transmits {
+            let server = self.core.configuration().and_then(|it| it.server_by_key(&to.key));
+            let address = server.map(|(_, server)| server.address.as_str());
+            self.transport.send(to, address, envelope.encode());
+        }
+        for event in output.events {
+            let notice = match event {
+                Event::Finished(ticket, outcome) => {
+                    self.waiting.remove(&ticket).map(|done| done.send(outcome));
+                    continue;
+                }
+                Event::Lost => {
+                    self.seeds.iter().for_each(|seed| self.transport.dial(seed));
+                    continue;
+                }
+                Event::NewConfiguration(configuration) => {
+                    self.configuration.send_replace(Some(configuration.clone()));
+                    Notice::Entered(configuration)
+                }
+                Event::Rejected => Notice::Rejected,
+                Event::Other(from, envelope) => Notice::Message(from, envelope.into()),
+            };
+            self.notices.send(notice).ok();
+        }
+    }
+}

@@ -1,0 +1,151 @@
+use std::fmt;
+
+use dbqs_dht::client::{Failure, Shortfall, Trouble};
+
+/// Why a call failed. Each message names the cause, on one line.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The profile cannot be read, or is not valid.
+    #[error("{0}")]
+    Profile(String),
+    /// A bucket name, key, id or address is not valid. Nothing was sent.
+    #[error("{0}")]
+    InvalidArgument(String),
+    /// A value or its metadata is over the limit. Nothing was stored.
+    #[error("the {what} is larger than the limit of {limit} bytes; nothing was stored")]
+    #[non_exhaustive]
+    TooLarge {
+        /// What is too large.
+        what: &'static str,
+        /// In bytes.
+        limit: u64,
+    },
+    /// Too few servers answered in time.
+    #[error("no quorum in time, {needed} of {group} servers are needed: {}{}; see `dbqs status`", List(problems), unknown(*outcome_unknown))]
+    #[non_exhaustive]
+    NoQuorum {
+        /// The size of a quorum.
+        needed: usize,
+        /// The size of the object's group.
+        group: usize,
+        /// The members that did not count.
+        problems: Vec<ServerProblem>,
+        /// See [`Error::outcome_unknown`].
+        outcome_unknown: bool,
+    },
+    /// No configuration that is known to be current could be had in time.
+    #[error("no fresh configuration in time: {}{}; check that the servers run and can be reached, or name one with --seed", List(problems), unknown(*outcome_unknown))]
+    #[non_exhaustive]
+    NotFresh {
+        /// The servers or addresses that did not help.
+        problems: Vec<ServerProblem>,
+        /// See [`Error::outcome_unknown`].
+        outcome_unknown: bool,
+    },
+    /// So many servers refused that no quorum is left.
+    #[error("refused: {}{}", List(problems), unknown(*outcome_unknown))]
+    #[non_exhaustive]
+    Refused {
+        /// The members that did not count.
+        problems: Vec<ServerProblem>,
+        /// See [`Error::outcome_unknown`].
+        outcome_unknown: bool,
+    },
+    /// The account is revoked, not granted yet, or of another cluster.
+    #[error("the servers do not know this account: the profile is of another cluster, or the account was revoked or never granted{}", unknown(*outcome_unknown))]
+    #[non_exhaustive]
+    UnknownAccount {
+        /// See [`Error::outcome_unknown`].
+        outcome_unknown: bool,
+    },
+    /// A handle from [`Bucket::only_writer`](crate::Bucket::only_writer) met another writer's
+    /// version. The outcome is unknown; writing again is safe.
+    #[error("this handle is not the key's only writer{}", unknown(true))]
+    OtherWriter,
+    /// The account signed something that this SDK cannot read or follow.
+    #[error("the object is signed by its owner, but {0}")]
+    Unusable(&'static str),
+    /// The client has been closed, or its runtime has stopped.
+    #[error("the client has been closed")]
+    Closed,
+    /// A local socket, reader or writer failed.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+/// What was wrong with one server.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ServerProblem {
+    /// The server's name, or its address if no name is known.
+    pub server: String,
+    /// For people to read, such as "did not answer".
+    pub problem: String,
+}
+
+fn unknown(outcome_unknown: bool) -> &'static str {
+    if outcome_unknown { "; outcome unknown: the write may or may not have happened" } else { "" }
+}
+
+struct List<'a>(&'a [ServerProblem]);
+
+impl fmt::Display for List<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = self.0.chunk_by(|a, b| a.problem == b.problem).filter_map(|alike| {
+            let names: Vec<_> = alike.iter().map(|it| it.server.as_str()).collect();
+            Some(format!("{} {}", names.join(", "), alike.first()?.problem))
+        });
+        f.write_str(&parts.collect::<Vec<_>>().join(", "))
+    }
+}
+
+impl Error {
+    /// Whether a write was sent before it failed. It may have taken effect, or may do so later.
+    pub fn outcome_unknown(&self) -> bool {
+        match self {
+            Self::NoQuorum { outcome_unknown, .. }
+            | Self::NotFresh { outcome_unknown, .. }
+            | Self::Refused { outcome_unknown, .. }
+            | Self::UnknownAccount { outcome_unknown } => *outcome_unknown,
+            Self::OtherWriter | Self::Closed => true,
+            _ => false,
+        }
+    }
+
+    /// Whether time ran out for lack of servers, so that trying again may succeed.
+    pub fn is_unavailable(&self) -> bool {
+        matches!(self, Self::NoQuorum { .. } | Self::NotFresh { .. })
+    }
+
+    /// `seeds` are to blame if no server is known by name.
+    pub(crate) fn from_failure(failure: Failure, seeds: &[String]) -> Self {
+        let Failure { trouble, outcome_unknown } = failure;
+        let named = |missing: Vec<(String, Shortfall)>| {
+            let problem =
+                |(server, it): (_, Shortfall)| ServerProblem { server, problem: it.to_string() };
+            missing.into_iter().map(problem).collect()
+        };
+        match trouble {
+            Trouble::NoQuorum { needed, group, missing } => {
+                Self::NoQuorum { needed, group, problems: named(missing), outcome_unknown }
+            }
+            Trouble::Refused(missing) => {
+                Self::Refused { problems: named(missing), outcome_unknown }
+            }
+            Trouble::NotFresh => {
+                let silent = seeds.iter().map(|seed| (seed.clone(), Shortfall::Silent)).collect();
+                Self::NotFresh { problems: named(silent), outcome_unknown }
+            }
+            Trouble::NotAnAccount => Self::UnknownAccount { outcome_unknown },
+            Trouble::OtherWriter => Self::OtherWriter,
+            Trouble::VersionsExhausted => Self::Unusable("no version can follow its own"),
+        }
+    }
+}
+
+impl From<dbqs_files::FileError> for Error {
+    fn from(error: dbqs_files::FileError) -> Self {
+        Self::Profile(error.to_string())
+    }
+}

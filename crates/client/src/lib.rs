@@ -1,0 +1,41 @@
+//! The SDK of dbqs, an object store that stays linearizable when some of its servers lie.
+//!
+//! A [`Client`] acts for one account, which a profile names. It checks every configuration and
+//! every answer itself, and encrypts records before they leave the process.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), dbqs_client::Error> {
+//! let client = dbqs_client::Client::from_profile("client.toml").await?;
+//! let photos = client.bucket("photos")?;
+//! photos.put("cat.jpg", b"...".to_vec()).await?;
+//! if let Some(cat) = photos.get("cat.jpg").await? {
+//!     println!("{} bytes", cat.bytes().len());
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! It needs a tokio runtime with I/O and time enabled.
+#![warn(missing_docs)]
+
+mod blob;
+mod bucket;
+mod client;
+mod driver;
+mod error;
+#[doc(hidden)]
+pub mod internal;
+mod object;
+mod only_writer;
+mod profile;
+mod remembered;
+
+pub use blob::BlobId;
+pub use bucket::Bucket;
+pub use bytes::Bytes;
+pub use client::{Client, ClientBuilder};
+pub use error::{Error, ServerProblem};
+pub use object::{Location, Metadata, Object, ObjectInfo, ReplicaState, Version};
+
+/// The result of any call to the SDK.
+pub type Result<T, E = Error> = std::result::Result<T, E>;

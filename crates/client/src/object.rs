@@ -1,0 +1,88 @@
+//! What reads give back.
+
+use std::{collections::BTreeMap, fmt, time::SystemTime};
+
+use bytes::Bytes;
+
+/// Names and values that are stored with an object, encrypted. At most 8 KiB in all.
+pub type Metadata = BTreeMap<String, String>;
+
+/// Identifies one write of a key. A later write has a greater version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(pub(crate) dbqs_dht::object::Version);
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{:032x}", self.0.counter, u128::from_be_bytes(self.0.nonce))
+    }
+}
+
+/// All about an object but its value.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ObjectInfo {
+    /// The key within its bucket.
+    pub key: String,
+    /// The length of the value, in bytes.
+    pub size: u64,
+    /// The write that this is.
+    pub version: Version,
+    /// When it was written, by the writer's clock. Nothing depends on it.
+    pub modified: SystemTime,
+    /// What the writer stored with it.
+    pub metadata: Metadata,
+}
+
+/// A value, verified and decrypted.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Object {
+    pub(crate) info: ObjectInfo,
+    pub(crate) value: Bytes,
+}
+
+impl Object {
+    /// Its size, version and metadata.
+    pub fn info(&self) -> &ObjectInfo {
+        &self.info
+    }
+
+    /// The value.
+    pub fn bytes(&self) -> &Bytes {
+        &self.value
+    }
+
+    /// The value, without a copy.
+    pub fn into_bytes(self) -> Bytes {
+        self.value
+    }
+}
+
+impl AsRef<[u8]> for Object {
+    fn as_ref(&self) -> &[u8] {
+        &self.value
+    }
+}
+
+/// Where a key lives, and what each of its replicas says that it holds.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Location {
+    /// The epoch whose group this is.
+    pub epoch: u64,
+    /// Each member of the group, by name.
+    pub replicas: Vec<(String, ReplicaState)>,
+}
+
+/// What one replica holds for a key.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReplicaState {
+    /// Nothing.
+    Absent,
+    /// A value.
+    Holds(Version),
+    /// A tombstone.
+    Deleted(Version),
+    /// Not known, for this reason.
+    Unknown(String),
+}

@@ -1,0 +1,53 @@
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use zeroize::Zeroizing;
+
+use crate::{Hash, Invalid, SecretKey, keys::derive};
+
+const SALT_BYTES: usize = 24;
+const TAG_BYTES: usize = 16;
+
+/// Encrypts with AES-256-GCM. Each message has a key of its own, derived from a random salt, so
+/// there is no limit on how many messages one key may protect.
+#[derive(Clone)]
+pub struct EncryptionKey(Zeroizing<[u8; 32]>);
+
+impl EncryptionKey {
+    /// How much longer a ciphertext is than its plain text.
+    pub const OVERHEAD: usize = SALT_BYTES + TAG_BYTES;
+
+    pub fn for_bucket(account: &SecretKey, bucket: &str) -> Self {
+        Self(account.derive("dbqs bucket key", bucket.as_bytes()))
+    }
+
+    fn cipher(&self, salt: &[u8]) -> Result<(LessSafeKey, Nonce), Invalid> {
+        let key = derive("dbqs message key", &self.0, salt);
+        let key = UnboundKey::new(&AES_256_GCM, &*key).map_err(|_| Invalid)?;
+        Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
+    }
+
+    /// The result is the ciphertext, the tag and the salt. It decrypts only in the same `context`.
+    pub fn encrypt(
+        &self,
+        context: &Hash,
+        plain: &[u8],
+        salt: [u8; SALT_BYTES],
+    ) -> Result<Vec<u8>, Invalid> {
+        let (cipher, nonce) = self.cipher(&salt)?;
+        let mut sealed = Vec::with_capacity(plain.len() + Self::OVERHEAD);
+        sealed.extend_from_slice(plain);
+        cipher
+            .seal_in_place_append_tag(nonce, Aad::from(context.0), &mut sealed)
+            .map_err(|_| Invalid)?;
+        sealed.extend_from_slice(&salt);
+        Ok(sealed)
+    }
+
+    pub fn decrypt(&self, context: &Hash, mut sealed: Vec<u8>) -> Result<Vec<u8>, Invalid> {
+        let (body, salt) = sealed.split_last_chunk_mut::<SALT_BYTES>().ok_or(Invalid)?;
+        let (cipher, nonce) = self.cipher(salt)?;
+        let plain = cipher.open_in_place(nonce, Aad::from(context.0), body).map_err(|_| Invalid)?;
+        let length = plain.len();
+        sealed.truncate(length);
+        Ok(sealed)
+    }
+}

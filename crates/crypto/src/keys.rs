@@ -1,0 +1,104 @@
+use std::{fmt, str::FromStr};
+
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use rand::Rng as _;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::{Hash, Invalid, Rng, memo};
+
+/// An ed25519 public key: the identity of a server, an account or the authority.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PublicKey(#[serde(with = "serde_bytes")] pub [u8; 32]);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signature(#[serde(with = "serde_bytes")] pub [u8; 64]);
+
+#[derive(Clone)]
+pub struct SecretKey(SigningKey);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("expected 64 hexadecimal digits")]
+pub struct BadHex;
+
+impl PublicKey {
+    pub fn verify(&self, digest: &Hash, signature: &Signature) -> Result<(), Invalid> {
+        memo::check("ed25519", &[&self.0, &digest.0, &signature.0], || {
+            // Only the strict check: the lenient ones accept signatures that this one rejects,
+            // and replicas that disagree on a signature disagree on the data.
+            let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
+            VerifyingKey::from_bytes(&self.0)
+                .is_ok_and(|key| key.verify_strict(&digest.0, &signature).is_ok())
+        })
+    }
+}
+
+impl SecretKey {
+    pub fn generate(rng: &mut Rng) -> Self {
+        Self::from_seed(&Zeroizing::new(rng.r#gen()))
+    }
+
+    pub fn from_seed(seed: &[u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(seed))
+    }
+
+    pub fn seed(&self) -> &[u8; 32] {
+        self.0.as_bytes()
+    }
+
+    pub fn to_hex(&self) -> Zeroizing<String> {
+        Zeroizing::new(hex::encode(self.seed()))
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key().to_bytes())
+    }
+
+    pub fn sign(&self, digest: &Hash) -> Signature {
+        Signature(self.0.sign(&digest.0).to_bytes())
+    }
+
+    /// A secret for another use, which reveals nothing of this key.
+    pub fn derive(&self, domain: &str, label: &[u8]) -> Zeroizing<[u8; 32]> {
+        derive(domain, self.seed(), label)
+    }
+}
+
+pub(crate) fn derive(domain: &str, secret: &[u8; 32], label: &[u8]) -> Zeroizing<[u8; 32]> {
+    let key = Zeroizing::new(blake3::derive_key(domain, secret));
+    Zeroizing::new(blake3::keyed_hash(&key, label).into())
+}
+
+pub(crate) fn parse_hex(text: &str) -> Result<[u8; 32], BadHex> {
+    let mut bytes = [0; 32];
+    hex::decode_to_slice(text.trim(), &mut bytes).map_err(|_| BadHex)?;
+    Ok(bytes)
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&Hash(self.0), f)
+    }
+}
+
+impl fmt::Debug for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&Hash(self.0), f)
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = BadHex;
+
+    fn from_str(text: &str) -> Result<Self, BadHex> {
+        parse_hex(text).map(Self)
+    }
+}
+
+impl FromStr for SecretKey {
+    type Err = BadHex;
+
+    fn from_str(text: &str) -> Result<Self, BadHex> {
+        Ok(Self::from_seed(&Zeroizing::new(parse_hex(text)?)))
+    }
+}

@@ -1,0 +1,33 @@
+//! Hashes, signatures, encryption and the one encoding that they cover.
+//!
+//! Internal to dbqs. Start with [`Signed`]: checking one yields a [`Verified`]. Nothing here reads
+//! a clock or draws randomness of its own; callers bring an [`Rng`].
+
+pub mod codec;
+mod encryption;
+pub mod forward;
+mod hash;
+mod keys;
+mod memo;
+pub mod merkle;
+pub mod resharing;
+mod signed;
+pub mod threshold;
+
+pub use encryption::EncryptionKey;
+pub use hash::{Hash, Hasher};
+pub use keys::{BadHex, PublicKey, SecretKey, Signature};
+pub use signed::{Purpose, Signed, Verified};
+
+/// The generator behind every random choice, so that one seed replays a whole run.
+pub type Rng = rand_chacha::ChaCha20Rng;
+
+/// A generator seeded by the operating system. For the I/O shells only.
+pub fn system_rng() -> Rng {
+    rand::SeedableRng::from_entropy()
+}
+
+/// A signature, share, proof or ciphertext did not check out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("a signature or proof does not verify")]
+pub struct Invalid;

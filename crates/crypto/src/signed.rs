@@ -1,0 +1,75 @@
+use std::ops::Deref;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Hash, Invalid, PublicKey, SecretKey, Signature};
+
+/// Something that gets signed. Its tag keeps a signature from being taken for another kind.
+pub trait Purpose: Serialize {
+    const TAG: &'static str;
+
+    /// What the signature covers. The scope is the cluster's id, or a hash that includes it.
+    fn digest(&self, scope: &Hash) -> Hash {
+        Hash::of(Self::TAG, &(scope, self))
+    }
+}
+
+/// A value with a signature that nobody has checked yet.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signed<T> {
+    body: T,
+    signature: Signature,
+}
+
+/// A value whose signature has been checked.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Verified<T>(Signed<T>);
+
+impl<T: Purpose> Signed<T> {
+    pub fn new(body: T, scope: &Hash, key: &SecretKey) -> Self {
+        Verified::sign(body, scope, key).0
+    }
+
+    pub fn from_parts(body: T, signature: Signature) -> Self {
+        Self { body, signature }
+    }
+
+    /// The claim, for choosing the key to check it with.
+    pub fn unverified(&self) -> &T {
+        &self.body
+    }
+
+    pub fn verify(self, scope: &Hash, signer: &PublicKey) -> Result<Verified<T>, Invalid> {
+        self.check(scope, signer)?;
+        Ok(Verified(self))
+    }
+
+    /// Like [`Signed::verify`], for a value that is only borrowed.
+    pub fn check(&self, scope: &Hash, signer: &PublicKey) -> Result<&T, Invalid> {
+        signer.verify(&self.body.digest(scope), &self.signature)?;
+        Ok(&self.body)
+    }
+}
+
+impl<T: Purpose> Verified<T> {
+    pub fn sign(body: T, scope: &Hash, key: &SecretKey) -> Self {
+        let signature = key.sign(&body.digest(scope));
+        Self(Signed { body, signature })
+    }
+
+    pub fn signed(&self) -> &Signed<T> {
+        &self.0
+    }
+
+    pub fn signature(&self) -> Signature {
+        self.0.signature
+    }
+}
+
+impl<T> Deref for Verified<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0.body
+    }
+}

@@ -1,0 +1,127 @@
+//! UDP sockets, and the QUIC settings that go with them.
+
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use aws_lc_rs::hmac;
+use dbqs_crypto::{PublicKey, SecretKey};
+use futures_util::future::select_ok;
+use quinn::{
+    ClientConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
+    TransportConfig,
+    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+};
+use quinn_proto::RandomConnectionIdGenerator;
+use socket2::{Domain, Socket, Type};
+
+use crate::{limits, tls};
+
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+/// Where the path allows it, large datagrams triple bulk throughput. Much above this, a batch of
+/// them no longer fits one system call.
+const MAX_DATAGRAM_BYTES: u16 = 6000;
+
+pub struct Endpoints {
+    endpoint: EndpointConfig,
+    client: ClientConfig,
+    server: ServerConfig,
+    /// For dialling: at most one for IPv4 and one for IPv6, each made when first needed.
+    dialling: Mutex<Vec<Endpoint>>,
+}
+
+fn transport() -> io::Result<Arc<TransportConfig>> {
+    let mut discovery = MtuDiscoveryConfig::default();
+    discovery.upper_bound(MAX_DATAGRAM_BYTES);
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams(0u32.into())
+        .max_concurrent_uni_streams(limits::MAX_STREAMS.into())
+        .stream_receive_window(limits::STREAM_WINDOW_BYTES.into())
+        // Raised once the peer turns out to be known.
+        .receive_window(limits::STRANGER_WINDOW_BYTES.into())
+        .datagram_receive_buffer_size(None)
+        // Bulk frames finish one after another, not all at the end.
+        .send_fairness(false)
+        .initial_rtt(Duration::from_millis(50))
+        .keep_alive_interval(Some(limits::KEEP_ALIVE))
+        .max_idle_timeout(Some(limits::SILENCE_TIMEOUT.try_into().map_err(io::Error::other)?))
+        .mtu_discovery_config(Some(discovery));
+    Ok(Arc::new(transport))
+}
+
+impl Endpoints {
+    pub fn new(key: &SecretKey) -> io::Result<Self> {
+        let (client, server) = tls::configure(key).map_err(io::Error::other)?;
+        let client = QuicClientConfig::try_from(client).map_err(io::Error::other)?;
+        let server = QuicServerConfig::try_from(server).map_err(io::Error::other)?;
+        let mut client = ClientConfig::new(Arc::new(client));
+        client.transport_config(transport()?);
+        let mut server = ServerConfig::with_crypto(Arc::new(server));
+        server.transport_config(transport()?).max_incoming(limits::MAX_HANDSHAKES);
+
+        // With a reset key that outlives the process, a restarted server can tell its peers at
+        // once that their connections are gone. The default ids would not be recognised.
+        let reset_key = hmac::Key::new(hmac::HMAC_SHA256, &*key.derive("dbqs quic reset", &[]));
+        let mut endpoint = EndpointConfig::new(Arc::new(reset_key));
+        endpoint.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(8)));
+        endpoint.min_reset_interval(Duration::from_millis(1));
+        endpoint.max_udp_payload_size(MAX_DATAGRAM_BYTES).map_err(io::Error::other)?;
+        Ok(Self { endpoint, client, server, dialling: Mutex::default() })
+    }
+
+    fn bind(&self, address: SocketAddr, server: Option<ServerConfig>) -> io::Result<Endpoint> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        // The system may grant less, or refuse. That costs throughput only.
+        socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
+        socket.set_send_buffer_size(SOCKET_BUFFER_BYTES).ok();
+        socket.bind(&address.into())?;
+        Endpoint::new(self.endpoint.clone(), server, socket.into(), Arc::new(quinn::TokioRuntime))
+    }
+
+    pub fn listen(&self, address: SocketAddr) -> io::Result<Endpoint> {
+        self.bind(address, Some(self.server.clone()))
+    }
+
+    fn dialler(&self, ipv6: bool) -> io::Result<Endpoint> {
+        let mut dialling = self.dialling.lock().unwrap_or_else(PoisonError::into_inner);
+        let fits = |it: &&Endpoint| it.local_addr().is_ok_and(|local| local.is_ipv6() == ipv6);
+        if let Some(endpoint) = dialling.iter().find(fits) {
+            return Ok(endpoint.clone());
+        }
+        let any = if ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+        let endpoint = self.bind(SocketAddr::new(any, 0), None)?;
+        dialling.push(endpoint.clone());
+        Ok(endpoint)
+    }
+
+    /// Resolves the name anew, and takes the first of its addresses that answers.
+    pub async fn connect(&self, address: &str) -> io::Result<(Connection, PublicKey)> {
+        let attempt = |resolved: SocketAddr| {
+            Box::pin(async move {
+                let dialler = self.dialler(resolved.is_ipv6())?;
+                let connecting = dialler.connect_with(self.client.clone(), resolved, "dbqs");
+                io::Result::Ok(connecting.map_err(io::Error::other)?.await?)
+            })
+        };
+        let attempts: Vec<_> = tokio::net::lookup_host(address).await?.map(attempt).collect();
+        if attempts.is_empty() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        let (connection, _) =
+            tokio::time::timeout(limits::HANDSHAKE_TIMEOUT, select_ok(attempts)).await??;
+        let key = tls::peer_key(&connection).ok_or(io::ErrorKind::InvalidData)?;
+        Ok((connection, key))
+    }
+
+    pub fn close(&self) {
+        let dialling = self.dialling.lock().unwrap_or_else(PoisonError::into_inner);
+        dialling.iter().for_each(|endpoint| endpoint.close(0u32.into(), b""));
+    }
+}

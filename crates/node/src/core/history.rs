@@ -1,0 +1,171 @@
+//! A server's chain of configurations: following it, keeping it, and handing it to others.
+
+use std::{sync::Arc, time::Duration};
+
+use dbqs_config::{
+    Configuration, Cooldown, Delta, Epoch, Peer, Post, Rejected, ServerId, State, Time, Tip,
+    follow::Message,
+};
+use dbqs_crypto::{Hash, Rng, codec};
+use dbqs_store::{Disk, StoreError, Table};
+use rand::Rng as _;
+
+pub const CURRENT_KEY: &[u8] = b"configuration";
+
+const DELTAS_PER_MESSAGE: usize = 64;
+const DELTA_BYTES_PER_MESSAGE: usize = 1 << 20;
+/// A client that is further behind gets the newest configuration whole.
+const MAX_DELTAS_FOR_CLIENT: u64 = 32;
+/// So that a server that missed an epoch catches up in an idle cluster too.
+const GOSSIP_EVERY: Duration = Duration::from_secs(1);
+const GOSSIP_WHILE_BEHIND: Duration = Duration::from_millis(100);
+const LOST_AFTER: Duration = Duration::from_secs(5);
+
+pub struct History {
+    me: ServerId,
+    current: Arc<Configuration>,
+    /// For clients that were downloading it.
+    previous: Option<Arc<Configuration>>,
+    /// By peer, its tip and ours.
+    exchanges: Cooldown<(Peer, Tip, Tip)>,
+    next_gossip: Time,
+    last_heard: Option<Time>,
+}
+
+pub fn epoch_key(epoch: Epoch) -> [u8; 8] {
+    epoch.0.to_be_bytes()
+}
+
+/// The deltas from `first` on, each with its size.
+pub fn deltas(
+    disk: &Disk,
+    first: Epoch,
+) -> impl Iterator<Item = Result<(Delta, usize), StoreError>> {
+    disk.scan(Table::Epochs, &epoch_key(first)).map(|row| {
+        let (_, bytes) = row?;
+        Ok((codec::decode(&bytes)?, bytes.len()))
+    })
+}
+
+impl History {
+    pub fn new(now: Time, me: ServerId, current: Configuration) -> Self {
+        Self {
+            me,
+            current: Arc::new(current),
+            previous: None,
+            exchanges: Cooldown::new(Duration::from_millis(200)),
+            next_gossip: now,
+            last_heard: None,
+        }
+    }
+
+    pub fn current(&self) -> &Arc<Configuration> {
+        &self.current
+    }
+
+    fn is_removed(&self) -> bool {
+        self.current.server(self.me).is_some_and(|server| !server.state.is_peer())
+    }
+
+    pub fn is_lost(&self, now: Time) -> bool {
+        !self.is_removed() && self.last_heard.is_none_or(|heard| heard + LOST_AFTER <= now)
+    }
+
+    /// Enters the next epoch, and gives the configuration that was left.
+    pub fn advance(
+        &mut self,
+        disk: &mut Disk,
+        delta: Delta,
+    ) -> Result<Arc<Configuration>, Rejected> {
+        let next = self.current.apply(delta)?;
+        // Made anew, since the sender may have padded its own with entries that change nothing.
+        let delta = Delta {
+            certificate: next.certificate().clone(),
+            head: next.head().clone(),
+            changes: next.roster().changes_from(self.current.roster()),
+        };
+        disk.save(Table::Epochs, &epoch_key(next.epoch()), &delta);
+        disk.save(Table::Meta, CURRENT_KEY, &next.snapshot());
+        let left = std::mem::replace(&mut self.current, Arc::new(next));
+        Ok(self.previous.insert(left).clone())
+    }
+
+    pub fn handle_tick(&mut self, now: Time, rng: &mut Rng, out: &mut impl Post<Message>) {
+        if now < self.next_gossip || self.is_removed() {
+            return;
+        }
+        self.next_gossip = now + GOSSIP_EVERY;
+        let servers = &self.current.roster().servers;
+        let start = ServerId(Hash(rng.r#gen()));
+        let mut around = servers.range(start..).chain(servers.range(..start));
+        if let Some((_, server)) =
+            around.find(|(id, it)| **id != self.me && it.state == State::Active)
+        {
+            out.post(Peer::server(server.key), Message::Hello);
+        }
+    }
+
+    pub fn handle_tip(
+        &mut self,
+        now: Time,
+        disk: &Disk,
+        from: Peer,
+        theirs: Tip,
+        out: &mut impl Post<Message>,
+    ) {
+        let ours = self.current.tip();
+        let server = self.current.server_by_key(&from.key);
+        if server.is_some_and(|(id, _)| id != self.me) && theirs >= ours {
+            self.last_heard = Some(now);
+        }
+        if theirs == ours || self.is_removed() || !self.exchanges.allow(now, (from, theirs, ours)) {
+            return;
+        }
+        if theirs > ours {
+            // A client may know the epoch without having its delta.
+            self.next_gossip = self.next_gossip.min(now + GOSSIP_WHILE_BEHIND);
+            return out.post(from, Message::Hello);
+        }
+        let near = theirs.generation == ours.generation
+            && theirs.epoch >= Epoch::FIRST
+            && ours.epoch.0 - theirs.epoch.0 <= MAX_DELTAS_FOR_CLIENT;
+        let last = match server {
+            // A removed server learns of its removal, and of nothing after.
+            Some((_, server)) if !server.state.is_peer() => server.since,
+            Some(_) => ours.epoch,
+            None if !self.current.knows(&from.key) => return,
+            None if near => ours.epoch,
+            None => return out.post(from, Message::pages(&self.current, 0)),
+        };
+        let mut bytes = 0;
+        let lacking: Vec<_> = deltas(disk, theirs.epoch.next())
+            .map_while(Result::ok)
+            .take(DELTAS_PER_MESSAGE)
+            .take_while(|(delta, size)| {
+                let room = bytes < DELTA_BYTES_PER_MESSAGE;
+                bytes += size;
+                room && delta.certificate.claim.tip.epoch <= last
+            })
+            .map(|(delta, _)| delta)
+            .collect();
+        if !lacking.is_empty() {
+            out.post(from, Message::Deltas(lacking));
+        }
+    }
+
+    /// For a peer that is in the configuration.
+    pub fn handle(&self, from: Peer, theirs: Tip, message: &Message, out: &mut impl Post<Message>) {
+        match message {
+            Message::Hello if theirs == self.current.tip() => out.post(from, Message::Welcome),
+            Message::WantPages { root, first } => {
+                let mut held = std::iter::once(&self.current).chain(&self.previous);
+                let pages = match held.find(|it| it.certificate().claim.root == *root) {
+                    Some(configuration) => Message::pages(configuration, *first),
+                    None => Message::pages(&self.current, 0),
+                };
+                out.post(from, pages);
+            }
+            _ => {}
+        }
+    }
+}

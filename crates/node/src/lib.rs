@@ -1,0 +1,12 @@
+//! One server.
+//!
+//! Internal to dbqs. [`Node`] composes the roles and decides everything, without any I/O; the
+//! simulator drives it too. [`shell`] drives it with real sockets, disks and time, from a
+//! [`folder`].
+
+mod core;
+pub mod folder;
+pub mod shell;
+pub mod view;
+
+pub use self::core::{FORWARD_KEY_SECRET, Node, OpenError, Output, Provision, TICK};

@@ -1,0 +1,72 @@
+//! Which sockets a server listens on.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+};
+
+use axum::Router;
+use dbqs_net::{Listener, Transport};
+use tokio::{net::TcpSocket, task::JoinSet};
+
+use super::ServerError;
+use crate::folder::Settings;
+
+/// They close when this is dropped.
+pub struct Sockets {
+    _quic: Vec<Listener>,
+    _http: JoinSet<io::Result<()>>,
+}
+
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+fn listen_http(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
+    let socket = if address.is_ipv6() { TcpSocket::new_v6() } else { TcpSocket::new_v4() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(128)
+}
+
+impl Sockets {
+    pub fn bind(
+        settings: &Settings,
+        address: &str,
+        transport: &Transport,
+        routes: &Router,
+    ) -> Result<Self, ServerError> {
+        let (host, port) = dbqs_config::check_address(address).map_err(io::Error::other)?;
+        let loopback = match host {
+            "localhost" => Some(LOOPBACK),
+            host => host.parse().ok().filter(IpAddr::is_loopback),
+        };
+        let at = |ip: IpAddr| SocketAddr::new(ip, port);
+        let failed = |protocol, setting, address: SocketAddr| {
+            move |cause| ServerError::Listen {
+                protocol,
+                address: address.to_string(),
+                setting,
+                cause,
+            }
+        };
+        let listen = |address| transport.listen(address).map_err(failed("UDP", "listen", address));
+
+        let mut quic = vec![match (&settings.listen, loopback) {
+            (Some(chosen), _) => listen(chosen.0)?,
+            (None, Some(loopback)) => listen(at(loopback))?,
+            // One socket takes both families, where the host has IPv6.
+            (None, None) => listen(at(Ipv6Addr::UNSPECIFIED.into()))
+                .or_else(|_| listen(at(Ipv4Addr::UNSPECIFIED.into())))?,
+        }];
+        if settings.listen.is_none() && host == "localhost" {
+            quic.extend(listen(at(Ipv6Addr::LOCALHOST.into())).ok());
+        }
+
+        let status = settings.http.as_ref().map_or(at(loopback.unwrap_or(LOOPBACK)), |it| it.0);
+        let mut listeners = vec![listen_http(status).map_err(failed("TCP", "http", status))?];
+        if settings.http.is_none() && status.is_ipv6() {
+            listeners.extend(listen_http(at(LOOPBACK)).ok());
+        }
+        let serving = listeners.into_iter().map(|it| axum::serve(it, routes.clone()).into_future());
+        Ok(Self { _quic: quic, _http: serving.collect() })
+    }
+}

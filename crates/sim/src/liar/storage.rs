@@ -1,0 +1,75 @@
+//! Lies to clients about objects.
+
+use std::collections::BTreeMap;
+
+use dbqs_dht::{
+    message::{Action, Answer, Refusal, Reply, Request, RequestId},
+    object::{Kind, Object, ObjectKey},
+};
+
+use super::Lie;
+
+/// All that a liar has been sent, whether or not it was ever synced or acknowledged.
+#[derive(Default)]
+pub struct Loot {
+    objects: BTreeMap<ObjectKey, Vec<Object>>,
+    reads: BTreeMap<RequestId, ObjectKey>,
+}
+
+fn counter(object: &&Object) -> u64 {
+    object.signed.header.record().map_or(0, |record| record.version.counter)
+}
+
+fn found(object: &Object) -> Answer {
+    Answer::Found { signed: object.signed.clone(), value: Some(object.value.clone()) }
+}
+
+impl Loot {
+    pub fn overhear(&mut self, request: &Request) {
+        match &request.action {
+            Action::Read { target, .. } => drop(self.reads.insert(request.id, target.object_key())),
+            Action::Write { object, .. } => {
+                self.objects
+                    .entry(object.signed.header.object_key())
+                    .or_default()
+                    .push(object.clone());
+            }
+        }
+    }
+
+    pub fn distort(&self, lie: Lie, reply: &mut Reply) {
+        let Some(key) = self.reads.get(&reply.id) else {
+            reply.answer = match lie {
+                Lie::Refuse => Answer::Refused(Refusal::Forbidden),
+                Lie::Replay | Lie::Deny => Answer::Written { newer: None },
+                _ => return,
+            };
+            return;
+        };
+        let versions = self.objects.get(key).into_iter().flatten();
+        let newest = versions.clone().max_by_key(counter).cloned();
+        let answer = match lie {
+            Lie::Deny => Some(Answer::Absent),
+            Lie::Refuse => Some(Answer::Refused(Refusal::Forbidden)),
+            Lie::Replay => Some(versions.min_by_key(counter).map_or(Answer::Absent, found)),
+            Lie::Withhold => {
+                newest.map(|object| Answer::Found { signed: object.signed, value: None })
+            }
+            Lie::CorruptValue => newest.map(|it| found(&Object { value: "forged".into(), ..it })),
+            Lie::ForgeVersion => newest.map(|mut object| {
+                if let Kind::Record(record) = &mut object.signed.header.kind {
+                    record.version.counter = u64::MAX;
+                }
+                found(&object)
+            }),
+            Lie::OtherObject => {
+                let others = self.objects.iter().filter(|(other, _)| *other != key);
+                others.flat_map(|(_, versions)| versions).max_by_key(counter).map(found)
+            }
+            _ => None,
+        };
+        if let Some(answer) = answer {
+            reply.answer = answer;
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Runs the simulator over a range of seeds.
+
+use std::{ops::Range, process::ExitCode};
+
+use clap::{Parser, ValueEnum};
+use dbqs_sim::suites;
+
+/// The deterministic simulator of dbqs
+#[derive(Parser)]
+enum Command {
+    /// Run each seed, and exit with 1 if any breaks a promise
+    Run {
+        /// A..B, which leaves B out, or one seed
+        #[arg(long, default_value = "0..100", value_parser = seeds)]
+        seeds: Range<u64>,
+        #[arg(long, default_value = "quorum")]
+        suite: Suite,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Suite {
+    /// Reads and writes within one epoch
+    Quorum,
+}
+
+fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
+    let range = match text.split_once("..") {
+        Some((first, end)) => first.parse().ok().zip(end.parse().ok()),
+        None => text.parse().ok().and_then(|seed: u64| Some((seed, seed.checked_add(1)?))),
+    };
+    range
+        .map(|(first, end)| first..end)
+        .filter(|it| !it.is_empty())
+        .ok_or("write A..B with A below B")
+}
+
+fn main() -> ExitCode {
+    let Command::Run { seeds, suite } = Command::parse();
+    let name = suite.to_possible_value().unwrap();
+    let summary = suites::run_seeds(
+        seeds,
+        match suite {
+            Suite::Quorum => suites::quorum::run,
+        },
+    );
+    for (path, count) in &summary.coverage {
+        println!("{count:>12}  {path}");
+    }
+    for (seed, violation) in &summary.violations {
+        println!("seed {seed}: {violation}");
+        let suite = name.get_name();
+        println!("  replay: cargo run --release -p dbqs-sim -- run --suite {suite} --seeds {seed}");
+    }
+    println!("digest {}", dbqs_crypto::Hash::of("simulation digests", &summary.digests));
+    println!("{} seeds passed, {} failed", summary.digests.len(), summary.violations.len());
+    if summary.violations.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,97 @@
+//! Founds a simulated cluster, as `dbqs init` founds a real one.
+
+use std::sync::Arc;
+
+use dbqs_config::{Admission, Delta, Policy, Roles, genesis};
+use dbqs_crypto::{Rng, SecretKey, codec, threshold::Share};
+use dbqs_node::{FORWARD_KEY_SECRET, Provision, folder::Keys};
+use dbqs_store::{Disk, MemoryStore, Store};
+use rand::Rng as _;
+
+#[derive(Debug, Clone)]
+pub struct Setup {
+    pub servers: usize,
+    /// Servers are dealt to this many zones in turn. Zero means no zones.
+    pub zones: usize,
+    pub clients: usize,
+    /// Each is a `KEY=VALUE`.
+    pub settings: Vec<String>,
+}
+
+/// A server that is yet to be started.
+pub struct Machine {
+    pub admission: Admission,
+    pub key: SecretKey,
+    pub store: Arc<MemoryStore>,
+}
+
+pub struct Cluster {
+    pub authority: SecretKey,
+    /// All clients share it, so that they write the same records.
+    pub account: SecretKey,
+    pub first: Delta,
+}
+
+impl Setup {
+    pub fn new(servers: usize, clients: usize, settings: &[&str]) -> Self {
+        Self {
+            servers,
+            zones: 0,
+            clients,
+            settings: settings.iter().map(|it| it.to_string()).collect(),
+        }
+    }
+
+    pub fn found(&self, rng: &mut Rng) -> (Cluster, Vec<Machine>) {
+        let mut policy = Policy { tokens: 2, ..Policy::default() };
+        self.settings.iter().for_each(|setting| policy.set(setting).unwrap());
+        let (authority, account) = (SecretKey::generate(rng), SecretKey::generate(rng));
+        let mut machines: Vec<_> =
+            (0..self.servers).map(|at| Machine::new(at, self.zones, rng)).collect();
+        let admissions = machines.iter().map(|machine| machine.admission.clone()).collect();
+        let accounts = vec![("first".into(), account.public())];
+        let mut founded = genesis::first(&authority, policy, admissions, accounts, rng).unwrap();
+        let cluster = Cluster { authority, account, first: founded.delta };
+        for machine in &mut machines {
+            let share = founded.shares.extract_if(.., |it| it.0 == machine.admission.id()).next();
+            machine.provision(&cluster, share.map(|(_, share)| share));
+        }
+        (cluster, machines)
+    }
+}
+
+impl Machine {
+    pub fn new(number: usize, zones: usize, rng: &mut Rng) -> Self {
+        let keys = Keys::generate(rng);
+        let admission = Admission {
+            salt: rng.r#gen(),
+            name: format!("n{number}"),
+            key: keys.identity.public(),
+            forward_key: keys.forward.root(),
+            address: format!("n{number}:1"),
+            zone: number.checked_rem(zones).map(|zone| format!("z{zone}")),
+            weight: 1,
+            roles: Roles::ALL,
+            replaces: None,
+        };
+        let store = Arc::new(MemoryStore::default());
+        let mut batch = dbqs_store::Batch::default();
+        batch.replace_secret(FORWARD_KEY_SECRET, codec::encode(&keys.forward).into());
+        store.commit(&batch).unwrap();
+        Self { admission, key: keys.identity, store }
+    }
+
+    pub fn provision(&self, cluster: &Cluster, share: Option<Share>) {
+        let provision = Provision {
+            id: self.admission.id(),
+            key: self.key.public(),
+            authority: cluster.authority.public(),
+            first: cluster.first.clone(),
+        };
+        let mut batch = provision.batch(&Disk::new(self.store.clone())).unwrap();
+        if let Some(share) = share {
+            batch.replace_secret("shares", codec::encode(&share).into());
+        }
+        self.store.commit(&batch).unwrap();
+    }
+}

@@ -1,0 +1,57 @@
+//! Faults that pass: crashes, power cuts, pauses and partitions.
+
+use rand::{Rng as _, seq::SliceRandom};
+
+use crate::{Network, World, millis};
+
+/// The servers that a mishap has brought down, and that will come back.
+#[derive(Default)]
+pub struct Mishaps {
+    down: Vec<usize>,
+}
+
+impl Mishaps {
+    pub fn begin(world: &mut World) -> Self {
+        world.network = Network::hostile(&mut world.rng);
+        world.slowest_sync = millis([1, 10, 100][world.rng.gen_range(0..3)]);
+        Self::default()
+    }
+
+    pub fn strike(&mut self, world: &mut World) {
+        let up: Vec<_> =
+            (0..world.servers.len()).filter(|it| world.servers[*it].node.is_some()).collect();
+        let hosts = world.hosts();
+        match world.rng.gen_range(0..12) {
+            0 | 1 => {
+                let Some(&server) = up.choose(&mut world.rng) else { return };
+                world.count("crash");
+                world.crash(server);
+                self.down.push(server);
+            }
+            2 => {
+                world.count("power cut everywhere");
+                up.into_iter().for_each(|server| world.restart(server));
+            }
+            3 | 4 => {
+                world.count("partition");
+                world.network.cut.clear();
+                world.network.partition(&hosts, &mut world.rng);
+            }
+            5 => {
+                world.count("pause");
+                let (host, pause) =
+                    (*hosts.choose(&mut world.rng).unwrap(), world.rng.gen_range(10..3000));
+                world.pause(host, millis(pause));
+            }
+            6..9 => world.network.cut.clear(),
+            _ => self.down.drain(..).for_each(|server| world.restart(server)),
+        }
+    }
+
+    pub fn heal(self, world: &mut World) {
+        world.network = Network::default();
+        world.slowest_sync = millis(2);
+        world.hosts().into_iter().for_each(|host| world.pause(host, millis(0)));
+        self.down.into_iter().for_each(|server| world.restart(server));
+    }
+}

@@ -1,0 +1,329 @@
+//! Reads and writes of records and blobs, on four servers.
+
+use std::{cell::RefCell, collections::BTreeSet, rc::Rc};
+
+use bytes::Bytes;
+use dbqs_config::Peer;
+use dbqs_crypto::{Hash, SecretKey};
+use dbqs_dht::{
+    client::{Shortfall, Task, Trouble},
+    message::{Action, Answer, Refusal, Request, RequestId, Target},
+    object::{Draft, Name, Version},
+};
+use dbqs_sim::{
+    Host::{self, Client, Server},
+    Packet, Setup, World,
+    liar::Lie,
+    millis,
+};
+use dbqs_store::{Batch, Store, Table};
+use dbqs_wire::{Body, Envelope};
+
+fn four_servers() -> World {
+    let mut world = World::new(1, &Setup::new(4, 2, &[]));
+    (0..2).for_each(|client| assert_eq!(world.get(client, "warm-up").unwrap(), None));
+    world
+}
+
+pub fn is_write(packet: &Packet) -> bool {
+    matches!(&packet.envelope.body, Body::Request(it) if matches!(it.action, Action::Write { .. }))
+}
+
+pub fn asks(packet: &Packet, servers: &[usize]) -> bool {
+    matches!(packet.envelope.body, Body::Request(_))
+        && servers.iter().any(|it| packet.to == Server(*it))
+}
+
+/// Leaves `task` stored on these servers only.
+fn half_write(world: &mut World, task: Task, reached: &'static [usize]) {
+    world.lose(|packet| is_write(packet) && !asks(packet, reached));
+    assert!(world.perform(0, task).unwrap_err().outcome_unknown);
+    world.filter = None;
+}
+
+fn large(fill: u8) -> Bytes {
+    vec![fill; 10_000].into()
+}
+
+#[test]
+fn read_writes_back_what_only_one_replica_showed() {
+    let mut world = four_servers();
+    world.put(0, "k", "old").unwrap();
+    let task = world.write_task("k", "new", None);
+    half_write(&mut world, task, &[0]);
+    world.lose(|packet| asks(packet, &[3]));
+    assert_eq!(world.get(1, "k").unwrap().unwrap(), "new");
+    world.lose(|packet| asks(packet, &[0]));
+    assert_eq!(world.get(1, "k").unwrap().unwrap(), "new");
+}
+
+#[test]
+fn replica_neither_acknowledges_nor_reveals_what_is_not_synced() {
+    let mut world = four_servers();
+    world.put(0, "k", "old").unwrap();
+    world.put(0, "other", "untouched").unwrap();
+    world.run_for(millis(100));
+    world.servers.iter_mut().for_each(|server| server.disk_stalled = true);
+    assert!(world.put(0, "k", "new").is_err());
+    assert!(world.get(1, "k").is_err());
+    assert_eq!(world.get(1, "other").unwrap().unwrap(), "untouched");
+    for server in 0..4 {
+        world.restart(server);
+        world.servers[server].disk_stalled = false;
+    }
+    assert_eq!(world.get(1, "k").unwrap().unwrap(), "old");
+}
+
+#[test]
+fn version_counts_only_with_its_signed_header_for_this_very_key() {
+    for lie in [Lie::ForgeVersion, Lie::OtherObject] {
+        let mut world = four_servers();
+        world.corrupt(0, &[lie]);
+        let last = Version { counter: u64::MAX - 1, ..Version::default() };
+        world.perform(0, world.write_task("exhausted", "x", Some(last))).unwrap();
+        for counter in 1..20 {
+            assert_eq!(world.put(0, "k", "mine").unwrap().counter, counter);
+            assert_eq!(world.get(1, "k").unwrap().unwrap(), "mine");
+        }
+    }
+}
+
+#[test]
+fn read_ignores_newest_header_whose_value_is_withheld() {
+    for lie in [Lie::Withhold, Lie::CorruptValue] {
+        let mut world = four_servers();
+        world.corrupt(0, &[lie]);
+        world.put(0, "k", large(1)).unwrap();
+        let task = world.write_task("k", large(2), None);
+        half_write(&mut world, task, &[0]);
+        (0..20).for_each(|_| assert_eq!(world.get(1, "k").unwrap(), Some(large(1))));
+    }
+}
+
+#[test]
+fn read_waits_for_a_newer_value_rather_than_count_its_header_as_old() {
+    let mut world = four_servers();
+    world.corrupt(0, &[Lie::Replay]);
+    world.put(0, "k", large(1)).unwrap();
+    world.lose(|packet| asks(packet, &[3]));
+    world.put(0, "k", large(2)).unwrap();
+    // Of the three that answer, only server 1 shows the newer version.
+    world.lose(|packet| asks(packet, &[2]) || packet.is_write_back && asks(packet, &[3]));
+    for _ in 0..8 {
+        assert_ne!(world.get(1, "k").ok(), Some(Some(large(1))));
+    }
+    world.filter = None;
+    assert_eq!(world.get(1, "k").unwrap(), Some(large(2)));
+}
+
+/// Records the version of every write that is sent, and loses those for which `lost` holds.
+pub fn watch_versions(
+    world: &mut World,
+    lost: fn(&Packet) -> bool,
+) -> Rc<RefCell<BTreeSet<Version>>> {
+    let versions = Rc::new(RefCell::new(BTreeSet::new()));
+    let seen = versions.clone();
+    world.lose(move |packet| {
+        if let Body::Request(Request { action: Action::Write { object, .. }, .. }) =
+            &packet.envelope.body
+        {
+            seen.borrow_mut().extend(object.signed.header.record().map(|record| record.version));
+        }
+        is_write(packet) && lost(packet)
+    });
+    versions
+}
+
+#[test]
+fn write_keeps_its_version_and_says_when_its_outcome_is_unknown() {
+    let mut world = four_servers();
+    let versions = watch_versions(&mut world, |packet| asks(packet, &[2, 3]));
+    let failure = world.put(0, "k", "v").unwrap_err();
+    assert!(failure.outcome_unknown);
+    assert_eq!(versions.borrow().len(), 1);
+    let missing = vec![("n2".into(), Shortfall::Silent), ("n3".into(), Shortfall::Silent)];
+    assert_eq!(failure.trouble, Trouble::NoQuorum { needed: 3, group: 4, missing });
+
+    world.lose(|packet| asks(packet, &[2, 3]));
+    assert!(!world.put(0, "k", "never sent").unwrap_err().outcome_unknown);
+}
+
+pub fn disk_key(name: &Name) -> Vec<u8> {
+    [name.object_key().id.0.as_slice(), &[0]].concat()
+}
+
+/// Flips a bit in the middle of a stored row.
+pub fn rot(world: &World, server: usize, table: Table, key: &str) {
+    let (store, key) = (&world.servers[server].machine.store, disk_key(&world.name(key)));
+    let mut row = store.get(table, &key).unwrap().unwrap().to_vec();
+    let middle = row.len() / 2;
+    row[middle] ^= 1;
+    let mut batch = Batch::default();
+    batch.write(table, &key, Some(row.into()));
+    store.commit(&batch).unwrap();
+}
+
+#[test]
+fn damaged_copy_is_an_error_and_never_absent() {
+    for table in [Table::Headers, Table::Values] {
+        let mut world = four_servers();
+        world.lose(|packet| asks(packet, &[3]));
+        world.put(0, "k", "value").unwrap();
+        world.corrupt(0, &[Lie::Deny]);
+        rot(&world, 1, table, "k");
+        world.lose(|packet| {
+            packet.from == Server(2) && !matches!(packet.envelope.body, Body::Follow(_))
+        });
+        let Trouble::NoQuorum { missing, .. } = world.get(1, "k").unwrap_err().trouble else {
+            panic!()
+        };
+        assert!(missing.contains(&("n1".into(), Shortfall::Refused(Refusal::Unreadable))));
+    }
+}
+
+#[test]
+fn deleted_key_stays_deleted_though_a_liar_replays_its_value() {
+    let mut world = four_servers();
+    world.corrupt(0, &[Lie::Replay]);
+    world.put(0, "k", "value").unwrap();
+    world.lose(|packet| asks(packet, &[3]));
+    world.perform(0, world.delete_task("k")).unwrap();
+    world.lose(|packet| asks(packet, &[2]));
+    assert_eq!(world.get(1, "k").unwrap(), None);
+}
+
+/// Hands a request straight to a server, in the name of `key`, and gives what comes back.
+fn ask(world: &mut World, server: usize, key: &SecretKey, action: Action) -> Vec<Body> {
+    let (now, tip) = (world.clock(Server(server)), world.node(server).configuration().tip());
+    let body = Request { id: RequestId([0; 16]), action }.into();
+    let node = world.servers[server].node.as_mut().unwrap();
+    node.handle_message(now, Peer { key: key.public(), link: 1 }, Envelope { tip, body });
+    let heard = Rc::new(RefCell::new(Vec::new()));
+    let record = heard.clone();
+    world.lose(move |packet| {
+        if (packet.from, packet.to) == (Server(server), Client(0)) {
+            record.borrow_mut().push(packet.envelope.body.clone());
+        }
+        matches!(packet.to, Host::Client(_))
+    });
+    world.run_for(millis(50));
+    world.filter = None;
+    heard.take()
+}
+
+fn signed_write(world: &World, key: &SecretKey, draft: Draft) -> Action {
+    let object =
+        Draft::sign_all(vec![draft], world.node(0).configuration().cluster(), key).remove(0);
+    Action::Write { object: object.to_object(), report_newer: false }
+}
+
+#[test]
+fn two_values_under_one_version_do_not_split_the_replicas() {
+    let mut world = four_servers();
+    let account = world.cluster.account.clone();
+    let [a, b] =
+        ["a", "b"].map(|value| Draft::record(world.name("k"), 1, Bytes::new(), value.into()));
+    for server in 0..4 {
+        for draft in if server < 2 { [&a, &b] } else { [&b, &a] } {
+            let write = signed_write(&world, &account, draft.clone());
+            ask(&mut world, server, &account, write);
+        }
+    }
+    let row = |server: usize| {
+        world.servers[server].machine.store.get(Table::Headers, &disk_key(&world.name("k")))
+    };
+    assert!(row(0).unwrap().is_some());
+    assert_eq!(row(0), row(3));
+}
+
+#[test]
+fn only_the_owner_reads_or_writes_a_record() {
+    let mut world = four_servers();
+    world.put(0, "k", "secret").unwrap();
+    world.run_for(millis(100));
+    let (stranger, server) = (SecretKey::from_seed(&[9; 32]), world.servers[1].machine.key.clone());
+    let read = Action::Read { target: Target::Record(world.name("k")), value_up_to: u32::MAX };
+    let newer = Version { counter: 9, ..Version::default() };
+    let draft = Draft::record(world.name("k"), 1, Bytes::new(), "x".into()).at_version(newer);
+    let forged = signed_write(&world, &stranger, draft);
+    let refusal = |bodies: Vec<Body>| match &bodies[..] {
+        [Body::Reply(reply)] => reply.answer.clone(),
+        other => panic!("{other:?}"),
+    };
+    for action in [read, forged.clone()] {
+        let turned_away = [Body::Follow(dbqs_config::follow::Message::Stranger)];
+        assert_eq!(ask(&mut world, 0, &stranger, action.clone()), turned_away);
+        assert_eq!(
+            refusal(ask(&mut world, 0, &server, action)),
+            Answer::Refused(Refusal::Forbidden)
+        );
+    }
+    let account = world.cluster.account.clone();
+    assert_eq!(refusal(ask(&mut world, 0, &account, forged)), Answer::Refused(Refusal::Malformed));
+    assert_eq!(world.get(1, "k").unwrap().unwrap(), "secret");
+}
+
+#[test]
+fn blob_that_was_once_found_is_found_by_every_quorum() {
+    let mut world = four_servers();
+    let target = Target::Blob(Hash::of_bytes(&large(1)));
+    assert_eq!(world.read(1, target.clone()).unwrap(), None);
+    let draft = Draft::blob(world.cluster.account.public(), large(1));
+    half_write(&mut world, Task::Write { draft, after: None }, &[0]);
+    world.lose(|packet| asks(packet, &[3]));
+    assert_eq!(world.read(1, target.clone()).unwrap(), Some(large(1)));
+    world.lose(|packet| asks(packet, &[0]));
+    assert_eq!(world.read(1, target).unwrap(), Some(large(1)));
+}
+
+#[test]
+fn only_writer_takes_one_round_and_is_told_of_another_writer() {
+    let mut world = four_servers();
+    let first = world.put(0, "k", "first").unwrap();
+    world.lose(|packet| asks(packet, &[0, 1, 2, 3]) && !is_write(packet));
+    world.perform(0, world.write_task("k", "second", Some(first))).unwrap();
+    world.filter = None;
+    world.put(1, "k", "intruder").unwrap();
+    let failure = world.perform(0, world.write_task("k", "lost", Some(first))).unwrap_err();
+    assert_eq!(failure.trouble, Trouble::OtherWriter);
+}
+
+#[test]
+fn concurrent_writes_share_one_signature() {
+    let mut world = four_servers();
+    let now = world.clock(Client(0));
+    for number in 0..20 {
+        let task = world.write_task(&format!("k{number}"), "v", Some(Version::default()));
+        let ticket = world.history.call(&task);
+        world.clients[0].core.start(now, ticket, task, World::TIMEOUT);
+    }
+    let transmits = world.clients[0].core.poll_output(now).transmits;
+    let signatures: Vec<_> = (transmits.iter())
+        .filter_map(|transmit| match &transmit.envelope.body {
+            Body::Request(Request { action: Action::Write { object, .. }, .. }) => {
+                Some(object.signed.signature.0)
+            }
+            _ => None,
+        })
+        .collect();
+    assert_eq!((signatures.len(), BTreeSet::from_iter(signatures).len()), (80, 1));
+}
+
+#[test]
+fn full_disk_refuses_writes_but_not_reads_or_deletes() {
+    let mut world = four_servers();
+    world.put(0, "k", "value").unwrap();
+    let fill = |world: &mut World, full| {
+        world
+            .servers
+            .iter_mut()
+            .for_each(|it| it.node.as_mut().unwrap().set_disk_nearly_full(full));
+    };
+    world.run_for(millis(100));
+    fill(&mut world, true);
+    assert!(matches!(world.put(0, "more", "value").unwrap_err().trouble, Trouble::Refused(_)));
+    assert_eq!(world.get(1, "k").unwrap().unwrap(), "value");
+    world.perform(0, world.delete_task("k")).unwrap();
+    fill(&mut world, false);
+    world.put(0, "more", "value").unwrap();
+}

@@ -1,0 +1,139 @@
+use std::{ops::Bound, sync::Arc};
+
+use bytes::Bytes;
+use dbqs_crypto::codec;
+use serde::{Serialize, de::DeserializeOwned};
+use zeroize::Zeroizing;
+
+use crate::{Batch, Scan, Store, StoreError, Table, batch::Writes};
+
+/// Past this many unsynced bytes, writes that can be refused are.
+const MAX_UNSYNCED_BYTES: usize = 64 << 20;
+
+/// A store as protocol code sees it: what is synced, under what has been written since.
+///
+/// One batch syncs while the next fills, which is all that group commit takes.
+pub struct Disk {
+    store: Arc<dyn Store>,
+    syncing: Option<Arc<Batch>>,
+    open: Batch,
+    nearly_full: bool,
+}
+
+impl Disk {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self { store, syncing: None, open: Batch::default(), nearly_full: false }
+    }
+
+    /// The newest first.
+    fn unsynced(&self) -> impl DoubleEndedIterator<Item = &Batch> {
+        std::iter::once(&self.open).chain(self.syncing.as_deref())
+    }
+
+    pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        match self.unsynced().find_map(|batch| batch.get(table, key)) {
+            Some(written) => Ok(written.clone()),
+            None => self.store.get(table, key),
+        }
+    }
+
+    pub fn load<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        key: &[u8],
+    ) -> Result<Option<T>, StoreError> {
+        Ok(self.get(table, key)?.map(|bytes| codec::decode(&bytes)).transpose()?)
+    }
+
+    pub fn scan(&self, table: Table, start: &[u8]) -> Scan<'_> {
+        let layers = self.unsynced().rev().filter_map(|batch| batch.tables.get(&table));
+        layers.fold(self.store.scan(table, start), |below, writes| overlay(below, writes, start))
+    }
+
+    pub fn put(&mut self, table: Table, key: &[u8], value: Bytes) {
+        self.open.write(table, key, Some(value));
+    }
+
+    pub fn save(&mut self, table: Table, key: &[u8], value: &impl Serialize) {
+        self.put(table, key, codec::encode(value).into());
+    }
+
+    pub fn remove(&mut self, table: Table, key: &[u8]) {
+        self.open.write(table, key, None);
+    }
+
+    /// For start-up: it does not see a secret that is still unsynced.
+    pub fn load_secret<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, StoreError> {
+        Ok(self.store.secret(name)?.map(|bytes| codec::decode(&bytes)).transpose()?)
+    }
+
+    /// The old secret is erased once the writes so far are synced.
+    pub fn save_secret(&mut self, name: &'static str, secret: &impl Serialize) {
+        // Room for it all at once, since a vector that grows leaves copies behind.
+        let bytes = codec::encode_after(Vec::with_capacity(16 << 10), secret);
+        self.open.replace_secret(name, Zeroizing::new(bytes));
+    }
+
+    pub fn reclaim_space(&mut self) {
+        self.open.reclaim = true;
+    }
+
+    /// Whether an answer about this key rests on synced state alone, and so need not wait.
+    pub fn is_settled(&self, table: Table, key: &[u8]) -> bool {
+        self.unsynced().all(|batch| {
+            batch.get(table, key).is_none() && !batch.tables.contains_key(&Table::Meta)
+        })
+    }
+
+    pub fn is_backlogged(&self) -> bool {
+        self.unsynced().map(|batch| batch.bytes).sum::<usize>() > MAX_UNSYNCED_BYTES
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        self.nearly_full
+    }
+
+    pub fn set_nearly_full(&mut self, nearly_full: bool) {
+        self.nearly_full = nearly_full;
+    }
+
+    pub fn has_open_writes(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.syncing.is_some()
+    }
+
+    /// The next batch to commit, unless one is under way or there is nothing to write.
+    pub fn poll_batch(&mut self) -> Option<Arc<Batch>> {
+        if self.is_syncing() || self.open.is_empty() {
+            return None;
+        }
+        self.syncing = Some(Arc::new(std::mem::take(&mut self.open)));
+        self.syncing.clone()
+    }
+
+    pub fn handle_synced(&mut self) {
+        self.syncing = None;
+    }
+}
+
+fn overlay<'a>(below: Scan<'a>, writes: &'a Writes, start: &[u8]) -> Scan<'a> {
+    let mut below = below.peekable();
+    let mut above = writes.range::<[u8], _>((Bound::Included(start), Bound::Unbounded)).peekable();
+    Box::new(std::iter::from_fn(move || {
+        loop {
+            let written = above.next_if(|(key, _)| match below.peek() {
+                Some(Ok((stored, _))) => key.as_slice() <= stored.as_ref(),
+                Some(Err(_)) => false,
+                None => true,
+            });
+            let Some((key, value)) = written else { return below.next() };
+            below.next_if(|entry| entry.as_ref().is_ok_and(|(stored, _)| stored == key));
+            if let Some(value) = value {
+                return Some(Ok((Bytes::copy_from_slice(key), value.clone())));
+            }
+        }
+    }))
+}

@@ -1,0 +1,188 @@
+//! The store on a real disk: fjall, with large values and secrets in files beside it.
+
+mod secrets;
+mod value_files;
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io,
+    path::Path,
+    sync::{Mutex, PoisonError},
+    thread::JoinHandle,
+};
+
+use bytes::Bytes;
+use dbqs_crypto::codec;
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use zeroize::Zeroizing;
+
+use self::{
+    secrets::SecretFiles,
+    value_files::{Journal, Slot, ValueFiles},
+};
+use crate::{Batch, Scan, Store, StoreError, Table};
+
+const CACHE_BYTES: u64 = 64 << 20;
+const MEMTABLE_BYTES: u64 = 16 << 20;
+const JOURNAL_BYTES: u64 = 128 << 20;
+const FILES_KEY: &[u8] = b"value files";
+
+pub struct FjallStore {
+    database: Database,
+    keyspaces: BTreeMap<Table, Keyspace>,
+    files: ValueFiles,
+    next_file: Mutex<u64>,
+    secrets: SecretFiles,
+    compaction: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error.to_string())
+    }
+}
+
+impl From<fjall::Error> for StoreError {
+    fn from(error: fjall::Error) -> Self {
+        match error {
+            fjall::Error::Locked => Self::Locked,
+            fjall::Error::Io(error) => error.into(),
+            other => Self::Io(other.to_string()),
+        }
+    }
+}
+
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    File::open(folder)?.sync_all()
+}
+
+fn keyspace_name(table: Table) -> &'static str {
+    match table {
+        Table::Meta => "meta",
+        Table::Counters => "counters",
+        Table::Epochs => "epochs",
+        Table::Log => "log",
+        Table::Headers => "headers",
+        Table::Values => "values",
+    }
+}
+
+impl FjallStore {
+    /// The folder within `data` that holds fjall's files.
+    pub const TABLES: &str = "tables";
+
+    /// Opens or creates the store in `data`, with its secrets in `keys`, and finishes whatever a
+    /// crash cut short.
+    pub fn open(data: &Path, keys: &Path) -> Result<Self, StoreError> {
+        let database = Database::builder(data.join(Self::TABLES))
+            .cache_size(CACHE_BYTES)
+            .max_journaling_size(JOURNAL_BYTES)
+            .open()?;
+        let mut keyspaces = BTreeMap::new();
+        for table in Table::ALL {
+            let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+            keyspaces.insert(table, database.keyspace(keyspace_name(table), options)?);
+        }
+        // A killed process leaves writes that the system holds but has not synced. Recovery has
+        // just made them readable.
+        database.persist(PersistMode::SyncAll)?;
+        let store = Self {
+            database,
+            keyspaces,
+            files: ValueFiles::open(data.join("values"))?,
+            next_file: Mutex::default(),
+            secrets: SecretFiles::open(keys)?,
+            compaction: Mutex::default(),
+        };
+        sync_folder(data)?;
+        let journal = store.get(Table::Counters, FILES_KEY)?;
+        let journal: Journal =
+            journal.map(|it| codec::decode(&it)).transpose()?.unwrap_or_default();
+        store.files.recover(&journal)?;
+        *store.next_file.lock().unwrap_or_else(PoisonError::into_inner) = journal.next;
+        Ok(store)
+    }
+
+    fn keyspace(&self, table: Table) -> Result<&Keyspace, StoreError> {
+        self.keyspaces.get(&table).ok_or(StoreError::Damaged)
+    }
+
+    /// Flushes and compacts the object tables in the background, unless that is under way.
+    fn reclaim(&self) -> Result<(), StoreError> {
+        let mut running = self.compaction.lock().unwrap_or_else(PoisonError::into_inner);
+        let before = running.take();
+        let tables =
+            [self.keyspace(Table::Values)?.clone(), self.keyspace(Table::Headers)?.clone()];
+        *running = Some(std::thread::spawn(move || {
+            before.map(JoinHandle::join);
+            for table in tables {
+                if let Err(error) =
+                    table.rotate_memtable_and_wait().and_then(|()| table.major_compact())
+                {
+                    tracing::warn!(%error, "could not give back the space of removed objects");
+                }
+            }
+        }));
+        Ok(())
+    }
+}
+
+impl Store for FjallStore {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let stored = self.keyspace(table)?.get(key)?.map(Bytes::from);
+        match stored {
+            Some(slot) if table == Table::Values => self.files.read(Slot::decode(slot)?).map(Some),
+            other => Ok(other),
+        }
+    }
+
+    fn scan(&self, table: Table, start: &[u8]) -> Scan<'_> {
+        match self.keyspace(table) {
+            Err(error) => Box::new(std::iter::once(Err(error))),
+            Ok(keyspace) => Box::new(keyspace.range(start..).map(|entry| {
+                let (key, value) = entry.into_inner()?;
+                Ok((key.into(), value.into()))
+            })),
+        }
+    }
+
+    fn secret(&self, name: &str) -> Result<Option<Zeroizing<Vec<u8>>>, StoreError> {
+        Ok(self.secrets.read(name)?)
+    }
+
+    fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
+        let mut next_file = self.next_file.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut journal = Journal { next: *next_file, doomed: Vec::new() };
+        let mut writes = self.database.batch().durability(Some(PersistMode::SyncData));
+        for (table, entries) in &batch.tables {
+            let keyspace = self.keyspace(*table)?;
+            for (key, value) in entries {
+                let mut value = value.clone();
+                if *table == Table::Values {
+                    // An unreadable slot must not stop the write that repairs it.
+                    let old = keyspace.get(key).ok().flatten().map(|old| Slot::decode(old.into()));
+                    if let Some(Ok(Slot::File(number))) = old {
+                        journal.doomed.push(number);
+                    }
+                    value = value.map(|it| self.files.write(it, &mut journal.next)).transpose()?;
+                }
+                match value {
+                    Some(value) => writes.insert(keyspace, key.as_slice(), value),
+                    None => writes.remove(keyspace, key.as_slice()),
+                }
+            }
+        }
+        if journal.next != *next_file || !journal.doomed.is_empty() {
+            self.files.sync_folders(*next_file..journal.next)?;
+            writes.insert(self.keyspace(Table::Counters)?, FILES_KEY, codec::encode(&journal));
+        }
+        writes.commit()?;
+        *next_file = journal.next;
+        self.files.delete(journal.doomed)?;
+        for (name, secret) in &batch.secrets {
+            self.secrets.replace(name, secret)?;
+        }
+        if batch.reclaim { self.reclaim() } else { Ok(()) }
+    }
+}

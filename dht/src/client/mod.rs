@@ -1,0 +1,174 @@
+//! The client's side of reads and writes (the paper's figures 4 and 5).
+//!
+//! An [operation](operation::Operation) goes through phases. A phase's [round](round::Round) sends
+//! its request to one epoch's group until enough have answered; in a new epoch the phase starts
+//! over. The read phase weighs its answers in a [query](query::Query).
+
+mod operation;
+mod query;
+mod responsiveness;
+mod round;
+mod task;
+
+use std::collections::BTreeMap;
+
+use dbqs_config::{Configuration, Post, ServerId, Time, Tip};
+use dbqs_crypto::{Rng, SecretKey};
+pub use task::{Done, Failure, Found, Located, Outcome, Shortfall, Task, Ticket, Trouble};
+
+use self::{
+    operation::{Operation, Progress},
+    responsiveness::Responsiveness,
+};
+use crate::{
+    message::{Reply, Request, RequestId},
+    object::Draft,
+};
+
+/// Keeps a record's path to the signed root short.
+const MAX_HEADERS_PER_SIGNATURE: usize = 64;
+
+/// What operations work with, lent for one call. It exists only while the configuration is known
+/// to be fresh, so no phase starts or completes at any other time.
+pub struct Context<'a> {
+    pub now: Time,
+    pub configuration: &'a Configuration,
+    pub rng: &'a mut Rng,
+    pub out: &'a mut dyn Post<Request>,
+}
+
+/// All operations of one account.
+///
+/// After any `start` or `handle_*`, call `flush`, and then `poll_finished` until it gives nothing.
+pub struct Operations {
+    key: SecretKey,
+    running: BTreeMap<Ticket, Operation>,
+    by_request: BTreeMap<RequestId, Ticket>,
+    /// Operations whose phase has no round yet.
+    unsent: Vec<Ticket>,
+    unsigned: Vec<(Ticket, Draft)>,
+    finished: Vec<(Ticket, Outcome)>,
+    responsiveness: Responsiveness,
+}
+
+impl Operations {
+    pub fn new(key: SecretKey) -> Self {
+        Self {
+            key,
+            running: BTreeMap::new(),
+            by_request: BTreeMap::new(),
+            unsent: Vec::new(),
+            unsigned: Vec::new(),
+            finished: Vec::new(),
+            responsiveness: Responsiveness::default(),
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.running.is_empty()
+    }
+
+    pub fn start(&mut self, ticket: Ticket, task: Task, deadline: Time, rng: &mut Rng) {
+        let (operation, progress) = Operation::new(task, deadline, rng);
+        self.running.insert(ticket, operation);
+        self.advance(ticket, progress);
+    }
+
+    /// Signs the writes that are ready, and sends the phases that are.
+    pub fn flush(&mut self, cx: &mut Context) {
+        while !self.unsigned.is_empty() {
+            let count = self.unsigned.len().min(MAX_HEADERS_PER_SIGNATURE);
+            let (tickets, drafts): (Vec<_>, _) = self.unsigned.drain(..count).unzip();
+            let objects = Draft::sign_all(drafts, cx.configuration.cluster(), &self.key);
+            for (ticket, object) in tickets.into_iter().zip(objects) {
+                if let Some(operation) = self.running.get_mut(&ticket) {
+                    operation.signed(object);
+                    self.unsent.push(ticket);
+                }
+            }
+        }
+        for ticket in self.unsent.drain(..) {
+            if let Some(operation) = self.running.get_mut(&ticket) {
+                self.by_request.insert(operation.begin_round(cx, &self.responsiveness), ticket);
+            }
+        }
+    }
+
+    pub fn handle_reply(&mut self, cx: &mut Context, from: ServerId, tip: Tip, reply: Reply) {
+        let Some(&ticket) = self.by_request.get(&reply.id) else { return };
+        let Some(operation) = self.running.get_mut(&ticket) else { return };
+        let progress =
+            operation.handle_answer(cx, from, tip, reply.answer, &mut self.responsiveness);
+        self.advance(ticket, progress);
+    }
+
+    pub fn handle_heard(&mut self, now: Time, server: ServerId) {
+        self.responsiveness.heard(now, server);
+    }
+
+    /// Whatever was sent to the server on an earlier connection may be lost.
+    pub fn handle_reconnected(&mut self, now: Time, server: ServerId) {
+        self.running.values_mut().for_each(|operation| operation.hurry(now, server));
+    }
+
+    /// The epoch has changed, or the lease has run out: no answer so far counts.
+    pub fn restart_phases(&mut self) {
+        for ticket in std::mem::take(&mut self.by_request).into_values() {
+            self.unsent.push(ticket);
+        }
+        // Request ids are random, and older operations should go first.
+        self.unsent.sort_unstable();
+    }
+
+    pub fn handle_tick(&mut self, cx: &mut Context) {
+        let progress: Vec<_> = (self.running.iter_mut())
+            .filter(|(_, it)| it.request_id().is_some_and(|id| self.by_request.contains_key(&id)))
+            .map(|(ticket, operation)| (*ticket, operation.handle_tick(cx)))
+            .filter(|(_, progress)| !matches!(progress, Progress::Waiting))
+            .collect();
+        progress.into_iter().for_each(|(ticket, progress)| self.advance(ticket, progress));
+    }
+
+    /// Fails the operations that are out of time. `fresh` is the configuration, if it is fresh.
+    pub fn expire(&mut self, now: Time, fresh: Option<&Configuration>) {
+        let late = self.running.iter().filter(|(_, operation)| operation.deadline <= now);
+        let late: Vec<_> = late.map(|(ticket, it)| (*ticket, it.time_out(fresh))).collect();
+        if !late.is_empty() {
+            late.into_iter().for_each(|(ticket, it)| self.advance(ticket, Progress::Finished(it)));
+            self.unsent.retain(|ticket| self.running.contains_key(ticket));
+            self.unsigned.retain(|(ticket, _)| self.running.contains_key(ticket));
+        }
+    }
+
+    /// Fails every operation, as the cluster does not know this account.
+    pub fn fail_all(&mut self) {
+        for (ticket, operation) in std::mem::take(&mut self.running) {
+            self.finished.push((ticket, Err(operation.failure(Trouble::NotAnAccount))));
+        }
+        self.by_request.clear();
+        self.unsent.clear();
+        self.unsigned.clear();
+    }
+
+    pub fn poll_finished(&mut self) -> Option<(Ticket, Outcome)> {
+        self.finished.pop()
+    }
+
+    fn advance(&mut self, ticket: Ticket, progress: Progress) {
+        if matches!(progress, Progress::Waiting) {
+            return;
+        }
+        if let Some(id) = self.running.get_mut(&ticket).and_then(Operation::end_round) {
+            self.by_request.remove(&id);
+        }
+        match progress {
+            Progress::Waiting => {}
+            Progress::NextPhase => self.unsent.push(ticket),
+            Progress::Sign(draft) => self.unsigned.push((ticket, *draft)),
+            Progress::Finished(outcome) => {
+                self.running.remove(&ticket);
+                self.finished.push((ticket, outcome));
+            }
+        }
+    }
+}

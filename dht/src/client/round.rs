@@ -1,0 +1,109 @@
+//! One phase's requests to one epoch's group: whom to ask, and when to ask again.
+
+use std::time::Duration;
+
+use dbqs_config::{Configuration, Group, ServerId, Time, Tip};
+use rand::Rng as _;
+
+use super::{Context, Shortfall};
+use crate::message::{Action, Refusal, Request, RequestId};
+
+/// The transport is reliable while a connection lasts, so this covers only what a full queue or a
+/// lost connection dropped.
+const RESEND_AFTER: Duration = Duration::from_secs(1);
+const RETRY_REFUSED_AFTER: Duration = Duration::from_millis(10);
+
+pub struct Round {
+    pub id: RequestId,
+    pub tip: Tip,
+    pub group: Group,
+    pub began: Time,
+    members: Vec<Member>,
+}
+
+struct Member {
+    id: ServerId,
+    /// When to send next. `None` once nothing more is wanted.
+    due: Option<Time>,
+    sent: u32,
+    shortfall: Option<Shortfall>,
+}
+
+impl Round {
+    pub fn new(cx: &mut Context, position: u64) -> Self {
+        let group = cx.configuration.ring().group(position);
+        let member = |id: &ServerId| Member {
+            id: *id,
+            due: Some(cx.now),
+            sent: 0,
+            shortfall: Some(Shortfall::Silent),
+        };
+        let members = group.members.iter().map(member).collect();
+        let (id, tip) = (RequestId(cx.rng.r#gen()), cx.configuration.tip());
+        Self { id, tip, group, began: cx.now, members }
+    }
+
+    fn update(&mut self, server: ServerId, change: impl FnOnce(&mut Member)) {
+        self.members.iter_mut().find(|member| member.id == server).map(change);
+    }
+
+    pub fn send_due(&mut self, cx: &mut Context, mut action: impl FnMut(ServerId) -> Action) {
+        for member in &mut self.members {
+            if member.due.is_some_and(|due| due <= cx.now) {
+                member.due = Some(cx.now + RESEND_AFTER * (1 << member.sent.min(2)));
+                member.sent = member.sent.saturating_add(1);
+                if let Some(peer) = cx.configuration.peer(member.id) {
+                    cx.out.post(peer, Request { id: self.id, action: action(member.id) });
+                }
+            }
+        }
+    }
+
+    pub fn satisfied(&mut self, server: ServerId) {
+        self.update(server, |member| (member.due, member.shortfall) = (None, None));
+    }
+
+    pub fn ask_again(&mut self, server: ServerId, due: Time) {
+        self.update(server, |member| {
+            (member.due, member.shortfall) = (Some(due), Some(Shortfall::Withheld));
+        });
+    }
+
+    pub fn hurry(&mut self, now: Time, server: ServerId) {
+        self.update(server, |member| member.due = member.due.map(|_| now));
+    }
+
+    pub fn fell_short(&mut self, now: Time, server: ServerId, shortfall: Shortfall) {
+        self.update(server, |member| {
+            let Some(due) = member.due else { return };
+            let wait = match shortfall {
+                // The configuration that it lacks is already on its way, ahead of the retry.
+                Shortfall::Refused(Refusal::WrongEpoch) if member.sent == 1 => Duration::ZERO,
+                Shortfall::Refused(refusal) if !refusal.is_final() => {
+                    RETRY_REFUSED_AFTER * (1 << member.sent.min(6))
+                }
+                _ => RESEND_AFTER,
+            };
+            (member.due, member.shortfall) = (Some(due.min(now + wait)), Some(shortfall));
+        });
+    }
+
+    /// Whether final refusals have left too few members for a quorum. Liars alone are too few.
+    pub fn is_refused(&self) -> bool {
+        let refusing = self.members.iter().filter(
+            |member| matches!(member.shortfall, Some(Shortfall::Refused(it)) if it.is_final()),
+        );
+        self.members.len() - refusing.count() < self.group.quorum()
+    }
+
+    pub fn shortfalls(&self) -> impl Iterator<Item = (ServerId, Option<Shortfall>)> + '_ {
+        self.members.iter().map(|member| (member.id, member.shortfall))
+    }
+
+    pub fn missing(&self, configuration: &Configuration) -> Vec<(String, Shortfall)> {
+        let named = self.shortfalls().filter_map(|(id, it)| Some((configuration.name_of(id), it?)));
+        let mut missing: Vec<_> = named.collect();
+        missing.sort_by(|a, b| a.0.cmp(&b.0));
+        missing
+    }
+}

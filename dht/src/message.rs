@@ -1,0 +1,97 @@
+//! What clients and replicas say to each other.
+
+use bytes::Bytes;
+use dbqs_crypto::Hash;
+use serde::{Deserialize, Serialize};
+
+use crate::object::{Class, Header, Kind, Name, Object, ObjectKey, SignedHeader};
+
+/// Random for each phase. With the authenticated channel, it does the work of the paper's nonces.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RequestId(pub [u8; 16]);
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request {
+    pub id: RequestId,
+    pub action: Action,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    /// The answer has the value too, unless it is longer than `value_up_to`.
+    Read { target: Target, value_up_to: u32 },
+    /// With `report_newer`, the answer has the replica's header if that one is newer.
+    Write { object: Object, report_newer: bool },
+}
+
+/// A record is asked for by name, so that the replica can tell whose it is even if it is absent.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Target {
+    Record(Name),
+    Blob(Hash),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reply {
+    pub id: RequestId,
+    pub answer: Answer,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    Absent,
+    Found {
+        signed: SignedHeader,
+        value: Option<Bytes>,
+    },
+    /// The replica holds this version or a higher one, synced.
+    Written {
+        newer: Option<SignedHeader>,
+    },
+    Refused(Refusal),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("is in another epoch")]
+    WrongEpoch,
+    #[error("has not synced this range yet")]
+    NotReady,
+    #[error("is overloaded")]
+    Busy,
+    #[error("cannot read its copy")]
+    Unreadable,
+    #[error("does not allow this account to do that")]
+    Forbidden,
+    #[error("finds the object malformed")]
+    Malformed,
+    #[error("is out of disk space")]
+    DiskFull,
+}
+
+impl Refusal {
+    /// Whether asking again soon is pointless.
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Forbidden | Self::Malformed | Self::DiskFull)
+    }
+}
+
+impl Target {
+    pub fn of(header: &Header) -> Self {
+        match &header.kind {
+            Kind::Record(record) => Self::Record(Name {
+                account: header.account,
+                bucket: record.bucket.clone(),
+                key: record.key.clone(),
+            }),
+            Kind::Blob => Self::Blob(header.content),
+        }
+    }
+
+    pub fn object_key(&self) -> ObjectKey {
+        match self {
+            Self::Record(name) => name.object_key(),
+            Self::Blob(id) => ObjectKey { id: *id, class: Class::Blob },
+        }
+    }
+}

@@ -1,0 +1,306 @@
+//! What is stored: a header that an account signed, and the value that it names by hash.
+
+use std::ops::Deref;
+
+use bytes::Bytes;
+use dbqs_crypto::{EncryptionKey, Hash, Invalid, PublicKey, Purpose, SecretKey, Signature, merkle};
+use serde::{Deserialize, Serialize};
+
+pub const MAX_KEY_BYTES: usize = 1024;
+pub const MAX_BUCKET_BYTES: usize = 63;
+/// Of plain text, in one object.
+pub const MAX_VALUE_BYTES: usize = 1 << 20;
+pub const MAX_METADATA_BYTES: usize = 8 << 10;
+/// Room for encryption, and for the SDK's framing of a value or of metadata.
+const SLACK_BYTES: usize = EncryptionKey::OVERHEAD + 1024;
+
+/// Names a record.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Name {
+    pub account: PublicKey,
+    pub bucket: String,
+    pub key: String,
+}
+
+/// Orders the writes of a record. The nonce keeps two writers from picking one version.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version {
+    pub counter: u64,
+    pub nonce: [u8; 16],
+}
+
+/// Orders the copies of an object: by version, and then by the header's hash, so that even a
+/// writer that signs two values for one version cannot split the replicas.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    pub version: Version,
+    pub hash: Hash,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Class {
+    Record,
+    Blob,
+}
+
+/// Where an object lives, on the ring and on a disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ObjectKey {
+    pub id: Hash,
+    pub class: Class,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    /// The signer: a record's owner, or whoever stored a blob.
+    pub account: PublicKey,
+    /// The length and the plain BLAKE3 hash of the stored value.
+    pub length: u32,
+    pub content: Hash,
+    pub kind: Kind,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    Record(Record),
+    Blob,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub bucket: String,
+    pub key: String,
+    pub version: Version,
+    /// The size of the value as its owner sees it.
+    pub size: u64,
+    pub tombstone: bool,
+    /// Encrypted.
+    pub metadata: Bytes,
+}
+
+/// The signature covers the root of a tree of headers, so concurrent writes share it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SignedHeader {
+    pub header: Header,
+    pub path: merkle::Path,
+    pub signature: Signature,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Object {
+    pub signed: SignedHeader,
+    pub value: Bytes,
+}
+
+/// A header that is well formed and signed by the account that it names.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct VerifiedHeader {
+    signed: SignedHeader,
+    key: ObjectKey,
+    stamp: Stamp,
+}
+
+/// A verified header with the value that it names.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct VerifiedObject {
+    header: VerifiedHeader,
+    value: Bytes,
+}
+
+/// An object that is yet to be signed. A record's version is chosen then.
+#[derive(Debug, Clone)]
+pub struct Draft {
+    header: Header,
+    value: Bytes,
+}
+
+#[derive(Serialize)]
+struct HeaderRoot(Hash);
+
+impl Purpose for HeaderRoot {
+    const TAG: &str = "dbqs headers";
+}
+
+fn record_key(account: &PublicKey, bucket: &str, key: &str) -> ObjectKey {
+    ObjectKey { id: Hash::of("dbqs record id", &(account, bucket, key)), class: Class::Record }
+}
+
+impl Name {
+    pub fn object_key(&self) -> ObjectKey {
+        record_key(&self.account, &self.bucket, &self.key)
+    }
+}
+
+impl ObjectKey {
+    pub fn position(&self) -> u64 {
+        self.id.prefix()
+    }
+}
+
+impl Header {
+    pub fn object_key(&self) -> ObjectKey {
+        match &self.kind {
+            Kind::Record(record) => record_key(&self.account, &record.bucket, &record.key),
+            Kind::Blob => ObjectKey { id: self.content, class: Class::Blob },
+        }
+    }
+
+    pub fn record(&self) -> Option<&Record> {
+        match &self.kind {
+            Kind::Record(record) => Some(record),
+            Kind::Blob => None,
+        }
+    }
+
+    pub fn is_tombstone(&self) -> bool {
+        self.record().is_some_and(|record| record.tombstone)
+    }
+
+    pub fn hash(&self) -> Hash {
+        Hash::of("dbqs header", self)
+    }
+
+    /// `hash` is [`Header::hash`].
+    pub(crate) fn stamp(&self, hash: Hash) -> Stamp {
+        match &self.kind {
+            Kind::Record(record) => Stamp { version: record.version, hash },
+            // All copies of a blob are equal, whoever signed them.
+            Kind::Blob => Stamp { version: Version::default(), hash: self.content },
+        }
+    }
+
+    pub(crate) fn names(&self, value: &[u8]) -> bool {
+        value.len() == self.length as usize && Hash::of_bytes(value) == self.content
+    }
+
+    fn is_within_limits(&self) -> bool {
+        let length = self.length as usize;
+        match &self.kind {
+            Kind::Blob => length <= MAX_VALUE_BYTES,
+            Kind::Record(record) => {
+                (1..=MAX_KEY_BYTES).contains(&record.key.len())
+                    && (1..=MAX_BUCKET_BYTES).contains(&record.bucket.len())
+                    && record.metadata.len() <= MAX_METADATA_BYTES + SLACK_BYTES
+                    && length <= MAX_VALUE_BYTES + SLACK_BYTES
+                    && (!record.tombstone || (length == 0 && record.metadata.is_empty()))
+            }
+        }
+    }
+}
+
+impl SignedHeader {
+    pub fn verify(self, cluster: &Hash) -> Result<VerifiedHeader, Invalid> {
+        if !self.header.is_within_limits() {
+            return Err(Invalid);
+        }
+        let hash = self.header.hash();
+        let root = HeaderRoot(self.path.root(hash)?);
+        self.header.account.verify(&root.digest(cluster), &self.signature)?;
+        Ok(VerifiedHeader {
+            key: self.header.object_key(),
+            stamp: self.header.stamp(hash),
+            signed: self,
+        })
+    }
+}
+
+impl Object {
+    pub fn verify(self, cluster: &Hash) -> Result<VerifiedObject, Invalid> {
+        self.signed.verify(cluster)?.with_value(self.value)
+    }
+}
+
+impl VerifiedHeader {
+    pub fn with_value(self, value: Bytes) -> Result<VerifiedObject, Invalid> {
+        if self.names(&value) { Ok(VerifiedObject { header: self, value }) } else { Err(Invalid) }
+    }
+
+    pub fn signed(&self) -> &SignedHeader {
+        &self.signed
+    }
+
+    pub fn key(&self) -> ObjectKey {
+        self.key
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.stamp
+    }
+}
+
+impl Deref for VerifiedHeader {
+    type Target = Header;
+
+    fn deref(&self) -> &Header {
+        &self.signed.header
+    }
+}
+
+impl VerifiedObject {
+    pub fn header(&self) -> &VerifiedHeader {
+        &self.header
+    }
+
+    pub fn value(&self) -> &Bytes {
+        &self.value
+    }
+
+    pub fn into_parts(self) -> (VerifiedHeader, Bytes) {
+        (self.header, self.value)
+    }
+
+    pub fn to_object(&self) -> Object {
+        Object { signed: self.header.signed.clone(), value: self.value.clone() }
+    }
+}
+
+impl Draft {
+    fn new(account: PublicKey, kind: Kind, value: Bytes) -> Self {
+        let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
+        Self { header: Header { account, length, content: Hash::of_bytes(&value), kind }, value }
+    }
+
+    pub fn record(name: Name, size: u64, metadata: Bytes, value: Bytes) -> Self {
+        let Name { account, bucket, key } = name;
+        let version = Version::default();
+        let record = Record { bucket, key, version, size, tombstone: false, metadata };
+        Self::new(account, Kind::Record(record), value)
+    }
+
+    pub fn tombstone(name: Name) -> Self {
+        let mut draft = Self::record(name, 0, Bytes::new(), Bytes::new());
+        if let Kind::Record(record) = &mut draft.header.kind {
+            record.tombstone = true;
+        }
+        draft
+    }
+
+    pub fn blob(account: PublicKey, value: Bytes) -> Self {
+        Self::new(account, Kind::Blob, value)
+    }
+
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    pub fn at_version(mut self, version: Version) -> Self {
+        if let Kind::Record(record) = &mut self.header.kind {
+            record.version = version;
+        }
+        self
+    }
+
+    /// Signs drafts of one account, all with one signature.
+    pub fn sign_all(drafts: Vec<Self>, cluster: &Hash, key: &SecretKey) -> Vec<VerifiedObject> {
+        let hashes: Vec<_> = drafts.iter().map(|draft| draft.header.hash()).collect();
+        let tree = merkle::Tree::new(hashes.clone());
+        let signature = key.sign(&HeaderRoot(tree.root()).digest(cluster));
+        let objects = drafts.into_iter().zip(hashes).enumerate().map(|(index, (draft, hash))| {
+            let Self { header, value } = draft;
+            let (key, stamp) = (header.object_key(), header.stamp(hash));
+            let signed = SignedHeader { header, path: tree.path(index), signature };
+            VerifiedObject { header: VerifiedHeader { signed, key, stamp }, value }
+        });
+        objects.collect()
+    }
+}

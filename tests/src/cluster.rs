@@ -1,0 +1,122 @@
+use std::{
+    collections::BTreeMap,
+    io::{Read, Write},
+    net::TcpStream,
+    path::{Path, PathBuf},
+};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Outcome, PATIENCE, Ports, Process, dbqs, run, wait_until};
+
+/// A cluster in a temporary folder. Server `i` lives in `cluster/ni`, at port `base + i`.
+pub struct Cluster {
+    pub running: BTreeMap<u16, Process>,
+    pub ports: Ports,
+    folder: TempDir,
+}
+
+/// The status code and the body.
+pub fn http_get(port: u16, path: &str) -> Option<(u16, String)> {
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).ok()?;
+    stream.set_read_timeout(Some(PATIENCE)).ok()?;
+    write!(stream, "GET {path} HTTP/1.0\r\n\r\n").ok()?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response).ok()?;
+    let (head, body) = response.split_once("\r\n\r\n")?;
+    Some((head.split(' ').nth(1)?.parse().ok()?, body.into()))
+}
+
+impl Cluster {
+    /// An empty folder and free ports.
+    pub fn empty() -> Self {
+        Self { running: BTreeMap::new(), ports: Ports::reserve(), folder: TempDir::new().unwrap() }
+    }
+
+    /// Created, but not started.
+    pub fn init(servers: u16, settings: &[&str]) -> Self {
+        let cluster = Self::empty();
+        let settings: String = settings.iter().map(|setting| format!(" --set {setting}")).collect();
+        let base = cluster.ports.base;
+        cluster.run(&format!("init cluster --local {servers} --port {base}{settings}")).ok();
+        cluster
+    }
+
+    pub fn start(servers: u16, settings: &[&str]) -> Self {
+        let mut cluster = Self::init(servers, settings);
+        cluster.start_servers(1..=servers);
+        cluster
+    }
+
+    pub fn root(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn path(&self, relative: &str) -> PathBuf {
+        self.root().join(relative)
+    }
+
+    pub fn profile(&self) -> PathBuf {
+        self.path("cluster/client.toml")
+    }
+
+    pub fn address(&self, server: u16) -> String {
+        format!("127.0.0.1:{}", self.ports.base + server)
+    }
+
+    pub fn start_servers(&mut self, servers: impl IntoIterator<Item = u16> + Clone) {
+        for server in servers.clone() {
+            let mut command = dbqs(self.root());
+            // So that it ends with the test process, however that ends.
+            command.args(["node", "--until-stdin-closes", &format!("cluster/n{server}")]);
+            let process = Process::spawn(&mut command, self.path(&format!("n{server}.log")));
+            self.running.insert(server, process);
+        }
+        for server in servers {
+            wait_until("the server answers", || {
+                assert!(!self.running.get_mut(&server).unwrap().has_ended());
+                self.http(server, "/healthz").is_some_and(|(code, _)| code == 200)
+            });
+        }
+    }
+
+    /// With SIGKILL.
+    pub fn kill(&mut self, server: u16) {
+        self.running.remove(&server).expect("the server is running");
+    }
+
+    /// Sends SIGKILL to all before it waits for any. Gives those that were running.
+    pub fn kill_all(&mut self) -> Vec<u16> {
+        self.running.values().for_each(|process| process.signal(rustix::process::Signal::KILL));
+        std::mem::take(&mut self.running).into_keys().collect()
+    }
+
+    /// Runs `dbqs` with the first profile. The arguments are split at spaces.
+    pub fn run(&self, arguments: &str) -> Outcome {
+        self.run_with(&arguments.split(' ').collect::<Vec<_>>(), b"")
+    }
+
+    pub fn run_with(&self, arguments: &[&str], input: &[u8]) -> Outcome {
+        run(dbqs(self.root()).env("DBQS_PROFILE", self.profile()).args(arguments), input)
+    }
+
+    pub fn put(&self, object: &str, value: &[u8]) {
+        self.run_with(&["put", object], value).ok();
+    }
+
+    pub fn get(&self, object: &str) -> Vec<u8> {
+        self.run_with(&["get", object], b"").ok()
+    }
+
+    pub fn http(&self, server: u16, path: &str) -> Option<(u16, String)> {
+        http_get(self.ports.base + server, path)
+    }
+
+    /// The server's `/status`, or null if it does not answer.
+    pub fn status(&self, server: u16) -> Value {
+        self.http(server, "/status")
+            .and_then(|it| serde_json::from_str(&it.1).ok())
+            .unwrap_or_default()
+    }
+}

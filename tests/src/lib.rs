@@ -1,0 +1,33 @@
+//! Clusters of real `dbqs` processes on loopback, for the tests in `tests/`.
+
+mod cluster;
+mod load;
+mod ports;
+mod process;
+
+use std::time::{Duration, Instant};
+
+pub use cluster::{Cluster, http_get};
+pub use load::Load;
+pub use ports::Ports;
+pub use process::{Outcome, Process, dbqs, run};
+
+/// Generous, so that a slow machine passes. A test that passes never waits it out.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// Bytes that do not compress, the same for the same seed.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    use rand::{RngCore, SeedableRng};
+    let mut bytes = vec![0; length];
+    rand::rngs::StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}

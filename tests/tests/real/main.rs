@@ -1,0 +1,5 @@
+//! Real processes, real sockets, real disks.
+
+mod bad_input;
+mod failures;
+mod objects;
