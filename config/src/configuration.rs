@@ -106,7 +106,12 @@ impl Configuration {
     }
 
     pub fn snapshot(&self) -> Delta {
-        let changes = self.roster.entries().collect();
+        self.delta_from(None)
+    }
+
+    /// Exactly what has changed. A delta from a peer may be padded with entries that change nothing.
+    pub fn delta_from(&self, before: Option<&Self>) -> Delta {
+        let changes = self.roster.changes_from(before.map_or(&Roster::default(), Self::roster));
         Delta { certificate: self.certificate.clone(), head: self.head.clone(), changes }
     }
 

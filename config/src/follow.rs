@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use dbqs_crypto::{Hash, PublicKey, merkle};
 use serde::{Deserialize, Serialize};
 
-use crate::{Certificate, Configuration, Delta, Page, Rejected};
+use crate::{Certificate, Configuration, Delta, Epoch, Page, Rejected};
 
 /// As many pages as are sure to fit one frame.
 const PAGES_PER_MESSAGE: usize = 4;
@@ -30,6 +30,9 @@ pub enum Message {
         root: Hash,
         first: u32,
     },
+    /// Asks for the deltas from this epoch on, for someone who wants to see the past.
+    WantHistory(Epoch),
+    History(Vec<Delta>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

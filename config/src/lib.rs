@@ -4,6 +4,7 @@
 //! been checked; [`Ring`] places objects on its servers. The crate also holds the little that all
 //! roles share: [`Peer`], [`Post`], [`Quorum`] and [`Time`].
 
+pub mod accusation;
 mod certificate;
 mod configuration;
 pub mod draw;

@@ -15,6 +15,17 @@ pub struct Request {
     pub change: Change,
 }
 
+impl Request {
+    /// What the service remembers it by.
+    pub fn hash(&self) -> Hash {
+        Hash::of("dbqs request hash", self)
+    }
+
+    pub fn may_run_in(&self, epoch: Epoch) -> bool {
+        (self.from..=self.until).contains(&epoch)
+    }
+}
+
 impl Purpose for Request {
     const TAG: &str = "dbqs request";
 }
@@ -33,8 +44,12 @@ pub enum Change {
     Revoke(PublicKey),
     /// Each is a `KEY=VALUE`.
     Set(Vec<String>),
-    /// Gives these servers up, with all that only they held.
-    Recover(Vec<ServerId>),
+    /// Gives these servers up, with all that only they held. The settings can lower the policy to
+    /// what the survivors can meet.
+    Recover {
+        lost: Vec<ServerId>,
+        settings: Vec<String>,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

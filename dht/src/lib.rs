@@ -4,6 +4,7 @@
 //! exchange is in [`message`], and what is stored in [`object`].
 
 pub mod client;
+mod ledger;
 pub mod message;
 pub mod object;
 mod replica;

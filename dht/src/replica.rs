@@ -1,12 +1,15 @@
-use dbqs_config::{Configuration, ServerId, Time, Tip};
+use dbqs_config::{Configuration, Epoch, ServerId, Time, Tip};
 use dbqs_crypto::PublicKey;
 use dbqs_store::{Disk, StoreError, Table};
 
 use crate::{
+    ledger::Ledger,
     message::{Action, Answer, Refusal, Reply, Request, Target},
     object::{Kind, Object, ObjectKey},
     shelf::{self, Shelf, Stored},
 };
+
+const LEDGER_KEY: &[u8] = b"ledger";
 
 /// What a replica works with, lent for one call.
 pub struct Context<'a> {
@@ -19,11 +22,39 @@ pub struct Context<'a> {
 pub struct Replica {
     me: ServerId,
     shelf: Shelf,
+    ledger: Ledger,
 }
 
 impl Replica {
-    pub fn open(me: ServerId, disk: &Disk) -> Result<Self, StoreError> {
-        Ok(Self { me, shelf: Shelf::open(disk)? })
+    pub fn open(
+        me: ServerId,
+        configuration: &Configuration,
+        disk: &Disk,
+    ) -> Result<Self, StoreError> {
+        let ledger = match disk.load(Table::Meta, LEDGER_KEY)? {
+            Some(ledger) => ledger,
+            None if configuration.epoch() == Epoch::FIRST => Ledger::first(configuration, me),
+            None => return Err(StoreError::Damaged),
+        };
+        Ok(Self { me, shelf: Shelf::open(disk)?, ledger })
+    }
+
+    /// Call it for every epoch after `left`, in order.
+    pub fn enter(&mut self, cx: &mut Context, left: &Configuration) {
+        if self.ledger.enter(left, cx.configuration, self.me) || left.epoch() == Epoch::FIRST {
+            cx.disk.save(Table::Meta, LEDGER_KEY, &self.ledger);
+        }
+    }
+
+    /// Whether it is ready for every range that it is a member of.
+    pub fn is_ready(&self, epoch: Epoch) -> bool {
+        self.ledger
+            .iter()
+            .all(|(_, holding)| holding.left || holding.is_ready(self.me, epoch, None))
+    }
+
+    pub fn holds_nothing(&self) -> bool {
+        self.ledger.is_empty()
     }
 
     pub fn stored(&self) -> Stored {
@@ -67,7 +98,8 @@ impl Replica {
         if !cx.configuration.is_account(client) {
             return Err(Refusal::Forbidden);
         }
-        if !cx.configuration.ring().group(key.position()).has(self.me) {
+        let holding = self.ledger.at(key.position()).filter(|holding| !holding.left);
+        if !holding.is_some_and(|holding| holding.is_ready(self.me, tip.epoch, None)) {
             return Err(Refusal::NotReady);
         }
         Ok(())

@@ -5,6 +5,7 @@ use std::{path::PathBuf, str::FromStr, time::Duration};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbqs_client::BlobId;
 use dbqs_config::{Address, Admission, BadField, Policy, Roles, check_name};
+use dbqs_node::folder::PublicKeys;
 
 /// An object store that stays correct when some of its servers lie
 #[derive(Parser)]
@@ -65,6 +66,28 @@ pub enum Command {
     },
     #[command(flatten)]
     Objects(ObjectCommand),
+    /// Change the cluster's servers, accounts or policy
+    Admin(Admin),
+    /// Make the keys of a server or an account, and print what the authority needs of them
+    Keygen {
+        /// A new or empty folder for the secret keys
+        #[arg(default_value = "keys")]
+        folder: PathBuf,
+    },
+    /// Send a request that `admin --sign-only` has printed
+    Submit {
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Verify and show the history of epochs
+    Epochs {
+        /// Go on to show each new epoch
+        #[arg(long)]
+        follow: bool,
+        /// Print a JSON array, or with --follow one object a line
+        #[arg(long)]
+        json: bool,
+    },
     /// Check the configuration, and ask every server how it is doing
     Status {
         /// Print JSON
@@ -128,6 +151,91 @@ pub enum BlobCommand {
         #[arg(default_value = "-")]
         file: PathBuf,
     },
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  dbqs admin --authority cluster/authority add n5 --address e.example.org:7400 --out n5
+  dbqs admin --authority cluster/authority remove n2
+  dbqs admin --authority cluster/authority set byzantine=2 ms_faults=2")]
+pub struct Admin {
+    /// The authority's folder, which `dbqs init` made
+    #[arg(long, global = true, env = "DBQS_AUTHORITY", value_name = "FOLDER")]
+    pub authority: Option<PathBuf>,
+    /// Stay off the network, and print the signed request for `dbqs submit`
+    #[arg(long, global = true)]
+    pub sign_only: bool,
+    /// For how many epochs the request can be submitted
+    #[arg(long, global = true, default_value_t = 1000, value_name = "EPOCHS")]
+    pub valid_for: u32,
+    #[command(subcommand)]
+    pub command: AdminCommand,
+}
+
+#[derive(Subcommand)]
+pub enum AdminCommand {
+    /// Add a server, and write its folder
+    Add {
+        #[arg(value_parser = name)]
+        name: String,
+        #[arg(long, value_name = "HOST:PORT")]
+        address: Address,
+        /// Servers that may fail or be taken over together share a zone
+        #[arg(long, value_parser = name)]
+        zone: Option<String>,
+        /// Its share of the data, relative to the others
+        #[arg(long, default_value = "1", value_parser = weight)]
+        weight: u16,
+        /// storage, membership or storage+membership
+        #[arg(long, default_value = "storage+membership")]
+        roles: Roles,
+        #[command(flatten)]
+        folder: NewFolder,
+    },
+    /// Remove a server. Leave it running until `dbqs status` says that it can be switched off
+    Remove { name: String },
+    /// Stop waiting for a removed server that will never report back
+    Dismiss { name: String },
+    /// Give a server a new address
+    Readdress {
+        name: String,
+        #[arg(value_name = "HOST:PORT")]
+        address: Address,
+    },
+    /// Add an account, and write its profile
+    Grant {
+        #[arg(value_parser = name)]
+        name: String,
+        /// The new profile
+        #[arg(long, value_name = "PROFILE")]
+        out: PathBuf,
+        /// What `dbqs keygen` printed, so that the authority never sees the secret
+        #[arg(long, value_name = "HEX")]
+        public_key: Option<PublicKeys>,
+    },
+    /// Remove an account for good, and give up its records
+    Revoke {
+        name: String,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Change the policy
+    Set {
+        #[arg(required = true, value_name = "KEY=VALUE", value_parser = setting)]
+        settings: Vec<String>,
+    },
+}
+
+#[derive(Args)]
+pub struct NewFolder {
+    /// A new or empty folder for the server
+    #[arg(long, value_name = "NEWDIR")]
+    pub out: PathBuf,
+    /// What `dbqs keygen` printed, so that the authority never sees the secrets
+    #[arg(long, value_name = "HEX")]
+    pub public_key: Option<PublicKeys>,
 }
 
 #[derive(Args)]

@@ -124,3 +124,15 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
     }
     Ok(staged.finish()?)
 }
+
+pub fn keygen(folder: &Path) -> Result<()> {
+    let (staged, keys) =
+        (StagedFolder::new(folder)?, Keys::generate(&mut dbqs_crypto::system_rng()));
+    keys.write(staged.path())?;
+    staged.finish()?;
+    eprintln!(
+        "The secret keys are in {}. Give this to the authority, for --public-key:",
+        folder.display()
+    );
+    Ok(output::line(keys.public())?)
+}

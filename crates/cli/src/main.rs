@@ -1,14 +1,17 @@
 //! The `dbqs` command. [`arguments`] lists what it can do, and each module does one part of it.
 
+mod admin;
 mod arguments;
 mod connect;
 mod dev;
+mod epochs;
 mod exit;
 mod init;
 mod objects;
 mod output;
 mod signals;
 mod status;
+mod submit;
 mod survey;
 
 use std::{io::IsTerminal, process::ExitCode};
@@ -60,6 +63,15 @@ async fn run(command: Command, global: &Global) -> Result<()> {
         }
         Command::Objects(command) => {
             connect::with_client(global, async |client| objects::run(client, command).await).await
+        }
+        Command::Admin(options) => admin::run(options, global).await,
+        Command::Keygen { folder } => init::keygen(&folder),
+        Command::Submit { file } => submit::command(&file, global).await,
+        Command::Epochs { follow, json } => {
+            connect::with_client(global, async |client| {
+                epochs::show(client, global, follow, json).await
+            })
+            .await
         }
         Command::Status { json } => {
             connect::with_client(global, async |client| status::show(client, global, json).await)

@@ -10,7 +10,6 @@ use serde_json::{Value, json};
 
 use crate::{
     arguments::Global,
-    exit::Exit,
     output,
     survey::{Survey, survey},
 };
@@ -19,23 +18,17 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn show(client: &Client, global: &Global, as_json: bool) -> Result<()> {
     let survey = survey(&mut Exchange::new(client), PATIENCE, global.timeout).await?;
-    if survey.reports.is_empty() {
-        let members = view::members(&survey.configuration);
-        let names: Vec<_> = members.iter().take(16).map(|(_, it)| it.name.as_str()).collect();
-        let advice = "check that they run, or name another server with --seed";
-        return Err(
-            Exit::Unavailable(format!("{} did not answer; {advice}", names.join(", "))).into()
-        );
-    }
+
     Ok(if as_json { output::json(&to_json(&survey)) } else { print(&survey) }?)
 }
 
 fn to_json(survey: &Survey) -> Value {
     let describe = |(id, server): (ServerId, &Server)| {
         let own = match survey.reports.get(&id) {
-            Some((tip, report)) => {
-                view::merged(json!({ "reachable": true, "epoch": tip.epoch.0 }), json!(report))
-            }
+            Some((tip, report)) => view::merged(
+                json!({ "reachable": true, "epoch": tip.epoch.0 }),
+                view::report(report),
+            ),
             None => json!({ "reachable": false }),
         };
         view::merged(view::server(server), own)
@@ -81,7 +74,33 @@ fn print(survey: &Survey) -> io::Result<()> {
             health(survey, id),
         ]);
     }
-    output::table(&rows)
+    output::table(&rows)?;
+    warnings(survey).iter().try_for_each(|warning| output::line(output::printable(warning)))
+}
+
+fn warnings(survey: &Survey) -> Vec<String> {
+    let configuration = &survey.configuration;
+    let mut warnings = Vec::new();
+    if configuration.service().move_deferred {
+        let faults = configuration.service().faults();
+        warnings.push(format!(
+            "The membership service could not move. Until it does, it keeps its members and tolerates {faults} faulty."
+        ));
+    }
+    // One witness may be the liar, so each is named.
+    let mut suspects = std::collections::BTreeMap::<_, Vec<_>>::new();
+    for (witness, (_, report)) in &survey.reports {
+        for suspect in report.suspects.iter().take(64) {
+            suspects.entry(suspect).or_default().push(configuration.name_of(*witness));
+        }
+    }
+    for ((name, offence), witnesses) in suspects {
+        warnings.push(format!(
+            "Suspected liar: {name} {offence}, according to {}.",
+            witnesses.join(", ")
+        ));
+    }
+    warnings
 }
 
 fn health(survey: &Survey, id: ServerId) -> String {

@@ -11,6 +11,8 @@ use dbqs_wire::{
 };
 use tokio::time::{Instant, timeout_at};
 
+use crate::exit::Exit;
+
 const ASK_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Survey {
@@ -19,7 +21,7 @@ pub struct Survey {
     pub reports: BTreeMap<ServerId, (Tip, Report)>,
 }
 
-/// Ends when all servers have answered, `patience` after the first answer, or after `timeout`.
+/// Ends when all servers have answered, or `patience` after the first answer. Fails if none comes.
 pub async fn survey(
     exchange: &mut Exchange,
     patience: Duration,
@@ -33,6 +35,16 @@ pub async fn survey(
         let servers = configuration.roster().iter_servers();
         let silent = servers.filter(|(id, it)| it.state.is_peer() && !reports.contains_key(id));
         let silent: Vec<_> = silent.map(|(_, server)| Peer::server(server.key)).collect();
+        if reports.is_empty() && deadline <= Instant::now() {
+            let members = dbqs_node::view::members(&configuration);
+            let names: Vec<_> = members.iter().take(16).map(|(_, it)| it.name.as_str()).collect();
+            let advice = "check that they run, or name another server with --seed";
+            return Err(Exit::Unavailable(format!(
+                "{} did not answer; {advice}",
+                names.join(", ")
+            ))
+            .into());
+        }
         if silent.is_empty() || deadline <= Instant::now() {
             return Ok(Survey { configuration, reports });
         }

@@ -10,7 +10,6 @@ use dbqs_crypto::{Hash, PublicKey, Rng};
 use rand::seq::IteratorRandom;
 
 const DELTAS_KEPT: usize = 4;
-const SERVERS_GREETED: usize = 8;
 
 pub struct Follower {
     authority: PublicKey,
@@ -23,6 +22,8 @@ pub struct Follower {
 }
 
 impl Follower {
+    pub const SERVERS_GREETED: usize = 8;
+
     pub fn new(authority: PublicKey, current: Option<Arc<Configuration>>) -> Self {
         let exchanges = Cooldown::new(Duration::from_millis(200));
         Self { authority, current, recent: VecDeque::new(), download: None, exchanges }
@@ -36,10 +37,10 @@ impl Follower {
         self.current.as_ref().map(|current| current.tip())
     }
 
-    pub fn greet(&self, rng: &mut Rng, out: &mut impl Post<Message>) {
+    pub fn greet(&self, count: usize, rng: &mut Rng, out: &mut impl Post<Message>) {
         let servers = self.current.iter().flat_map(|current| current.members());
         let active = servers.filter(|(_, server)| server.state == State::Active);
-        for (_, server) in active.choose_multiple(rng, SERVERS_GREETED) {
+        for (_, server) in active.choose_multiple(rng, count) {
             out.post(Peer::server(server.key), self.question());
         }
     }

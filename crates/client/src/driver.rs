@@ -108,6 +108,7 @@ impl Driver {
         let mut turn = Vec::new();
         let closed = 'running: loop {
             if self.core.next_tick() <= now() {
+                self.core.watching = self.notices.receiver_count() > 0;
                 self.core.handle_tick(now());
             }
             self.flush();

@@ -133,8 +133,9 @@ impl Error {
             Trouble::Refused(missing) => {
                 Self::Refused { problems: named(missing), outcome_unknown }
             }
-            Trouble::NotFresh => {
-                let silent = seeds.iter().map(|seed| (seed.clone(), Shortfall::Silent)).collect();
+            Trouble::NotFresh(silent) => {
+                let silent = if silent.is_empty() { seeds } else { &silent };
+                let silent = silent.iter().map(|seed| (seed.clone(), Shortfall::Silent)).collect();
                 Self::NotFresh { problems: named(silent), outcome_unknown }
             }
             Trouble::NotAnAccount => Self::UnknownAccount { outcome_unknown },

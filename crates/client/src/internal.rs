@@ -38,7 +38,8 @@ impl Exchange {
             }
         };
         tokio::time::timeout(timeout, first).await.unwrap_or_else(|_| {
-            let failure = Failure { trouble: Trouble::NotFresh, outcome_unknown: false };
+            let failure =
+                Failure { trouble: Trouble::NotFresh(Vec::new()), outcome_unknown: false };
             Err(Error::from_failure(failure, &client.shared.seeds))
         })
     }

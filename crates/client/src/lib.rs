@@ -22,6 +22,7 @@ mod blob;
 mod bucket;
 mod client;
 mod driver;
+mod epochs;
 mod error;
 #[doc(hidden)]
 pub mod internal;
@@ -34,6 +35,7 @@ pub use blob::BlobId;
 pub use bucket::Bucket;
 pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder};
+pub use epochs::{Epoch, Server, ServerState};
 pub use error::{Error, ServerProblem};
 pub use object::{Location, Metadata, Object, ObjectInfo, ReplicaState, Version};
 

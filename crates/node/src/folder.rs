@@ -8,9 +8,10 @@ use std::{
     sync::Arc,
 };
 
-use dbqs_config::Address;
+use dbqs_config::{Address, Epoch};
 use dbqs_crypto::{Hash, PublicKey, Rng, SecretKey, codec, forward::ForwardKey, threshold::Share};
 use dbqs_files::{FileError, Format, Parsed, quote};
+use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_store::{Disk, FjallStore, Store};
 use serde::Deserialize;
 use zeroize::Zeroizing;
@@ -125,7 +126,8 @@ impl NewServer<'_> {
         dbqs_files::create_private_folder(&keys)?;
         self.keys.map_or(Ok(()), |secrets| secrets.write(&keys))?;
         if let Some(share) = self.share {
-            dbqs_files::create(&keys.join("shares"), &Zeroizing::new(codec::encode(&share)))?;
+            let shares = Zeroizing::new(codec::encode(&Shares::dealt(Epoch::FIRST, share)));
+            dbqs_files::create(&keys.join(SHARES_SECRET), &shares)?;
         }
         dbqs_files::create_private_folder(&data)?;
         let format = format!("format = {}\n", Format::CURRENT);

@@ -1,6 +1,9 @@
-//! The JSON that `/status` and `dbqs status` share.
+//! The JSON that the status endpoint and the `dbqs` command share.
 
-use dbqs_config::{Configuration, Server, ServerId, State};
+use dbqs_config::{
+    Configuration, Delta, Entry, Epoch, Policy, Server, ServerId, State, accusation::Offence,
+};
+use dbqs_wire::report::Report;
 use serde_json::{Map, Value, json};
 
 fn by_name<'a>(
@@ -34,14 +37,12 @@ pub fn server(server: &Server) -> Value {
 }
 
 pub fn configuration(configuration: &Configuration) -> Value {
-    let names = |ids: &Vec<ServerId>| ids.iter().map(|id| configuration.name_of(*id)).collect();
+    let names = |servers: &Vec<ServerId>| names(configuration, servers);
     let list =
         |servers: Vec<(_, &Server)>| servers.iter().map(|it| server(it.1)).collect::<Vec<_>>();
     let committees: Vec<Value> = configuration.head().committees.seats.iter().map(names).collect();
     let service: Value = names(&configuration.service().members);
-    let policy = configuration.policy().settings().into_iter().map(|(key, value)| {
-        (key.to_owned(), value.parse::<u64>().map_or_else(|_| value.into(), Value::from))
-    });
+
     json!({
         "epoch": configuration.epoch().0,
         "cluster_key": configuration.cluster_key().to_string(),
@@ -50,7 +51,7 @@ pub fn configuration(configuration: &Configuration) -> Value {
         "membership_service": service,
         "move_deferred": configuration.service().move_deferred,
         "committees": committees,
-        "policy": policy.collect::<Map<_, _>>(),
+        "policy": policy(configuration.policy()),
     })
 }
 
@@ -60,4 +61,57 @@ pub fn merged(mut first: Value, second: Value) -> Value {
         first.extend(second);
     }
     first
+}
+
+/// One epoch of the history. `newest` gives the names, since no server ever leaves the roster.
+pub fn epoch(delta: &Delta, newest: &Configuration) -> Value {
+    let Delta { certificate, head, changes } = delta;
+    let change = |entry: &Entry| match entry {
+        Entry::Server(_, it) => {
+            Some(json!({ "server": it.name, "state": it.state.as_str(), "address": it.address }))
+        }
+        Entry::Account(_, it) => Some(
+            json!({ "account": it.name, "state": if it.revoked { "revoked" } else { "granted" } }),
+        ),
+        Entry::Request(..) => None,
+    };
+    json!({
+        "epoch": certificate.claim.tip.epoch.0,
+        "changes": changes.iter().filter_map(change).collect::<Vec<_>>(),
+        "membership_service": names(newest, &head.service.members),
+        "moved": head.service.formed == certificate.claim.tip.epoch && head.service.formed != Epoch::FIRST,
+        "move_deferred": head.service.move_deferred,
+        "committees": head.committees.seats.iter().map(|it| names(newest, it)).collect::<Vec<_>>(),
+        "policy": policy(&head.policy),
+        "certificate": {
+            "cluster_key": certificate.founding.unverified().cluster_key.to_string(),
+            "generation": certificate.claim.tip.generation,
+            "hash": certificate.hash().to_string(),
+            "previous": certificate.claim.previous.to_string(),
+            "root": certificate.claim.root.to_string(),
+            "signature": hex::encode(certificate.signature.0),
+        },
+    })
+}
+
+pub fn report(report: &Report) -> Value {
+    let suspect = |(name, offence): &(String, Offence)| json!({ "server": name, "reason": offence.to_string() });
+    merged(
+        json!(report),
+        json!({ "suspects": report.suspects.iter().map(suspect).collect::<Vec<_>>() }),
+    )
+}
+
+fn names(configuration: &Configuration, servers: &[ServerId]) -> Value {
+    servers.iter().map(|server| configuration.name_of(*server)).collect()
+}
+
+fn policy(policy: &Policy) -> Value {
+    let typed = |value: String| value.parse::<u64>().map_or_else(|_| value.into(), Value::from);
+    policy
+        .settings()
+        .into_iter()
+        .map(|(key, value)| (key.to_owned(), typed(value)))
+        .collect::<Map<_, _>>()
+        .into()
 }

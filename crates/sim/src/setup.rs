@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use dbqs_config::{Admission, Delta, Policy, Roles, genesis};
+use dbqs_config::{Admission, Delta, Epoch, Policy, Roles, genesis};
 use dbqs_crypto::{Rng, SecretKey, codec, threshold::Share};
+use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_node::{FORWARD_KEY_SECRET, Provision, folder::Keys};
 use dbqs_store::{Disk, MemoryStore, Store};
 use rand::Rng as _;
@@ -90,7 +91,10 @@ impl Machine {
         };
         let mut batch = provision.batch(&Disk::new(self.store.clone())).unwrap();
         if let Some(share) = share {
-            batch.replace_secret("shares", codec::encode(&share).into());
+            batch.replace_secret(
+                SHARES_SECRET,
+                codec::encode(&Shares::dealt(Epoch::FIRST, share)).into(),
+            );
         }
         self.store.commit(&batch).unwrap();
     }

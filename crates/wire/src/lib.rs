@@ -6,7 +6,7 @@
 pub mod report;
 
 use bytes::Bytes;
-use dbqs_config::{Peer, Post, Tip, follow};
+use dbqs_config::{Peer, Post, Tip, follow, request};
 use dbqs_crypto::codec::{self, Malformed};
 use dbqs_dht::message::{Reply, Request};
 use serde::{Deserialize, Serialize};
@@ -38,6 +38,25 @@ body! {
     Request(Request),
     Reply(Reply),
     Report(report::Message),
+    Authority(request::Message),
+    Probe(dbqs_committee::Message),
+    Freshness(dbqs_aggregator::Message),
+    Membership(Opaque),
+}
+
+/// A message of the membership service, still encoded, so that clients need none of its code.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opaque {
+    pub bytes: Bytes,
+    /// It must travel on a connection of its own.
+    #[serde(skip)]
+    pub secret: bool,
+}
+
+impl std::fmt::Debug for Opaque {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} bytes", self.bytes.len())
+    }
 }
 
 impl Envelope {
@@ -55,6 +74,12 @@ impl Envelope {
 pub struct Transmit {
     pub to: Peer,
     pub envelope: Envelope,
+}
+
+impl Transmit {
+    pub fn is_secret(&self) -> bool {
+        matches!(&self.envelope.body, Body::Membership(message) if message.secret)
+    }
 }
 
 /// Puts each role's messages in envelopes.

@@ -1,5 +1,6 @@
 //! What a server says about itself when `dbqs status` asks. Nothing proves it.
 
+use dbqs_config::accusation::Offence;
 use dbqs_dht::Stored;
 use serde::{Deserialize, Serialize};
 
@@ -17,4 +18,8 @@ pub struct Report {
     pub stored: Stored,
     pub disk_nearly_full: bool,
     pub can_switch_off: bool,
+    /// Whether it holds a share of the cluster key.
+    pub has_share: bool,
+    /// The servers that it has seen misbehave, by name.
+    pub suspects: Vec<(String, Offence)>,
 }

@@ -244,7 +244,7 @@ impl Operation {
 
     pub fn time_out(&self, fresh: Option<&Configuration>) -> Outcome {
         let (Some(configuration), Some((round, phase))) = (fresh, &self.round) else {
-            return Err(self.failure(Trouble::NotFresh));
+            return Err(self.failure(Trouble::NotFresh(Vec::new())));
         };
         if let (Task::Locate(_), Phase::Read { query, .. }) = (&self.task, phase) {
             let replicas = round.shortfalls().map(|(id, shortfall)| {

@@ -69,8 +69,9 @@ pub enum Trouble {
     },
     /// So many members refused for good that no quorum is left.
     Refused(Vec<(String, Shortfall)>),
-    /// Time ran out without a configuration that is known to be fresh.
-    NotFresh,
+    /// Time ran out without a configuration that is known to be fresh. Where it is known who could
+    /// have vouched for one and did not, they are named.
+    NotFresh(Vec<String>),
     NotAnAccount,
     /// A write that claimed to be the only one met a newer version.
     OtherWriter,

@@ -47,11 +47,22 @@ pub fn deltas(
     })
 }
 
+fn one_message_of_deltas(disk: &Disk, first: Epoch, last: Epoch) -> Vec<Delta> {
+    let mut bytes = 0;
+    let stored = deltas(disk, first).map_while(Result::ok).take(DELTAS_PER_MESSAGE);
+    let fitting = stored.take_while(|(delta, size)| {
+        let room = bytes < DELTA_BYTES_PER_MESSAGE;
+        bytes += size;
+        room && delta.certificate.claim.tip.epoch <= last
+    });
+    fitting.map(|(delta, _)| delta).collect()
+}
+
 impl History {
-    pub fn new(now: Time, me: ServerId, current: Configuration) -> Self {
+    pub fn new(now: Time, me: ServerId, current: Arc<Configuration>) -> Self {
         Self {
             me,
-            current: Arc::new(current),
+            current,
             previous: None,
             exchanges: Cooldown::new(Duration::from_millis(200)),
             next_gossip: now,
@@ -71,23 +82,14 @@ impl History {
         !self.is_removed() && self.last_heard.is_none_or(|heard| heard + LOST_AFTER <= now)
     }
 
-    /// Enters the next epoch, and gives the configuration that was left.
-    pub fn advance(
-        &mut self,
-        disk: &mut Disk,
-        delta: Delta,
-    ) -> Result<Arc<Configuration>, Rejected> {
+    /// Enters the next epoch, and gives its delta as it is stored.
+    pub fn advance(&mut self, disk: &mut Disk, delta: Delta) -> Result<Delta, Rejected> {
         let next = self.current.apply(delta)?;
-        // Made anew, since the sender may have padded its own with entries that change nothing.
-        let delta = Delta {
-            certificate: next.certificate().clone(),
-            head: next.head().clone(),
-            changes: next.roster().changes_from(self.current.roster()),
-        };
+        let delta = next.delta_from(Some(&self.current));
         disk.save(Table::Epochs, &epoch_key(next.epoch()), &delta);
         disk.save(Table::Meta, CURRENT_KEY, &next.snapshot());
-        let left = std::mem::replace(&mut self.current, Arc::new(next));
-        Ok(self.previous.insert(left).clone())
+        self.previous = Some(std::mem::replace(&mut self.current, Arc::new(next)));
+        Ok(delta)
     }
 
     pub fn handle_tick(&mut self, now: Time, rng: &mut Rng, out: &mut impl Post<Message>) {
@@ -137,26 +139,29 @@ impl History {
             None if near => ours.epoch,
             None => return out.post(from, Message::pages(&self.current, 0)),
         };
-        let mut bytes = 0;
-        let lacking: Vec<_> = deltas(disk, theirs.epoch.next())
-            .map_while(Result::ok)
-            .take(DELTAS_PER_MESSAGE)
-            .take_while(|(delta, size)| {
-                let room = bytes < DELTA_BYTES_PER_MESSAGE;
-                bytes += size;
-                room && delta.certificate.claim.tip.epoch <= last
-            })
-            .map(|(delta, _)| delta)
-            .collect();
+        let lacking = one_message_of_deltas(disk, theirs.epoch.next(), last);
         if !lacking.is_empty() {
             out.post(from, Message::Deltas(lacking));
         }
     }
 
     /// For a peer that is in the configuration.
-    pub fn handle(&self, from: Peer, theirs: Tip, message: &Message, out: &mut impl Post<Message>) {
+    pub fn handle(
+        &self,
+        disk: &Disk,
+        from: Peer,
+        theirs: Tip,
+        message: &Message,
+        out: &mut impl Post<Message>,
+    ) {
         match message {
             Message::Hello if theirs == self.current.tip() => out.post(from, Message::Welcome),
+            Message::WantHistory(first) => {
+                out.post(
+                    from,
+                    Message::History(one_message_of_deltas(disk, *first, self.current.epoch())),
+                );
+            }
             Message::WantPages { root, first } => {
                 let mut held = std::iter::once(&self.current).chain(&self.previous);
                 let pages = match held.find(|it| it.certificate().claim.root == *root) {

@@ -4,15 +4,25 @@
 mod gate;
 mod history;
 mod provision;
+mod spread;
 
 use std::{sync::Arc, time::Duration};
 
-use dbqs_config::{Configuration, Delta, Epoch, Peer, Post, ServerId, Time, follow};
-use dbqs_crypto::{Rng, SecretKey};
+use dbqs_aggregator::{Aggregator, Message as Freshness};
+use dbqs_committee::{Findings, Prober};
+use dbqs_config::{
+    Configuration, Delta, Epoch, Peer, Post, ServerId, State, Time, Tip, accusation::Accusations,
+    follow, request,
+};
+use dbqs_crypto::{
+    Rng, SecretKey, codec,
+    forward::{EpochSigner, ForwardKey},
+};
 use dbqs_dht::Replica;
+use dbqs_membership::Membership;
 use dbqs_store::{Batch, Disk, Store, StoreError};
 use dbqs_wire::{
-    Body, Envelope, Outbox, Transmit,
+    Body, Envelope, Opaque, Outbox, Transmit,
     report::{self, Report},
 };
 pub use provision::{FORWARD_KEY_SECRET, OpenError, Provision};
@@ -32,12 +42,58 @@ pub struct Output {
 /// Call the `handle_*` methods in any order and number, then [`Node::poll_output`].
 pub struct Node {
     id: ServerId,
+    history: History,
+    forward_key: ForwardKey,
+    replica: Replica,
+    membership: Membership,
+    prober: Prober,
+    aggregator: Aggregator,
+    shared: Shared,
+    gate: Gate,
+}
+
+/// What the roles borrow.
+struct Shared {
+    configuration: Arc<Configuration>,
+    /// This epoch's forward-secure key.
+    signer: Option<EpochSigner>,
     disk: Disk,
     rng: Rng,
-    history: History,
-    replica: Replica,
+    accusations: Accusations,
     out: Outbox,
-    gate: Gate,
+}
+
+struct Encoded<'a>(&'a mut Outbox);
+
+impl Post<dbqs_membership::message::Message> for Encoded<'_> {
+    fn post(&mut self, to: Peer, message: dbqs_membership::message::Message) {
+        self.0.post(
+            to,
+            Opaque { bytes: codec::encode(&message).into(), secret: message.is_secret() },
+        );
+    }
+}
+
+impl Shared {
+    fn for_membership<T>(
+        &mut self,
+        now: Time,
+        work: impl FnOnce(&mut dbqs_membership::Context) -> T,
+    ) -> T {
+        let Self { configuration, disk, accusations, out, .. } = self;
+        work(&mut dbqs_membership::Context {
+            now,
+            configuration,
+            disk,
+            accusations,
+            out: &mut Encoded(out),
+        })
+    }
+
+    fn for_replica(&mut self, now: Time) -> dbqs_dht::Context<'_> {
+        let Self { configuration, disk, .. } = self;
+        dbqs_dht::Context { now, configuration, disk }
+    }
 }
 
 impl Node {
@@ -49,15 +105,28 @@ impl Node {
     ) -> Result<Self, OpenError> {
         let disk = Disk::new(store);
         let (id, configuration) = provision::load(&disk, &key.public())?;
-        Ok(Self {
+        let configuration = Arc::new(configuration);
+        let mut node = Self {
             id,
-            replica: Replica::open(id, &disk)?,
-            out: Outbox { tip: configuration.tip(), ..Outbox::default() },
-            history: History::new(now, id, configuration),
-            disk,
-            rng,
+            history: History::new(now, id, configuration.clone()),
+            forward_key: disk.load_secret(FORWARD_KEY_SECRET)?.ok_or(OpenError::NoForwardKey)?,
+            replica: Replica::open(id, &configuration, &disk)?,
+            membership: Membership::open(id, key, &disk)?,
+            prober: Prober::new(id),
+            aggregator: Aggregator::default(),
+            shared: Shared {
+                out: Outbox { tip: configuration.tip(), ..Outbox::default() },
+                configuration,
+                signer: None,
+                disk,
+                rng,
+                accusations: Accusations::default(),
+            },
             gate: Gate::default(),
-        })
+        };
+        // A crash may have come between entering the epoch and erasing what it outdates.
+        node.take_up_duties(now)?;
+        Ok(node)
     }
 
     pub fn id(&self) -> ServerId {
@@ -65,12 +134,16 @@ impl Node {
     }
 
     pub fn configuration(&self) -> &Arc<Configuration> {
-        self.history.current()
+        &self.shared.configuration
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.membership
     }
 
     /// The stored deltas from `first` on.
     pub fn deltas(&self, first: Epoch) -> impl Iterator<Item = Result<Delta, StoreError>> + '_ {
-        history::deltas(&self.disk, first).map(|stored| Ok(stored?.0))
+        history::deltas(&self.shared.disk, first).map(|stored| Ok(stored?.0))
     }
 
     /// Whether the servers in the configuration may all be gone, so that seeds should be tried.
@@ -78,84 +151,185 @@ impl Node {
         self.history.is_lost(now)
     }
 
+    fn state(&self) -> Option<State> {
+        self.configuration().server(self.id).map(|server| server.state)
+    }
+
     pub fn report(&self) -> Report {
-        let state = self.configuration().server(self.id).map(|server| server.state);
+        let configuration = self.configuration();
+        let suspects = self.shared.accusations.standing(configuration).into_iter();
+        let unneeded =
+            self.replica.holds_nothing() && configuration.service().index_of(self.id).is_none();
         Report {
             version: env!("CARGO_PKG_VERSION").into(),
-            ready: state.is_some_and(|state| state.is_placed()),
+            ready: self.state().is_some_and(State::is_placed)
+                && self.replica.is_ready(configuration.epoch()),
             stored: self.replica.stored(),
-            disk_nearly_full: self.disk.is_nearly_full(),
-            can_switch_off: false,
+            disk_nearly_full: self.shared.disk.is_nearly_full(),
+            can_switch_off: match self.state() {
+                Some(State::Removed | State::Lost) => true,
+                Some(State::Inactive) => unneeded,
+                _ => false,
+            },
+            has_share: self.membership.shares().share().is_some(),
+            suspects: suspects
+                .map(|(server, offence)| (configuration.name_of(server), offence))
+                .collect(),
         }
     }
 
     pub fn set_disk_nearly_full(&mut self, nearly_full: bool) {
-        self.disk.set_nearly_full(nearly_full);
+        self.shared.disk.set_nearly_full(nearly_full);
     }
 
     pub fn handle_connected(&mut self, peer: Peer) {
-        self.out.post(peer, follow::Message::Hello);
+        self.shared.out.post(peer, follow::Message::Hello);
     }
 
     pub fn handle_message(&mut self, now: Time, from: Peer, Envelope { tip, body }: Envelope) {
+        // These two prove themselves, so a stranger may bring them.
         let body = match body {
             Body::Follow(follow::Message::Deltas(deltas)) => {
-                self.follow(deltas);
+                self.follow(now, deltas, tip);
+                None
+            }
+            Body::Authority(request::Message::Submit(request)) => {
+                let Shared { configuration, out, .. } = &mut self.shared;
+                self.membership.handle_request(now, configuration, from, *request, out);
                 None
             }
             other => Some(other),
         };
-        self.history.handle_tip(now, &self.disk, from, tip, &mut self.out);
-        let configuration = self.configuration().clone();
-        let Some(body) = body else { return };
-        if !configuration.knows(&from.key) {
-            // Only on its own connection, or two servers would tell each other so for ever.
-            if from.link != 0 {
-                self.out.post(from, follow::Message::Stranger);
-            }
-            return;
-        }
+        self.history.handle_tip(now, &self.shared.disk, from, tip, &mut self.shared.out);
         match body {
-            Body::Follow(message) => self.history.handle(from, tip, &message, &mut self.out),
+            Some(body) if self.configuration().knows(&from.key) => {
+                self.dispatch(now, from, tip, body)
+            }
+            // Only on its own connection, or two servers would tell each other so for ever.
+            Some(_) if from.link != 0 => self.shared.out.post(from, follow::Message::Stranger),
+            _ => {}
+        }
+    }
+
+    fn dispatch(&mut self, now: Time, from: Peer, tip: Tip, body: Body) {
+        let Shared { configuration, signer, disk, out, .. } = &mut self.shared;
+        let same_epoch = tip == configuration.tip();
+        match body {
+            Body::Follow(message) => {
+                if same_epoch && message == follow::Message::Hello {
+                    self.prober.handle_greeting(configuration, from, out);
+                }
+                self.history.handle(disk, from, tip, &message, out);
+            }
             Body::Request(request) => {
-                let disk = &mut self.disk;
-                let cx = &mut dbqs_dht::Context { now, configuration: &configuration, disk };
+                let cx = &mut self.shared.for_replica(now);
                 let (reply, settled) = self.replica.handle_request(cx, &from.key, tip, request);
-                self.out.post(from, reply);
+                self.shared.out.post(from, reply);
                 if settled {
-                    self.gate.pass(self.out.transmits.pop());
+                    self.gate.pass(self.shared.out.transmits.pop());
                 }
             }
             Body::Report(report::Message::Ask) => {
                 let report = report::Message::Tell(self.report().into());
-                self.out.post(from, report);
+                self.shared.out.post(from, report);
             }
-            Body::Reply(_) | Body::Report(_) => {}
+            Body::Probe(message) => {
+                self.prober.handle_message(configuration, from, tip, message, out)
+            }
+            Body::Freshness(Freshness::Challenge(nonce)) => {
+                self.aggregator.handle_challenge(from, nonce)
+            }
+            Body::Freshness(Freshness::Vouch(root)) if same_epoch => {
+                if let Some(signer) =
+                    signer.as_ref().filter(|_| configuration.service().index_of(self.id).is_some())
+                {
+                    out.post(from, dbqs_aggregator::vouch(configuration, signer, root));
+                }
+            }
+            Body::Freshness(Freshness::Vouched(root, voucher)) if same_epoch => {
+                self.aggregator.handle_voucher(configuration, from, root, *voucher);
+            }
+            Body::Membership(encoded) if same_epoch => {
+                if let Ok(message) = codec::decode(&encoded.bytes) {
+                    self.shared.for_membership(now, |cx| {
+                        self.membership.handle_message(cx, from, message)
+                    });
+                }
+            }
+            _ => {}
         }
     }
 
     pub fn handle_tick(&mut self, now: Time) {
-        self.history.handle_tick(now, &mut self.rng, &mut self.out);
+        let Shared { configuration, rng, out, .. } = &mut self.shared;
+        self.history.handle_tick(now, rng, out);
+        self.prober.handle_tick(now, configuration, out);
+        self.report_to_service(now);
+    }
+
+    fn report_to_service(&mut self, now: Time) {
+        let Findings { silent, answering } = self.prober.findings(self.configuration());
+        let released = self.state() == Some(State::Retiring) && self.replica.holds_nothing();
+        self.shared.for_membership(now, |cx| {
+            self.membership.report(cx, silent, answering);
+            if released {
+                self.membership.report_released(cx);
+            }
+        });
     }
 
     pub fn handle_synced(&mut self) {
-        self.disk.handle_synced();
+        self.shared.disk.handle_synced();
         self.gate.handle_synced();
     }
 
-    pub fn poll_output(&mut self, _now: Time) -> Output {
-        self.gate.poll(&mut self.disk, std::mem::take(&mut self.out.transmits))
+    pub fn poll_output(&mut self, now: Time) -> Output {
+        let signed = self.shared.for_membership(now, |cx| self.membership.poll(cx));
+        self.membership.announce_outcomes(&mut self.shared.out);
+        if let Some(delta) = signed {
+            let tip = delta.certificate.claim.tip;
+            self.follow(now, vec![delta], tip);
+        }
+        let Shared { configuration, disk, out, .. } = &mut self.shared;
+        self.aggregator.poll(now, configuration, out);
+        self.gate.poll(disk, std::mem::take(&mut out.transmits))
     }
 
-    fn follow(&mut self, deltas: Vec<Delta>) {
+    /// Enters each epoch in turn. The sender's own is news, and is passed on.
+    fn follow(&mut self, now: Time, deltas: Vec<Delta>, newest: Tip) {
         for delta in deltas {
             if delta.certificate.claim.tip <= self.configuration().tip() {
                 continue;
             }
-            if self.history.advance(&mut self.disk, delta).is_err() {
-                break;
+            let Ok(delta) = self.history.advance(&mut self.shared.disk, delta) else { break };
+            let left =
+                std::mem::replace(&mut self.shared.configuration, self.history.current().clone());
+            self.shared.out.tip = self.configuration().tip();
+            self.replica.enter(&mut self.shared.for_replica(now), &left);
+            if let Err(error) = self.take_up_duties(now) {
+                tracing::error!(%error, "cannot take part in the membership service in this epoch");
             }
-            self.out.tip = self.configuration().tip();
+            if self.configuration().tip() == newest {
+                spread::announce(
+                    self.id,
+                    &left,
+                    &self.shared.configuration,
+                    &delta,
+                    &mut self.shared.out,
+                );
+                self.report_to_service(now);
+            }
         }
+    }
+
+    fn take_up_duties(&mut self, now: Time) -> Result<(), StoreError> {
+        let Shared { configuration, signer, disk, .. } = &mut self.shared;
+        if self.forward_key.advance(configuration.epoch().0) {
+            disk.save_secret(FORWARD_KEY_SECRET, &self.forward_key);
+        }
+        *signer = self.forward_key.signer(configuration.epoch().0);
+        self.prober.enter(now, configuration);
+        self.aggregator.enter(now, configuration);
+        self.shared.for_membership(now, |cx| self.membership.enter(cx))
     }
 }

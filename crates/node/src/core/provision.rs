@@ -31,6 +31,10 @@ pub enum OpenError {
         "it belongs to another server; bring back this server's own, or put a new server in its place with `dbqs admin replace`"
     )]
     Foreign,
+    #[error(
+        "the forward-secure key is missing from the keys folder; copy it there, or put a new server in this one's place with `dbqs admin replace`"
+    )]
+    NoForwardKey,
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -10,7 +10,7 @@ use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
 use dbqs_net::{Event, Transport, now};
 use dbqs_store::{Batch, Store, StoreError};
-use dbqs_wire::{Envelope, Transmit};
+use dbqs_wire::Envelope;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
 use super::ServerError;
@@ -22,7 +22,7 @@ const CHORES_EVERY: Duration = Duration::from_millis(500);
 
 /// The queue has no bound of its own: each message holds room that its connection must give.
 enum Input {
-    Message(Peer, Box<Envelope>, OwnedSemaphorePermit),
+    Message(Peer, Box<Envelope>, Option<OwnedSemaphorePermit>),
     Connected(Peer),
     Synced(Result<(), StoreError>),
     Inspect(Box<dyn FnOnce(&Node) + Send>),
@@ -66,7 +66,7 @@ impl dbqs_net::Handler for Inbox {
         let input = match event {
             Event::Connected { peer, .. } => Input::Connected(peer),
             Event::Frame(frame) => match Envelope::decode(&frame.bytes) {
-                Ok(envelope) => Input::Message(frame.from, envelope.into(), frame.room),
+                Ok(envelope) => Input::Message(frame.from, envelope.into(), Some(frame.room)),
                 Err(error) => return tracing::debug!(peer = %frame.from.key, %error),
             },
         };
@@ -164,10 +164,24 @@ impl Engine {
         if self.configuration.borrow().tip() != configuration.tip() {
             self.configuration.send_replace(configuration.clone());
         }
-        for Transmit { to, envelope } in output.transmits {
+        for transmit in output.transmits {
+            let (to, frame) = (transmit.to, transmit.envelope.encode());
             let server = (to.link == 0).then(|| configuration.server_by_key(&to.key)).flatten();
             let address = server.map(|(_, server)| server.address.as_str());
-            self.handle.transport.send(to, address, envelope.encode());
+            match address {
+                // Its own address need not lead back to a server, as behind a NAT.
+                _ if server.is_some_and(|(id, _)| id == self.node.id()) => {
+                    self.handle
+                        .inputs
+                        .send(Input::Message(to, transmit.envelope.into(), None))
+                        .ok();
+                }
+                Some(address) if transmit.is_secret() => {
+                    self.handle.transport.send_privately(to.key, address, frame)
+                }
+                _ if transmit.is_secret() => {}
+                _ => self.handle.transport.send(to, address, frame),
+            }
         }
     }
 

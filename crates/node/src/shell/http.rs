@@ -1,11 +1,23 @@
 //! The status endpoint: one server's own view, read-only.
 
-use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
+use std::convert::Infallible;
+
+use axum::{
+    Json, Router,
+    extract::{Path, Query, State},
+    http::{HeaderMap, StatusCode},
+    response::sse::{Event, KeepAlive, Sse},
+    routing::get,
+};
+use dbqs_config::Epoch;
+use futures_util::{Stream, stream};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::engine::Handle;
 use crate::view;
 
+const EPOCHS_PER_PAGE: u64 = 100;
 const STOPPING: StatusCode = StatusCode::SERVICE_UNAVAILABLE;
 
 #[derive(Clone)]
@@ -17,6 +29,9 @@ struct Server {
 pub fn routes(name: String, handle: Handle) -> Router {
     Router::new()
         .route("/status", get(status))
+        .route("/epochs", get(epochs))
+        .route("/epochs/stream", get(epoch_stream))
+        .route("/epochs/{number}", get(epoch))
         .route("/healthz", get(healthy))
         .route("/readyz", get(ready))
         .with_state(Server { name, handle })
@@ -26,7 +41,7 @@ async fn status(State(server): State<Server>) -> Result<Json<Value>, StatusCode>
     let seen = server.handle.inspect(|node| (node.configuration().clone(), node.report())).await;
     let (configuration, report) = seen.ok_or(STOPPING)?;
     let named = view::merged(json!({ "name": server.name }), view::configuration(&configuration));
-    Ok(Json(view::merged(named, json!(report))))
+    Ok(Json(view::merged(named, view::report(&report))))
 }
 
 /// Answered by the thread that makes the decisions, so a stuck server fails it.
@@ -39,4 +54,72 @@ async fn ready(State(server): State<Server>) -> (StatusCode, &'static str) {
         Some(true) => (StatusCode::OK, "ready\n"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "not ready; see /status\n"),
     }
+}
+
+#[derive(Deserialize)]
+struct Paging {
+    from: Option<u64>,
+    limit: Option<u64>,
+}
+
+impl Server {
+    fn epoch(&self) -> u64 {
+        self.handle.configuration.borrow().epoch().0
+    }
+
+    async fn history(&self, first: u64, count: u64) -> Result<Vec<Value>, StatusCode> {
+        let seen = self.handle.inspect(move |node| {
+            let deltas = node.deltas(Epoch(first)).take(count as usize);
+            (deltas.collect::<Result<Vec<_>, _>>(), node.configuration().clone())
+        });
+        let (deltas, newest) = seen.await.ok_or(STOPPING)?;
+        let deltas = deltas.or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
+        Ok(deltas.iter().map(|delta| view::epoch(delta, &newest)).collect())
+    }
+}
+
+/// Without `from`, the page that ends at the current epoch.
+async fn epochs(
+    State(server): State<Server>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Value>, StatusCode> {
+    let (current, limit) =
+        (server.epoch(), paging.limit.unwrap_or(EPOCHS_PER_PAGE).clamp(1, EPOCHS_PER_PAGE));
+    let first = paging.from.unwrap_or((current + 1).saturating_sub(limit)).max(1);
+    Ok(Json(json!({
+        "epochs": server.history(first, limit).await?,
+        "previous": (first > 1).then(|| first.saturating_sub(limit).max(1)),
+        "next": first.checked_add(limit).filter(|next| *next <= current),
+    })))
+}
+
+async fn epoch(
+    State(server): State<Server>,
+    Path(number): Path<u64>,
+) -> Result<Json<Value>, StatusCode> {
+    server
+        .history(number, 1)
+        .await?
+        .pop()
+        .filter(|_| number > 0)
+        .map(Json)
+        .ok_or(StatusCode::NOT_FOUND)
+}
+
+/// Begins with the current epoch, or after the last one that a returning client has seen.
+async fn epoch_stream(
+    State(server): State<Server>,
+    headers: HeaderMap,
+) -> Sse<impl Stream<Item = Result<Event, Infallible>>> {
+    let seen = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse::<u64>().ok());
+    let first = seen.map_or(server.epoch(), |seen| seen.saturating_add(1));
+    let events = stream::unfold((server, first), async |(mut server, next)| {
+        server.handle.configuration.wait_for(|it| it.epoch().0 >= next).await.ok()?;
+        let epoch = server.history(next, 1).await.ok()?.pop()?;
+        Some((
+            Ok(Event::default().id(next.to_string()).data(epoch.to_string())),
+            (server, next + 1),
+        ))
+    });
+    Sse::new(events).keep_alive(KeepAlive::default())
 }

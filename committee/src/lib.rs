@@ -1,0 +1,145 @@
+//! Probing: who watches whom, and when a server counts as silent or as back.
+//!
+//! Internal to dbqs. Every server has a [`Prober`]. A committee's members watch its slice of the
+//! servers; the membership service's members watch the committees, or everyone if there are none.
+
+use std::collections::BTreeMap;
+
+use dbqs_config::{Configuration, Peer, Post, ServerId, State, Time, Tip};
+use serde::{Deserialize, Serialize};
+
+/// They travel on authenticated connections and are answered by the server's own logic, so an
+/// answer needs no signature to prove the key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    Probe,
+    Alive,
+}
+
+/// Where probing contradicts the configuration.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Findings {
+    pub silent: Vec<ServerId>,
+    pub answering: Vec<ServerId>,
+}
+
+/// Call `enter` for every epoch, and `handle_tick` often.
+pub struct Prober {
+    me: ServerId,
+    watches: BTreeMap<ServerId, Watch>,
+}
+
+struct Watch {
+    /// Otherwise this is a count that an earlier epoch began. It goes on until the server answers,
+    /// so that probers who change with every short epoch still reach `evict_after`.
+    on_duty: bool,
+    next_probe: Time,
+    /// Probes since the last answer. Counting these, and not time, keeps a prober that was paused
+    /// from accusing everyone when it wakes.
+    unanswered: u32,
+    /// The last answer showed a server that is in step with the epochs.
+    in_step: bool,
+}
+
+fn is_on_duty(configuration: &Configuration, me: ServerId, server: ServerId) -> bool {
+    let committees = &configuration.head().committees;
+    match committees.watching(server) {
+        Some(committee) if committee.contains(&me) => true,
+        committee => {
+            configuration.service().index_of(me).is_some()
+                && (committee.is_none() || committees.has_seat(server))
+        }
+    }
+}
+
+impl Prober {
+    pub fn new(me: ServerId) -> Self {
+        Self { me, watches: BTreeMap::new() }
+    }
+
+    pub fn enter(&mut self, now: Time, configuration: &Configuration) {
+        let mut before = std::mem::take(&mut self.watches);
+        let probe_every = configuration.policy().probe_every;
+        for (id, server) in configuration.members().filter(|(id, _)| *id != self.me) {
+            let (on_duty, earlier) = (is_on_duty(configuration, self.me, id), before.remove(&id));
+            if !on_duty && (earlier.is_none() || server.state != State::Active) {
+                continue;
+            }
+            // Spread over the period, so that a large slice is not probed in one burst.
+            let phase = if server.state == State::Active {
+                probe_every / 256 * id.0.0[31].into()
+            } else {
+                Time::ZERO
+            };
+            let fresh = Watch { on_duty, next_probe: now + phase, unanswered: 0, in_step: false };
+            let watch = earlier.unwrap_or(fresh);
+            let next_probe = watch.next_probe.min(now + probe_every);
+            self.watches.insert(id, Watch { on_duty, next_probe, ..watch });
+        }
+    }
+
+    pub fn handle_tick(
+        &mut self,
+        now: Time,
+        configuration: &Configuration,
+        out: &mut impl Post<Message>,
+    ) {
+        for (server, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.next_probe <= now)
+        {
+            watch.next_probe = now + configuration.policy().probe_every;
+            watch.unanswered = watch.unanswered.saturating_add(1);
+            configuration.peer(*server).into_iter().for_each(|peer| out.post(peer, Message::Probe));
+        }
+    }
+
+    /// A server that has just started greets its peers. It need not wait for the next probe.
+    pub fn handle_greeting(
+        &self,
+        configuration: &Configuration,
+        from: Peer,
+        out: &mut impl Post<Message>,
+    ) {
+        if let Some((id, server)) = configuration.server_by_key(&from.key)
+            && server.state != State::Active
+            && self.watches.contains_key(&id)
+        {
+            out.post(Peer::server(from.key), Message::Probe);
+        }
+    }
+
+    pub fn handle_message(
+        &mut self,
+        configuration: &Configuration,
+        from: Peer,
+        tip: Tip,
+        message: Message,
+        out: &mut impl Post<Message>,
+    ) {
+        let Some(server) = configuration.peer_id(&from.key) else { return };
+        match (message, self.watches.get_mut(&server)) {
+            (Message::Probe, _) => out.post(from, Message::Alive),
+            (Message::Alive, Some(watch)) if watch.on_duty => {
+                watch.unanswered = 0;
+                watch.in_step = tip.epoch.next() >= configuration.epoch();
+            }
+            (Message::Alive, _) => drop(self.watches.remove(&server)),
+        }
+    }
+
+    pub fn findings(&self, configuration: &Configuration) -> Findings {
+        let mut findings = Findings::default();
+        for (id, watch) in self.watches.iter().filter(|(_, watch)| watch.on_duty) {
+            // The latest probe has not had its time yet.
+            let missed = watch.unanswered.saturating_sub(1);
+            match configuration.server(*id).map(|server| server.state) {
+                Some(State::Active) if missed >= configuration.policy().evict_after => {
+                    findings.silent.push(*id)
+                }
+                Some(State::Active) => {}
+                _ if watch.in_step && missed == 0 => findings.answering.push(*id),
+                _ => {}
+            }
+        }
+        findings
+    }
+}

@@ -1,0 +1,71 @@
+//! The authority's folder.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use dbqs_client::internal::{self, Profile};
+use dbqs_config::{
+    Configuration, Delta, Epoch,
+    request::{Change, Request},
+};
+use dbqs_crypto::{SecretKey, Signed, codec};
+use dbqs_files::Format;
+
+use crate::init::{AUTHORITY_PROFILE, FIRST_EPOCH};
+
+pub struct Authority {
+    folder: PathBuf,
+    pub key: SecretKey,
+    valid_for: u32,
+}
+
+impl Authority {
+    pub fn open(folder: &Path, valid_for: u32) -> Result<Self> {
+        let path = folder.join(AUTHORITY_PROFILE);
+        ensure!(
+            path.exists(),
+            "{} is not an authority's folder, as it has no {AUTHORITY_PROFILE}",
+            folder.display()
+        );
+        let Profile { authority, key, .. } = Profile::read(&path)?;
+        ensure!(
+            key.public() == authority,
+            "{}: the secret key is not the authority's",
+            path.display()
+        );
+        Ok(Self { folder: folder.into(), key, valid_for })
+    }
+
+    pub fn profile_path(&self) -> PathBuf {
+        self.folder.join(AUTHORITY_PROFILE)
+    }
+
+    pub fn first_epoch(&self) -> Result<Delta> {
+        let path = self.folder.join(FIRST_EPOCH);
+        let bytes =
+            std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let stored =
+            codec::decode::<(u32, Delta)>(&bytes).ok().filter(|it| it.0 == Format::CURRENT);
+        Ok(stored
+            .with_context(|| format!("{} is damaged; restore it from a backup", path.display()))?
+            .1)
+    }
+
+    /// The newest configuration that it has seen.
+    pub fn recall(&self) -> Result<Configuration> {
+        match internal::recall(&self.profile_path())? {
+            Some(configuration) => Ok(configuration),
+            None => Ok(Configuration::from_snapshot(self.key.public(), self.first_epoch()?)?),
+        }
+    }
+
+    pub fn sign(&self, configuration: &Configuration, change: Change) -> Signed<Request> {
+        let from = configuration.epoch();
+        let until = Epoch(from.0 + u64::from(self.valid_for));
+        Signed::new(
+            Request { from, until, nonce: rand::random(), change },
+            configuration.cluster(),
+            &self.key,
+        )
+    }
+}

@@ -1,0 +1,145 @@
+//! `dbqs admin`: turns a command into a request, signs it, and submits it.
+
+mod authority;
+mod newcomers;
+
+use std::{io::IsTerminal, time::Duration};
+
+use anyhow::{Context, Result, bail, ensure};
+use dbqs_client::internal::Exchange;
+use dbqs_config::{
+    Configuration, ServerId, State,
+    request::{Change, Refusal},
+};
+
+use self::{authority::Authority, newcomers::Files};
+use crate::{
+    arguments::{Admin, AdminCommand, Global, ServerSpec},
+    connect,
+    exit::Exit,
+    output, submit,
+    survey::survey,
+};
+
+/// Enough to hear of a newer epoch from the servers that are up.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+pub async fn run(options: Admin, global: &Global) -> Result<()> {
+    let folder = options
+        .authority
+        .ok_or(Exit::Usage("give the authority's folder with --authority".into()))?;
+    let authority = Authority::open(&folder, options.valid_for)?;
+    if options.sign_only {
+        let configuration = authority.recall()?;
+        let stale = "if that has changed, copy a client's newer .epoch file over the authority's";
+        let (change, files) = plan(options.command, &authority, &configuration)
+            .with_context(|| format!("as of epoch {} ({stale})", configuration.epoch()))?;
+        files.keep(&configuration)?;
+        return Ok(output::line(submit::to_text(&authority.sign(&configuration, change)))?);
+    }
+    let client = connect::open(global, &authority.profile_path()).await?;
+    connect::using(client, async |client| {
+        let exchange = &mut Exchange::new(client);
+        let configuration = survey(exchange, PATIENCE, global.timeout).await?.configuration;
+        let (change, files) = plan(options.command, &authority, &configuration)?;
+        let advice = advice(&change, &configuration);
+        match submit::submit(exchange, &authority.sign(&configuration, change), global.timeout)
+            .await
+        {
+            Ok(configuration) => files.keep(&configuration)?,
+            Err(refused) if refused.is::<Refusal>() => return Err(refused),
+            // It may yet take effect, and then its keys are needed.
+            Err(unknown) => return files.keep(&configuration).and(Err(unknown)),
+        }
+        Ok(advice.map_or(Ok(()), output::line)?)
+    })
+    .await
+}
+
+fn advice(change: &Change, configuration: &Configuration) -> Option<String> {
+    match change {
+        Change::Remove(id) if configuration.server(*id)?.state != State::Joining => Some(format!(
+            "Leave {} running until its /status says that it can be switched off.",
+            configuration.name_of(*id)
+        )),
+        _ => None,
+    }
+}
+
+/// Of a server and its joining replacement, the replacement.
+fn find(
+    configuration: &Configuration,
+    name: &str,
+    wanted: impl Fn(State) -> bool,
+) -> Result<ServerId> {
+    let named =
+        configuration.roster().iter_servers().filter(|(_, it)| it.name == name && wanted(it.state));
+    let newest = named.max_by_key(|(_, it)| (it.state == State::Joining, it.state.is_member()));
+    newest
+        .map(|(id, _)| id)
+        .with_context(|| format!("there is no such server as {name:?}; `dbqs status` lists them"))
+}
+
+/// Asks only where somebody is there to answer.
+fn confirm(warning: &str, yes: bool) -> Result<()> {
+    eprintln!("{warning}");
+    if yes || !std::io::stdin().is_terminal() {
+        return Ok(());
+    }
+    eprint!("Go on? [y/N] ");
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    ensure!(
+        ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()),
+        "cancelled; nothing was changed"
+    );
+    Ok(())
+}
+
+fn plan(
+    command: AdminCommand,
+    authority: &Authority,
+    configuration: &Configuration,
+) -> Result<(Change, Files)> {
+    let change = match command {
+        AdminCommand::Add { name, address, zone, weight, roles, folder } => {
+            let spec = ServerSpec { name, address: address.into(), zone, weight, roles };
+            return newcomers::server(authority, configuration, spec, None, &folder);
+        }
+        AdminCommand::Grant { name, out, public_key } => {
+            return newcomers::account(configuration, name, out, public_key);
+        }
+        AdminCommand::Remove { name } => match find(configuration, &name, State::is_member) {
+            Err(_) if find(configuration, &name, State::is_peer).is_ok() => {
+                bail!(
+                    "{name} is removed already, and is handing its data over; if it is gone for good, use `dismiss`"
+                )
+            }
+            found => Change::Remove(found?),
+        },
+        AdminCommand::Dismiss { name } => {
+            let retiring = find(configuration, &name, |state| state == State::Retiring).ok();
+            Change::Dismiss(
+                retiring.with_context(|| format!("no server named {name:?} is retiring"))?,
+            )
+        }
+        AdminCommand::Readdress { name, address } => {
+            Change::Readdress(find(configuration, &name, State::is_peer)?, address.into())
+        }
+        AdminCommand::Revoke { name, yes } => {
+            let mut accounts = configuration.roster().accounts.iter();
+            let found = accounts.find(|(_, account)| account.name == name && !account.revoked);
+            let (key, _) =
+                found.with_context(|| format!("there is no such account as {name:?}"))?;
+            confirm(
+                &format!(
+                    "Revoking {name} gives up all its records, for good. To keep them, copy them first."
+                ),
+                yes,
+            )?;
+            Change::Revoke(*key)
+        }
+        AdminCommand::Set { settings } => Change::Set(settings),
+    };
+    Ok((change, Files::None))
+}

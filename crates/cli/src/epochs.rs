@@ -1,0 +1,113 @@
+//! `dbqs epochs`: replays the history from the first epoch, so that every line of it is verified.
+
+use std::{io, time::Duration};
+
+use anyhow::Result;
+use dbqs_client::{
+    Client,
+    internal::{Exchange, Notice},
+};
+use dbqs_config::{Configuration, Delta, Entry, Epoch, Peer, State, follow::Message};
+use dbqs_node::view;
+use dbqs_wire::Body;
+use rand::seq::IteratorRandom;
+use tokio::time::{Instant, timeout_at};
+
+use crate::{arguments::Global, exit::Exit, output, survey::survey};
+
+const TRY_ANOTHER_AFTER: Duration = Duration::from_millis(300);
+
+pub async fn show(client: &Client, global: &Global, follow: bool, as_json: bool) -> Result<()> {
+    let exchange = &mut Exchange::new(client);
+    let survey = survey(exchange, Duration::from_millis(100), global.timeout).await?;
+    let mut source = survey.reports.keys().find_map(|server| survey.configuration.peer(*server));
+    let (mut replayed, mut collected) = (None::<Configuration>, Vec::new());
+    let mut deadline = Instant::now() + global.timeout;
+    loop {
+        let newest = exchange.configuration().await?;
+        let next = replayed.as_ref().map_or(Epoch::FIRST, |it| it.epoch().next());
+        if next > newest.epoch() {
+            if !follow {
+                return Ok(if as_json { output::json(&collected.into()) } else { Ok(()) }?);
+            }
+            exchange.next().await?;
+            continue;
+        }
+        if deadline <= Instant::now() && !follow {
+            return Err(Exit::Unavailable(format!("no server sent epoch {next} in time")).into());
+        }
+        let active = newest.members().filter(|(_, server)| server.state == State::Active);
+        let any =
+            || active.choose(&mut rand::thread_rng()).map(|(_, server)| Peer::server(server.key));
+        let Some(server) = source.take().or_else(any) else { continue };
+        for delta in fetch(exchange, server, next).await? {
+            let verified = match &replayed {
+                Some(before) => before.apply(delta),
+                None => Configuration::from_snapshot(*newest.authority(), delta),
+            };
+            let Some(entered) =
+                verified.ok().filter(|it| replayed.is_some() || it.epoch() == Epoch::FIRST)
+            else {
+                break;
+            };
+            let delta = entered.delta_from(replayed.as_ref());
+            match (as_json, follow) {
+                (true, true) => output::line(view::epoch(&delta, &entered))?,
+                (true, false) => collected.push(view::epoch(&delta, &entered)),
+                (false, _) => print(&delta, replayed.as_ref(), &entered)?,
+            }
+            (replayed, source, deadline) =
+                (Some(entered), Some(server), Instant::now() + global.timeout);
+        }
+    }
+}
+
+async fn fetch(exchange: &mut Exchange, server: Peer, first: Epoch) -> Result<Vec<Delta>> {
+    exchange.post(server, Message::WantHistory(first));
+    let deadline = Instant::now() + TRY_ANOTHER_AFTER;
+    while let Ok(notice) = timeout_at(deadline, exchange.next()).await {
+        if let Notice::Message(_, envelope) = notice?
+            && let Body::Follow(Message::History(deltas)) = &envelope.body
+            && deltas.first().is_some_and(|delta| delta.certificate.claim.tip.epoch == first)
+        {
+            return Ok(deltas.clone());
+        }
+    }
+    Ok(Vec::new())
+}
+
+fn print(delta: &Delta, before: Option<&Configuration>, entered: &Configuration) -> io::Result<()> {
+    let mut notes = Vec::new();
+    for entry in &delta.changes {
+        notes.push(match entry {
+            Entry::Server(_, it) if it.since == entered.epoch() => {
+                format!("{} {}", it.name, it.state.as_str())
+            }
+            Entry::Server(_, it) => format!("{} at {}", it.name, it.address),
+            Entry::Account(_, it) => {
+                format!("account {} {}", it.name, if it.revoked { "revoked" } else { "granted" })
+            }
+            Entry::Request(..) => continue,
+        });
+    }
+    notes.sort();
+    if let Some(before) = before {
+        let settings = entered.policy().settings().into_iter().zip(before.policy().settings());
+        notes.extend(
+            settings
+                .filter(|(new, old)| new != old)
+                .map(|((key, value), _)| format!("{key}={value}")),
+        );
+        notes.extend(
+            (before.cluster_key() != entered.cluster_key()).then(|| "new cluster key".into()),
+        );
+    }
+    let service = entered.service();
+    if service.formed == entered.epoch() {
+        let names: Vec<_> = service.members.iter().map(|member| entered.name_of(*member)).collect();
+        notes.push(format!("membership service on {}", names.join(" ")));
+    }
+    notes.extend(service.move_deferred.then(|| "move deferred".into()));
+    let notes = if notes.is_empty() { "no change".into() } else { notes.join(", ") };
+    output::line(format_args!("epoch {}: {notes}", entered.epoch()))
+}

@@ -1,0 +1,170 @@
+//! Which ranges a server holds, and for which of their groups it is synced or ready.
+//!
+//! A range passes through a sequence of groups. Each that this server belongs to is a [`Stint`],
+//! which stays in the ledger until it is synced, however many epochs overtake it.
+
+use std::collections::BTreeMap;
+
+use dbqs_config::{Configuration, Epoch, Group, Range, RangeSet, ServerId};
+use serde::{Deserialize, Serialize};
+
+/// This server's time in one group of a range.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stint {
+    pub first: Epoch,
+    pub group: Group,
+    pub previous: Group,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    /// Whether any stint has been synced since the range was last released.
+    founded: bool,
+    /// Those that are not synced, the oldest first. All before them are.
+    pub unsynced: Vec<Stint>,
+    /// This server is a former member, and keeps the data until a later group has it.
+    pub left: bool,
+}
+
+impl Holding {
+    /// Whether this server may answer for the group of `epoch`, of which it is or was a member.
+    /// Stints up to `synced_through` count as synced, for an object that was fetched ahead.
+    pub fn is_ready(&self, me: ServerId, epoch: Epoch, synced_through: Option<Epoch>) -> bool {
+        let open =
+            self.unsynced.iter().filter(|it| it.first <= epoch && Some(it.first) > synced_through);
+        // Readiness carries over only while quorums of the old and the new group still intersect.
+        let carried = |stint: &Stint| {
+            stint.previous.has(me) && stint.previous.resilience == stint.group.resilience
+        };
+        (self.founded || synced_through.is_some()) && open.clone().all(carried)
+    }
+
+    /// Whether it holds every write that completed before the group of `epoch` began. Staying in a
+    /// group is not enough for that, and nor is an epoch in which nothing changed.
+    pub fn is_synced(&self, epoch: Epoch) -> bool {
+        self.founded && self.unsynced.iter().all(|stint| stint.first > epoch)
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Ledger {
+    /// By first position. Neighbours that are equal are merged.
+    holdings: BTreeMap<u64, (Range, Holding)>,
+    /// Released, and not yet cleared of objects.
+    pub garbage: RangeSet,
+}
+
+impl Ledger {
+    /// For a server that is in the cluster's first epoch, before which nothing was written.
+    pub fn first(configuration: &Configuration, me: ServerId) -> Self {
+        let mut ledger = Self::default();
+        ledger.alter(configuration.ring().ranges_of(me).iter(), |holding| holding.founded = true);
+        ledger
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Range, &Holding)> + Clone {
+        self.holdings.values().map(|(range, holding)| (*range, holding))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.holdings.is_empty() && self.garbage.is_empty()
+    }
+
+    pub fn at(&self, position: u64) -> Option<&Holding> {
+        self.within(Range::point(position)).next().map(|(_, holding)| holding)
+    }
+
+    /// The parts of `range` that are held.
+    pub fn within(&self, range: Range) -> impl Iterator<Item = (Range, &Holding)> {
+        let start = self
+            .holdings
+            .range(..=range.first())
+            .next_back()
+            .map_or(range.first(), |(first, _)| *first);
+        let touching = self.holdings.range(start..=range.last()).map(|(_, held)| held);
+        touching.filter_map(move |(held, holding)| Some((held.intersect(range)?, holding)))
+    }
+
+    /// Says whether anything changed.
+    pub fn enter(&mut self, old: &Configuration, new: &Configuration, me: ServerId) -> bool {
+        let (old, new, first) = (old.ring(), new.ring(), new.epoch());
+        if std::sync::Arc::ptr_eq(old, new) {
+            return false;
+        }
+        let mine = new.ranges_of(me);
+        self.alter(old.ranges_of(me).minus(&mine).iter(), |holding| holding.left = true);
+        for (part, group) in mine.iter().flat_map(|range| new.groups_over(range)) {
+            for (piece, previous) in old.groups_over(part).into_iter().filter(|it| it.1 != group) {
+                self.alter([piece], |holding| {
+                    holding.left = false;
+                    holding.unsynced.push(Stint {
+                        first,
+                        group: group.clone(),
+                        previous: previous.clone(),
+                    });
+                });
+            }
+        }
+        // What is left of a range that returns is valid, and need not be fetched again.
+        self.garbage = self.garbage.minus(&mine);
+        true
+    }
+
+    /// Being synced for a group implies being synced for those before it.
+    pub fn mark_synced(&mut self, ranges: &RangeSet, first: Epoch) {
+        self.alter(ranges.iter(), |holding| {
+            holding.founded = true;
+            holding.unsynced.retain(|stint| stint.first > first);
+        });
+    }
+
+    pub fn release(&mut self, ranges: &RangeSet) {
+        for range in ranges.iter() {
+            self.cut_out(range);
+        }
+        self.garbage = self.garbage.union(ranges);
+    }
+
+    /// Removes and gives the holdings within `range`, cutting those that reach beyond it.
+    fn cut_out(&mut self, range: Range) -> Vec<(Range, Holding)> {
+        for boundary in [range.first().checked_sub(1), Some(range.last())].into_iter().flatten() {
+            if let Some((_, (held, holding))) = self.holdings.range_mut(..=boundary).next_back()
+                && let (Some(before), Some(after)) = (held.through(boundary), held.after(boundary))
+            {
+                *held = before;
+                let holding = holding.clone();
+                self.holdings.insert(after.first(), (after, holding));
+            }
+        }
+        self.holdings
+            .extract_if(range.first()..=range.last(), |_, _| true)
+            .map(|(_, held)| held)
+            .collect()
+    }
+
+    /// Changes every position of `ranges`. One that is not held starts from the default.
+    fn alter(&mut self, ranges: impl IntoIterator<Item = Range>, change: impl Fn(&mut Holding)) {
+        for range in ranges {
+            let mut parts = self.cut_out(range);
+            let gaps = RangeSet::from(range).minus(&parts.iter().map(|(part, _)| *part).collect());
+            parts.extend(gaps.iter().map(|gap| (gap, Holding::default())));
+            for (part, mut holding) in parts {
+                change(&mut holding);
+                self.insert_merging(part, holding);
+            }
+        }
+    }
+
+    fn insert_merging(&mut self, mut range: Range, holding: Holding) {
+        let before = self.holdings.range(..range.first()).next_back();
+        let after = self.holdings.range(range.first()..).next();
+        let alike = before.into_iter().chain(after).filter(|(_, (_, other))| *other == holding);
+        for neighbour in alike.map(|(_, (neighbour, _))| *neighbour).collect::<Vec<_>>() {
+            if let Some(joined) = neighbour.join(range).or(range.join(neighbour)) {
+                self.holdings.remove(&neighbour.first());
+                range = joined;
+            }
+        }
+        self.holdings.insert(range.first(), (range, holding));
+    }
+}

@@ -1,0 +1,216 @@
+//! The next configuration while it takes shape, and the rules for changing it.
+
+use std::sync::Arc;
+
+use dbqs_config::{
+    Account, Admission, Configuration, Epoch, Policy, Roster, Server, ServerId, State,
+    check_address, check_name,
+    request::{Change, Refusal},
+    zone_cap,
+};
+use dbqs_crypto::PublicKey;
+
+#[derive(Clone)]
+pub struct Draft {
+    /// The epoch that it is for.
+    pub epoch: Epoch,
+    pub policy: Policy,
+    pub roster: Roster,
+    authority: PublicKey,
+}
+
+fn invalid(error: impl ToString) -> Refusal {
+    Refusal::Invalid(error.to_string())
+}
+
+impl Draft {
+    pub fn after(base: &Configuration) -> Self {
+        Self {
+            epoch: base.epoch().next(),
+            policy: base.policy().clone(),
+            roster: base.roster().clone(),
+            authority: *base.authority(),
+        }
+    }
+
+    pub fn server(&self, id: ServerId) -> Option<&Server> {
+        self.roster.servers.get(&id).map(|server| &**server)
+    }
+
+    fn member(&self, id: ServerId) -> Result<&Server, Refusal> {
+        self.server(id).filter(|server| server.state.is_member()).ok_or(Refusal::NoSuchServer)
+    }
+
+    fn members(&self) -> impl Iterator<Item = (ServerId, &Server)> {
+        self.roster.iter_servers().filter(|(_, server)| server.state.is_member())
+    }
+
+    pub fn set_state(&mut self, id: ServerId, state: State) {
+        if let Some(server) = self.roster.servers.get_mut(&id).filter(|it| it.state != state) {
+            let server = Arc::make_mut(server);
+            (server.state, server.since) = (state, self.epoch);
+        }
+    }
+
+    /// A refused change leaves the draft as it was.
+    pub fn apply(&mut self, change: &Change) -> Result<(), Refusal> {
+        match change {
+            Change::Add(admission) => self.add(admission)?,
+            Change::Remove(id) => {
+                self.member(*id)?;
+                self.can_spare(*id)?;
+                self.retire(*id);
+            }
+            Change::Dismiss(id) => {
+                self.server(*id)
+                    .filter(|it| it.state == State::Retiring)
+                    .ok_or(Refusal::NoSuchServer)?;
+                self.set_state(*id, State::Removed);
+            }
+            Change::Readdress(id, address) => {
+                check_address(address).map_err(invalid)?;
+                self.check_address_is_free(address, Some(*id))?;
+                let server = self.roster.servers.get_mut(id).filter(|it| it.state.is_peer());
+                Arc::make_mut(server.ok_or(Refusal::NoSuchServer)?).address.clone_from(address);
+            }
+            Change::Grant { name, key } => {
+                check_name(name).map_err(invalid)?;
+                self.check_key_is_new(key)?;
+                if self.roster.accounts.values().any(|it| !it.revoked && it.name == *name) {
+                    return Err(Refusal::NameTaken(name.clone()));
+                }
+                self.roster.accounts.insert(*key, Account { name: name.clone(), revoked: false });
+            }
+            Change::Revoke(key) => {
+                let account = self.roster.accounts.get_mut(key).filter(|account| !account.revoked);
+                account.ok_or(Refusal::NoSuchAccount)?.revoked = true;
+            }
+            Change::Set(settings) => self.set(settings, &[])?,
+            Change::Recover { lost, settings } => {
+                if lost.iter().any(|id| self.server(*id).is_none()) {
+                    return Err(Refusal::NoSuchServer);
+                }
+                self.set(settings, lost)?;
+                lost.iter().for_each(|id| self.set_state(*id, State::Lost));
+            }
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, settings: &[String], leaving: &[ServerId]) -> Result<(), Refusal> {
+        let mut policy = self.policy.clone();
+        settings.iter().try_for_each(|setting| policy.set(setting)).map_err(invalid)?;
+        self.check_enough(&policy, leaving)?;
+        self.policy = policy;
+        Ok(())
+    }
+
+    fn add(&mut self, admission: &Admission) -> Result<(), Refusal> {
+        admission.check().map_err(invalid)?;
+        self.check_key_is_new(&admission.key)?;
+        if let Some(predecessor) = admission.replaces {
+            let old = self.member(predecessor)?;
+            let waiting =
+                |it: &Server| it.state == State::Joining && it.replaces == Some(predecessor);
+            if self.members().any(|(_, server)| waiting(server)) {
+                return Err(Refusal::AlreadyReplaced(old.name.clone()));
+            }
+            // So that the cluster can spare the one whenever the other arrives.
+            if (&old.zone, old.roles) != (&admission.zone, admission.roles) {
+                return Err(invalid("a replacement must have its predecessor's zone and roles"));
+            }
+        }
+        let namesake =
+            |(id, it): (_, &Server)| it.name == admission.name && Some(id) != admission.replaces;
+        if self.members().any(namesake) {
+            return Err(Refusal::NameTaken(admission.name.clone()));
+        }
+        self.check_address_is_free(&admission.address, admission.replaces)?;
+        let server = admission.clone().into_server(State::Joining, self.epoch);
+        self.roster.servers.insert(admission.id(), server.into());
+        Ok(())
+    }
+
+    fn check_key_is_new(&self, key: &PublicKey) -> Result<(), Refusal> {
+        let used = *key == self.authority
+            || self.roster.accounts.contains_key(key)
+            || self.roster.servers.values().any(|server| server.key == *key);
+        if used { Err(Refusal::KeyUsed) } else { Ok(()) }
+    }
+
+    fn check_address_is_free(
+        &self,
+        address: &str,
+        except: Option<ServerId>,
+    ) -> Result<(), Refusal> {
+        match self.members().find(|(id, it)| it.address == address && Some(*id) != except) {
+            Some((_, holder)) => Err(Refusal::AddressTaken(holder.name.clone())),
+            None => Ok(()),
+        }
+    }
+
+    fn without<'a>(&'a self, leaving: &'a [ServerId]) -> impl Iterator<Item = &'a Server> + Clone {
+        self.roster.iter_servers().filter(|(id, _)| !leaving.contains(id)).map(|(_, server)| server)
+    }
+
+    fn check_enough(&self, policy: &Policy, leaving: &[ServerId]) -> Result<(), Refusal> {
+        let needed = policy.resilience.group_size();
+        let left = self.without(leaving).filter(|server| server.stores()).take(needed).count();
+        if left < needed {
+            return Err(Refusal::TooFewForGroups { needed, left });
+        }
+        let needed = policy.service_size();
+        let left =
+            self.without(leaving).filter(|it| it.may_serve_membership()).take(needed).count();
+        if left < needed {
+            return Err(Refusal::TooFewForService { needed, left });
+        }
+        Ok(())
+    }
+
+    fn can_spare(&self, id: ServerId) -> Result<(), Refusal> {
+        let leaving = [id];
+        self.check_enough(&self.policy, &leaving)?;
+        let storing =
+            |leaving| self.without(leaving).filter(|it| it.stores()).map(|it| it.zone.as_deref());
+        let (zone, size) = (self.member(id)?.zone.as_deref(), self.policy.resilience.group_size());
+        let empties = zone.is_none() || storing(&leaving).all(|other| other != zone);
+        if empties && zone_cap(storing(&leaving), size) > zone_cap(storing(&[]), size) {
+            return Err(Refusal::EmptiesZone(zone.unwrap_or("(none)").into()));
+        }
+        Ok(())
+    }
+
+    fn retire(&mut self, id: ServerId) {
+        match self.member(id).map(|server| server.state) {
+            Ok(State::Joining) => self.set_state(id, State::Removed),
+            Ok(_) => self.set_state(id, State::Retiring),
+            Err(_) => {}
+        }
+    }
+
+    /// An eviction is held back while the cluster cannot spare the server.
+    pub fn evict(&mut self, id: ServerId) {
+        let spared = self.can_spare(id).is_ok();
+        self.set_state(id, if spared { State::Inactive } else { State::Unreachable });
+    }
+
+    pub fn activate(&mut self, id: ServerId) {
+        let predecessor = self.server(id).and_then(|server| server.replaces);
+        self.set_state(id, State::Active);
+        predecessor.into_iter().for_each(|predecessor| self.retire(predecessor));
+    }
+
+    /// What happens by itself at the end of an epoch.
+    pub fn settle(&mut self) {
+        let states: Vec<_> = self.members().map(|(id, it)| (id, it.state, it.since)).collect();
+        for (id, state, since) in states {
+            let overdue = self.epoch.0 - since.0 >= u64::from(self.policy.remove_after);
+            match state {
+                State::Unreachable => self.evict(id),
+                State::Inactive if overdue => self.retire(id),
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! A server's secrets of the cluster key: taking them, rebuilding them, and erasing them.
+
+use std::collections::BTreeMap;
+
+use dbqs_config::{Configuration, Epoch, ServerId, Tip};
+use dbqs_crypto::{
+    Hash, Invalid, Purpose,
+    resharing::{Dealing, Row, RowPoint, combine_rows},
+    threshold::Share,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::message::{Attempt, Beacon, Statement};
+
+/// The name of the secret that holds [`Shares`].
+pub const SHARES_SECRET: &str = "shares";
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Shares {
+    seat: Option<Seat>,
+    candidacy: Option<Candidacy>,
+    /// Whether they differ from their file.
+    #[serde(skip)]
+    changed: bool,
+}
+
+/// As a member of the current group.
+#[derive(Serialize, Deserialize)]
+struct Seat {
+    formed: Epoch,
+    /// By dealer. They are kept for as long as the group stands, for members that lack theirs.
+    rows: BTreeMap<usize, Row>,
+    share: Option<Share>,
+    /// Checked points towards the rows that are missing, by dealer and sender.
+    #[serde(skip)]
+    points: BTreeMap<usize, BTreeMap<usize, RowPoint>>,
+}
+
+/// As a candidate for the next group.
+#[derive(Serialize, Deserialize)]
+struct Candidacy {
+    tip: Tip,
+    attempt: u8,
+    /// By dealer: the dealing's hash, the index that the row is for, and the row.
+    rows: BTreeMap<usize, (Hash, usize, Row)>,
+}
+
+impl Seat {
+    fn new(formed: Epoch, share: Option<Share>) -> Self {
+        Self { formed, rows: BTreeMap::new(), share, points: BTreeMap::new() }
+    }
+
+    fn combine(&mut self, configuration: &Configuration) {
+        let dealings = configuration.service().dealings.len();
+        if self.share.is_none() && dealings > 0 && self.rows.len() == dealings {
+            let rows: Vec<_> = self.rows.iter().map(|(dealer, row)| (*dealer, row)).collect();
+            self.share = combine_rows(&rows).ok();
+        }
+    }
+}
+
+impl Shares {
+    /// For a member of a group that the authority formed in this epoch.
+    pub fn dealt(formed: Epoch, share: Share) -> Self {
+        Self { seat: Some(Seat::new(formed, Some(share))), candidacy: None, changed: true }
+    }
+
+    pub fn share(&self) -> Option<&Share> {
+        self.seat.as_ref()?.share.as_ref()
+    }
+
+    /// Whether it holds any row or share.
+    pub fn holds_secrets(&self) -> bool {
+        self.seat.as_ref().is_some_and(|seat| seat.share.is_some() || !seat.rows.is_empty())
+            || self.candidacy.as_ref().is_some_and(|candidacy| !candidacy.rows.is_empty())
+    }
+
+    pub(crate) fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Keeps what the certificate names, and erases the rest.
+    pub(crate) fn enter(&mut self, configuration: &Configuration, me: ServerId) {
+        let service = configuration.service();
+        let candidacy = self.candidacy.take_if(|candidacy| candidacy.tip != configuration.tip());
+        let left = self.seat.take_if(|seat| seat.formed != service.formed);
+        self.changed |= candidacy.is_some() || left.is_some();
+        let Some(index) = service.index_of(me).filter(|_| self.seat.is_none()) else { return };
+        let mut seat = Seat::new(service.formed, None);
+        let mut held = candidacy.map(|candidacy| candidacy.rows).unwrap_or_default();
+        for fixed in &service.dealings {
+            if let Some((dealing, member, row)) = held.remove(&fixed.dealer)
+                && (dealing, member) == (fixed.dealing.hash(), index)
+            {
+                seat.rows.insert(fixed.dealer, row);
+            }
+        }
+        seat.combine(configuration);
+        self.seat = Some(seat);
+    }
+
+    /// Rows are erased here only for the cluster key's signature on a later attempt. On anyone's
+    /// mere word, we might erase rows that the log goes on to fix, and lose the key for good.
+    pub(crate) fn join(
+        &mut self,
+        configuration: &Configuration,
+        attempt: Attempt,
+    ) -> Result<(), Invalid> {
+        let digest = Beacon { attempt: attempt.number }.digest(&configuration.scope());
+        configuration.cluster_key().verify(&digest, &attempt.beacon)?;
+        match self.candidacy.as_ref().map(|candidacy| candidacy.attempt) {
+            Some(joined) if joined > attempt.number => return Err(Invalid),
+            Some(joined) if joined == attempt.number => {}
+            _ => {
+                let (tip, rows) = (configuration.tip(), BTreeMap::new());
+                self.candidacy = Some(Candidacy { tip, attempt: attempt.number, rows });
+                self.changed = true;
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores a dealer's first valid row of the attempt that we have joined, and gives the
+    /// acknowledgement of the row that is stored.
+    pub(crate) fn take_row(
+        &mut self,
+        configuration: &Configuration,
+        (dealer, member): (usize, usize),
+        dealing: &Dealing,
+        row: Row,
+    ) -> Result<Statement, Invalid> {
+        let candidacy = self.candidacy.as_mut().ok_or(Invalid)?;
+        if !candidacy.rows.contains_key(&dealer) {
+            dealing.check(&configuration.service().commitment.share_key(dealer)?)?;
+            dealing.check_row(member, &row)?;
+            self.changed = true;
+        }
+        let (dealing, member, _) =
+            candidacy.rows.entry(dealer).or_insert((dealing.hash(), member, row));
+        Ok(Statement::Acknowledged {
+            attempt: candidacy.attempt,
+            dealer,
+            member: *member,
+            dealing: *dealing,
+        })
+    }
+
+    /// What `member` needs of our rows to rebuild its own.
+    pub(crate) fn points_for(&self, member: usize) -> Vec<(usize, RowPoint)> {
+        let rows = self.seat.iter().flat_map(|seat| &seat.rows);
+        rows.filter_map(|(dealer, row)| Some((*dealer, row.point_for(member).ok()?))).collect()
+    }
+
+    /// Each row is rebuilt by itself, since each dealing may have reached other members.
+    pub(crate) fn take_points(
+        &mut self,
+        configuration: &Configuration,
+        (from, me): (usize, usize),
+        points: Vec<(usize, RowPoint)>,
+    ) -> Result<(), Invalid> {
+        let (service, Some(seat)) = (configuration.service(), &mut self.seat) else {
+            return Ok(());
+        };
+        for (dealer, point) in points.into_iter().take(service.dealings.len()) {
+            if seat.rows.contains_key(&dealer) {
+                continue;
+            }
+            let fixed = service.dealings.iter().find(|it| it.dealer == dealer).ok_or(Invalid)?;
+            fixed.dealing.check_point(from, me, &point)?;
+            let gathered = seat.points.entry(dealer).or_default();
+            gathered.insert(from, point);
+            if gathered.len() > service.faults() {
+                let gathered: Vec<_> =
+                    gathered.iter().map(|(from, point)| (*from, point)).collect();
+                seat.rows.insert(dealer, Row::rebuild(&gathered)?);
+                seat.points.remove(&dealer);
+                seat.combine(configuration);
+                self.changed = true;
+            }
+        }
+        Ok(())
+    }
+}
