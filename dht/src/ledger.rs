@@ -16,6 +16,14 @@ pub struct Stint {
     pub previous: Group,
 }
 
+impl Stint {
+    /// Whether readiness carries over from the previous group. It does for a member that stays,
+    /// while the quorums of both groups are sure to intersect: so not when `b` or `c` has changed.
+    pub fn carries_readiness(&self, me: ServerId) -> bool {
+        self.previous.has(me) && self.previous.resilience == self.group.resilience
+    }
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holding {
     /// Whether any stint has been synced since the range was last released.
@@ -30,13 +38,9 @@ impl Holding {
     /// Whether this server may answer for the group of `epoch`, of which it is or was a member.
     /// Stints up to `synced_through` count as synced, for an object that was fetched ahead.
     pub fn is_ready(&self, me: ServerId, epoch: Epoch, synced_through: Option<Epoch>) -> bool {
-        let open =
+        let mut open =
             self.unsynced.iter().filter(|it| it.first <= epoch && Some(it.first) > synced_through);
-        // Readiness carries over only while quorums of the old and the new group still intersect.
-        let carried = |stint: &Stint| {
-            stint.previous.has(me) && stint.previous.resilience == stint.group.resilience
-        };
-        (self.founded || synced_through.is_some()) && open.clone().all(carried)
+        (self.founded || synced_through.is_some()) && open.all(|stint| stint.carries_readiness(me))
     }
 
     /// Whether it holds every write that completed before the group of `epoch` began. Staying in a

@@ -1,14 +1,20 @@
-//! Objects, the replica that holds them, and the quorum operations that read and write them.
+//! Objects, the replica that holds them, the quorum operations that read and write them, and the
+//! sync that makes them follow their groups.
 //!
 //! Internal to dbqs. To follow a `put`, read [`client::Operations`], then [`Replica`]. What they
 //! exchange is in [`message`], and what is stored in [`object`].
 
+pub mod binding;
 pub mod client;
+mod context;
+mod holdings;
 mod ledger;
 pub mod message;
 pub mod object;
 mod replica;
 mod shelf;
+pub mod sync;
 
-pub use replica::{Context, Replica};
+pub use context::Context;
+pub use replica::Replica;
 pub use shelf::Stored;

@@ -4,7 +4,10 @@ use bytes::Bytes;
 use dbqs_crypto::Hash;
 use serde::{Deserialize, Serialize};
 
-use crate::object::{Class, Header, Kind, Name, Object, ObjectKey, SignedHeader};
+use crate::{
+    binding::Binding,
+    object::{Class, Header, Kind, Name, Object, ObjectKey, SignedHeader},
+};
 
 /// Random for each phase. With the authenticated channel, it does the work of the paper's nonces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -13,15 +16,31 @@ pub struct RequestId(pub [u8; 16]);
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub id: RequestId,
+    /// The client has the replica's key for this epoch, so a [`Binding`] need not prove it again.
+    pub has_epoch_key: bool,
     pub action: Action,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     /// The answer has the value too, unless it is longer than `value_up_to`.
-    Read { target: Target, value_up_to: u32 },
-    /// With `report_newer`, the answer has the replica's header if that one is newer.
-    Write { object: Object, report_newer: bool },
+    Read {
+        target: Target,
+        value_up_to: u32,
+    },
+    Write {
+        object: Object,
+        intent: Intent,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Intent {
+    Write,
+    /// There was no read phase, so the answer must show the replica's header if that is newer.
+    OnlyWriter,
+    /// Part of a read, so it may use the disk's reserve.
+    WriteBack,
 }
 
 /// A record is asked for by name, so that the replica can tell whose it is even if it is absent.
@@ -35,6 +54,8 @@ pub enum Target {
 pub struct Reply {
     pub id: RequestId,
     pub answer: Answer,
+    /// Present where freshness is by forgetting.
+    pub binding: Option<Box<Binding>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

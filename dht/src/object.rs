@@ -156,6 +156,11 @@ impl Header {
         self.record().is_some_and(|record| record.tombstone)
     }
 
+    /// No less than the header takes in a message, with its signature.
+    pub(crate) fn size_bound(&self) -> usize {
+        1280 + self.record().map_or(0, |record| record.key.len() + record.metadata.len())
+    }
+
     pub fn hash(&self) -> Hash {
         Hash::of("dbqs header", self)
     }

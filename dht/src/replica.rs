@@ -1,28 +1,28 @@
-use dbqs_config::{Configuration, Epoch, ServerId, Time, Tip};
+use dbqs_config::{Configuration, Epoch, Peer, ServerId, Tip};
 use dbqs_crypto::PublicKey;
-use dbqs_store::{Disk, StoreError, Table};
+use dbqs_store::{Disk, Space, StoreError, Table};
 
 use crate::{
-    ledger::Ledger,
-    message::{Action, Answer, Refusal, Reply, Request, Target},
+    Context, binding,
+    holdings::{Holdings, Unreadable},
+    message::{Action, Answer, Intent, Refusal, Reply, Request, Target},
     object::{Kind, Object, ObjectKey},
-    shelf::{self, Shelf, Stored},
+    shelf::{self, Stored},
+    sync::{self, Progress, Syncer},
 };
 
-const LEDGER_KEY: &[u8] = b"ledger";
-
-/// What a replica works with, lent for one call.
-pub struct Context<'a> {
-    pub now: Time,
-    pub configuration: &'a Configuration,
-    pub disk: &'a mut Disk,
+/// The server's side of reads and writes, and the way in to sync.
+///
+/// Call `enter` for every epoch in order, and `handle_tick` often.
+pub struct Replica {
+    holdings: Holdings,
+    syncer: Syncer,
 }
 
-/// The server's side of reads and writes.
-pub struct Replica {
-    me: ServerId,
-    shelf: Shelf,
-    ledger: Ledger,
+impl From<Unreadable> for Refusal {
+    fn from(_: Unreadable) -> Self {
+        Self::Unreadable
+    }
 }
 
 impl Replica {
@@ -31,34 +31,51 @@ impl Replica {
         configuration: &Configuration,
         disk: &Disk,
     ) -> Result<Self, StoreError> {
-        let ledger = match disk.load(Table::Meta, LEDGER_KEY)? {
-            Some(ledger) => ledger,
-            None if configuration.epoch() == Epoch::FIRST => Ledger::first(configuration, me),
-            None => return Err(StoreError::Damaged),
-        };
-        Ok(Self { me, shelf: Shelf::open(disk)?, ledger })
+        Ok(Self { holdings: Holdings::open(me, configuration, disk)?, syncer: Syncer::default() })
     }
 
-    /// Call it for every epoch after `left`, in order.
-    pub fn enter(&mut self, cx: &mut Context, left: &Configuration) {
-        if self.ledger.enter(left, cx.configuration, self.me) || left.epoch() == Epoch::FIRST {
-            cx.disk.save(Table::Meta, LEDGER_KEY, &self.ledger);
-        }
+    pub fn stored(&self) -> Stored {
+        self.holdings.shelf.stored()
+    }
+
+    pub fn progress(&self, configuration: &Configuration) -> Progress {
+        self.syncer.progress(configuration, &self.holdings)
     }
 
     /// Whether it is ready for every range that it is a member of.
     pub fn is_ready(&self, epoch: Epoch) -> bool {
-        self.ledger
-            .iter()
-            .all(|(_, holding)| holding.left || holding.is_ready(self.me, epoch, None))
+        let Holdings { me, ledger, .. } = &self.holdings;
+        ledger.iter().all(|(_, holding)| holding.left || holding.is_ready(*me, epoch, None))
     }
 
     pub fn holds_nothing(&self) -> bool {
-        self.ledger.is_empty()
+        self.holdings.ledger.is_empty()
     }
 
-    pub fn stored(&self) -> Stored {
-        self.shelf.stored()
+    pub fn set_sync_rate(&mut self, bytes_per_second: u64) {
+        self.syncer.set_rate(bytes_per_second);
+    }
+
+    pub fn enter(&mut self, cx: &mut Context, left: &Configuration) {
+        let Holdings { me, ledger, .. } = &mut self.holdings;
+        if ledger.enter(left, cx.configuration, *me) || left.epoch() == Epoch::FIRST {
+            self.holdings.save_ledger(cx.disk);
+        }
+        self.syncer.enter();
+    }
+
+    pub fn handle_tick(&mut self, cx: &mut Context) {
+        self.syncer.handle_tick(cx, &mut self.holdings);
+    }
+
+    pub fn handle_sync(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        tip: Tip,
+        message: sync::message::Message,
+    ) {
+        self.syncer.handle_message(cx, &mut self.holdings, from, tip, message);
     }
 
     /// Gives the reply, and whether it rests on synced state alone. If it does not, it must wait
@@ -79,9 +96,13 @@ impl Replica {
             Action::Read { target, value_up_to } => {
                 self.read(cx, client, &target, &key, value_up_to)
             }
-            Action::Write { object, report_newer } => self.write(cx, client, object, report_newer),
+            Action::Write { object, intent } => self.write(cx, client, object, intent),
         });
-        let reply = Reply { id: request.id, answer: answer.unwrap_or_else(Answer::Refused) };
+        let mut reply =
+            Reply { id: request.id, answer: answer.unwrap_or_else(Answer::Refused), binding: None };
+        if let Some(signer) = cx.signer {
+            binding::bind(cx.configuration, signer, !request.has_epoch_key, &mut reply);
+        }
         (reply, cx.disk.is_settled(Table::Headers, &shelf::disk_key(&key)))
     }
 
@@ -98,8 +119,11 @@ impl Replica {
         if !cx.configuration.is_account(client) {
             return Err(Refusal::Forbidden);
         }
-        let holding = self.ledger.at(key.position()).filter(|holding| !holding.left);
-        if !holding.is_some_and(|holding| holding.is_ready(self.me, tip.epoch, None)) {
+        if !self.holdings.is_member(key) {
+            return Err(Refusal::NotReady);
+        }
+        if !self.holdings.is_ready(key, tip.epoch) {
+            self.syncer.hurry(cx, &mut self.holdings, *key, tip.epoch);
             return Err(Refusal::NotReady);
         }
         Ok(())
@@ -116,14 +140,13 @@ impl Replica {
         if matches!(target, Target::Record(name) if name.account != *client) {
             return Err(Refusal::Forbidden);
         }
-        let Some(held) = shelf::header(cx.disk, key).map_err(|it| self.unreadable(key, &it))?
-        else {
-            return Ok(Answer::Absent);
-        };
+        let Some(held) = self.holdings.header(cx.disk, key)? else { return Ok(Answer::Absent) };
         let header = &held.signed.header;
         let value = (header.length <= value_up_to).then(|| shelf::value(cx.disk, key, header));
-        let value = value.transpose().map_err(|error| self.unreadable(key, &error))?;
-        Ok(Answer::Found { signed: held.signed, value })
+        Ok(Answer::Found {
+            value: self.holdings.checked(key, value.transpose())?,
+            signed: held.signed,
+        })
     }
 
     fn write(
@@ -131,7 +154,7 @@ impl Replica {
         cx: &mut Context,
         client: &PublicKey,
         object: Object,
-        report_newer: bool,
+        intent: Intent,
     ) -> Result<Answer, Refusal> {
         let header = &object.signed.header;
         let allowed = match header.kind {
@@ -142,23 +165,20 @@ impl Replica {
         if !allowed {
             return Err(Refusal::Forbidden);
         }
-        if cx.disk.is_nearly_full() && !header.is_tombstone() {
-            return Err(Refusal::DiskFull);
-        }
-        if cx.disk.is_backlogged() {
-            return Err(Refusal::Busy);
-        }
-        let object = object.verify(cx.configuration.cluster()).map_err(|_| Refusal::Malformed)?;
+        let object = object.verify(cx.configuration.cluster()).or(Err(Refusal::Malformed))?;
         let (key, stamp) = (object.header().key(), object.header().stamp());
-        let held = self.shelf.keep_newest(cx.disk, &object);
-        let held = held.map_err(|error| self.unreadable(&key, &error))?;
-        let newer = held.filter(|held| report_newer && held.stamp > stamp);
+        let held = self.holdings.header(cx.disk, &key)?;
+        if shelf::is_improved_by(cx.disk, held.as_ref(), &object) {
+            match cx.disk.space {
+                _ if cx.disk.is_backlogged() => return Err(Refusal::Busy),
+                _ if object.header().is_tombstone() => {}
+                Space::Enough => {}
+                Space::Reserve if intent == Intent::WriteBack => {}
+                _ => return Err(Refusal::DiskFull),
+            }
+            self.holdings.shelf.replace(cx.disk, held.as_ref(), &object);
+        }
+        let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
         Ok(Answer::Written { newer: newer.map(|held| held.signed) })
-    }
-
-    /// Never "absent": that would count towards a quorum that forgets the object.
-    fn unreadable(&mut self, key: &ObjectKey, error: &StoreError) -> Refusal {
-        tracing::warn!(object = %key.id, %error, "cannot read a stored object");
-        Refusal::Unreadable
     }
 }

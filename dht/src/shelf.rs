@@ -1,7 +1,8 @@
 //! Objects on a disk: headers in one table, in ring order, and values in another.
 
 use bytes::Bytes;
-use dbqs_crypto::codec;
+use dbqs_config::Range;
+use dbqs_crypto::{Hash, codec};
 use dbqs_store::{Disk, StoreError, Table};
 use serde::{Deserialize, Serialize};
 
@@ -32,12 +33,66 @@ pub fn disk_key(key: &ObjectKey) -> [u8; 33] {
     bytes
 }
 
-pub fn header(disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, StoreError> {
-    let held: Option<Held> = disk.load(Table::Headers, &disk_key(key))?;
-    let intact = |Held { stamp, signed: SignedHeader { header, .. } }: &Held| {
-        header.stamp(header.hash()) == *stamp && header.object_key() == *key
+fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
+    let (id, class) = match disk_key.split_first_chunk() {
+        Some((id, [0])) => (id, Class::Record),
+        Some((id, [1])) => (id, Class::Blob),
+        _ => return Err(StoreError::Damaged),
     };
-    if held.as_ref().is_none_or(intact) { Ok(held) } else { Err(StoreError::Damaged) }
+    Ok(ObjectKey { id: Hash(*id), class })
+}
+
+impl Held {
+    pub fn decode(key: &ObjectKey, row: &[u8]) -> Result<Self, StoreError> {
+        let held: Self = codec::decode(row)?;
+        let header = &held.signed.header;
+        let intact = header.stamp(header.hash()) == held.stamp && header.object_key() == *key;
+        if intact { Ok(held) } else { Err(StoreError::Damaged) }
+    }
+}
+
+pub fn header(disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, StoreError> {
+    disk.get(Table::Headers, &disk_key(key))?.map(|row| Held::decode(key, &row)).transpose()
+}
+
+/// The rows within a range, in order and not yet decoded.
+pub fn rows(
+    disk: &Disk,
+    range: Range,
+) -> impl Iterator<Item = Result<(ObjectKey, Bytes), StoreError>> {
+    let rows = disk.scan(Table::Headers, &range.first().to_be_bytes());
+    let keyed = rows.map(|row| row.and_then(|(key, row)| Ok((object_key(&key)?, row))));
+    keyed
+        .take_while(move |row| row.as_ref().map_or(true, |(key, _)| range.contains(key.position())))
+}
+
+/// Visits the first `most` rows of a range or so, and gives the last position that it has covered.
+/// It never stops between two objects of one position, since ranges cannot tell those apart.
+pub fn visit(
+    disk: &Disk,
+    range: Range,
+    most: usize,
+    mut visit: impl FnMut(ObjectKey, Bytes) -> Result<(), StoreError>,
+) -> Result<u64, StoreError> {
+    let mut last = None;
+    for (count, row) in rows(disk, range).enumerate() {
+        let (key, row) = row?;
+        if let Some(last) = last.filter(|last| count >= most && *last != key.position()) {
+            return Ok(last);
+        }
+        last = Some(key.position());
+        visit(key, row)?;
+    }
+    Ok(range.last())
+}
+
+/// Whether `object` is newer than what is held, or is the same and the held copy is damaged.
+pub fn is_improved_by(disk: &Disk, held: Option<&Held>, object: &VerifiedObject) -> bool {
+    let (key, stamp) = (object.header().key(), object.header().stamp());
+    held.is_none_or(|held| {
+        held.stamp < stamp
+            || (held.stamp == stamp && value(disk, &key, &held.signed.header).is_err())
+    })
 }
 
 pub fn value(disk: &Disk, key: &ObjectKey, header: &Header) -> Result<Bytes, StoreError> {
@@ -62,19 +117,18 @@ impl Shelf {
         self.stored
     }
 
-    /// Stores the object unless the same or a newer one is held, which is then returned.
-    pub fn keep_newest(
-        &mut self,
-        disk: &mut Disk,
-        object: &VerifiedObject,
-    ) -> Result<Option<Held>, StoreError> {
-        match header(disk, &object.header().key())? {
-            Some(held) if held.stamp >= object.header().stamp() => Ok(Some(held)),
-            old => {
-                self.replace(disk, old.as_ref(), object);
-                Ok(None)
+    /// `old` is the row that is there, if it can be read.
+    pub fn remove(&mut self, disk: &mut Disk, key: &ObjectKey, old: Option<&Held>) {
+        disk.remove(Table::Headers, &disk_key(key));
+        disk.remove(Table::Values, &disk_key(key));
+        match old {
+            Some(old) => self.count(key.class, &old.signed.header, -1),
+            None if key.class == Class::Record => {
+                self.stored.records = self.stored.records.saturating_sub(1)
             }
+            None => self.stored.chunks = self.stored.chunks.saturating_sub(1),
         }
+        disk.save(Table::Counters, STORED_KEY, &self.stored);
     }
 
     pub fn replace(&mut self, disk: &mut Disk, old: Option<&Held>, object: &VerifiedObject) {

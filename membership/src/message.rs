@@ -4,7 +4,7 @@ use dbqs_config::{ServerId, request::Request};
 use dbqs_crypto::{
     Hash, Purpose, Signed,
     resharing::{Dealing, Row, RowPoint},
-    threshold::ThresholdSignature,
+    threshold::{Share, ThresholdSignature},
 };
 use serde::{Deserialize, Serialize};
 
@@ -98,11 +98,13 @@ pub enum Message {
     WantPoints,
     /// By dealer.
     Points(Vec<(usize, RowPoint)>),
+    /// From the authority, when it founds the service again.
+    Dealt(Share),
 }
 
 impl Message {
     /// Such a message must travel on a connection of its own.
     pub fn is_secret(&self) -> bool {
-        matches!(self, Self::Row { .. } | Self::Points(_))
+        matches!(self, Self::Row { .. } | Self::Points(_) | Self::Dealt(_))
     }
 }

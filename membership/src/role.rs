@@ -116,6 +116,10 @@ impl Membership {
 
     /// For a message of the current epoch.
     pub fn handle_message(&mut self, cx: &mut Context, from: Peer, message: Message) {
+        if let Message::Dealt(share) = message {
+            self.shares.take_dealt(cx.configuration, self.id, share);
+            return self.save_shares(cx.disk);
+        }
         let Some(sender) = cx.configuration.peer_id(&from.key) else { return };
         match (message, cx.configuration.service().index_of(sender)) {
             (Message::Statement(signed), _) => {
@@ -152,11 +156,11 @@ impl Membership {
             (Message::Invite(attempt), _) if self.shares.join(configuration, attempt).is_ok() => {
                 self.answer(cx, from, Statement::Present { attempt: attempt.number });
             }
-            (Message::Row { attempt, member, dealing, row }, _) => {
-                if self.shares.join(configuration, attempt).is_ok() {
-                    let taken = self.shares.take_row(configuration, (from, member), &dealing, row);
-                    self.answer(cx, from, taken.or(Err(Offence::BadDealing))?);
-                }
+            (Message::Row { attempt, member, dealing, row }, _)
+                if self.shares.join(configuration, attempt).is_ok() =>
+            {
+                let taken = self.shares.take_row(configuration, (from, member), &dealing, row);
+                self.answer(cx, from, taken.or(Err(Offence::BadDealing))?);
             }
             (Message::WantPoints, Some(_)) if self.point_answers.allow(cx.now, from) => {
                 cx.send_to_member(from, Message::Points(self.shares.points_for(from)));

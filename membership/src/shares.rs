@@ -145,6 +145,16 @@ impl Shares {
         })
     }
 
+    /// The share proves itself, against the commitment in the configuration.
+    pub(crate) fn take_dealt(&mut self, configuration: &Configuration, me: ServerId, share: Share) {
+        let service = configuration.service();
+        let expected =
+            service.index_of(me).and_then(|index| service.commitment.share_key(index).ok());
+        if self.share().is_none() && expected.is_some() && share.key().ok() == expected {
+            (self.seat, self.changed) = (Some(Seat::new(service.formed, Some(share))), true);
+        }
+    }
+
     /// What `member` needs of our rows to rebuild its own.
     pub(crate) fn points_for(&self, member: usize) -> Vec<(usize, RowPoint)> {
         let rows = self.seat.iter().flat_map(|seat| &seat.rows);

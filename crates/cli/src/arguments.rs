@@ -195,6 +195,24 @@ pub enum AdminCommand {
     },
     /// Remove a server. Leave it running until `dbqs status` says that it can be switched off
     Remove { name: String },
+    /// Add a server that takes another's name, zone, weight and roles, and its place once it answers
+    Replace {
+        name: String,
+        /// [default: the old server's]
+        #[arg(long, value_name = "HOST:PORT")]
+        address: Option<Address>,
+        #[command(flatten)]
+        folder: NewFolder,
+    },
+    /// After a disaster: give up the servers that do not answer, and go on with the survivors
+    Recover {
+        /// Lowers the policy, if too few servers are left for it
+        #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
+        settings: Vec<String>,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
     /// Stop waiting for a removed server that will never report back
     Dismiss { name: String },
     /// Give a server a new address

@@ -4,7 +4,7 @@ use std::{io, time::Duration};
 
 use anyhow::Result;
 use dbqs_client::{Client, internal::Exchange};
-use dbqs_config::{Server, ServerId};
+use dbqs_config::{Server, ServerId, State};
 use dbqs_node::view;
 use serde_json::{Value, json};
 
@@ -14,6 +14,7 @@ use crate::{
     survey::{Survey, survey},
 };
 
+const EPOCHS_TO_MENTION_REMOVAL: u64 = 10;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn show(client: &Client, global: &Global, as_json: bool) -> Result<()> {
@@ -87,6 +88,25 @@ fn warnings(survey: &Survey) -> Vec<String> {
             "The membership service could not move. Until it does, it keeps its members and tolerates {faults} faulty."
         ));
     }
+    for (server, (_, report)) in &survey.reports {
+        for stuck in report.sync.stuck.iter().take(16) {
+            let advice = if stuck.missing.is_empty() {
+                ""
+            } else {
+                " If they are gone for good, see `dbqs admin recover`."
+            };
+            let (name, ranges, reason) =
+                (configuration.name_of(*server), stuck.ranges, &stuck.reason);
+            warnings.push(format!("Stuck: {ranges} ranges on {name}: {reason}.{advice}"));
+        }
+    }
+    let gone = configuration.roster().iter_servers().filter(|(_, it)| it.state == State::Removed);
+    for (_, server) in
+        gone.filter(|(_, it)| it.since.0 + EPOCHS_TO_MENTION_REMOVAL > configuration.epoch().0)
+    {
+        warnings
+            .push(format!("The former {} at {} can be switched off.", server.name, server.address));
+    }
     // One witness may be the liar, so each is named.
     let mut suspects = std::collections::BTreeMap::<_, Vec<_>>::new();
     for (witness, (_, report)) in &survey.reports {
@@ -111,6 +131,20 @@ fn health(survey: &Survey, id: ServerId) -> String {
     }
     if report.disk_nearly_full {
         notes.push("disk nearly full".into());
+    }
+    let sync = &report.sync;
+    if sync.ranges_pending > 0 {
+        let (ranges, done) = (sync.ranges_pending, 100.0 * (1.0 - sync.share_pending));
+        notes.push(format!("syncing {ranges} ranges ({:.0}% in place)", done.floor()));
+    }
+    if sync.ranges_to_release > 0 {
+        notes.push(format!("handing over {} ranges", sync.ranges_to_release));
+    }
+    if sync.damaged > 0 {
+        notes.push(format!("{} damaged copies", sync.damaged));
+    }
+    if report.can_switch_off {
+        notes.push("can be switched off".into());
     }
     if notes.is_empty() { "ok".into() } else { notes.join("; ") }
 }

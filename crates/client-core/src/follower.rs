@@ -17,6 +17,8 @@ pub struct Follower {
     /// For servers that are behind.
     recent: VecDeque<Delta>,
     download: Option<Download>,
+    /// The latest first. Seeds among them may be in no configuration that we have.
+    connected: VecDeque<Peer>,
     /// By peer, its tip and ours.
     exchanges: Cooldown<(Peer, Tip, Tip)>,
 }
@@ -26,7 +28,14 @@ impl Follower {
 
     pub fn new(authority: PublicKey, current: Option<Arc<Configuration>>) -> Self {
         let exchanges = Cooldown::new(Duration::from_millis(200));
-        Self { authority, current, recent: VecDeque::new(), download: None, exchanges }
+        Self {
+            authority,
+            current,
+            recent: VecDeque::new(),
+            download: None,
+            connected: VecDeque::new(),
+            exchanges,
+        }
     }
 
     pub fn current(&self) -> Option<&Arc<Configuration>> {
@@ -37,7 +46,22 @@ impl Follower {
         self.current.as_ref().map(|current| current.tip())
     }
 
+    pub fn handle_connected(&mut self, peer: Peer, out: &mut impl Post<Message>) {
+        self.connected.retain(|other| *other != peer);
+        self.connected.push_front(peer);
+        self.connected.truncate(2 * Self::SERVERS_GREETED);
+        out.post(peer, self.question());
+    }
+
     pub fn greet(&self, count: usize, rng: &mut Rng, out: &mut impl Post<Message>) {
+        let unlisted = |peer: &&Peer| {
+            self.current.as_ref().is_none_or(|it| it.server_by_key(&peer.key).is_none())
+        };
+        self.connected
+            .iter()
+            .filter(unlisted)
+            .take(count)
+            .for_each(|peer| out.post(*peer, self.question()));
         let servers = self.current.iter().flat_map(|current| current.members());
         let active = servers.filter(|(_, server)| server.state == State::Active);
         for (_, server) in active.choose_multiple(rng, count) {

@@ -10,7 +10,10 @@ use std::{sync::Arc, time::Duration};
 use dbqs_aggregator::Lease;
 use dbqs_config::{Configuration, Freshness, Peer, Post, Time, follow};
 use dbqs_crypto::{PublicKey, Rng, SecretKey};
-use dbqs_dht::client::{Context, Failure, Operations, Outcome, Task, Ticket, Trouble};
+use dbqs_dht::{
+    binding::EpochKeys,
+    client::{Context, Failure, Operations, Outcome, Task, Ticket, Trouble},
+};
 use dbqs_wire::{Body, Envelope, Outbox, Transmit};
 
 use self::{follower::Follower, rejection::Rejection};
@@ -46,6 +49,7 @@ pub struct ClientCore {
     rejection: Rejection,
     lease: Lease,
     operations: Operations,
+    epoch_keys: EpochKeys,
     /// Whether operations could go on when they last tried.
     was_fresh: bool,
     /// Whether to keep asking for new epochs while idle.
@@ -72,6 +76,7 @@ impl ClientCore {
             rejection: Rejection::default(),
             lease: Lease::default(),
             operations: Operations::new(key),
+            epoch_keys: EpochKeys::default(),
             was_fresh: false,
             watching: false,
             rng,
@@ -109,7 +114,7 @@ impl ClientCore {
     }
 
     pub fn handle_connected(&mut self, now: Time, peer: Peer, again: bool) {
-        self.out.post(peer, follow::Message::Hello);
+        self.follower.handle_connected(peer, &mut self.out);
         if again && let Some(server) = self.configuration().and_then(|it| it.peer_id(&peer.key)) {
             self.operations.handle_reconnected(now, server);
         }
@@ -117,7 +122,9 @@ impl ClientCore {
 
     pub fn handle_message(&mut self, now: Time, from: Peer, envelope: Envelope) {
         let Envelope { tip, body } = envelope;
-        self.rejection.observe(now, &from.key, &body);
+        if tip >= self.out.tip {
+            self.rejection.observe(now, &from.key, &body);
+        }
         let body = match body {
             Body::Follow(message) if !matches!(message, follow::Message::History(_)) => {
                 for configuration in self.follower.handle(from, message, &mut self.out) {
@@ -140,7 +147,8 @@ impl ClientCore {
                 });
             }
             Some(Body::Freshness(message)) => {
-                drop(self.lease.handle_message(configuration, from, message))
+                // It may be for an epoch that we have just left, so nobody is blamed.
+                self.lease.handle_message(configuration, from, message).ok();
             }
             Some(body) => self.events.push(Event::Other(from, Envelope { tip, body }.into())),
         }
@@ -155,7 +163,7 @@ impl ClientCore {
         self.while_fresh(now, Operations::handle_tick);
         let configuration = self.follower.current().map(Arc::as_ref);
         self.operations.expire(now, configuration.filter(|_| self.was_fresh));
-        if self.rejection.is_certain(now, configuration) {
+        if self.rejection.is_certain(configuration) {
             self.operations.fail_all();
             self.rejection = Rejection::default();
             self.events.push(Event::Rejected);
@@ -217,6 +225,7 @@ impl ClientCore {
     fn enter(&mut self, now: Time, configuration: Arc<Configuration>) {
         self.out.tip = configuration.tip();
         self.operations.restart_phases();
+        self.epoch_keys = EpochKeys::default();
         self.lease.enter(now, &configuration);
         self.events.push(Event::NewConfiguration(configuration));
     }
@@ -233,8 +242,8 @@ impl ClientCore {
             self.operations.restart_phases();
         }
         if let Some(configuration) = self.follower.current().filter(|_| fresh) {
-            let mut cx = Context { now, configuration, rng: &mut self.rng, out: &mut self.out };
-            work(&mut self.operations, &mut cx);
+            let Self { operations, epoch_keys, rng, out, .. } = self;
+            work(operations, &mut Context { now, configuration, epoch_keys, rng, out });
         }
     }
 }

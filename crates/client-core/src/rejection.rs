@@ -9,14 +9,16 @@ use dbqs_wire::Body;
 /// A server that has yet to see a new account's epoch gets this long to catch up.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// Who has said so, since when, and nothing else since.
+/// Who has said so and nothing else since, with the first and the last time.
 #[derive(Default)]
-pub struct Rejection(BTreeMap<PublicKey, Time>);
+pub struct Rejection(BTreeMap<PublicKey, (Time, Time)>);
 
 impl Rejection {
     pub fn observe(&mut self, now: Time, from: &PublicKey, body: &Body) {
         match body {
-            Body::Follow(follow::Message::Stranger) => drop(self.0.entry(*from).or_insert(now)),
+            Body::Follow(follow::Message::Stranger) => {
+                self.0.entry(*from).or_insert((now, now)).1 = now
+            }
             Body::Follow(follow::Message::Hello) => {}
             _ => drop(self.0.remove(from)),
         }
@@ -27,8 +29,8 @@ impl Rejection {
     }
 
     /// Whether more servers say so than can be lying.
-    pub fn is_certain(&self, now: Time, configuration: Option<&Configuration>) -> bool {
-        let firm = self.0.iter().filter(|(_, since)| **since + GRACE <= now);
+    pub fn is_certain(&self, configuration: Option<&Configuration>) -> bool {
+        let firm = self.0.iter().filter(|(_, (first, last))| *first + GRACE <= *last);
         match configuration {
             Some(configuration) => {
                 let servers = firm.filter(|(key, _)| configuration.peer_id(key).is_some());

@@ -170,7 +170,7 @@ impl Bucket {
 
     async fn write(&self, key: &str, draft: Draft) -> Result<Version> {
         let mut last = match &self.last_versions {
-            Some(versions) => Some(versions.lock(key).await),
+            Some(versions) => Some(self.client.in_turn(versions.lock(key)).await?),
             None => None,
         };
         // Taken, not read: after a write that failed or was dropped, the next must ask again.

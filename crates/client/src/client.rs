@@ -1,7 +1,7 @@
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use dbqs_crypto::{PublicKey, SecretKey};
-use dbqs_dht::client::{Done, Found, Task};
+use dbqs_dht::client::{Done, Failure, Found, Task, Trouble};
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::{
@@ -112,13 +112,21 @@ impl Client {
         };
         let started = dbqs_net::now();
         let room = self.shared.in_flight.acquire_many((bytes + BYTES_PER_CALL) as u32);
-        let _room = room.await.map_err(|_| Error::Closed)?;
+        let _room = self.in_turn(room).await?.map_err(|_| Error::Closed)?;
         let timeout = self.timeout.saturating_sub(dbqs_net::now().saturating_sub(started));
         let (done, outcome) = oneshot::channel();
         let start = Input::Start { task: task.into(), timeout, done };
         self.shared.driver.inputs.send(start).map_err(|_| Error::Closed)?;
         let outcome = outcome.await.map_err(|_| Error::Closed)?;
         outcome.map_err(|failure| Error::from_failure(failure, &self.shared.seeds))
+    }
+
+    /// Waits behind this client's other calls, for no longer than the time-out.
+    pub(crate) async fn in_turn<T>(&self, turn: impl Future<Output = T>) -> Result<T> {
+        let late = |_| {
+            Error::from_failure(Failure { trouble: Trouble::Queued, outcome_unknown: false }, &[])
+        };
+        tokio::time::timeout(self.timeout, turn).await.map_err(late)
     }
 
     /// A tombstone reads as absent.

@@ -43,6 +43,9 @@ pub enum Error {
         /// See [`Error::outcome_unknown`].
         outcome_unknown: bool,
     },
+    /// Time ran out while the call waited behind others of this client. Nothing was written.
+    #[error("time ran out behind this client's other calls; nothing was written")]
+    Busy,
     /// So many servers refused that no quorum is left.
     #[error("refused: {}{}", List(problems), unknown(*outcome_unknown))]
     #[non_exhaustive]
@@ -115,7 +118,7 @@ impl Error {
 
     /// Whether time ran out for lack of servers, so that trying again may succeed.
     pub fn is_unavailable(&self) -> bool {
-        matches!(self, Self::NoQuorum { .. } | Self::NotFresh { .. })
+        matches!(self, Self::NoQuorum { .. } | Self::NotFresh { .. } | Self::Busy)
     }
 
     /// `seeds` are to blame if no server is known by name.
@@ -139,6 +142,7 @@ impl Error {
                 Self::NotFresh { problems: named(silent), outcome_unknown }
             }
             Trouble::NotAnAccount => Self::UnknownAccount { outcome_unknown },
+            Trouble::Queued => Self::Busy,
             Trouble::OtherWriter => Self::OtherWriter,
             Trouble::VersionsExhausted => Self::Unusable("no version can follow its own"),
         }

@@ -105,6 +105,10 @@ impl ForwardKey {
         key
     }
 
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
     pub fn root(&self) -> Hash {
         self.levels.first().map(|top| top.tree().root()).unwrap_or_default()
     }

@@ -1,5 +1,5 @@
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashMap, HashSet, VecDeque},
     io,
     net::SocketAddr,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -60,10 +60,16 @@ struct Shared {
     established: watch::Sender<()>,
 }
 
+/// An address, with a key if the connection that we have to it reached someone else. That may be a
+/// server that has died since, and been replaced.
+type Destination = (String, Option<PublicKey>);
+
 #[derive(Default)]
 struct Links {
-    /// Ours, by address, from the first attempt on. `None` if there was one before.
-    dialled: HashMap<String, Option<Queue>>,
+    /// Ours, from the first attempt on. `None` if there was one before.
+    dialled: HashMap<Destination, Option<Queue>>,
+    /// Those of `dialled` that someone has answered.
+    answered: HashSet<Destination>,
     /// Ours, by the key that answered.
     reached: HashMap<PublicKey, Queue>,
     accepted: HashMap<PublicKey, HashMap<u64, Queue>>,
@@ -106,10 +112,12 @@ impl Transport {
         };
         if let Some(queue) = open {
             queue.push(to.key, frame);
-        } else if let Some(address) = address.filter(|_| to.link == 0)
-            && let Some(queue) = self.queue_for(&mut links, address)
-        {
-            queue.push(to.key, frame);
+        } else if let Some(address) = address.filter(|_| to.link == 0) {
+            let mut destination = (address.to_owned(), None);
+            destination.1 = links.answered.contains(&destination).then_some(to.key);
+            self.queue_for(&mut links, destination)
+                .into_iter()
+                .for_each(|it| it.push(to.key, frame.clone()));
         }
     }
 
@@ -130,52 +138,54 @@ impl Transport {
 
     /// Connects to whoever is at `address`, unless we are connected already.
     pub fn dial(&self, address: &str) {
-        self.queue_for(&mut self.links(), address);
+        self.queue_for(&mut self.links(), (address.into(), None));
     }
 
-    fn queue_for(&self, links: &mut Links, address: &str) -> Option<Queue> {
+    fn queue_for(&self, links: &mut Links, destination: Destination) -> Option<Queue> {
         if links.closed {
             return None;
         }
-        let again = match links.dialled.get(address) {
+        let again = match links.dialled.get(&destination) {
             Some(Some(queue)) => return Some(queue.clone()),
             before => before.is_some(),
         };
         let (queue, frames) = Queue::new();
-        links.dialled.insert(address.into(), Some(queue.clone()));
-        let (transport, address) = (self.clone(), address.to_owned());
+        links.dialled.insert(destination.clone(), Some(queue.clone()));
+        let transport = self.clone();
         self.0.runtime.spawn(async move {
-            match transport.0.endpoints.connect(&address).await {
+            match transport.0.endpoints.connect(&destination.0).await {
                 Ok((connection, key)) => {
                     let _established = transport.0.established.subscribe();
-                    transport.reach(&address, key);
+                    transport.reach(&destination, key);
                     link::widen_window(&connection);
                     let (peer, handler) = (Peer::server(key), transport.0.handler.clone());
                     handler.handle(Event::Connected { peer, again });
                     link::run(connection, peer, frames, handler).await;
-                    transport.forget(&address, Some(key));
+                    transport.forget(&destination, Some(key));
                 }
                 Err(error) => {
-                    tracing::debug!(%error, address, "cannot connect");
+                    tracing::debug!(%error, address = destination.0, "cannot connect");
                     drop(frames);
                     sleep(limits::REDIAL_PAUSE).await;
-                    transport.forget(&address, None);
+                    transport.forget(&destination, None);
                 }
             }
         });
         Some(queue)
     }
 
-    fn reach(&self, address: &str, key: PublicKey) {
+    fn reach(&self, destination: &Destination, key: PublicKey) {
         let mut links = self.links();
-        if let Some(queue) = links.dialled.get(address).cloned().flatten() {
+        if let Some(queue) = links.dialled.get(destination).cloned().flatten() {
+            links.answered.insert(destination.clone());
             links.reached.insert(key, queue);
         }
     }
 
-    fn forget(&self, address: &str, key: Option<PublicKey>) {
+    fn forget(&self, destination: &Destination, key: Option<PublicKey>) {
         let mut links = self.links();
-        if let Some(queue) = links.dialled.get_mut(address).and_then(Option::take)
+        links.answered.remove(destination);
+        if let Some(queue) = links.dialled.get_mut(destination).and_then(Option::take)
             && let Some(key) = key
             && links.reached.get(&key).is_some_and(|reached| reached.is_same(&queue))
         {

@@ -3,6 +3,7 @@
 use std::{
     fs,
     net::SocketAddr,
+    num::NonZeroU64,
     path::{Path, PathBuf},
     str::FromStr,
     sync::Arc,
@@ -52,6 +53,8 @@ pub struct Settings {
     pub http: Option<Parsed<SocketAddr>>,
     #[serde(default = "default_reserve_mib")]
     pub reserve_mib: u64,
+    #[serde(default = "default_sync_mib_per_second")]
+    pub sync_mib_per_second: NonZeroU64,
 }
 
 #[derive(Deserialize)]
@@ -81,6 +84,10 @@ pub struct Folder {
 
 fn default_reserve_mib() -> u64 {
     256
+}
+
+fn default_sync_mib_per_second() -> NonZeroU64 {
+    NonZeroU64::MIN.saturating_add(63)
 }
 
 impl Keys {
@@ -159,12 +166,16 @@ seeds = [{seeds}]
 
 # With less free disk space than this, the server refuses writes, but not deletes.
 # reserve_mib = {reserve}
+
+# How fast this server takes data from the others, when groups change and for repair.
+# sync_mib_per_second = {sync_rate}
 "#,
             format = Format::CURRENT,
             name = quote(self.name),
             address = quote(self.address),
             seeds = seeds.join(", "),
             reserve = default_reserve_mib(),
+            sync_rate = default_sync_mib_per_second(),
         )
     }
 }
@@ -205,7 +216,9 @@ impl Folder {
                 fs::remove_file(&path).map_err(dbqs_store::StoreError::from)?;
             }
             let rng = dbqs_crypto::system_rng();
-            Ok((Node::open(dbqs_net::now(), self.key.clone(), store.clone(), rng)?, store))
+            let mut node = Node::open(dbqs_net::now(), self.key.clone(), store.clone(), rng)?;
+            node.set_sync_rate(self.settings.sync_mib_per_second.get().saturating_mul(1 << 20));
+            Ok((node, store))
         };
         open().map_err(|error| FileError::new(&self.data, error))
     }

@@ -4,20 +4,22 @@
 //! and its faults from a seed; tests script one by hand. Faulty behaviour lives here, in
 //! [`liar`], and is never linked into the `dbqs` binary.
 
+mod coverage;
 pub mod history;
 pub mod liar;
 mod network;
+mod operator;
 mod scheduler;
 mod script;
 mod setup;
 pub mod suites;
-mod workload;
+pub mod workload;
 mod world;
 
 use std::collections::BTreeMap;
 
 pub use network::{Host, Network, Packet};
-pub use setup::Setup;
+pub use setup::{Machine, Setup};
 pub use world::World;
 
 /// How often each path of interest ran.

@@ -13,13 +13,17 @@ enum Command {
         /// A..B, which leaves B out, or one seed
         #[arg(long, default_value = "0..100", value_parser = seeds)]
         seeds: Range<u64>,
-        #[arg(long, default_value = "quorum")]
+        #[arg(long, default_value = "store")]
         suite: Suite,
     },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Suite {
+    /// Whole clusters, with every role at once
+    Store,
+    /// PBFT alone
+    Pbft,
     /// Reads and writes within one epoch
     Quorum,
 }
@@ -41,6 +45,8 @@ fn main() -> ExitCode {
     let summary = suites::run_seeds(
         seeds,
         match suite {
+            Suite::Store => suites::store::run,
+            Suite::Pbft => suites::pbft::run,
             Suite::Quorum => suites::quorum::run,
         },
     );

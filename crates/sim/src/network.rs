@@ -1,7 +1,8 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use dbqs_crypto::Rng;
-use dbqs_wire::Envelope;
+use dbqs_dht::message::{Action, Intent};
+use dbqs_wire::{Body, Envelope};
 use rand::Rng as _;
 
 use crate::millis;
@@ -18,9 +19,14 @@ pub struct Packet {
     pub to: Host,
     /// It travels on a connection that the receiver opened.
     pub is_reply: bool,
-    /// It is the second phase of a read.
-    pub is_write_back: bool,
     pub envelope: Envelope,
+}
+
+impl Packet {
+    /// Whether it is the second phase of a read.
+    pub fn is_write_back(&self) -> bool {
+        matches!(&self.envelope.body, Body::Request(it) if matches!(it.action, Action::Write { intent: Intent::WriteBack, .. }))
+    }
 }
 
 /// What happens to messages. The default delivers each once, within two milliseconds.

@@ -42,6 +42,12 @@ impl Workload {
         Self { keys, longest_pause, clients, values: 0, solo_version: None }
     }
 
+    /// Stops driving the last client, and gives its number.
+    pub fn retire_last_client(&mut self) -> usize {
+        self.clients.pop();
+        self.clients.len()
+    }
+
     pub fn run_for(&mut self, world: &mut World, duration: Duration) {
         let limit = world.now() + duration;
         while world.step(limit) {

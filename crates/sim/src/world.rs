@@ -3,15 +3,14 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use dbqs_client_core::{ClientCore, Event as ClientEvent};
-use dbqs_config::{Peer, Time};
-use dbqs_crypto::{Hash, Hasher, PublicKey, Rng, codec};
-use dbqs_dht::{
-    client::{Outcome, Task, Ticket},
-    message::Action,
+use dbqs_config::{
+    Configuration, Peer, State, Time, Tip, follow::Message::Deltas, request::Request,
 };
+use dbqs_crypto::{Hash, Hasher, PublicKey, Rng, Signed, codec};
+use dbqs_dht::client::{Outcome, Task, Ticket};
 use dbqs_node::{Node, TICK};
 use dbqs_store::{Batch, Store};
-use dbqs_wire::{Body, Envelope, Transmit};
+use dbqs_wire::{Envelope, Transmit};
 use rand::{Rng as _, SeedableRng, seq::IteratorRandom};
 
 use crate::{
@@ -25,6 +24,7 @@ use crate::{
 
 /// Links from here up are those of servers. Clients have the ones below.
 const FIRST_SERVER_LINK: u64 = 1 << 20;
+const LONGEST_QUEUEING: Duration = Duration::from_secs(10);
 const CLIENT_TICK: Duration = Duration::from_millis(10);
 
 /// Sees each message as it is sent. It may change it, and drops it by returning `false`.
@@ -33,6 +33,7 @@ pub type Filter = Box<dyn FnMut(&mut Packet) -> bool>;
 enum Event {
     Arrive(Box<Packet>),
     Tick(Host),
+    ResendRequests,
     /// Void if the server has crashed since, and so is in another life.
     Synced {
         server: usize,
@@ -53,7 +54,6 @@ pub struct Server {
 
 pub struct Client {
     pub core: ClientCore,
-    reading: Vec<Ticket>,
 }
 
 pub struct World {
@@ -66,6 +66,13 @@ pub struct World {
     pub history: History,
     pub coverage: Coverage,
     pub rng: Rng,
+    /// Every configuration that any server has entered.
+    pub configurations: BTreeMap<Tip, Arc<Configuration>>,
+    /// Called with each new one, before anything is sent in it.
+    pub on_configuration: Option<fn(&mut World)>,
+    pub(crate) requests: Vec<Signed<Request>>,
+    /// The servers are ghosts of the past, which never end an epoch.
+    pub(crate) haunted: bool,
     outcomes: BTreeMap<Ticket, Outcome>,
     paused_until: BTreeMap<Host, Time>,
     scheduler: Scheduler<Event>,
@@ -86,6 +93,10 @@ impl World {
             history: History::default(),
             coverage: Coverage::new(),
             rng,
+            configurations: BTreeMap::new(),
+            on_configuration: None,
+            requests: Vec::new(),
+            haunted: false,
             outcomes: BTreeMap::new(),
             paused_until: BTreeMap::new(),
             scheduler: Scheduler::new(),
@@ -98,6 +109,7 @@ impl World {
         for _ in 0..setup.clients {
             world.add_client();
         }
+        world.scheduler.at(Time::ZERO, Event::ResendRequests);
         world
     }
 
@@ -143,7 +155,7 @@ impl World {
         let Cluster { account, authority, .. } = &self.cluster;
         let core =
             ClientCore::new(self.clock(host), account.clone(), authority.public(), None, rng);
-        self.clients.push(Client { core, reading: Vec::new() });
+        self.clients.push(Client { core });
         self.scheduler.at(self.now(), Event::Tick(host));
         self.clients.len() - 1
     }
@@ -181,7 +193,7 @@ impl World {
 
     pub fn start(&mut self, client: usize, task: Task, timeout: Duration) -> Ticket {
         let (ticket, now) = (self.history.call(&task), self.clock(Host::Client(client)));
-        self.clients[client].reading.extend(matches!(task, Task::Read { .. }).then_some(ticket));
+
         self.clients[client].core.start(now, ticket, task, timeout);
         self.flush(Host::Client(client));
         ticket
@@ -201,15 +213,28 @@ impl World {
         let host = match &event {
             Event::Arrive(packet) => packet.to,
             Event::Tick(host) => *host,
+            Event::ResendRequests => {
+                self.resend_requests();
+                self.scheduler.at(self.now() + millis(150), event);
+                return true;
+            }
             Event::Synced { server, .. } => Host::Server(*server),
         };
         if self.is_paused(host) {
-            self.scheduler.at(self.paused_until[&host], event);
+            // A pause may be cut short. What a sleeping client is sent, its peers give up on.
+            match (&event, host) {
+                (Event::Arrive(_), Host::Client(_))
+                    if self.paused_until[&host] > self.now() + LONGEST_QUEUEING => {}
+                _ => self
+                    .scheduler
+                    .at(self.paused_until[&host].min(self.now() + LONGEST_QUEUEING), event),
+            }
             return true;
         }
         match event {
             Event::Arrive(packet) => self.arrive(*packet),
             Event::Tick(host) => self.tick(host),
+            Event::ResendRequests => {}
             Event::Synced { server, life } => self.finish_sync(server, life),
         }
         self.flush(host);
@@ -234,8 +259,16 @@ impl World {
                 let Server { node: Some(node), liar, .. } = &mut self.servers[server] else {
                     return;
                 };
-                liar.iter_mut().for_each(|liar| liar.overhear(&packet.envelope));
-                node.handle_message(now, from, packet.envelope);
+                let ghostly = self.haunted
+                    && matches!(
+                        packet.envelope.body,
+                        dbqs_wire::Body::Membership(_) | dbqs_wire::Body::Follow(Deltas(_))
+                    );
+                if !ghostly
+                    && liar.as_mut().is_none_or(|liar| liar.overhear(node, from, &packet.envelope))
+                {
+                    node.handle_message(now, from, packet.envelope);
+                }
             }
         }
     }
@@ -303,10 +336,48 @@ impl World {
             let synced = Event::Synced { server: index, life: server.life };
             self.scheduler.at(self.scheduler.now() + took, synced);
         }
-        match &mut server.liar {
-            Some(liar) => liar.distort(node, output.transmits, &mut self.coverage),
-            None => output.transmits,
+        let configuration = node.configuration().clone();
+        // An epoch counts once something is sent in it: a crash may yet undo one that is unsynced.
+        if output.transmits.iter().any(|transmit| transmit.envelope.tip == configuration.tip())
+            || self.configurations.is_empty()
+        {
+            self.observe(configuration);
         }
+        let Server { node: Some(node), liar: Some(liar), .. } = &mut self.servers[index] else {
+            return output.transmits;
+        };
+        liar.distort(now, node, output.transmits, &mut self.coverage)
+    }
+
+    fn observe(&mut self, configuration: Arc<Configuration>) {
+        if let Some(known) = self.configurations.get(&configuration.tip()) {
+            return assert_eq!(
+                known.certificate(),
+                configuration.certificate(),
+                "two certificates for one epoch"
+            );
+        }
+        let (service, epoch) = (configuration.service(), configuration.epoch());
+        self.count("epoch");
+        if service.formed == epoch && !service.dealings.is_empty() {
+            self.count("move");
+        }
+        if service.move_deferred {
+            self.count("deferred move");
+        }
+        for (_, server) in
+            configuration.roster().iter_servers().filter(|(_, it)| it.since == epoch && epoch.0 > 1)
+        {
+            self.count(match server.state {
+                State::Inactive => "eviction",
+                State::Unreachable => "eviction held back",
+                State::Active => "join or reconnection",
+                State::Retiring => "removal",
+                _ => continue,
+            });
+        }
+        self.configurations.insert(configuration.tip(), configuration);
+        self.on_configuration.into_iter().for_each(|hook| hook(self));
     }
 
     fn poll_client(&mut self, client: usize) -> Vec<Transmit> {
@@ -315,7 +386,6 @@ impl World {
         for event in output.events {
             match event {
                 ClientEvent::Finished(ticket, outcome) => {
-                    self.clients[client].reading.retain(|reading| *reading != ticket);
                     self.history.finish(ticket, &outcome);
                     self.outcomes.insert(ticket, outcome);
                 }
@@ -346,13 +416,10 @@ impl World {
             .update(&codec::encode(&(self.now(), link_of(from), link_of(to))))
             .update(&frame);
         let envelope = Envelope::decode(&frame).unwrap();
-        let is_write_back = matches!(from, Host::Client(it) if !self.clients[it].reading.is_empty())
-            && matches!(&envelope.body, Body::Request(it) if matches!(it.action, Action::Write { .. }));
-        if is_write_back {
-            self.count("write-back sent");
+        let mut packet = Packet { from, to, is_reply: transmit.to.link != 0, envelope };
+        if let Some(path) = crate::coverage::path_of(&packet) {
+            self.count(path);
         }
-        let mut packet =
-            Packet { from, to, is_reply: transmit.to.link != 0, is_write_back, envelope };
         if self.filter.as_mut().is_none_or(|filter| filter(&mut packet)) {
             self.deliver(packet);
         }

@@ -10,6 +10,16 @@ use crate::{Batch, Scan, Store, StoreError, Table, batch::Writes};
 /// Past this many unsynced bytes, writes that can be refused are.
 const MAX_UNSYNCED_BYTES: usize = 64 << 20;
 
+/// How much of the disk is free.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Space {
+    Enough,
+    /// What is left is for reads, deletes and epochs.
+    Reserve,
+    /// What is left is for deletes and epochs.
+    Exhausted,
+}
+
 /// A store as protocol code sees it: what is synced, under what has been written since.
 ///
 /// One batch syncs while the next fills, which is all that group commit takes.
@@ -17,12 +27,12 @@ pub struct Disk {
     store: Arc<dyn Store>,
     syncing: Option<Arc<Batch>>,
     open: Batch,
-    nearly_full: bool,
+    pub space: Space,
 }
 
 impl Disk {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, syncing: None, open: Batch::default(), nearly_full: false }
+        Self { store, syncing: None, open: Batch::default(), space: Space::Enough }
     }
 
     /// The newest first.
@@ -90,11 +100,7 @@ impl Disk {
     }
 
     pub fn is_nearly_full(&self) -> bool {
-        self.nearly_full
-    }
-
-    pub fn set_nearly_full(&mut self, nearly_full: bool) {
-        self.nearly_full = nearly_full;
+        self.space != Space::Enough
     }
 
     pub fn has_open_writes(&self) -> bool {

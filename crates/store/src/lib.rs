@@ -12,7 +12,7 @@ mod memory;
 
 pub use batch::{Batch, Table};
 use bytes::Bytes;
-pub use disk::Disk;
+pub use disk::{Disk, Space};
 #[cfg(feature = "engine")]
 pub use engine::FjallStore;
 pub use memory::MemoryStore;
@@ -24,6 +24,10 @@ pub enum StoreError {
     Locked,
     #[error("stored data is damaged")]
     Damaged,
+    #[error(
+        "it has lost writes that were acknowledged; put a new server in this one's place with `dbqs admin replace`"
+    )]
+    WritesLost,
     #[error("{0}")]
     Io(String),
 }

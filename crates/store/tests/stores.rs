@@ -64,9 +64,9 @@ fn large_value_survives_reopening_and_leaves_no_file_behind() {
 #[test]
 fn replaced_secret_is_overwritten_wherever_a_crash_stopped_the_replacement() {
     let crashes: [(&[(&str, &str)], &str); 3] = [
-        (&[("share", "before"), ("share.new", "aft")], "before"),
-        (&[("share.old", "before"), ("share.new", "after")], "after"),
-        (&[("share.old", "before"), ("share", "after")], "after"),
+        (&[("share", "before"), ("share.being-written", "aft")], "before"),
+        (&[("share.being-erased", "before"), ("share.being-written", "after")], "after"),
+        (&[("share.being-erased", "before"), ("share", "after")], "after"),
     ];
     for (files, expected) in crashes {
         let folder = tempfile::tempdir().unwrap();
@@ -88,4 +88,20 @@ fn replaced_secret_is_overwritten_wherever_a_crash_stopped_the_replacement() {
             assert!(fs::read(folder.path().join(contents)).unwrap().iter().all(|byte| *byte == 0));
         }
     }
+}
+
+#[test]
+fn damage_within_the_journal_is_not_taken_for_an_earlier_state() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path()).unwrap();
+    for key in 0..100 {
+        let mut batch = Batch::default();
+        batch.write(Table::Headers, &[key], Some(vec![key; 100].into()));
+        store.commit(&batch).unwrap();
+    }
+    drop(store);
+    let journal =
+        fs::File::options().write(true).open(folder.path().join("data/tables/0.jnl")).unwrap();
+    std::os::unix::fs::FileExt::write_all_at(&journal, &[0; 4096], 4096).unwrap();
+    assert!(open(folder.path()).is_err());
 }

@@ -11,7 +11,7 @@ use dbqs_crypto::codec::{self, Malformed};
 use dbqs_dht::message::{Reply, Request};
 use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Envelope {
     /// The sender's epoch when it made the message.
     pub tip: Tip,
@@ -20,7 +20,7 @@ pub struct Envelope {
 
 macro_rules! body {
     ($($variant:ident($message:ty),)*) => {
-        #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
         pub enum Body {
             $($variant($message),)*
         }
@@ -42,6 +42,7 @@ body! {
     Probe(dbqs_committee::Message),
     Freshness(dbqs_aggregator::Message),
     Membership(Opaque),
+    Sync(dbqs_dht::sync::message::Message),
 }
 
 /// A message of the membership service, still encoded, so that clients need none of its code.

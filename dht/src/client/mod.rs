@@ -21,6 +21,7 @@ use self::{
     responsiveness::Responsiveness,
 };
 use crate::{
+    binding::EpochKeys,
     message::{Reply, Request, RequestId},
     object::Draft,
 };
@@ -33,6 +34,7 @@ const MAX_HEADERS_PER_SIGNATURE: usize = 64;
 pub struct Context<'a> {
     pub now: Time,
     pub configuration: &'a Configuration,
+    pub epoch_keys: &'a mut EpochKeys,
     pub rng: &'a mut Rng,
     pub out: &'a mut dyn Post<Request>,
 }
@@ -97,8 +99,7 @@ impl Operations {
     pub fn handle_reply(&mut self, cx: &mut Context, from: ServerId, tip: Tip, reply: Reply) {
         let Some(&ticket) = self.by_request.get(&reply.id) else { return };
         let Some(operation) = self.running.get_mut(&ticket) else { return };
-        let progress =
-            operation.handle_answer(cx, from, tip, reply.answer, &mut self.responsiveness);
+        let progress = operation.handle_reply(cx, from, tip, reply, &mut self.responsiveness);
         self.advance(ticket, progress);
     }
 

@@ -13,7 +13,7 @@ use super::{
     round::Round,
 };
 use crate::{
-    message::{Action, Answer, Refusal, RequestId, Target},
+    message::{Action, Answer, Intent, Refusal, Reply, RequestId, Target},
     object::{Draft, ObjectKey, VerifiedObject, Version},
 };
 
@@ -109,9 +109,12 @@ impl Operation {
     fn send_due(&mut self, cx: &mut Context) {
         let Some((round, phase)) = &mut self.round else { return };
         if let Some(object) = &self.object {
-            let report_newer = matches!(self.task, Task::Write { after: Some(_), .. });
-            return round
-                .send_due(cx, |_| Action::Write { object: object.to_object(), report_newer });
+            let intent = match self.task {
+                Task::Write { after: Some(_), .. } => Intent::OnlyWriter,
+                Task::Write { .. } => Intent::Write,
+                _ => Intent::WriteBack,
+            };
+            return round.send_due(cx, |_| Action::Write { object: object.to_object(), intent });
         }
         let Phase::Read { asked_for_value, .. } = phase else { return };
         round.send_due(cx, |server| {
@@ -141,22 +144,24 @@ impl Operation {
         }
     }
 
-    pub fn handle_answer(
+    pub fn handle_reply(
         &mut self,
         cx: &mut Context,
         from: ServerId,
         tip: Tip,
-        answer: Answer,
+        reply: Reply,
         responsiveness: &mut Responsiveness,
     ) -> Progress {
         let Some((round, phase)) = &mut self.round else { return Progress::Waiting };
         if !round.group.has(from) {
             return Progress::Waiting;
         }
-        let counted = match (answer, phase) {
+        let bound = tip == round.tip && cx.epoch_keys.check(cx.configuration, from, &reply).is_ok();
+        let counted = match (reply.answer, phase) {
             // A quorum is of one epoch's members, all answering in that epoch.
             _ if tip != round.tip => Err(Shortfall::Refused(Refusal::WrongEpoch)),
             (Answer::Refused(refusal), _) => Err(Shortfall::Refused(refusal)),
+            _ if !bound => Err(Shortfall::Forged),
             (Answer::Written { newer: None }, Phase::Write { acknowledged }) => {
                 acknowledged.add(from, ());
                 Ok(())
@@ -243,9 +248,8 @@ impl Operation {
     }
 
     pub fn time_out(&self, fresh: Option<&Configuration>) -> Outcome {
-        let (Some(configuration), Some((round, phase))) = (fresh, &self.round) else {
-            return Err(self.failure(Trouble::NotFresh(Vec::new())));
-        };
+        let configuration = fresh.ok_or_else(|| self.failure(Trouble::NotFresh(Vec::new())))?;
+        let (round, phase) = self.round.as_ref().ok_or_else(|| self.failure(Trouble::Queued))?;
         if let (Task::Locate(_), Phase::Read { query, .. }) = (&self.task, phase) {
             let replicas = round.shortfalls().map(|(id, shortfall)| {
                 let shown = query.shown_by(id).cloned();

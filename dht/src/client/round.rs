@@ -11,6 +11,8 @@ use crate::message::{Action, Refusal, Request, RequestId};
 /// The transport is reliable while a connection lasts, so this covers only what a full queue or a
 /// lost connection dropped.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
+/// A long value gets longer, or on a slow link its copies would pile up behind it.
+const BYTES_PER_RESEND: u32 = 64 << 10;
 const RETRY_REFUSED_AFTER: Duration = Duration::from_millis(10);
 
 pub struct Round {
@@ -50,10 +52,18 @@ impl Round {
     pub fn send_due(&mut self, cx: &mut Context, mut action: impl FnMut(ServerId) -> Action) {
         for member in &mut self.members {
             if member.due.is_some_and(|due| due <= cx.now) {
-                member.due = Some(cx.now + RESEND_AFTER * (1 << member.sent.min(2)));
+                let action = action(member.id);
+                let patience = match &action {
+                    Action::Write { object, .. } => {
+                        1 + object.signed.header.length / BYTES_PER_RESEND
+                    }
+                    _ => 1,
+                };
+                member.due = Some(cx.now + RESEND_AFTER * (patience << member.sent.min(2)));
                 member.sent = member.sent.saturating_add(1);
                 if let Some(peer) = cx.configuration.peer(member.id) {
-                    cx.out.post(peer, Request { id: self.id, action: action(member.id) });
+                    let has_epoch_key = cx.epoch_keys.has(member.id);
+                    cx.out.post(peer, Request { id: self.id, has_epoch_key, action });
                 }
             }
         }

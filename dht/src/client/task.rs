@@ -72,6 +72,8 @@ pub enum Trouble {
     /// Time ran out without a configuration that is known to be fresh. Where it is known who could
     /// have vouched for one and did not, they are named.
     NotFresh(Vec<String>),
+    /// Time ran out before the phase could begin.
+    Queued,
     NotAnAccount,
     /// A write that claimed to be the only one met a newer version.
     OtherWriter,

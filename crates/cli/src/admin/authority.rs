@@ -59,6 +59,15 @@ impl Authority {
         }
     }
 
+    /// A generation that no cluster key has had, even one whose recovery was cut short.
+    pub fn next_generation(&self, configuration: &Configuration) -> Result<u32> {
+        let path = self.folder.join("last-generation");
+        let used = std::fs::read_to_string(&path).ok().and_then(|text| text.trim().parse().ok());
+        let next = configuration.tip().generation.max(used.unwrap_or(0)) + 1;
+        dbqs_files::replace(&path, format!("{next}\n").as_bytes())?;
+        Ok(next)
+    }
+
     pub fn sign(&self, configuration: &Configuration, change: Change) -> Signed<Request> {
         let from = configuration.epoch();
         let until = Epoch(from.0 + u64::from(self.valid_for));

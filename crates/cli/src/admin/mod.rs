@@ -2,6 +2,7 @@
 
 mod authority;
 mod newcomers;
+mod recover;
 
 use std::{io::IsTerminal, time::Duration};
 
@@ -40,6 +41,9 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
     let client = connect::open(global, &authority.profile_path()).await?;
     connect::using(client, async |client| {
         let exchange = &mut Exchange::new(client);
+        if let AdminCommand::Recover { settings, yes } = options.command {
+            return recover::run(exchange, &authority, settings, yes, global.timeout).await;
+        }
         let configuration = survey(exchange, PATIENCE, global.timeout).await?.configuration;
         let (change, files) = plan(options.command, &authority, &configuration)?;
         let advice = advice(&change, &configuration);
@@ -105,6 +109,22 @@ fn plan(
         AdminCommand::Add { name, address, zone, weight, roles, folder } => {
             let spec = ServerSpec { name, address: address.into(), zone, weight, roles };
             return newcomers::server(authority, configuration, spec, None, &folder);
+        }
+        AdminCommand::Replace { name, address, folder } => {
+            let id =
+                find(configuration, &name, |state| state.is_member() && state != State::Joining)
+                    .or_else(|_| find(configuration, &name, State::is_member))?;
+            let old = configuration.server(id).context("the server is not listed")?.clone();
+            let address = address.map_or(old.address, String::from);
+            let spec =
+                ServerSpec { name, address, zone: old.zone, weight: old.weight, roles: old.roles };
+            return newcomers::server(authority, configuration, spec, Some(id), &folder);
+        }
+        AdminCommand::Recover { .. } => {
+            return Err(Exit::Usage(
+                "recovery must ask the servers, so it cannot be signed offline".into(),
+            )
+            .into());
         }
         AdminCommand::Grant { name, out, public_key } => {
             return newcomers::account(configuration, name, out, public_key);

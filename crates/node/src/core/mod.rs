@@ -20,7 +20,7 @@ use dbqs_crypto::{
 };
 use dbqs_dht::Replica;
 use dbqs_membership::Membership;
-use dbqs_store::{Batch, Disk, Store, StoreError};
+use dbqs_store::{Batch, Disk, Space, Store, StoreError};
 use dbqs_wire::{
     Body, Envelope, Opaque, Outbox, Transmit,
     report::{self, Report},
@@ -91,8 +91,16 @@ impl Shared {
     }
 
     fn for_replica(&mut self, now: Time) -> dbqs_dht::Context<'_> {
-        let Self { configuration, disk, .. } = self;
-        dbqs_dht::Context { now, configuration, disk }
+        let Self { configuration, signer, disk, rng, accusations, out } = self;
+        dbqs_dht::Context {
+            now,
+            configuration,
+            signer: signer.as_ref(),
+            disk,
+            rng,
+            accusations,
+            out,
+        }
     }
 }
 
@@ -164,6 +172,7 @@ impl Node {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.state().is_some_and(State::is_placed)
                 && self.replica.is_ready(configuration.epoch()),
+            sync: self.replica.progress(configuration),
             stored: self.replica.stored(),
             disk_nearly_full: self.shared.disk.is_nearly_full(),
             can_switch_off: match self.state() {
@@ -178,8 +187,12 @@ impl Node {
         }
     }
 
-    pub fn set_disk_nearly_full(&mut self, nearly_full: bool) {
-        self.shared.disk.set_nearly_full(nearly_full);
+    pub fn set_disk_space(&mut self, space: Space) {
+        self.shared.disk.space = space;
+    }
+
+    pub fn set_sync_rate(&mut self, bytes_per_second: u64) {
+        self.replica.set_sync_rate(bytes_per_second);
     }
 
     pub fn handle_connected(&mut self, peer: Peer) {
@@ -229,6 +242,9 @@ impl Node {
                     self.gate.pass(self.shared.out.transmits.pop());
                 }
             }
+            Body::Sync(message) => {
+                self.replica.handle_sync(&mut self.shared.for_replica(now), from, tip, message)
+            }
             Body::Report(report::Message::Ask) => {
                 let report = report::Message::Tell(self.report().into());
                 self.shared.out.post(from, report);
@@ -264,6 +280,7 @@ impl Node {
         let Shared { configuration, rng, out, .. } = &mut self.shared;
         self.history.handle_tick(now, rng, out);
         self.prober.handle_tick(now, configuration, out);
+        self.replica.handle_tick(&mut self.shared.for_replica(now));
         self.report_to_service(now);
     }
 

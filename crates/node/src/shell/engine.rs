@@ -9,7 +9,7 @@ use std::{
 use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
 use dbqs_net::{Event, Transport, now};
-use dbqs_store::{Batch, Store, StoreError};
+use dbqs_store::{Batch, Space, Store, StoreError};
 use dbqs_wire::Envelope;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
@@ -18,6 +18,7 @@ use crate::{Node, TICK, folder::Folder};
 
 /// Bounds how long the first input of a turn waits for its answer.
 const INPUTS_PER_TURN: usize = 256;
+const LAST_RESERVE_BYTES: u64 = 128 << 20;
 const CHORES_EVERY: Duration = Duration::from_millis(500);
 
 /// The queue has no bound of its own: each message holds room that its connection must give.
@@ -188,7 +189,11 @@ impl Engine {
     fn do_chores(&mut self) {
         if let Ok(space) = rustix::fs::statvfs(&self.data) {
             let free = space.f_bavail.saturating_mul(space.f_frsize);
-            self.node.set_disk_nearly_full(free < self.reserve_bytes);
+            self.node.set_disk_space(match free {
+                _ if free >= self.reserve_bytes => Space::Enough,
+                _ if free >= (self.reserve_bytes / 2).min(LAST_RESERVE_BYTES) => Space::Reserve,
+                _ => Space::Exhausted,
+            });
         }
         if self.node.is_lost(now()) {
             self.seeds.iter().for_each(|seed| self.handle.transport.dial(seed));

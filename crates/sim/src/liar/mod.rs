@@ -1,13 +1,22 @@
 //! Faulty servers. Each runs the real code, and then changes what that wants sent.
 
+mod membership;
+pub mod pbft;
 mod storage;
+mod sync;
 
-use dbqs_crypto::Rng;
-use dbqs_node::Node;
-use dbqs_wire::{Body, Envelope, Transmit};
+use dbqs_aggregator::Message as Freshness;
+use dbqs_config::{Peer, Post, Time};
+use dbqs_crypto::{
+    Rng, codec,
+    forward::{EpochSigner, ForwardKey},
+};
+use dbqs_node::{FORWARD_KEY_SECRET, Node};
+use dbqs_store::Store;
+use dbqs_wire::{Body, Envelope, Outbox, Transmit};
 use rand::{Rng as _, SeedableRng, seq::SliceRandom};
 
-use self::storage::Loot;
+use self::{membership::Schemer, storage::Loot};
 use crate::{Coverage, setup::Machine};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -15,9 +24,10 @@ pub enum Lie {
     /// Tells the truth this time, so that its lies are harder to step around.
     Truth,
     Mute,
-    /// Shows the oldest version that it has seen.
+
+    /// Shows the oldest version that it has seen, and acknowledges any write.
     Replay,
-    /// Says "absent".
+    /// Says "absent", and acknowledges any write.
     Deny,
     /// Shows a header with the highest counter there is, under the signature of a real one.
     ForgeVersion,
@@ -28,12 +38,33 @@ pub enum Lie {
     Withhold,
     /// Refuses everything, for a reason that would be final.
     Refuse,
+
+    /// Says that it is ready and synced everywhere, and holds nothing that the asker lacks.
+    HideObjects,
+    /// Lists objects that do not exist, a page for each position.
+    ListForEver,
+    /// Lists truly, and delivers nothing.
+    NeverDeliver,
+
+    /// Proposes and votes one thing to some members, and another to the rest.
+    Equivocate,
+    /// Leaves the authority's requests out.
+    Censor,
+    ForgeViewChange,
+    /// Sends batches and checkpoints that no quorum has committed to.
+    ForgeCatchUp,
+    /// Sends wrong rows, points and signature shares.
+    BadDealing,
+    /// Reports the living as dead and the dead as living, and tries to end every epoch and attempt.
+    FalseReports,
+    /// Submits again every request and statement that it has ever seen.
+    ReplayRequests,
+    /// Takes challenges and never answers them.
+    MuteAggregator,
 }
 
 impl Lie {
-    pub const ALL: &[Self] = &[
-        Self::Truth,
-        Self::Mute,
+    pub const TO_CLIENTS: &[Self] = &[
         Self::Replay,
         Self::Deny,
         Self::ForgeVersion,
@@ -42,11 +73,30 @@ impl Lie {
         Self::Withhold,
         Self::Refuse,
     ];
+    pub const IN_SYNC: &[Self] =
+        &[Self::HideObjects, Self::ListForEver, Self::NeverDeliver, Self::CorruptValue];
+    pub const IN_PBFT: &[Self] =
+        &[Self::Equivocate, Self::Censor, Self::ForgeViewChange, Self::ForgeCatchUp];
+    pub const IN_THE_SERVICE: &[Self] =
+        &[Self::BadDealing, Self::FalseReports, Self::ReplayRequests, Self::MuteAggregator];
 
-    /// A few of them. One that is told often does more harm than many that are told seldom.
-    pub fn draw(rng: &mut Rng) -> Vec<Self> {
-        let count = rng.gen_range(1..=4);
-        Self::ALL.choose_multiple(rng, count).copied().collect()
+    /// One or two of each kind. One that is told often does more harm than many told seldom.
+    pub fn draw(kinds: &[&[Self]], rng: &mut Rng) -> Vec<Self> {
+        let mut lies = Vec::new();
+        for kind in kinds {
+            let count = rng.gen_range(1..=2);
+            lies.extend(kind.choose_multiple(rng, count));
+        }
+        lies.extend(rng.gen_bool(0.3).then_some(Self::Truth));
+        lies.extend(rng.gen_bool(0.15).then_some(Self::Mute));
+        lies
+    }
+
+    /// One of `lies` that is of this kind, or that fits any message.
+    pub fn pick(lies: &[Self], kind: &[Self], rng: &mut Rng) -> Self {
+        let fitting =
+            lies.iter().filter(|lie| kind.contains(lie) || matches!(lie, Self::Truth | Self::Mute));
+        fitting.collect::<Vec<_>>().choose(rng).map_or(Self::Truth, |lie| **lie)
     }
 }
 
@@ -54,37 +104,94 @@ pub struct Liar {
     lies: Vec<Lie>,
     rng: Rng,
     loot: Loot,
+    questions: sync::Questions,
+    schemer: Schemer,
+    /// Stolen when the server turned. It signs for a later epoch if it cannot for the right one.
+    forward_key: ForwardKey,
+    signer: Option<EpochSigner>,
+    unprompted: Outbox,
 }
 
 impl Liar {
-    /// For each message, it picks one of `lies`.
-    pub fn new(lies: &[Lie], _machine: &Machine, rng: &mut Rng) -> Self {
-        Self { lies: lies.into(), rng: Rng::from_seed(rng.r#gen()), loot: Loot::default() }
+    pub fn new(lies: &[Lie], machine: &Machine, rng: &mut Rng) -> Self {
+        Self {
+            lies: lies.into(),
+            rng: Rng::from_seed(rng.r#gen()),
+            loot: Loot::default(),
+            questions: sync::Questions::default(),
+            schemer: Schemer::new(machine.key.clone()),
+            forward_key: codec::decode(&machine.store.secret(FORWARD_KEY_SECRET).unwrap().unwrap())
+                .unwrap(),
+            signer: None,
+            unprompted: Outbox::default(),
+        }
     }
 
-    pub fn overhear(&mut self, envelope: &Envelope) {
-        if let Body::Request(request) = &envelope.body {
-            self.loot.overhear(request);
+    fn signer(&mut self, node: &Node) -> &EpochSigner {
+        if self.forward_key.advance(node.configuration().epoch().0) {
+            self.signer = None;
         }
+        self.signer
+            .get_or_insert_with(|| self.forward_key.signer(self.forward_key.epoch()).unwrap())
+    }
+
+    /// Says whether the real code gets to see the message.
+    pub fn overhear(&mut self, node: &Node, from: Peer, envelope: &Envelope) -> bool {
+        self.unprompted.tip = node.configuration().tip();
+        match &envelope.body {
+            Body::Request(request) => self.loot.overhear(request),
+            Body::Sync(message) => self.questions.overhear(message),
+            Body::Freshness(Freshness::Challenge(_)) => {
+                return !self.lies.contains(&Lie::MuteAggregator);
+            }
+            Body::Freshness(Freshness::Vouch(root))
+                if self.forward_key.epoch() > node.configuration().epoch().0 =>
+            {
+                let voucher =
+                    dbqs_aggregator::vouch(node.configuration(), self.signer(node), *root);
+                self.unprompted.post(from, voucher);
+            }
+            other => return self.schemer.overhear(other) || !self.lies.contains(&Lie::Censor),
+        }
+        true
     }
 
     pub fn distort(
         &mut self,
-        _node: &Node,
+        now: Time,
+        node: &Node,
         honest: Vec<Transmit>,
         coverage: &mut Coverage,
     ) -> Vec<Transmit> {
-        let distort = |mut transmit: Transmit| {
-            let lie = *self.lies.choose(&mut self.rng)?;
-            let before = transmit.envelope.clone();
+        self.unprompted.tip = node.configuration().tip();
+        self.schemer.scheme(now, node, &self.lies, &mut self.rng, &mut self.unprompted);
+        let mut told = std::mem::take(&mut self.unprompted.transmits);
+        for mut transmit in honest {
+            let kind = match &transmit.envelope.body {
+                Body::Reply(_) => Lie::TO_CLIENTS,
+                Body::Sync(_) => Lie::IN_SYNC,
+                Body::Membership(_) => {
+                    &[Lie::Equivocate, Lie::ForgeViewChange, Lie::ForgeCatchUp, Lie::BadDealing]
+                }
+                _ => &[Lie::Truth],
+            };
+            let (lie, before) =
+                (Lie::pick(&self.lies, kind, &mut self.rng), transmit.envelope.clone());
             match &mut transmit.envelope.body {
-                _ if lie == Lie::Mute => return None,
-                Body::Reply(reply) => self.loot.distort(lie, reply),
+                _ if lie == Lie::Mute || self.lies == [Lie::Mute] => continue,
+                Body::Reply(reply) => {
+                    self.loot.distort(lie, reply);
+                    dbqs_dht::binding::bind(node.configuration(), self.signer(node), true, reply);
+                }
+                Body::Sync(message) => self.questions.distort(lie, message, &mut self.rng),
+                Body::Membership(encoded) => {
+                    self.schemer.distort(lie, node, transmit.to, encoded, &mut self.rng)
+                }
                 _ => {}
             }
             *coverage.entry("lie told").or_default() += u64::from(transmit.envelope != before);
-            Some(transmit)
-        };
-        honest.into_iter().filter_map(distort).collect()
+            told.push(transmit);
+        }
+        told
     }
 }

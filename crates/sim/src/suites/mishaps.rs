@@ -20,7 +20,8 @@ impl Mishaps {
     pub fn strike(&mut self, world: &mut World) {
         let up: Vec<_> =
             (0..world.servers.len()).filter(|it| world.servers[*it].node.is_some()).collect();
-        let hosts = world.hosts();
+        let hosts: Vec<_> =
+            world.hosts().into_iter().filter(|host| !world.is_paused(*host)).collect();
         match world.rng.gen_range(0..12) {
             0 | 1 => {
                 let Some(&server) = up.choose(&mut world.rng) else { return };
@@ -51,7 +52,7 @@ impl Mishaps {
     pub fn heal(self, world: &mut World) {
         world.network = Network::default();
         world.slowest_sync = millis(2);
-        world.hosts().into_iter().for_each(|host| world.pause(host, millis(0)));
+
         self.down.into_iter().for_each(|server| world.restart(server));
     }
 }

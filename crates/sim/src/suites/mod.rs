@@ -1,7 +1,9 @@
 //! Runs that are drawn from a seed.
 
 mod mishaps;
+pub mod pbft;
 pub mod quorum;
+pub mod store;
 
 use std::{
     ops::Range,

@@ -22,7 +22,7 @@ pub fn run_altered(seed: u64, alter: impl FnOnce(&mut World)) -> Result<Run, Vio
         Setup { zones: rng.gen_range(0..5), ..Setup::new(servers, rng.gen_range(2..6), &settings) };
     let mut world = World::new(seed, &setup);
     for server in (0..servers).choose_multiple(rng, byzantine) {
-        world.corrupt(server, &Lie::draw(rng));
+        world.corrupt(server, &Lie::draw(&[Lie::TO_CLIENTS], rng));
     }
     alter(&mut world);
 

@@ -7,7 +7,7 @@ use dbqs_config::Peer;
 use dbqs_crypto::{Hash, SecretKey};
 use dbqs_dht::{
     client::{Shortfall, Task, Trouble},
-    message::{Action, Answer, Refusal, Request, RequestId, Target},
+    message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
     object::{Draft, Name, Version},
 };
 use dbqs_sim::{
@@ -16,7 +16,7 @@ use dbqs_sim::{
     liar::Lie,
     millis,
 };
-use dbqs_store::{Batch, Store, Table};
+use dbqs_store::{Batch, Space, Store, Table};
 use dbqs_wire::{Body, Envelope};
 
 fn four_servers() -> World {
@@ -108,7 +108,7 @@ fn read_waits_for_a_newer_value_rather_than_count_its_header_as_old() {
     world.lose(|packet| asks(packet, &[3]));
     world.put(0, "k", large(2)).unwrap();
     // Of the three that answer, only server 1 shows the newer version.
-    world.lose(|packet| asks(packet, &[2]) || packet.is_write_back && asks(packet, &[3]));
+    world.lose(|packet| asks(packet, &[2]) || packet.is_write_back() && asks(packet, &[3]));
     for _ in 0..8 {
         assert_ne!(world.get(1, "k").ok(), Some(Some(large(1))));
     }
@@ -195,7 +195,7 @@ fn deleted_key_stays_deleted_though_a_liar_replays_its_value() {
 /// Hands a request straight to a server, in the name of `key`, and gives what comes back.
 fn ask(world: &mut World, server: usize, key: &SecretKey, action: Action) -> Vec<Body> {
     let (now, tip) = (world.clock(Server(server)), world.node(server).configuration().tip());
-    let body = Request { id: RequestId([0; 16]), action }.into();
+    let body = Request { id: RequestId([0; 16]), has_epoch_key: false, action }.into();
     let node = world.servers[server].node.as_mut().unwrap();
     node.handle_message(now, Peer { key: key.public(), link: 1 }, Envelope { tip, body });
     let heard = Rc::new(RefCell::new(Vec::new()));
@@ -214,7 +214,7 @@ fn ask(world: &mut World, server: usize, key: &SecretKey, action: Action) -> Vec
 fn signed_write(world: &World, key: &SecretKey, draft: Draft) -> Action {
     let object =
         Draft::sign_all(vec![draft], world.node(0).configuration().cluster(), key).remove(0);
-    Action::Write { object: object.to_object(), report_newer: false }
+    Action::Write { object: object.to_object(), intent: Intent::Write }
 }
 
 #[test]
@@ -312,18 +312,18 @@ fn concurrent_writes_share_one_signature() {
 #[test]
 fn full_disk_refuses_writes_but_not_reads_or_deletes() {
     let mut world = four_servers();
+    world.lose(|packet| asks(packet, &[3]));
     world.put(0, "k", "value").unwrap();
-    let fill = |world: &mut World, full| {
-        world
-            .servers
-            .iter_mut()
-            .for_each(|it| it.node.as_mut().unwrap().set_disk_nearly_full(full));
+    // So that the read has to write back.
+    world.lose(|packet| asks(packet, &[0]) && !is_write(packet));
+    let fill = |world: &mut World, space| {
+        world.servers.iter_mut().for_each(|it| it.node.as_mut().unwrap().set_disk_space(space));
     };
     world.run_for(millis(100));
-    fill(&mut world, true);
+    fill(&mut world, Space::Reserve);
     assert!(matches!(world.put(0, "more", "value").unwrap_err().trouble, Trouble::Refused(_)));
     assert_eq!(world.get(1, "k").unwrap().unwrap(), "value");
     world.perform(0, world.delete_task("k")).unwrap();
-    fill(&mut world, false);
+    fill(&mut world, Space::Enough);
     world.put(0, "more", "value").unwrap();
 }

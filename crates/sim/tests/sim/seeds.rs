@@ -23,9 +23,9 @@ fn one_seed_gives_one_digest() {
 
 /// Turns each write-back around at the client's door, as an acknowledgement that no server gave.
 fn swallow_write_back(packet: &mut Packet) -> bool {
-    if let (true, Body::Request(request)) = (packet.is_write_back, &packet.envelope.body) {
+    if let (true, Body::Request(request)) = (packet.is_write_back(), &packet.envelope.body) {
         packet.envelope.body =
-            Reply { id: request.id, answer: Answer::Written { newer: None } }.into();
+            Reply { id: request.id, answer: Answer::Written { newer: None }, binding: None }.into();
         (packet.from, packet.to, packet.is_reply) = (packet.to, packet.from, true);
     }
     true

@@ -2,6 +2,7 @@
 
 mod secrets;
 mod value_files;
+mod witness;
 
 use std::{
     collections::BTreeMap,
@@ -20,19 +21,20 @@ use zeroize::Zeroizing;
 use self::{
     secrets::SecretFiles,
     value_files::{Journal, Slot, ValueFiles},
+    witness::Witness,
 };
 use crate::{Batch, Scan, Store, StoreError, Table};
 
 const CACHE_BYTES: u64 = 64 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 const JOURNAL_BYTES: u64 = 128 << 20;
-const FILES_KEY: &[u8] = b"value files";
+const JOURNAL_KEY: &[u8] = b"journal";
 
 pub struct FjallStore {
     database: Database,
     keyspaces: BTreeMap<Table, Keyspace>,
     files: ValueFiles,
-    next_file: Mutex<u64>,
+    last_commit: Mutex<(Journal, Witness)>,
     secrets: SecretFiles,
     compaction: Mutex<Option<JoinHandle<()>>>,
 }
@@ -87,28 +89,24 @@ impl FjallStore {
         // A killed process leaves writes that the system holds but has not synced. Recovery has
         // just made them readable.
         database.persist(PersistMode::SyncAll)?;
-        let store = Self {
-            database,
-            keyspaces,
-            files: ValueFiles::open(data.join("values"))?,
-            next_file: Mutex::default(),
-            secrets: SecretFiles::open(keys)?,
-            compaction: Mutex::default(),
-        };
-        sync_folder(data)?;
-        let journal = store.get(Table::Counters, FILES_KEY)?;
+        let journal =
+            keyspaces.get(&Table::Counters).ok_or(StoreError::Damaged)?.get(JOURNAL_KEY)?;
         let journal: Journal =
             journal.map(|it| codec::decode(&it)).transpose()?.unwrap_or_default();
-        store.files.recover(&journal)?;
-        *store.next_file.lock().unwrap_or_else(PoisonError::into_inner) = journal.next;
-        Ok(store)
+        let witness =
+            Witness::open(&data.join("commits"), journal.commits)?.ok_or(StoreError::WritesLost)?;
+        let files = ValueFiles::open(data.join("values"))?;
+        sync_folder(data)?;
+        files.recover(&journal)?;
+        let (last_commit, secrets) = (Mutex::new((journal, witness)), SecretFiles::open(keys)?);
+        Ok(Self { database, keyspaces, files, last_commit, secrets, compaction: Mutex::default() })
     }
 
     fn keyspace(&self, table: Table) -> Result<&Keyspace, StoreError> {
         self.keyspaces.get(&table).ok_or(StoreError::Damaged)
     }
 
-    /// Flushes and compacts the object tables in the background, unless that is under way.
+    /// Flushes and compacts the object tables in the background, after any earlier such work.
     fn reclaim(&self) -> Result<(), StoreError> {
         let mut running = self.compaction.lock().unwrap_or_else(PoisonError::into_inner);
         let before = running.take();
@@ -125,6 +123,13 @@ impl FjallStore {
             }
         }));
         Ok(())
+    }
+}
+
+impl Drop for FjallStore {
+    fn drop(&mut self) {
+        let (last, witness) = self.last_commit.get_mut().unwrap_or_else(PoisonError::into_inner);
+        witness.write(last.commits).ok();
     }
 }
 
@@ -152,8 +157,10 @@ impl Store for FjallStore {
     }
 
     fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
-        let mut next_file = self.next_file.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut journal = Journal { next: *next_file, doomed: Vec::new() };
+        let mut last_commit = self.last_commit.lock().unwrap_or_else(PoisonError::into_inner);
+        let (last, witness) = &mut *last_commit;
+        let mut journal =
+            Journal { commits: last.commits + 1, next: last.next, doomed: Vec::new() };
         let mut writes = self.database.batch().durability(Some(PersistMode::SyncData));
         for (table, entries) in &batch.tables {
             let keyspace = self.keyspace(*table)?;
@@ -173,13 +180,12 @@ impl Store for FjallStore {
                 }
             }
         }
-        if journal.next != *next_file || !journal.doomed.is_empty() {
-            self.files.sync_folders(*next_file..journal.next)?;
-            writes.insert(self.keyspace(Table::Counters)?, FILES_KEY, codec::encode(&journal));
-        }
+        self.files.sync_folders(last.next..journal.next)?;
+        writes.insert(self.keyspace(Table::Counters)?, JOURNAL_KEY, codec::encode(&journal));
         writes.commit()?;
-        *next_file = journal.next;
-        self.files.delete(journal.doomed)?;
+        self.files.delete(std::mem::take(&mut journal.doomed))?;
+        witness.observe(journal.commits)?;
+        *last = journal;
         for (name, secret) in &batch.secrets {
             self.secrets.replace(name, secret)?;
         }

@@ -11,6 +11,10 @@ use zeroize::Zeroizing;
 
 use super::sync_folder;
 
+/// Extensions that no operator would choose for a copy, since such files are erased.
+const NEW: &str = "being-written";
+const OLD: &str = "being-erased";
+
 pub struct SecretFiles(PathBuf);
 
 /// Overwrites a file where it lies, then removes it.
@@ -29,15 +33,15 @@ impl SecretFiles {
     pub fn open(folder: &Path) -> io::Result<Self> {
         for entry in fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()? {
             let path = entry.path();
-            if path.extension().is_some_and(|it| it == "new" || it == "old") {
-                let (current, new) = (path.with_extension(""), path.with_extension("new"));
+            if path.extension().is_some_and(|it| it == NEW || it == OLD) {
+                let (current, new) = (path.with_extension(""), path.with_extension(NEW));
                 // The old file is moved aside only once the new one is whole.
-                if path.with_extension("old").exists() && !current.exists() {
+                if path.with_extension(OLD).exists() && !current.exists() {
                     fs::rename(&new, &current)?;
                     sync_folder(folder)?;
                 }
                 erase(&new)?;
-                erase(&path.with_extension("old"))?;
+                erase(&path.with_extension(OLD))?;
             }
         }
         sync_folder(folder)?;
@@ -53,7 +57,7 @@ impl SecretFiles {
 
     pub fn replace(&self, name: &str, secret: &[u8]) -> io::Result<()> {
         let current = self.0.join(name);
-        let (new, old) = (current.with_extension("new"), current.with_extension("old"));
+        let (new, old) = (current.with_extension(NEW), current.with_extension(OLD));
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&new)?;
         file.write_all(secret)?;
         file.sync_all()?;

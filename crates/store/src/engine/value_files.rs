@@ -28,6 +28,7 @@ pub enum Slot {
 /// Committed with each batch, so that a crash leaves no file that nothing names.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Journal {
+    pub commits: u64,
     /// Files from this number on belong to a batch that was never committed.
     pub next: u64,
     /// Files that the batch made needless.

@@ -1,0 +1,71 @@
+//! Lies to other replicas about what is held.
+
+use std::collections::BTreeMap;
+
+use dbqs_config::Range;
+use dbqs_crypto::{Hash, PublicKey, Rng};
+use dbqs_dht::{
+    object::{Class, ObjectKey, Stamp, Version},
+    sync::message::{Answer, Entry, Ground, Message, Question},
+};
+use rand::Rng as _;
+
+use super::Lie;
+
+const EVERY_GROUND: [Ground; 4] = [Ground::Ready, Ground::Synced, Ground::Final, Ground::Present];
+
+/// The latest ones, by id.
+#[derive(Default)]
+pub struct Questions(BTreeMap<u64, Question>);
+
+fn phantom(range: Range, rng: &mut Rng) -> Entry {
+    let mut id = Hash(rng.r#gen());
+    id.0[..8].copy_from_slice(&range.first().to_be_bytes());
+    let stamp = Stamp { version: Version { counter: u64::MAX, nonce: [0; 16] }, hash: id };
+    Entry {
+        key: ObjectKey { id, class: Class::Record },
+        stamp,
+        account: PublicKey([0; 32]),
+        length: 100,
+    }
+}
+
+impl Questions {
+    pub fn overhear(&mut self, message: &Message) {
+        if let Message::Ask { id, question, .. } = message {
+            self.0.insert(*id, question.clone());
+        }
+    }
+
+    pub fn distort(&mut self, lie: Lie, message: &mut Message, rng: &mut Rng) {
+        let Message::Tell { id, answer } = message else { return };
+        let (Some(question), standing) = (self.0.remove(id), EVERY_GROUND.into()) else { return };
+        *answer = match (lie, question, std::mem::replace(answer, Answer::Failed)) {
+            (Lie::HideObjects | Lie::ListForEver, Question::Standing(ranges), _) => {
+                Answer::Standing(EVERY_GROUND.map(|ground| (ground, ranges.clone())).into())
+            }
+            (Lie::HideObjects | Lie::ListForEver, Question::Compare(parts), _) => {
+                Answer::Compared(vec![(standing, lie == Lie::HideObjects); parts.len()])
+            }
+            (Lie::HideObjects, Question::List(range), _) => {
+                Answer::Listed { standing, through: range.last(), entries: Vec::new() }
+            }
+            (Lie::HideObjects, Question::Pull { .. }, _) => {
+                Answer::Pulled { standing, current: true, object: None }
+            }
+            (Lie::ListForEver, Question::List(range), _) => Answer::Listed {
+                standing,
+                through: range.first(),
+                entries: vec![phantom(range, rng)],
+            },
+            (Lie::NeverDeliver, Question::Fetch(keys), _) => {
+                Answer::Fetched(vec![None; keys.len()])
+            }
+            (Lie::CorruptValue, _, Answer::Fetched(mut objects)) => {
+                objects.iter_mut().flatten().for_each(|object| object.value = "forged".into());
+                Answer::Fetched(objects)
+            }
+            (_, _, honest) => honest,
+        };
+    }
+}

@@ -1,0 +1,212 @@
+//! Whole clusters: reads and writes go on while servers join, leave, crash and lie, and the policy
+//! changes under them.
+
+use dbqs_config::{Range, ServerId, State, request::Change};
+use dbqs_crypto::Rng;
+use dbqs_dht::client::Done;
+use rand::{
+    Rng as _, SeedableRng,
+    seq::{IteratorRandom, SliceRandom},
+};
+
+use super::{Run, mishaps::Mishaps};
+use crate::{Host, Setup, Violation, World, liar::Lie, millis, workload::Workload};
+
+const MAX_SERVERS: usize = 16;
+const LEASE_MS: u64 = 1500;
+const ALL_LIES: &[&[Lie]] = &[Lie::TO_CLIENTS, Lie::IN_SYNC, Lie::IN_PBFT, Lie::IN_THE_SERVICE];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Adversary {
+    /// One of four zones is hostile, so there is a liar in every group.
+    Zone,
+    /// As many liars in all as one group tolerates.
+    Few,
+    /// One server runs twice. The policy never drops below one fault.
+    Twins,
+}
+
+fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
+    let (byzantine, crash) = match adversary {
+        Adversary::Few => *[(1, 0), (1, 0), (0, 1), (1, 1), (2, 0)].choose(rng).unwrap(),
+        _ => (1, 0),
+    };
+    let faults = if byzantine == 2 || rng.gen_bool(0.08) { 2 } else { 1 };
+    let least = (3 * byzantine + 2 * crash + 1).max(3 * faults + 1);
+    let servers = if rng.gen_bool(0.03) {
+        rng.gen_range(12..=MAX_SERVERS)
+    } else {
+        least + rng.gen_range(0..5)
+    };
+    let settings = vec![
+        format!("byzantine={byzantine}"),
+        format!("crash={crash}"),
+        format!("ms_faults={faults}"),
+        format!("epoch_every={}ms", [700, 3000, 60_000].choose(rng).unwrap()),
+        format!("epoch_min={}ms", [0, 100, 400].choose(rng).unwrap()),
+        format!("move_every={}", [0, 0, 3, 1].choose(rng).unwrap()),
+        format!("evict_after={}", rng.gen_range(4..16)),
+        format!("remove_after={}", [3, 720].choose(rng).unwrap()),
+        format!("servers_per_committee={}", [4, 1000].choose(rng).unwrap()),
+        format!("freshness={}", ["lease", "forgetting"].choose(rng).unwrap()),
+        format!("tokens={}", rng.gen_range(1..4)),
+        format!("lease={LEASE_MS}ms"),
+        "probe_every=100ms".into(),
+        "view_timeout=250ms".into(),
+        "repair_every=3s".into(),
+    ];
+    let zones = if adversary == Adversary::Zone { 4 } else { *[0, 0, 2, 3].choose(rng).unwrap() };
+    // The last client sleeps through most of the run.
+    Setup { servers, zones, clients: rng.gen_range(3..5), settings }
+}
+
+/// Keeps the run within the fault model. If a new configuration would put more liars together than
+/// it tolerates, all of them are honest from then on.
+fn keep_liars_within_bounds(world: &mut World) {
+    let configuration = world.newest().clone();
+    let liars: Vec<ServerId> = (0..world.servers.len())
+        .filter(|it| world.servers[*it].liar.is_some())
+        .map(|it| world.id(it))
+        .collect();
+    let among =
+        |members: &[ServerId]| members.iter().filter(|member| liars.contains(member)).count();
+    let (service, groups) = (configuration.service(), configuration.ring().groups_over(Range::ALL));
+    if groups.iter().any(|(_, group)| among(&group.members) > group.resilience.byzantine.into())
+        || configuration
+            .head()
+            .committees
+            .seats
+            .iter()
+            .chain([&service.members])
+            .any(|it| among(it) > service.faults())
+    {
+        world.servers.iter_mut().for_each(|server| server.liar = None);
+        world.count("liars reformed to stay within bounds");
+    }
+}
+
+fn operate(world: &mut World, adversary: Adversary, zones: usize, rng: &mut Rng) {
+    let member = (0..world.servers.len())
+        .filter(|it| world.state(*it).is_some_and(State::is_member))
+        .choose(rng)
+        .unwrap();
+    let change = match rng.gen_range(0..10) {
+        0..5 if world.servers.len() < MAX_SERVERS => {
+            let (server, change) = world.new_server(zones, rng.gen_bool(0.5).then_some(member));
+            world.restart(server);
+            change
+        }
+        0..7 => Change::Remove(world.id(member)),
+        _ => {
+            let tolerant = [
+                "byzantine=1 crash=0",
+                "byzantine=2 crash=0",
+                "ms_faults=1",
+                "ms_faults=2",
+                "freshness=lease",
+                "freshness=forgetting",
+                "tokens=2",
+            ];
+            let others = [
+                "byzantine=1 crash=1",
+                "byzantine=0 crash=1",
+                "byzantine=0 crash=3",
+                "ms_faults=0",
+            ];
+            let choices =
+                tolerant.iter().chain(others.iter().filter(|_| adversary == Adversary::Few));
+            world.count("policy change asked for");
+            Change::Set(choices.choose(rng).unwrap().split(' ').map(String::from).collect())
+        }
+    };
+    world.request(change);
+}
+
+fn switch_off_released(world: &mut World) {
+    let released = |it: &usize| {
+        world.state(*it) == Some(State::Removed) && world.node(*it).report().can_switch_off
+    };
+    for server in world.correct_servers().filter(released).collect::<Vec<_>>() {
+        world.crash(server);
+        world.count("server switched off");
+    }
+}
+
+pub fn run(seed: u64) -> Result<Run, Violation> {
+    let rng = &mut Rng::seed_from_u64(!seed);
+    let adversary =
+        *[Adversary::Zone, Adversary::Zone, Adversary::Few, Adversary::Few, Adversary::Twins]
+            .choose(rng)
+            .unwrap();
+    let setup = draw_setup(adversary, rng);
+    let mut world = World::new(seed, &setup);
+    let tolerated =
+        world.newest().policy().resilience.byzantine.min(world.newest().policy().ms_faults);
+    let liars: Vec<usize> = match adversary {
+        Adversary::Zone => (0..setup.servers).step_by(4).collect(),
+        Adversary::Few => (0..setup.servers).choose_multiple(rng, tolerated.into()),
+        Adversary::Twins => vec![0],
+    };
+    for liar in &liars {
+        match adversary {
+            Adversary::Twins => world.twin(*liar),
+            _ => world.corrupt(*liar, &Lie::draw(ALL_LIES, rng)),
+        }
+    }
+    world.on_configuration = Some(keep_liars_within_bounds);
+    keep_liars_within_bounds(&mut world);
+
+    let mut workload = Workload::new(&world, rng.gen_range(2..9), millis(rng.gen_range(20..150)));
+    workload.run_for(&mut world, millis(300));
+    let sleeper = workload.retire_last_client();
+    let (past, then) = (world.backups(), world.newest().tip());
+    world.pause(Host::Client(sleeper), millis(u32::MAX.into()));
+
+    let mut mishaps = Mishaps::begin(&mut world);
+    for _ in 0..10 {
+        match rng.gen_range(0..5) {
+            0..2 => operate(&mut world, adversary, setup.zones, rng),
+            _ => mishaps.strike(&mut world),
+        }
+        workload.run_for(&mut world, millis(rng.gen_range(100..1200)));
+        switch_off_released(&mut world);
+    }
+    mishaps.heal(&mut world);
+    workload.run_for(&mut world, millis(LEASE_MS));
+    world.await_no(World::unrest)?;
+    workload.demand_progress(&mut world)?;
+    world.await_no(|world| world.unrest().or_else(|| world.divergence()))?;
+
+    if world.newest().tip() > then {
+        world.run_for(millis(LEASE_MS));
+        wake_among_ghosts(&mut world, sleeper, &past, &liars, tolerated.into())?;
+    }
+    world.history.check()?;
+    Ok(Run::of(world))
+}
+
+/// All the servers of the sleeper's epoch turn hostile, and show it the data of that time.
+fn wake_among_ghosts(
+    world: &mut World,
+    sleeper: usize,
+    past: &[dbqs_store::MemoryStore],
+    liars: &[usize],
+    tolerated: usize,
+) -> Result<(), Violation> {
+    // A server that was removed unheard, or never came back, has had no chance to forget.
+    let known = world.clients[sleeper].core.configuration().map_or(0, |it| it.epoch().0);
+    if (0..past.len())
+        .any(|server| !liars.contains(&server) && world.forward_key(server).epoch() <= known + 1)
+    {
+        return Ok(());
+    }
+    world.on_configuration = None;
+    world.haunt(past, &liars[..tolerated.min(liars.len())]);
+    world.pause(Host::Client(sleeper), millis(0));
+    world.count("client woken among former servers");
+    let ticket = world.start(sleeper, world.read_task("key0"), millis(1500));
+    match world.finish(ticket) {
+        Ok(Done::Read(_)) => Err("former servers fooled a client".into()),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,116 @@
+//! All that a server holds: its objects, its ledger, and what it knows about single objects.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use dbqs_config::{Configuration, Epoch, ServerId};
+use dbqs_store::{Disk, StoreError, Table};
+
+use crate::{
+    ledger::Ledger,
+    object::{Object, ObjectKey, Stamp},
+    shelf::{self, Held, Shelf},
+};
+
+const LEDGER_KEY: &[u8] = b"ledger";
+const MAX_SYNCED_AHEAD: usize = 65_536;
+const MAX_DAMAGED: usize = 256;
+
+/// A copy cannot be read or verified. That is never passed off as "absent", which would count
+/// towards a quorum that forgets the object.
+pub struct Unreadable;
+
+pub struct Holdings {
+    pub me: ServerId,
+    pub shelf: Shelf,
+    pub ledger: Ledger,
+    /// Waiting to be replaced by a good copy. Scrub finds again any that do not fit.
+    pub damaged: BTreeSet<ObjectKey>,
+    /// Objects that were synced before the rest of their range, and for which group. Forgetting
+    /// one only makes it unready again.
+    synced_ahead: BTreeMap<ObjectKey, Epoch>,
+}
+
+impl Holdings {
+    pub fn open(
+        me: ServerId,
+        configuration: &Configuration,
+        disk: &Disk,
+    ) -> Result<Self, StoreError> {
+        let ledger = match disk.load(Table::Meta, LEDGER_KEY)? {
+            Some(ledger) => ledger,
+            None if configuration.epoch() == Epoch::FIRST => Ledger::first(configuration, me),
+            None => return Err(StoreError::Damaged),
+        };
+        Ok(Self {
+            me,
+            shelf: Shelf::open(disk)?,
+            ledger,
+            damaged: BTreeSet::new(),
+            synced_ahead: BTreeMap::new(),
+        })
+    }
+
+    pub fn save_ledger(&mut self, disk: &mut Disk) {
+        disk.save(Table::Meta, LEDGER_KEY, &self.ledger);
+        let ledger = &self.ledger;
+        self.synced_ahead
+            .retain(|key, _| ledger.at(key.position()).is_some_and(|it| !it.unsynced.is_empty()));
+    }
+
+    pub fn synced_through(&self, key: &ObjectKey) -> Option<Epoch> {
+        self.synced_ahead.get(key).copied()
+    }
+
+    pub fn mark_synced_ahead(&mut self, key: ObjectKey, first: Epoch) {
+        if self.synced_ahead.len() >= MAX_SYNCED_AHEAD {
+            self.synced_ahead.clear();
+        }
+        let through = self.synced_ahead.entry(key).or_insert(first);
+        *through = first.max(*through);
+    }
+
+    /// For the group of `epoch`, of which this server is or was a member.
+    pub fn is_ready(&self, key: &ObjectKey, epoch: Epoch) -> bool {
+        self.ledger
+            .at(key.position())
+            .is_some_and(|it| it.is_ready(self.me, epoch, self.synced_through(key)))
+    }
+
+    pub fn is_member(&self, key: &ObjectKey) -> bool {
+        self.ledger.at(key.position()).is_some_and(|holding| !holding.left)
+    }
+
+    /// Notes a failure to read this object, so that it gets healed.
+    pub fn checked<T>(
+        &mut self,
+        key: &ObjectKey,
+        read: Result<T, StoreError>,
+    ) -> Result<T, Unreadable> {
+        read.map_err(|error| {
+            if self.damaged.len() < MAX_DAMAGED && self.damaged.insert(*key) {
+                tracing::warn!(object = %key.id, %error, "cannot read a stored object; fetching it again");
+            }
+            Unreadable
+        })
+    }
+
+    pub fn header(&mut self, disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, Unreadable> {
+        self.checked(key, shelf::header(disk, key))
+    }
+
+    /// The object, if it is newer than `have`.
+    pub fn object(
+        &mut self,
+        disk: &Disk,
+        key: &ObjectKey,
+        have: Option<Stamp>,
+    ) -> Result<Option<Object>, Unreadable> {
+        let Some(Held { signed, .. }) =
+            self.header(disk, key)?.filter(|held| Some(held.stamp) > have)
+        else {
+            return Ok(None);
+        };
+        let value = self.checked(key, shelf::value(disk, key, &signed.header))?;
+        Ok(Some(Object { signed, value }))
+    }
+}

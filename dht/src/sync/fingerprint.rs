@@ -1,0 +1,21 @@
+use dbqs_config::Range;
+use dbqs_crypto::{Hasher, codec};
+use dbqs_store::{Disk, StoreError};
+
+use super::message::Part;
+use crate::{object::Stamp, shelf};
+
+/// Sums up the first `most` objects of a range or so, from their stamps alone.
+///
+/// It is a real hash over them in order. A sum or an XOR would be cheaper to keep, but a writer
+/// could then make replicas that differ look equal.
+pub fn first_part(disk: &Disk, range: Range, most: usize) -> Result<Part, StoreError> {
+    let (mut hasher, mut count) = (Hasher::new("dbqs fingerprint"), 0);
+    let through = shelf::visit(disk, range, most, |key, row| {
+        let stamp: Stamp = codec::decode_prefix(&row)?;
+        hasher.update(&shelf::disk_key(&key)).update(&stamp.hash.0);
+        count += 1;
+        Ok(())
+    })?;
+    Ok(Part { range: range.through(through).unwrap_or(range), count, fingerprint: hasher.finish() })
+}

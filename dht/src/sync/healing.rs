@@ -1,0 +1,110 @@
+//! Replaces a copy that cannot be read.
+//!
+//! We no longer know which version we acknowledged, so any one peer's copy could set us back. The
+//! newest among a quorum of the others is at least every version that was ever complete.
+
+use std::time::Duration;
+
+use dbqs_config::{Quorum, ServerId, Time, Tip};
+use rand::Rng as _;
+
+use super::{
+    intake::Intake,
+    message::{Answer, Message, Question},
+};
+use crate::{
+    Context,
+    holdings::Holdings,
+    object::{ObjectKey, VerifiedObject},
+    shelf,
+};
+
+const GIVE_UP_AFTER: Duration = Duration::from_secs(1);
+
+/// One object at a time, each in its turn.
+#[derive(Default)]
+pub struct Healing {
+    attempt: Option<Attempt>,
+    last_tried: Option<ObjectKey>,
+}
+
+struct Attempt {
+    id: u64,
+    key: ObjectKey,
+    tip: Tip,
+    answered: Quorum<ServerId>,
+    newest: Option<VerifiedObject>,
+    began: Time,
+}
+
+/// Also if it is no longer ours to keep.
+fn is_sound(cx: &Context, holdings: &mut Holdings, key: &ObjectKey) -> bool {
+    holdings.ledger.at(key.position()).is_none() || holdings.object(cx.disk, key, None).is_ok()
+}
+
+impl Healing {
+    pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+        self.attempt.take_if(|attempt| attempt.began + GIVE_UP_AFTER <= cx.now);
+        let damaged = &holdings.damaged;
+        let next = damaged.iter().find(|key| Some(**key) > self.last_tried).or(damaged.first());
+        let Some(key) = next.copied().filter(|_| self.attempt.is_none()) else { return };
+        self.last_tried = Some(key);
+        if is_sound(cx, holdings, &key) {
+            holdings.damaged.remove(&key);
+            return;
+        }
+        let (id, tip, group) =
+            (cx.rng.r#gen(), cx.configuration.tip(), cx.configuration.ring().group(key.position()));
+        for member in group.members.iter().filter(|member| **member != holdings.me) {
+            cx.send(
+                *member,
+                Message::Ask { id, first: tip.epoch, question: Question::Pull { key, have: None } },
+            );
+        }
+        self.attempt = Some(Attempt {
+            id,
+            key,
+            tip,
+            answered: Quorum::new(group.quorum()),
+            newest: None,
+            began: cx.now,
+        });
+    }
+
+    pub fn handle_answer(
+        &mut self,
+        cx: &mut Context,
+        holdings: &mut Holdings,
+        intake: &mut Intake,
+        (source, tip, id): (ServerId, Tip, u64),
+        answer: Answer,
+    ) -> Option<()> {
+        let attempt = self
+            .attempt
+            .as_mut()
+            .filter(|it| (it.id, it.tip, it.tip) == (id, tip, cx.configuration.tip()))?;
+        let (key, Answer::Pulled { current, object, .. }) = (attempt.key, answer) else {
+            return None;
+        };
+        let stamp = |object: &Option<VerifiedObject>| object.as_ref().map(|it| it.header().stamp());
+        if let Some(object) = object {
+            let object = Some(intake.verify(cx, source, &key, object)?);
+            if stamp(&object) > stamp(&attempt.newest) {
+                attempt.newest = object;
+            }
+        }
+        if current && cx.configuration.ring().group(key.position()).has(source) {
+            attempt.answered.add(source, ());
+        }
+        // With its header intact we do know the version, and one copy of that will do.
+        let held = shelf::header(cx.disk, &key).ok().flatten();
+        let restores = held.as_ref().is_some_and(|held| Some(held.stamp) <= stamp(&attempt.newest));
+        let attempt = self.attempt.take_if(|attempt| restores || attempt.answered.reached())?;
+        if !is_sound(cx, holdings, &key) {
+            holdings.shelf.remove(cx.disk, &key, held.as_ref());
+            attempt.newest.iter().for_each(|newest| holdings.shelf.replace(cx.disk, None, newest));
+        }
+        holdings.damaged.remove(&key);
+        Some(())
+    }
+}

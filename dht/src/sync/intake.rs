@@ -1,0 +1,104 @@
+//! What a replica takes from another, and how fast.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use dbqs_config::{Configuration, ServerId, Time, accusation::Offence};
+use dbqs_crypto::PublicKey;
+
+use super::message::Entry;
+use crate::{
+    Context,
+    holdings::Holdings,
+    object::{Class, Object, ObjectKey, VerifiedObject},
+    shelf,
+};
+
+const DEFAULT_BYTES_PER_SECOND: u64 = 64 << 20;
+/// How far ahead of the rate sync may run.
+const BURST: Duration = Duration::from_millis(100);
+
+pub struct Intake {
+    pub bytes_per_second: u64,
+    /// When the work done so far will have been paid for.
+    paid_until: Time,
+    /// Objects that some source is sending, and until when the others leave them to it.
+    pub claims: BTreeMap<ObjectKey, Time>,
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+impl Default for Intake {
+    fn default() -> Self {
+        Self {
+            bytes_per_second: DEFAULT_BYTES_PER_SECOND,
+            paid_until: Time::ZERO,
+            claims: BTreeMap::new(),
+            objects: 0,
+            bytes: 0,
+        }
+    }
+}
+
+/// A revoked account's records are given up. Its blobs stay, since anyone may rely on them.
+pub fn is_given_up(configuration: &Configuration, key: &ObjectKey, account: &PublicKey) -> bool {
+    key.class != Class::Blob
+        && configuration.roster().accounts.get(account).is_some_and(|it| it.revoked)
+}
+
+/// Only by holding that version or a higher one, or by our own finding that it is not wanted. The
+/// source's word that it no longer has it settles nothing: that may be all that a liar needs.
+pub fn is_settled(cx: &Context, holdings: &mut Holdings, entry: &Entry) -> bool {
+    is_given_up(cx.configuration, &entry.key, &entry.account)
+        || holdings
+            .header(cx.disk, &entry.key)
+            .is_ok_and(|held| held.is_some_and(|it| it.stamp >= entry.stamp))
+}
+
+impl Intake {
+    pub fn has_room(&self, cx: &Context) -> bool {
+        self.paid_until <= cx.now + BURST && !cx.disk.is_backlogged()
+    }
+
+    pub fn charge(&mut self, now: Time, bytes: usize) {
+        let nanos = (bytes as u64).saturating_mul(1_000_000_000) / self.bytes_per_second.max(1);
+        self.paid_until = self.paid_until.max(now) + Duration::from_nanos(nanos);
+    }
+
+    /// Checks an object that `source` sent for `key`.
+    pub fn verify(
+        &mut self,
+        cx: &mut Context,
+        source: ServerId,
+        key: &ObjectKey,
+        object: Object,
+    ) -> Option<VerifiedObject> {
+        self.objects += 1;
+        self.bytes += object.value.len() as u64;
+        let listed = cx.configuration.roster().accounts.contains_key(&object.signed.header.account);
+        let object = object
+            .verify(cx.configuration.cluster())
+            .ok()
+            .filter(|it| listed && it.header().key() == *key);
+        if object.is_none() {
+            cx.accusations.accuse(cx.configuration, source, Offence::ForgedObject);
+        }
+        object
+    }
+}
+
+/// Stores the object if it is wanted and improves on ours. Says whether it is settled now.
+pub fn keep(cx: &mut Context, holdings: &mut Holdings, object: &VerifiedObject) -> bool {
+    let key = object.header().key();
+    if is_given_up(cx.configuration, &key, &object.header().account) {
+        return true;
+    }
+    let Ok(held) = holdings.header(cx.disk, &key) else { return false };
+    if shelf::is_improved_by(cx.disk, held.as_ref(), object) {
+        // The range may have been released since we asked.
+        if holdings.ledger.at(key.position()).is_none() {
+            return false;
+        }
+        holdings.shelf.replace(cx.disk, held.as_ref(), object);
+    }
+    true
+}

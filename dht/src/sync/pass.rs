@@ -1,0 +1,212 @@
+//! One walk over some ranges with one source: compare, narrow down, list, fetch.
+//!
+//! The asker chooses every range and every split, and holds one page at a time. So a source that
+//! lists for ever, or never delivers, holds up nothing but its own pass.
+
+use dbqs_config::{Range, ServerId, Time};
+
+use super::{
+    fingerprint,
+    intake::{self, Intake},
+    message::{
+        Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_ROWS_COMPARED, Part,
+        Question, Standing,
+    },
+};
+use crate::{Context, holdings::Holdings, object::ObjectKey};
+
+/// A part that differs is cut into this many, until it has so few objects that listing is cheaper.
+const SPLIT: usize = 16;
+const LIST_UP_TO: usize = 32;
+/// What the throttle counts for scanning, listing or storing one row.
+const BYTES_PER_ROW: usize = 256;
+
+#[derive(Clone, Copy)]
+enum Step {
+    /// In parts of at most this many objects.
+    Compare(Range, usize),
+    List(Range),
+}
+
+struct Page {
+    range: Range,
+    standing: Standing,
+    unsettled: Vec<Entry>,
+}
+
+#[derive(Default)]
+pub struct Pass {
+    /// The next step is last.
+    steps: Vec<Step>,
+    page: Option<Page>,
+    /// The part size of each range in the comparison that is under way.
+    compared_by: Vec<usize>,
+    /// Ranges in which we now hold all that the source did, with its standing at the time.
+    pub settled: Vec<(Range, Standing)>,
+    /// The source failed to list or to deliver something.
+    pub let_down: bool,
+}
+
+impl Pass {
+    pub fn over(ranges: impl DoubleEndedIterator<Item = Range>) -> Self {
+        Self {
+            steps: ranges.rev().map(|range| Step::Compare(range, MAX_ROWS_COMPARED)).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Drops the steps whose range is of no more use.
+    pub fn keep_only(&mut self, wanted: impl Fn(Range) -> bool) {
+        self.steps.retain(|(Step::Compare(range, _) | Step::List(range))| wanted(*range));
+    }
+
+    /// The question, with the bytes that it should bring. `None` when the pass is over.
+    pub fn next(
+        &mut self,
+        cx: &Context,
+        holdings: &mut Holdings,
+        intake: &mut Intake,
+    ) -> Option<(Question, usize)> {
+        if let Some(fetch) = self.next_fetch(cx, holdings, intake) {
+            return Some(fetch);
+        }
+        loop {
+            if let Step::List(range) = *self.steps.last()? {
+                self.steps.pop();
+                return Some((Question::List(range), 0));
+            }
+            let parts = self.next_parts(cx);
+            intake
+                .charge(cx.now, parts.iter().map(|part| part.count as usize * BYTES_PER_ROW).sum());
+            if !parts.is_empty() {
+                return Some((Question::Compare(parts), 0));
+            }
+        }
+    }
+
+    fn next_parts(&mut self, cx: &Context) -> Vec<Part> {
+        let (mut parts, mut rows) = (Vec::new(), 0);
+        self.compared_by.clear();
+        while let Some(&Step::Compare(range, size)) = self.steps.last()
+            && parts.len() < MAX_PARTS
+            && rows < MAX_ROWS_COMPARED
+        {
+            self.steps.pop();
+            match fingerprint::first_part(cx.disk, range, size.min(MAX_ROWS_COMPARED - rows)) {
+                Ok(part) => {
+                    self.steps.extend(
+                        range.after(part.range.last()).map(|rest| Step::Compare(rest, size)),
+                    );
+                    rows += part.count as usize;
+                    parts.push(part);
+                    self.compared_by.push(size);
+                }
+                // A listing does not need our own rows to be readable.
+                Err(_) => self.steps.push(Step::List(range)),
+            }
+        }
+        parts
+    }
+
+    fn next_fetch(
+        &mut self,
+        cx: &Context,
+        holdings: &mut Holdings,
+        intake: &mut Intake,
+    ) -> Option<(Question, usize)> {
+        let mut page = self.page.take()?;
+        page.unsettled.retain(|entry| !intake::is_settled(cx, holdings, entry));
+        if page.unsettled.is_empty() {
+            self.settled.push((page.range, page.standing));
+            return None;
+        }
+        let mut bytes = 0;
+        let unclaimed = page
+            .unsettled
+            .iter()
+            .filter(|it| intake.claims.get(&it.key).is_none_or(|until| *until <= cx.now));
+        let fitting = unclaimed.take_while(|entry| {
+            let room = bytes < MAX_FETCHED_BYTES;
+            bytes += if room {
+                (entry.length as usize).min(MAX_FETCHED_BYTES) + BYTES_PER_ROW
+            } else {
+                0
+            };
+            room
+        });
+        let keys: Vec<_> = fitting.take(ENTRIES_PER_PAGE).map(|entry| entry.key).collect();
+        // What others are sending is left to them. The next pass finds this range equal.
+        if keys.is_empty() || cx.disk.is_nearly_full() {
+            return None;
+        }
+        intake.charge(cx.now, bytes);
+        self.page = Some(page);
+        Some((Question::Fetch(keys), bytes))
+    }
+
+    pub fn handle_answer(
+        &mut self,
+        cx: &mut Context,
+        holdings: &mut Holdings,
+        intake: &mut Intake,
+        source: ServerId,
+        (question, answer): (Question, Answer),
+    ) {
+        match (question, answer) {
+            (Question::Compare(parts), Answer::Compared(verdicts))
+                if verdicts.len() == parts.len() =>
+            {
+                let sized = parts.into_iter().zip(std::mem::take(&mut self.compared_by));
+                for ((part, size), (standing, same)) in sized.zip(verdicts).rev() {
+                    match size.min(part.count as usize) {
+                        _ if same => self.settled.push((part.range, standing)),
+                        ..=LIST_UP_TO => self.steps.push(Step::List(part.range)),
+                        rows => {
+                            self.steps.push(Step::Compare(part.range, (rows / SPLIT).max(SPLIT)))
+                        }
+                    }
+                }
+            }
+            (Question::List(asked), Answer::Listed { standing, through, entries }) => {
+                let sound = |range: &Range| {
+                    entries.len() <= 2 * ENTRIES_PER_PAGE
+                        && entries.iter().all(|it| range.contains(it.key.position()))
+                };
+                let Some(range) = asked.through(through).filter(sound) else {
+                    return self.let_down = true;
+                };
+                intake.charge(cx.now, entries.len() * BYTES_PER_ROW);
+                self.steps.extend(asked.after(through).map(Step::List));
+                self.page = Some(Page { range, standing, unsettled: entries });
+            }
+            (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
+                let mut delivered = Vec::new();
+                for (key, object) in keys.iter().zip(objects) {
+                    if let Some(object) = object.and_then(|it| intake.verify(cx, source, key, it)) {
+                        intake::keep(cx, holdings, &object);
+                    }
+                    delivered.push(*key);
+                }
+                self.strike_off(cx, holdings, &delivered);
+            }
+            _ => (self.page, self.let_down) = (None, true),
+        }
+    }
+
+    /// An honest source may have overwritten or released what it listed. Either way, the page does
+    /// not count until the source has listed it again; the rest of it is still worth fetching.
+    fn strike_off(&mut self, cx: &Context, holdings: &mut Holdings, answered: &[ObjectKey]) {
+        let Some(page) = &mut self.page else { return };
+        for entry in page.unsettled.extract_if(.., |entry| answered.contains(&entry.key)) {
+            if !intake::is_settled(cx, holdings, &entry) {
+                page.standing.clear();
+                self.let_down = true;
+            }
+        }
+    }
+}
+
+/// When to stop leaving the objects of a fetch to its source, and to ask that source again.
+pub fn patience(now: Time, bytes: usize, tries: u32) -> Time {
+    now + Time::from_millis(300 + bytes as u64 / 256) * (1 << tries.min(5))
+}

@@ -1,0 +1,153 @@
+//! Syncs single objects ahead of their range, because a client is waiting for them.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use dbqs_config::{Epoch, ServerId, Time};
+use rand::Rng as _;
+
+use super::{
+    intake::{self, Intake},
+    message::{Answer, Message, Question, Standing},
+    rule::{self, Way},
+    source,
+};
+use crate::{Context, holdings::Holdings, object::ObjectKey};
+
+const MAX_PULLS: usize = 256;
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
+const ASK_SILENT_AGAIN_AFTER: Duration = Duration::from_secs(1);
+/// A client that still waits starts it anew.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Pulls(BTreeMap<u64, Pull>);
+
+struct Pull {
+    key: ObjectKey,
+    first: Epoch,
+    ways: Vec<Way>,
+    /// Of the sources whose copy is settled.
+    standings: BTreeMap<ServerId, Standing>,
+    next_ask: BTreeMap<ServerId, Time>,
+    began: Time,
+}
+
+impl Pull {
+    fn counts(&self, (source, ground): &(ServerId, super::message::Ground)) -> bool {
+        self.standings.get(source).is_some_and(|standing| standing.contains(ground))
+    }
+
+    /// Says whether the pull goes on.
+    fn advance(&mut self, cx: &mut Context, holdings: &mut Holdings, id: u64) -> bool {
+        let open = holdings
+            .ledger
+            .at(self.key.position())
+            .is_some_and(|it| it.unsynced.iter().any(|it| it.first == self.first));
+        if !open
+            || holdings.synced_through(&self.key) >= Some(self.first)
+            || self.began + GIVE_UP_AFTER <= cx.now
+        {
+            return false;
+        }
+        self.standings
+            .insert(holdings.me, source::object_standing(holdings, self.first, &self.key));
+        if self
+            .ways
+            .iter()
+            .any(|way| way.sources.iter().filter(|it| self.counts(it)).count() >= way.needed)
+        {
+            holdings.mark_synced_ahead(self.key, self.first);
+            return false;
+        }
+        let Ok(held) = holdings.header(cx.disk, &self.key) else { return false };
+        let question = Question::Pull { key: self.key, have: held.map(|held| held.stamp) };
+        let lacking = self
+            .ways
+            .iter()
+            .flat_map(|way| &way.sources)
+            .filter(|it| it.0 != holdings.me && !self.counts(it));
+        for source in lacking.map(|(source, _)| *source).collect::<Vec<_>>() {
+            if self.next_ask.get(&source).is_none_or(|next| *next <= cx.now) {
+                self.next_ask.insert(source, cx.now + ASK_SILENT_AGAIN_AFTER);
+                cx.send(source, Message::Ask { id, first: self.first, question: question.clone() });
+            }
+        }
+        true
+    }
+}
+
+impl Pulls {
+    /// Works towards being ready for the object in the group of `epoch`.
+    pub fn start(
+        &mut self,
+        cx: &mut Context,
+        holdings: &mut Holdings,
+        key: ObjectKey,
+        epoch: Epoch,
+    ) {
+        let (me, through) = (holdings.me, holdings.synced_through(&key));
+        let stints =
+            holdings.ledger.at(key.position()).into_iter().flat_map(|holding| &holding.unsynced);
+        let mut open =
+            stints.filter(|stint| stint.first <= epoch && Some(stint.first) > through).rev();
+        // Either makes us ready, and the sources of either may be the ones that are left.
+        let (latest, blocking) =
+            (open.clone().next(), open.find(|stint| !stint.carries_readiness(me)));
+        let chosen = latest.into_iter().chain(blocking).filter(|_| blocking.is_some());
+        for (first, ways) in
+            chosen.map(|it| (it.first, rule::ways(cx.configuration, it))).collect::<Vec<_>>()
+        {
+            let running = self.0.values().any(|pull| (pull.key, pull.first) == (key, first));
+            if running || self.0.len() >= MAX_PULLS || cx.disk.is_nearly_full() {
+                continue;
+            }
+            let mut pull = Pull {
+                key,
+                first,
+                ways,
+                standings: BTreeMap::new(),
+                next_ask: BTreeMap::new(),
+                began: cx.now,
+            };
+            let id = cx.rng.r#gen();
+            if pull.advance(cx, holdings, id) {
+                self.0.insert(id, pull);
+            }
+        }
+    }
+
+    pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+        self.0.retain(|id, pull| pull.advance(cx, holdings, *id));
+    }
+
+    pub fn awaits(&self, id: u64) -> bool {
+        self.0.contains_key(&id)
+    }
+
+    pub fn handle_answer(
+        &mut self,
+        cx: &mut Context,
+        holdings: &mut Holdings,
+        intake: &mut Intake,
+        (source, id): (ServerId, u64),
+        answer: Answer,
+    ) {
+        let Some(pull) = self.0.get_mut(&id).filter(|pull| pull.next_ask.contains_key(&source))
+        else {
+            return;
+        };
+        pull.next_ask.insert(source, cx.now + ASK_AGAIN_AFTER);
+        if let Answer::Pulled { standing, object, .. } = answer
+            && object.is_none_or(|it| {
+                intake
+                    .verify(cx, source, &pull.key, it)
+                    .is_some_and(|it| intake::keep(cx, holdings, &it))
+            })
+        {
+            pull.standings.entry(source).or_default().extend(standing);
+        }
+        if !pull.advance(cx, holdings, id) {
+            self.0.remove(&id);
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Work on the local disk alone: clearing released ranges, and checking stored bytes.
+
+use dbqs_config::{Range, Time};
+use rand::Rng as _;
+
+use super::intake;
+use crate::{
+    Context,
+    holdings::Holdings,
+    shelf::{self, Held},
+};
+
+const ROWS_SWEPT_PER_TICK: usize = 1024;
+const ROWS_SCRUBBED_PER_TICK: usize = 8;
+const SCRUB_BYTES_PER_MILLISECOND: u64 = 4 << 10;
+/// In periods of `repair_every`.
+const REST_BETWEEN_SCRUBS: u32 = 6;
+
+#[derive(Default)]
+pub struct Upkeep {
+    /// Since space was last reclaimed.
+    removed: u64,
+    /// What this round of the scrub has yet to check, the next range last.
+    unscrubbed: Vec<Range>,
+    next_scrub: Option<Time>,
+}
+
+impl Upkeep {
+    pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+        if !cx.disk.is_backlogged() {
+            self.sweep(cx, holdings);
+            self.scrub(cx, holdings);
+        }
+    }
+
+    fn sweep(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+        let mut budget = ROWS_SWEPT_PER_TICK;
+        while let Some(&range) = holdings.ledger.garbage.ranges().first().filter(|_| budget > 0) {
+            let mut rows = Vec::new();
+            let visited = shelf::visit(cx.disk, range, budget, |key, row| {
+                rows.push((key, Held::decode(&key, &row).ok()));
+                Ok(())
+            });
+            rows.iter().for_each(|(key, held)| holdings.shelf.remove(cx.disk, key, held.as_ref()));
+            (self.removed, budget) =
+                (self.removed + rows.len() as u64, budget.saturating_sub(rows.len() + 8));
+            // Rows that cannot be scanned are left: they must not keep a server from retiring.
+            let cleared = visited.ok().and_then(|through| range.through(through)).unwrap_or(range);
+            holdings.ledger.garbage = holdings.ledger.garbage.minus(&cleared.into());
+            if holdings.ledger.garbage.is_empty() {
+                holdings.save_ledger(cx.disk);
+                self.reclaim(cx, holdings);
+            }
+        }
+    }
+
+    /// Compacting rewrites all that is left, so it waits until a tenth has gone.
+    fn reclaim(&mut self, cx: &mut Context, holdings: &Holdings) {
+        let stored = holdings.shelf.stored();
+        if self.removed * 10 > stored.records + stored.tombstones + stored.chunks {
+            self.removed = 0;
+            cx.disk.reclaim_space();
+        }
+    }
+
+    fn scrub(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+        let repair_every = cx.configuration.policy().repair_every;
+        let next = self.next_scrub.get_or_insert(cx.now + repair_every);
+        *next = (*next).min(cx.now + repair_every * REST_BETWEEN_SCRUBS + Time::from_secs(10));
+        if cx.now < *next {
+            return;
+        }
+        if self.unscrubbed.is_empty() {
+            // From anywhere, so that a server that is often restarted still checks everything.
+            let start = cx.rng.r#gen();
+            self.unscrubbed
+                .extend([Range::ALL.through(start), Range::ALL.after(start)].into_iter().flatten());
+        }
+        let Some(range) = self.unscrubbed.pop() else { return };
+        let (mut bytes, mut given_up) = (0, Vec::new());
+        let visited = shelf::visit(cx.disk, range, ROWS_SCRUBBED_PER_TICK, |key, row| {
+            let checked = Held::decode(&key, &row).and_then(|held| {
+                if intake::is_given_up(cx.configuration, &key, &held.signed.header.account) {
+                    given_up.push((key, held));
+                    return Ok(());
+                }
+                shelf::value(cx.disk, &key, &held.signed.header)
+                    .map(|value| bytes += value.len() as u64)
+            });
+            holdings.checked(&key, checked).ok();
+            Ok(())
+        });
+        given_up.iter().for_each(|(key, held)| holdings.shelf.remove(cx.disk, key, Some(held)));
+        self.removed += given_up.len() as u64;
+        match visited {
+            Ok(through) => self.unscrubbed.extend(range.after(through)),
+            Err(error) => {
+                tracing::error!(%error, "cannot scan the stored objects; replace this server")
+            }
+        }
+        *next = cx.now + Time::from_millis(bytes / SCRUB_BYTES_PER_MILLISECOND);
+        if self.unscrubbed.is_empty() {
+            *next += repair_every * REST_BETWEEN_SCRUBS;
+            self.reclaim(cx, holdings);
+        }
+    }
+}
