@@ -27,6 +27,11 @@ pub struct Findings {
 pub struct Prober {
     me: ServerId,
     watches: BTreeMap<ServerId, Watch>,
+    /// The service's members are probed too, to tell our own isolation from another's silence.
+    /// Else every server would be evicted the moment that a broken network heals.
+    service_heard: BTreeMap<ServerId, Time>,
+    next_service_probe: Time,
+    connected_until: Time,
 }
 
 struct Watch {
@@ -54,11 +59,20 @@ fn is_on_duty(configuration: &Configuration, me: ServerId, server: ServerId) -> 
 
 impl Prober {
     pub fn new(me: ServerId) -> Self {
-        Self { me, watches: BTreeMap::new() }
+        let never = Time::ZERO;
+        Self {
+            me,
+            watches: BTreeMap::new(),
+            service_heard: BTreeMap::new(),
+            next_service_probe: never,
+            connected_until: never,
+        }
     }
 
     pub fn enter(&mut self, now: Time, configuration: &Configuration) {
         let mut before = std::mem::take(&mut self.watches);
+        self.service_heard.retain(|member, _| configuration.service().index_of(*member).is_some());
+        self.next_service_probe = now;
         let probe_every = configuration.policy().probe_every;
         for (id, server) in configuration.members().filter(|(id, _)| *id != self.me) {
             let (on_duty, earlier) = (is_on_duty(configuration, self.me, id), before.remove(&id));
@@ -72,7 +86,9 @@ impl Prober {
                 Time::ZERO
             };
             let fresh = Watch { on_duty, next_probe: now + phase, unanswered: 0, in_step: false };
-            let watch = earlier.unwrap_or(fresh);
+            // Others have just heard from it, so our count is out of date.
+            let returned = server.state == State::Active && server.since == configuration.epoch();
+            let watch = earlier.filter(|_| !returned).unwrap_or(fresh);
             let next_probe = watch.next_probe.min(now + probe_every);
             self.watches.insert(id, Watch { on_duty, next_probe, ..watch });
         }
@@ -84,10 +100,22 @@ impl Prober {
         configuration: &Configuration,
         out: &mut impl Post<Message>,
     ) {
+        if self.next_service_probe <= now && !self.watches.is_empty() {
+            self.next_service_probe = now + configuration.policy().probe_every;
+            let others = configuration
+                .service()
+                .members
+                .iter()
+                .filter(|it| **it != self.me && !self.watches.contains_key(it));
+            others
+                .filter_map(|member| configuration.peer(*member))
+                .for_each(|peer| out.post(peer, Message::Probe));
+        }
+        let connected = now < self.connected_until || configuration.service().members == [self.me];
         for (server, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.next_probe <= now)
         {
             watch.next_probe = now + configuration.policy().probe_every;
-            watch.unanswered = watch.unanswered.saturating_add(1);
+            watch.unanswered = watch.unanswered.saturating_add(connected.into());
             configuration.peer(*server).into_iter().for_each(|peer| out.post(peer, Message::Probe));
         }
     }
@@ -109,6 +137,7 @@ impl Prober {
 
     pub fn handle_message(
         &mut self,
+        now: Time,
         configuration: &Configuration,
         from: Peer,
         tip: Tip,
@@ -116,6 +145,16 @@ impl Prober {
         out: &mut impl Post<Message>,
     ) {
         let Some(server) = configuration.peer_id(&from.key) else { return };
+        if message == Message::Alive && configuration.service().index_of(server).is_some() {
+            self.service_heard.insert(server, now);
+            let mut heard: Vec<_> = self.service_heard.values().collect();
+            heard.sort_unstable();
+            // The moment since which f + 1 have answered, so at least one correct member.
+            if let Some(since) = heard.into_iter().rev().nth(configuration.service().faults()) {
+                self.connected_until =
+                    self.connected_until.max(*since + 2 * configuration.policy().probe_every);
+            }
+        }
         match (message, self.watches.get_mut(&server)) {
             (Message::Probe, _) => out.post(from, Message::Alive),
             (Message::Alive, Some(watch)) if watch.on_duty => {

@@ -78,6 +78,8 @@ pub enum Refusal {
         "this would empty zone {0}, which groups need to stay spread; add a server there first"
     )]
     EmptiesZone(String),
+    #[error("it is still a member of the membership service; wait until that has moved")]
+    StillInService,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

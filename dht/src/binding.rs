@@ -26,13 +26,12 @@ fn digest(configuration: &Configuration, reply: &Reply) -> Option<Hash> {
     if configuration.policy().freshness != Freshness::Forgetting {
         return None;
     }
-    let (written, header) = match &reply.answer {
-        Answer::Absent => (false, None),
-        Answer::Found { signed, .. } => (false, Some(&signed.header)),
-        Answer::Written { newer } => (true, newer.as_ref().map(|signed| &signed.header)),
-        Answer::Refused(_) => return None,
+    let covered = match &reply.answer {
+        Answer::Found { signed, .. } => Hash::of("dbqs found", &signed.header),
+        Answer::Refused(refusal) if !refusal.is_final() => return None,
+        whole => Hash::of("dbqs answer", whole),
     };
-    Some(Hash::of("dbqs reply", &(configuration.scope(), reply.id, written, header)))
+    Some(Hash::of("dbqs reply", &(configuration.scope(), reply.id, covered)))
 }
 
 pub fn bind(

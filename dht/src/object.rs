@@ -210,6 +210,11 @@ impl SignedHeader {
 }
 
 impl Object {
+    /// No less than it takes in a message.
+    pub fn size_bound(&self) -> usize {
+        self.value.len() + self.signed.header.size_bound()
+    }
+
     pub fn verify(self, cluster: &Hash) -> Result<VerifiedObject, Invalid> {
         self.signed.verify(cluster)?.with_value(self.value)
     }

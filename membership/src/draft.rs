@@ -17,6 +17,7 @@ pub struct Draft {
     pub policy: Policy,
     pub roster: Roster,
     authority: PublicKey,
+    service: Vec<ServerId>,
 }
 
 fn invalid(error: impl ToString) -> Refusal {
@@ -30,6 +31,7 @@ impl Draft {
             policy: base.policy().clone(),
             roster: base.roster().clone(),
             authority: *base.authority(),
+            service: base.service().members.clone(),
         }
     }
 
@@ -60,6 +62,9 @@ impl Draft {
                 self.member(*id)?;
                 self.can_spare(*id)?;
                 self.retire(*id);
+            }
+            Change::Dismiss(id) if self.service.contains(id) => {
+                return Err(Refusal::StillInService);
             }
             Change::Dismiss(id) => {
                 self.server(*id)

@@ -222,7 +222,8 @@ impl EpochState {
             (Statement::EndEpoch { redraw_committees }, _) => {
                 let Some(member) = self.base.service().index_of(signer) else { return };
                 self.tally.end_epoch.add(member, *redraw_committees);
-                if self.tally.end_epoch.reached() {
+                // They must agree, or a liar that always votes first could veto every redraw.
+                if self.tally.end_epoch.reached_by(|redraw| redraw == redraw_committees) {
                     self.end_epoch();
                 }
             }

@@ -101,6 +101,49 @@ impl Cluster {
         run(dbqs(self.root()).env("DBQS_PROFILE", self.profile()).args(arguments), input)
     }
 
+    pub fn admin(&self, arguments: &str) -> Outcome {
+        self.run(&format!("admin --authority cluster/authority {arguments} --timeout 90s"))
+    }
+
+    /// The `/status` of the running server that is furthest ahead.
+    pub fn newest_status(&self) -> Value {
+        self.running
+            .keys()
+            .map(|server| self.status(*server))
+            .max_by_key(|it| it["epoch"].as_u64())
+            .unwrap()
+    }
+
+    /// The state of the server at this one's address.
+    pub fn state(&self, server: u16) -> Option<String> {
+        let status = self.newest_status();
+        let listed = status["servers"]
+            .as_array()?
+            .iter()
+            .find(|it| it["address"] == self.address(server))?;
+        listed["state"].as_str().map(String::from)
+    }
+
+    /// For clusters in which each server has the name of its number.
+    pub fn service(&self) -> Vec<u16> {
+        let status = self.newest_status();
+        let names = status["membership_service"].as_array().unwrap().iter();
+        names.map(|name| name.as_str().unwrap()[1..].parse().unwrap()).collect()
+    }
+
+    /// Until all running servers are ready, and have nothing left to sync or release.
+    #[track_caller]
+    pub fn settle(&self) {
+        wait_until("the cluster is at rest", || {
+            self.running.keys().all(|server| {
+                let status = self.status(*server);
+                status["ready"] == true
+                    && status["sync"]["ranges_pending"] == 0
+                    && status["sync"]["ranges_to_release"] == 0
+            })
+        });
+    }
+
     pub fn put(&self, object: &str, value: &[u8]) {
         self.run_with(&["put", object], value).ok();
     }

@@ -15,6 +15,10 @@ pub use process::{Outcome, Process, dbqs, run};
 /// Generous, so that a slow machine passes. A test that passes never waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+/// Epochs end as soon as there is a change. Only the second evicts anybody.
+pub const QUICK: [&str; 3] = ["epoch_min=100ms", "probe_every=200ms", "evict_after=100000"];
+pub const EVICTING: [&str; 3] = ["epoch_min=100ms", "probe_every=200ms", "evict_after=15"];
+
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;

@@ -214,7 +214,12 @@ pub enum AdminCommand {
         yes: bool,
     },
     /// Stop waiting for a removed server that will never report back
-    Dismiss { name: String },
+    Dismiss {
+        name: String,
+        /// Do not ask first, even if the server still answers
+        #[arg(long)]
+        yes: bool,
+    },
     /// Give a server a new address
     Readdress {
         name: String,

@@ -6,9 +6,9 @@
 //! can rebuild it from one [`RowPoint`] out of each of `f' + 1` other rows.
 
 use blsttc::{
-    Fr, G1Affine, G1Projective,
-    group::{Curve, Group, ff::Field},
-    poly::{BivarCommitment, BivarPoly, Poly},
+    Fr, G1Projective,
+    group::{Group, ff::Field},
+    poly::{BivarCommitment, Poly},
 };
 use rand::SeedableRng;
 use serde::{Deserialize, Serialize};
@@ -18,14 +18,25 @@ use crate::{
     Hash, Invalid, Rng,
     keys::derive,
     memo,
-    threshold::{Commitment, Point, Share, ThresholdKey},
+    threshold::{Commitment, Point, Share, ThresholdKey, evaluate},
 };
 
 /// The public commitment to a dealer's polynomial.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dealing(Vec<Point>);
 
-pub struct Dealer(BivarPoly);
+/// It keeps the coefficients itself, since blsttc's polynomial can be given a constant term only
+/// through a buffer that it frees unwiped.
+#[derive(ZeroizeOnDrop)]
+pub struct Dealer {
+    coefficients: Vec<[u8; 32]>,
+    degree: usize,
+}
+
+/// Where the coefficient of `x^i y^j` is. Symmetric ones are stored once.
+fn place(i: usize, j: usize) -> usize {
+    i.min(j) + i.max(j) * (i.max(j) + 1) / 2
+}
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize, ZeroizeOnDrop)]
 pub struct Row(Vec<[u8; 32]>);
@@ -35,6 +46,10 @@ pub struct RowPoint([u8; 32]);
 
 fn scalar(bytes: &[u8; 32]) -> Result<Fr, Invalid> {
     Option::from(Fr::from_bytes_be(bytes)).ok_or(Invalid)
+}
+
+fn check_opens(secret: &[u8; 32], committed: &G1Projective) -> Result<(), Invalid> {
+    if G1Projective::generator() * scalar(secret)? == *committed { Ok(()) } else { Err(Invalid) }
 }
 
 /// Where the polynomials are evaluated for a member. Zero is the secret's place.
@@ -65,18 +80,40 @@ impl Dealer {
     /// The polynomial is pseudorandom in the share and `occasion`. So a restarted dealer deals the
     /// same one again, and erasing the share erases it too.
     pub fn new(share: &Share, occasion: &Hash, new_faults: usize) -> Result<Self, Invalid> {
-        let mut rng = Rng::from_seed(*derive("dbqs dealing", &share.0, &occasion.0));
-        let mut coefficients = Zeroizing::new(BivarPoly::random(new_faults, &mut rng).to_bytes());
-        *coefficients.first_chunk_mut().ok_or(Invalid)? = share.0;
-        BivarPoly::from_bytes(std::mem::take(&mut coefficients)).map(Self).map_err(|_| Invalid)
+        let seed = derive("dbqs dealing", &share.0, &occasion.0);
+        let coefficient = |at: usize| match at {
+            0 => share.0,
+            _ => Fr::random(Rng::from_seed(*derive(
+                "dbqs coefficient",
+                &seed,
+                &(at as u64).to_be_bytes(),
+            )))
+            .to_bytes_be(),
+        };
+        scalar(&share.0)?;
+        Ok(Self {
+            coefficients: (0..=place(new_faults, new_faults)).map(coefficient).collect(),
+            degree: new_faults,
+        })
+    }
+
+    fn coefficient(&self, at: usize) -> Fr {
+        self.coefficients.get(at).and_then(|bytes| scalar(bytes).ok()).unwrap_or_default()
     }
 
     pub fn dealing(&self) -> Dealing {
-        Dealing(Point::split(&self.0.commitment().to_bytes()))
+        let committed =
+            (0..self.coefficients.len()).map(|at| G1Projective::generator() * self.coefficient(at));
+        Dealing(committed.map(|point| Point::of(&point)).collect())
     }
 
     pub fn row(&self, member: usize) -> Row {
-        Row::from_poly(&self.0.row(abscissa(member)), self.0.degree())
+        let at_member = |j| {
+            (0..=self.degree)
+                .rev()
+                .fold(Fr::zero(), |sum, i| sum * abscissa(member) + self.coefficient(place(i, j)))
+        };
+        Row((0..=self.degree).map(|j| at_member(j).to_bytes_be()).collect())
     }
 }
 
@@ -90,9 +127,28 @@ impl Dealing {
         (0..32).find(|degree| (degree + 1) * (degree + 2) / 2 == self.0.len()).ok_or(Invalid)
     }
 
-    fn parse(&self) -> Result<BivarCommitment, Invalid> {
+    fn check_points(&self) -> Result<(), Invalid> {
         self.faults()?;
-        BivarCommitment::from_bytes(Point::join(&self.0)).map_err(|_| Invalid)
+        memo::check("dealing", &[&self.hash().0], || {
+            BivarCommitment::from_bytes(Point::join(&self.0)).is_ok()
+        })
+    }
+
+    /// The commitment to `P(x, y)` for a member's `x`, or else for zero.
+    fn row(&self, member: Option<usize>) -> Result<Vec<G1Projective>, Invalid> {
+        self.check_points()?;
+        let points =
+            self.0.iter().map(Point::parse_checked_earlier).collect::<Result<Vec<_>, _>>()?;
+        let at = |i, j| points.get(place(i, j)).copied().ok_or(Invalid);
+        let powers = 0..=self.faults()?;
+        let coefficient = |j| match member {
+            Some(member) => Ok(evaluate(
+                &powers.clone().map(|i| at(i, j)).collect::<Result<Vec<_>, _>>()?,
+                member,
+            )),
+            None => at(0, j),
+        };
+        powers.clone().map(coefficient).collect()
     }
 
     /// Checks that this is well formed, and deals the share whose key is `dealer`.
@@ -100,21 +156,22 @@ impl Dealing {
         if self.0.first() != Some(&dealer.0) {
             return Err(Invalid);
         }
-        memo::check("dealing", &[&self.hash().0], || self.parse().is_ok())
+        self.check_points()
     }
 
     pub fn check_row(&self, member: usize, row: &Row) -> Result<(), Invalid> {
-        if row.0.len() != self.faults()? + 1 {
+        let expected = self.row(Some(member))?;
+        if row.0.len() != expected.len() {
             return Err(Invalid);
         }
-        let expected = self.parse()?.row(abscissa(member)).to_bytes();
-        if row.parse()?.commitment().to_bytes() == expected { Ok(()) } else { Err(Invalid) }
+        row.0
+            .iter()
+            .zip(&expected)
+            .try_for_each(|(secret, committed)| check_opens(secret, committed))
     }
 
     pub fn check_point(&self, from: usize, to: usize, point: &RowPoint) -> Result<(), Invalid> {
-        let expected = self.parse()?.evaluate(abscissa(from), abscissa(to));
-        let given = (G1Projective::generator() * scalar(&point.0)?).to_affine();
-        if given == expected { Ok(()) } else { Err(Invalid) }
+        check_opens(&point.0, &evaluate(&self.row(Some(from))?, to))
     }
 }
 
@@ -161,12 +218,9 @@ pub fn combine_dealings(dealings: &[(usize, &Dealing)]) -> Result<Commitment, In
     let faults = dealings.first().ok_or(Invalid)?.1.faults()?;
     let mut sums = vec![G1Projective::identity(); faults + 1];
     for (weight, (_, dealing)) in weights(&dealers)?.into_iter().zip(dealings) {
-        for (power, sum) in sums.iter_mut().enumerate() {
-            // The coefficient of y^power in P(0, y), in blsttc's triangular order.
-            let point = dealing.0.get(power * (power + 1) / 2).ok_or(Invalid)?;
-            let point: Option<G1Affine> = G1Affine::from_compressed(&point.0).into();
-            *sum += point.ok_or(Invalid)? * weight;
+        for (sum, coefficient) in sums.iter_mut().zip(dealing.row(None)?) {
+            *sum += coefficient * weight;
         }
     }
-    Ok(Commitment(sums.iter().map(|sum| Point(sum.to_affine().to_compressed())).collect()))
+    Ok(Commitment(sums.iter().map(Point::of).collect()))
 }

@@ -5,7 +5,10 @@
 
 use std::fmt;
 
-use blsttc::{PublicKeySet, SecretKeySet, SecretKeyShare, SignatureShare};
+use blsttc::{
+    G1Affine, G1Projective, PublicKeySet, SecretKeySet, SecretKeyShare, SignatureShare,
+    group::{Curve, Group},
+};
 use serde::{Deserialize, Serialize};
 use zeroize::ZeroizeOnDrop;
 
@@ -20,9 +23,33 @@ impl Point {
         bytes.as_chunks().0.iter().copied().map(Self).collect()
     }
 
+    /// Leaves out the costly check of the subgroup, so the point must have had one before.
+    pub(crate) fn parse_checked_earlier(&self) -> Result<G1Projective, Invalid> {
+        Option::<G1Affine>::from(G1Affine::from_compressed_unchecked(&self.0))
+            .map(Into::into)
+            .ok_or(Invalid)
+    }
+
+    pub(crate) fn of(point: &G1Projective) -> Self {
+        Self(point.to_affine().to_compressed())
+    }
+
     pub(crate) fn join(points: &[Self]) -> Vec<u8> {
         points.iter().flat_map(|point| point.0).collect()
     }
+}
+
+/// A committed polynomial's value for a member. Its abscissa has a few bits, and the library's
+/// multiplication would go through all 255.
+pub(crate) fn evaluate(coefficients: &[G1Projective], member: usize) -> G1Projective {
+    let abscissa = member.saturating_add(1);
+    coefficients.iter().rev().fold(G1Projective::identity(), |sum, coefficient| {
+        let product =
+            (0..=abscissa.ilog2()).rev().fold(G1Projective::identity(), |product, bit| {
+                if abscissa >> bit & 1 == 1 { product.double() + sum } else { product.double() }
+            });
+        product + coefficient
+    })
 }
 
 /// The public key of the cluster, or of one share.
@@ -88,7 +115,9 @@ impl Commitment {
     }
 
     pub fn share_key(&self, index: usize) -> Result<ThresholdKey, Invalid> {
-        Ok(ThresholdKey(Point(self.parse()?.public_key_share(index).to_bytes())))
+        let coefficients =
+            self.0.iter().map(Point::parse_checked_earlier).collect::<Result<Vec<_>, _>>()?;
+        Ok(ThresholdKey(Point::of(&evaluate(&coefficients, index))))
     }
 
     /// Combines the first `f + 1` signature shares, and checks the result: interpolation itself

@@ -37,8 +37,8 @@ impl Pool {
         self.0.iter()
     }
 
-    pub fn oldest(&self) -> Option<&Bytes> {
-        self.0.front().map(|pending| &pending.operation)
+    pub fn oldest(&self) -> Option<&Pending> {
+        self.0.front()
     }
 
     /// The oldest operations that fit a batch, and are in none of the batches under way.

@@ -21,7 +21,9 @@ pub struct ViewChanges {
     last_carried_over: u64,
     /// What we are waiting for, and since when.
     timer: Option<(Awaited, Duration)>,
-    /// Views since an awaited operation last ran.
+    /// When we first found ourselves in the current view.
+    entered: Option<Duration>,
+    /// Views since all awaited operations last ran.
     failures: u32,
 }
 
@@ -80,26 +82,31 @@ fn check_new_view(
 impl<M: Machine> Replica<M> {
     pub(crate) fn watch_primary(&mut self, now: Duration) {
         let view = self.log.view();
+        let entered = *self.view_changes.entered.get_or_insert(now);
         let awaited = if self.log.is_changing_view() {
             // A member that is alone in its suspicion waits here, rather than run ahead.
             let joined =
                 self.view_changes.latest.values().filter(|it| it.0.unverified().view >= view);
-            (joined.count() >= self.group.quorum()).then_some(Awaited::NewView)
+            (joined.count() >= self.group.quorum()).then_some((Awaited::NewView, now))
         } else {
-            self.pool.oldest().cloned().map(Awaited::Operation)
+            // From its arrival, or a primary could drip one operation for each time-out.
+            self.pool
+                .oldest()
+                .map(|it| (Awaited::Operation(it.operation.clone()), it.arrived.max(entered)))
         };
         let ViewChanges { timer, failures, .. } = &mut self.view_changes;
         match timer {
-            Some((running, since)) if Some(&*running) == awaited.as_ref() => {
+            Some((running, since)) if Some(&*running) == awaited.as_ref().map(|it| &it.0) => {
                 if *since + self.group.timeout * (1 << (*failures).min(MAX_DOUBLINGS)) <= now {
                     self.change_view(view.saturating_add(1));
                 }
             }
             _ => {
-                if matches!(timer, Some((Awaited::Operation(_), _))) {
+                // Not before the backlog is gone: the rest of it has waited just as long.
+                if matches!(timer, Some((Awaited::Operation(_), _))) && awaited.is_none() {
                     *failures = 0;
                 }
-                *timer = awaited.map(|awaited| (awaited, now));
+                *timer = awaited;
             }
         }
     }
@@ -190,7 +197,7 @@ impl<M: Machine> Replica<M> {
     ) {
         self.log.set_view(view, announcement);
         (self.view_changes.last_carried_over, self.view_changes.carried_over) = carried_over;
-        self.view_changes.timer = None;
+        (self.view_changes.timer, self.view_changes.entered) = (None, None);
         self.accept_carried_over();
     }
 

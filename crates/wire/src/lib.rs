@@ -60,9 +60,16 @@ impl std::fmt::Debug for Opaque {
     }
 }
 
+impl Body {
+    /// The memory that it takes, near enough to bound a queue by.
+    pub fn rough_size(&self) -> usize {
+        size_of::<Transmit>() + codec::encoded_size(self)
+    }
+}
+
 impl Envelope {
     pub fn encode(&self) -> Bytes {
-        codec::encode_after(Vec::with_capacity(512), self).into()
+        codec::encode_after(Vec::with_capacity(codec::encoded_size(self)), self).into()
     }
 
     pub fn decode(frame: &[u8]) -> Result<Self, Malformed> {

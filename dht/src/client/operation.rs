@@ -160,8 +160,8 @@ impl Operation {
         let counted = match (reply.answer, phase) {
             // A quorum is of one epoch's members, all answering in that epoch.
             _ if tip != round.tip => Err(Shortfall::Refused(Refusal::WrongEpoch)),
-            (Answer::Refused(refusal), _) => Err(Shortfall::Refused(refusal)),
             _ if !bound => Err(Shortfall::Forged),
+            (Answer::Refused(refusal), _) => Err(Shortfall::Refused(refusal)),
             (Answer::Written { newer: None }, Phase::Write { acknowledged }) => {
                 acknowledged.add(from, ());
                 Ok(())
@@ -182,7 +182,7 @@ impl Operation {
         };
         match counted {
             Ok(()) => round.satisfied(from),
-            Err(shortfall) => round.fell_short(cx.now, from, shortfall),
+            Err(shortfall) => round.fell_short(cx.now, from, shortfall, tip < round.tip),
         }
         if round.is_refused() {
             let trouble = Trouble::Refused(round.missing(cx.configuration));

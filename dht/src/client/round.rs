@@ -6,7 +6,7 @@ use dbqs_config::{Configuration, Group, ServerId, Time, Tip};
 use rand::Rng as _;
 
 use super::{Context, Shortfall};
-use crate::message::{Action, Refusal, Request, RequestId};
+use crate::message::{Action, Request, RequestId};
 
 /// The transport is reliable while a connection lasts, so this covers only what a full queue or a
 /// lost connection dropped.
@@ -83,12 +83,18 @@ impl Round {
         self.update(server, |member| member.due = member.due.map(|_| now));
     }
 
-    pub fn fell_short(&mut self, now: Time, server: ServerId, shortfall: Shortfall) {
+    pub fn fell_short(
+        &mut self,
+        now: Time,
+        server: ServerId,
+        shortfall: Shortfall,
+        is_behind: bool,
+    ) {
         self.update(server, |member| {
             let Some(due) = member.due else { return };
             let wait = match shortfall {
                 // The configuration that it lacks is already on its way, ahead of the retry.
-                Shortfall::Refused(Refusal::WrongEpoch) if member.sent == 1 => Duration::ZERO,
+                _ if is_behind && member.sent == 1 => Duration::ZERO,
                 Shortfall::Refused(refusal) if !refusal.is_final() => {
                     RETRY_REFUSED_AFTER * (1 << member.sent.min(6))
                 }

@@ -13,6 +13,9 @@ use super::{
 use crate::{Context, holdings::Holdings};
 
 const REST: Duration = Duration::from_millis(25);
+const REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
+/// A hitch that lasts this long is worth telling the operator of.
+const STUCK_AFTER: Duration = Duration::from_secs(3);
 const MAX_REST_DOUBLINGS: u32 = 5;
 /// Keeps a liar from cutting its credit into dust.
 const MAX_CREDIT_RANGES: usize = 16 * MAX_RANGES;
@@ -39,6 +42,8 @@ struct Asked {
     first: Epoch,
     question: Question,
     bytes: usize,
+    /// What the throttle has been charged in advance.
+    charged: usize,
     tries: u32,
     until: Time,
 }
@@ -50,7 +55,9 @@ pub struct Conversation {
     wanted: ByGround,
     /// Where it does.
     pub credit: ByGround,
-    pub hitch: Option<Hitch>,
+    hitch: Option<Hitch>,
+    /// When there was last no hitch.
+    last_smooth: Option<Time>,
     pass: Option<Pass>,
     asked: Option<Asked>,
     rest_until: Time,
@@ -79,6 +86,7 @@ impl Conversation {
             wanted: ByGround::new(),
             credit: ByGround::new(),
             hitch: None,
+            last_smooth: None,
             pass: None,
             asked: None,
             rest_until: Time::ZERO,
@@ -95,19 +103,20 @@ impl Conversation {
         }
     }
 
+    pub fn lasting_hitch(&self, now: Time) -> Option<Hitch> {
+        self.hitch.filter(|_| self.last_smooth.is_some_and(|since| since + STUCK_AFTER <= now))
+    }
+
     pub fn is_over(&self) -> bool {
         self.purpose == Purpose::Repair && self.pass.is_none()
     }
 
-    /// Says whether that is a change.
-    pub fn want(&mut self, wanted: ByGround) -> bool {
+    pub fn want(&mut self, wanted: ByGround) {
         let anywhere = union(wanted.values());
         self.pass
             .iter_mut()
             .for_each(|pass| pass.keep_only(|range| anywhere.within(range).next().is_some()));
-        let changed = self.wanted != wanted;
         self.wanted = wanted;
-        changed
     }
 
     fn lacking(&self) -> ByGround {
@@ -119,6 +128,9 @@ impl Conversation {
 
     /// Asks the next question, if it is time for one. Says whether the credit has grown.
     pub fn poll(&mut self, cx: &mut Context, holdings: &mut Holdings, intake: &mut Intake) -> bool {
+        if self.hitch.is_none() {
+            self.last_smooth = Some(cx.now);
+        }
         if let Some(mut asked) = self.asked.take_if(|asked| asked.until <= cx.now) {
             self.unclaim(intake, &asked.question);
             self.unreliable |= matches!(asked.question, Question::Fetch(_));
@@ -161,7 +173,10 @@ impl Conversation {
     }
 
     fn ask(&mut self, cx: &mut Context, intake: &mut Intake, question: Question, bytes: usize) {
+        let mut charged = 0;
         if let (Question::Fetch(keys), false) = (&question, self.unreliable) {
+            charged = bytes;
+            intake.charge(cx.now, charged);
             intake.claims.extend(keys.iter().map(|key| (*key, pass::patience(cx.now, bytes, 0))));
         }
         let first = match self.purpose {
@@ -169,7 +184,7 @@ impl Conversation {
             Purpose::Repair => cx.configuration.epoch(),
         };
         let id = cx.rng.r#gen();
-        self.send(cx, Asked { id, first, question, bytes, tries: 0, until: cx.now });
+        self.send(cx, Asked { id, first, question, bytes, charged, tries: 0, until: cx.now });
     }
 
     fn send(&mut self, cx: &mut Context, mut asked: Asked) {
@@ -205,12 +220,16 @@ impl Conversation {
         intake: &mut Intake,
         answer: Answer,
     ) -> bool {
-        let Some(Asked { question, .. }) = self.asked.take() else { return false };
+        let Some(Asked { question, charged, .. }) = self.asked.take() else { return false };
+        intake.refund(charged);
         self.unclaim(intake, &question);
         self.hitch.take_if(|hitch| *hitch == Hitch::Silent);
         let grown = match &mut self.pass {
             Some(pass) => {
                 pass.handle_answer(cx, holdings, intake, self.source, (question, answer));
+                if pass.let_down {
+                    self.rest_until = cx.now + REST_AFTER_FAILURE;
+                }
                 self.collect()
             }
             None => self.handle_standing(cx, answer),

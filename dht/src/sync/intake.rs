@@ -59,9 +59,18 @@ impl Intake {
         self.paid_until <= cx.now + BURST && !cx.disk.is_backlogged()
     }
 
+    fn cost(&self, bytes: usize) -> Duration {
+        Duration::from_nanos(
+            (bytes as u64).saturating_mul(1_000_000_000) / self.bytes_per_second.max(1),
+        )
+    }
+
     pub fn charge(&mut self, now: Time, bytes: usize) {
-        let nanos = (bytes as u64).saturating_mul(1_000_000_000) / self.bytes_per_second.max(1);
-        self.paid_until = self.paid_until.max(now) + Duration::from_nanos(nanos);
+        self.paid_until = self.paid_until.max(now) + self.cost(bytes);
+    }
+
+    pub fn refund(&mut self, bytes: usize) {
+        self.paid_until = self.paid_until.saturating_sub(self.cost(bytes));
     }
 
     /// Checks an object that `source` sent for `key`.
@@ -72,15 +81,18 @@ impl Intake {
         key: &ObjectKey,
         object: Object,
     ) -> Option<VerifiedObject> {
-        self.objects += 1;
-        self.bytes += object.value.len() as u64;
         let listed = cx.configuration.roster().accounts.contains_key(&object.signed.header.account);
         let object = object
             .verify(cx.configuration.cluster())
             .ok()
             .filter(|it| listed && it.header().key() == *key);
-        if object.is_none() {
-            cx.accusations.accuse(cx.configuration, source, Offence::ForgedObject);
+        match &object {
+            Some(object) => {
+                (self.objects, self.bytes) =
+                    (self.objects + 1, self.bytes + object.value().len() as u64);
+                self.charge(cx.now, object.value().len());
+            }
+            None => cx.accusations.accuse(cx.configuration, source, Offence::ForgedObject),
         }
         object
     }

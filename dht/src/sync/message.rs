@@ -74,7 +74,7 @@ pub enum Ground {
     Ready,
     /// It is synced for the group itself.
     Synced,
-    /// For recovery: it is ready in the group before, or has released the range.
+    /// For recovery: it is synced for every group before, or has released the range.
     Final,
     /// For recovery: it holds whatever it holds.
     Present,

@@ -34,7 +34,7 @@ use crate::{Context, holdings::Holdings, object::ObjectKey};
 
 /// A server that has been down should not wait a whole `repair_every` for what it missed.
 const FIRST_REPAIR_AFTER: Duration = Duration::from_secs(2);
-const STALLED_AFTER: Duration = Duration::from_secs(3);
+
 /// A review goes over the whole ledger and may write it, so a long ledger is reviewed less often.
 const REVIEW_GAP_PER_GOAL: Duration = Duration::from_micros(500);
 
@@ -49,9 +49,7 @@ pub(crate) struct Syncer {
     is_reviewed: bool,
     next_review: Time,
     next_repair: Option<Time>,
-    /// When a range was last synced or an object fetched, and how many had been by then.
-    last_progress: Option<(Time, u64)>,
-    is_stalled: bool,
+    last_tick: Time,
     is_out_of_space: bool,
 }
 
@@ -164,9 +162,7 @@ impl Syncer {
         self.healing.handle_tick(cx, holdings);
         self.upkeep.handle_tick(cx, holdings);
 
-        self.last_progress.take_if(|(_, objects)| *objects != self.intake.objects);
-        let (since, _) = *self.last_progress.get_or_insert((cx.now, self.intake.objects));
-        self.is_stalled = since + STALLED_AFTER <= cx.now;
+        self.last_tick = cx.now;
         self.is_out_of_space = cx.disk.is_nearly_full();
     }
 
@@ -234,9 +230,7 @@ impl Syncer {
                 .conversations
                 .entry((source, purpose))
                 .or_insert_with(|| Conversation::new(source, purpose));
-            if conversation.want(wanted) && matches!(purpose, Purpose::Sync(_)) {
-                self.last_progress = None;
-            }
+            conversation.want(wanted);
         }
     }
 

@@ -13,7 +13,11 @@ use super::{
         Question, Standing,
     },
 };
-use crate::{Context, holdings::Holdings, object::ObjectKey};
+use crate::{
+    Context,
+    holdings::Holdings,
+    object::{Object, ObjectKey},
+};
 
 /// A part that differs is cut into this many, until it has so few objects that listing is cheaper.
 const SPLIT: usize = 16;
@@ -139,7 +143,6 @@ impl Pass {
         if keys.is_empty() || cx.disk.is_nearly_full() {
             return None;
         }
-        intake.charge(cx.now, bytes);
         self.page = Some(page);
         Some((Question::Fetch(keys), bytes))
     }
@@ -180,6 +183,9 @@ impl Pass {
                 self.page = Some(Page { range, standing, unsettled: entries });
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
+                // Else a source could hold on to its claims by delivering one object at a time.
+                let bytes: usize = objects.iter().flatten().map(Object::size_bound).sum();
+                self.let_down |= objects.len() < keys.len() && bytes < MAX_FETCHED_BYTES;
                 let mut delivered = Vec::new();
                 for (key, object) in keys.iter().zip(objects) {
                     if let Some(object) = object.and_then(|it| intake.verify(cx, source, key, it)) {

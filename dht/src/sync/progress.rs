@@ -1,6 +1,6 @@
 //! What sync tells the operator.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dbqs_config::{Configuration, Range, ServerId};
 use serde::{Deserialize, Serialize};
@@ -9,11 +9,14 @@ use super::{
     Syncer,
     conversation::{Hitch, Purpose},
     message::Ground,
-    rule,
+    rule, source,
 };
 use crate::{holdings::Holdings, ledger::Stint};
 
 const MAX_REASONS: usize = 16;
+const SILENT: &str = "does not answer";
+const REMOVED: &str = "has been removed";
+const NOT_READY: &str = "is not ready itself";
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
@@ -47,9 +50,11 @@ impl Syncer {
             ledger.iter().filter_map(|(range, holding)| Some((range, holding.unsynced.first()?)));
         let held: f64 = ledger.iter().map(|(range, _)| range.share()).sum();
         let mut stuck = BTreeMap::<_, u64>::new();
-        for (range, stint) in pending.clone().filter(|_| self.is_stalled) {
-            *stuck.entry(self.why_stuck(configuration, holdings.me, range, stint)).or_default() +=
-                1;
+        for why in pending
+            .clone()
+            .filter_map(|(range, stint)| self.why_stuck(configuration, holdings, range, stint))
+        {
+            *stuck.entry(why).or_default() += 1;
         }
         Progress {
             ranges_pending: pending.clone().count() as u64,
@@ -67,45 +72,57 @@ impl Syncer {
         }
     }
 
+    /// The reason and the missing servers, if no way of syncing the range has enough sources left.
     fn why_stuck(
         &self,
         configuration: &Configuration,
-        me: ServerId,
+        holdings: &Holdings,
         range: Range,
         stint: &Stint,
-    ) -> (String, Vec<String>) {
+    ) -> Option<(String, Vec<String>)> {
         if self.is_out_of_space {
-            return ("sync is paused, as this server's disk is nearly full".into(), Vec::new());
+            return Some((
+                "sync is paused, as this server's disk is nearly full".into(),
+                Vec::new(),
+            ));
         }
-        // The way through recovery, if there is one, and else the way through the previous group.
-        let mut ways = rule::ways(configuration, stint);
-        let way = if ways.len() > 2 { ways.pop() } else { ways.into_iter().next() };
-        let (mut causes, mut missing) = (Vec::new(), Vec::new());
-        for (source, ground) in
-            way.iter().flat_map(|way| &way.sources).filter(|(source, _)| *source != me)
-        {
-            let (name, conversation) = (
-                configuration.name_of(*source),
-                self.conversations.get(&(*source, Purpose::Sync(stint.first))),
-            );
-            let counts = |ground: &Ground| {
-                conversation.and_then(|it| it.credit.get(ground)).is_some_and(|it| it.covers(range))
+        let own = source::standing(holdings, stint.first, range);
+        let obstacle = |(source, ground): &(ServerId, Ground)| {
+            let cause = match self.conversations.get(&(*source, Purpose::Sync(stint.first))) {
+                _ if *source == holdings.me => (!own.contains(ground)).then_some(NOT_READY)?,
+                None => configuration.peer(*source).is_none().then_some(REMOVED)?,
+                Some(it) if it.credit.get(ground).is_some_and(|credit| credit.covers(range)) => {
+                    return None;
+                }
+                Some(it) => match it.lasting_hitch(self.last_tick) {
+                    Some(Hitch::Silent) => SILENT,
+                    Some(Hitch::Failing) => "fails to deliver what it lists",
+                    Some(Hitch::NotReady) => NOT_READY,
+                    // It is no sign of health that a source is willing on the other ground.
+                    None if *ground == Ground::Synced && stint.previous.has(*source) => NOT_READY,
+                    None => return None,
+                },
             };
-            let (cause, is_missing) = match conversation.map(|conversation| conversation.hitch) {
-                _ if counts(ground) => continue,
-                None => ("has been removed", true),
-                Some(Some(Hitch::Silent)) => ("does not answer", true),
-                Some(Some(Hitch::Failing)) => ("fails to deliver what it lists", false),
-                Some(_) => ("is not ready itself", false),
-            };
-            causes.push(format!("{name} {cause}"));
-            missing.extend(is_missing.then_some(name));
+            Some((configuration.name_of(*source), cause))
+        };
+        let mut told = None;
+        for way in rule::ways(configuration, stint) {
+            let obstacles: Vec<_> = way.sources.iter().filter_map(obstacle).collect();
+            if way.sources.len() - obstacles.len() >= way.needed {
+                return None;
+            }
+            // The way through the new group only follows the others.
+            if way.sources.iter().any(|(_, ground)| *ground != Ground::Synced) {
+                told = Some((way.needed, BTreeSet::from_iter(obstacles)));
+            }
         }
-        causes.sort();
-        causes.dedup();
-        missing.sort();
-        missing.dedup();
-        let needed = way.map_or(0, |way| way.needed);
-        (format!("{needed} sources are needed, and {}", causes.join(", ")), missing)
+        let (needed, obstacles) = told?;
+        let causes: Vec<_> =
+            obstacles.iter().map(|(name, cause)| format!("{name} {cause}")).collect();
+        let missing = obstacles.into_iter().filter(|(_, cause)| [SILENT, REMOVED].contains(cause));
+        Some((
+            format!("{needed} sources are needed, and {}", causes.join(", ")),
+            missing.map(|it| it.0).collect(),
+        ))
     }
 }

@@ -33,6 +33,14 @@ pub fn ways(configuration: &Configuration, stint: &Stint) -> Vec<Way> {
         // The authority has given up a quorum. Any survivor may hold the only copy, so all are asked.
         let mut sources =
             [on(&stint.previous, Ground::Final), on(&stint.group, Ground::Present)].concat();
+        if stint.previous.members.iter().all(|member| configuration.peer(*member).is_none()) {
+            // Nobody is left who knows whether earlier groups had handed over.
+            let holders = configuration
+                .roster()
+                .iter_servers()
+                .filter(|(_, it)| it.roles.storage && it.state != State::Joining);
+            sources = holders.map(|(id, _)| (id, Ground::Present)).collect();
+        }
         sources.retain(|(source, _)| configuration.peer(*source).is_some());
         ways.push(Way { needed: sources.len(), sources });
     }

@@ -25,7 +25,9 @@ fn standing_by_ground(holdings: &Holdings, first: Epoch, ranges: &RangeSet) -> B
     for (part, holding) in ranges.iter().flat_map(|range| holdings.ledger.within(range)) {
         if holding.is_ready(holdings.me, first.previous(), None) {
             found.entry(Ground::Ready).or_default().insert(part);
-        } else if holding.unsynced.iter().any(|stint| stint.first < first) {
+        }
+        // Readiness that was only carried over is safe within a quorum, and recovery has none.
+        if holding.unsynced.iter().any(|stint| stint.first < first) {
             syncing.insert(part);
         }
         if holding.is_synced(first) {
@@ -43,9 +45,7 @@ pub fn standing(holdings: &Holdings, first: Epoch, range: Range) -> Standing {
 
 pub fn object_standing(holdings: &Holdings, first: Epoch, key: &ObjectKey) -> Standing {
     let mut standing = standing(holdings, first, Range::point(key.position()));
-    if holdings.is_ready(key, first.previous()) {
-        standing.extend([Ground::Ready, Ground::Final]);
-    }
+    standing.extend(holdings.is_ready(key, first.previous()).then_some(Ground::Ready));
     standing.extend((holdings.synced_through(key) >= Some(first)).then_some(Ground::Synced));
     standing
 }
@@ -125,7 +125,7 @@ fn fetch(cx: &Context, holdings: &mut Holdings, keys: &[ObjectKey]) -> Vec<Optio
     let objects = keys.iter().map_while(|key| {
         let object = (bytes < MAX_FETCHED_BYTES)
             .then(|| holdings.object(cx.disk, key, None).ok().flatten())?;
-        bytes += object.as_ref().map_or(0, |it| it.value.len() + it.signed.header.size_bound());
+        bytes += object.as_ref().map_or(0, Object::size_bound);
         Some(object)
     });
     objects.collect()

@@ -19,7 +19,7 @@ use crate::{
     connect,
     exit::Exit,
     output, submit,
-    survey::survey,
+    survey::{Survey, survey},
 };
 
 /// Enough to hear of a newer epoch from the servers that are up.
@@ -33,7 +33,7 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
     if options.sign_only {
         let configuration = authority.recall()?;
         let stale = "if that has changed, copy a client's newer .epoch file over the authority's";
-        let (change, files) = plan(options.command, &authority, &configuration)
+        let (change, files) = plan(options.command, &authority, &configuration, &[])
             .with_context(|| format!("as of epoch {} ({stale})", configuration.epoch()))?;
         files.keep(&configuration)?;
         return Ok(output::line(submit::to_text(&authority.sign(&configuration, change)))?);
@@ -44,8 +44,15 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
         if let AdminCommand::Recover { settings, yes } = options.command {
             return recover::run(exchange, &authority, settings, yes, global.timeout).await;
         }
-        let configuration = survey(exchange, PATIENCE, global.timeout).await?.configuration;
-        let (change, files) = plan(options.command, &authority, &configuration)?;
+        let dismisses = matches!(options.command, AdminCommand::Dismiss { .. });
+        let Survey { configuration, reports } =
+            survey(exchange, PATIENCE * if dismisses { 10 } else { 1 }, global.timeout).await?;
+        let (change, files) = plan(
+            options.command,
+            &authority,
+            &configuration,
+            &Vec::from_iter(reports.into_keys()),
+        )?;
         let advice = advice(&change, &configuration);
         match submit::submit(exchange, &authority.sign(&configuration, change), global.timeout)
             .await
@@ -104,6 +111,7 @@ fn plan(
     command: AdminCommand,
     authority: &Authority,
     configuration: &Configuration,
+    answering: &[ServerId],
 ) -> Result<(Change, Files)> {
     let change = match command {
         AdminCommand::Add { name, address, zone, weight, roles, folder } => {
@@ -137,11 +145,18 @@ fn plan(
             }
             found => Change::Remove(found?),
         },
-        AdminCommand::Dismiss { name } => {
+        AdminCommand::Dismiss { name, yes } => {
             let retiring = find(configuration, &name, |state| state == State::Retiring).ok();
-            Change::Dismiss(
-                retiring.with_context(|| format!("no server named {name:?} is retiring"))?,
-            )
+            let id = retiring.with_context(|| format!("no server named {name:?} is retiring"))?;
+            ensure!(
+                yes || !answering.contains(&id),
+                "{name} still answers, and may be handing data over; wait, or give --yes"
+            );
+            confirm(
+                &format!("Data that {name} has not handed over can no longer be fetched from it."),
+                yes,
+            )?;
+            Change::Dismiss(id)
         }
         AdminCommand::Readdress { name, address } => {
             Change::Readdress(find(configuration, &name, State::is_peer)?, address.into())

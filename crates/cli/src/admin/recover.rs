@@ -61,6 +61,13 @@ pub async fn run(
         other => other?,
     }
     confirm(&warning(configuration, &lost, short, service_answers), yes)?;
+    // The question may have stood for long, and founding on an outdated epoch would fork the chain.
+    let again = crate::survey::survey(exchange, PATIENCE / 4, timeout).await?;
+    ensure!(
+        lost.iter().all(|server| !again.reports.contains_key(server))
+            && (service_answers || again.configuration.tip() == configuration.tip()),
+        "the cluster has changed meanwhile, so nothing was done; see `dbqs status`"
+    );
     if service_answers {
         submit::submit(exchange, &authority.sign(configuration, change), timeout).await?;
         return Ok(());

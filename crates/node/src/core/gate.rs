@@ -6,7 +6,7 @@ use dbqs_wire::Transmit;
 use super::Output;
 
 /// While a disk stalls, further messages are dropped, and their senders ask again.
-const MAX_HELD: usize = 65_536;
+const MAX_HELD_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
 pub struct Gate {
@@ -14,6 +14,8 @@ pub struct Gate {
     behind_open: Vec<Transmit>,
     behind_syncing: Vec<Transmit>,
     free: Vec<Transmit>,
+    /// Taken in since the last sync ended.
+    held_bytes: usize,
 }
 
 impl Gate {
@@ -24,18 +26,22 @@ impl Gate {
 
     pub fn handle_synced(&mut self) {
         self.free.append(&mut self.behind_syncing);
+        self.held_bytes = 0;
     }
 
     pub fn poll(&mut self, disk: &mut Disk, new: Vec<Transmit>) -> Output {
-        let queue = if disk.has_open_writes() {
-            &mut self.behind_open
-        } else if disk.is_syncing() {
-            &mut self.behind_syncing
+        if disk.has_open_writes() || disk.is_syncing() {
+            let queue = if disk.has_open_writes() {
+                &mut self.behind_open
+            } else {
+                &mut self.behind_syncing
+            };
+            queue.extend(new.into_iter().take_while(|transmit| {
+                self.held_bytes += transmit.envelope.body.rough_size();
+                self.held_bytes <= MAX_HELD_BYTES
+            }));
         } else {
-            &mut self.free
-        };
-        if queue.len() < MAX_HELD {
-            queue.extend(new);
+            self.free.extend(new);
         }
         let batch = disk.poll_batch();
         if batch.is_some() {

@@ -8,6 +8,7 @@ mod spread;
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use dbqs_aggregator::{Aggregator, Message as Freshness};
 use dbqs_committee::{Findings, Prober};
 use dbqs_config::{
@@ -26,6 +27,7 @@ use dbqs_wire::{
     report::{self, Report},
 };
 pub use provision::{FORWARD_KEY_SECRET, OpenError, Provision};
+use zeroize::Zeroizing;
 
 use self::{gate::Gate, history::History};
 
@@ -67,9 +69,14 @@ struct Encoded<'a>(&'a mut Outbox);
 
 impl Post<dbqs_membership::message::Message> for Encoded<'_> {
     fn post(&mut self, to: Peer, message: dbqs_membership::message::Message) {
+        let encoded =
+            codec::encode_after(Vec::with_capacity(codec::encoded_size(&message)), &message);
         self.0.post(
             to,
-            Opaque { bytes: codec::encode(&message).into(), secret: message.is_secret() },
+            Opaque {
+                bytes: Bytes::from_owner(Zeroizing::new(encoded)),
+                secret: message.is_secret(),
+            },
         );
     }
 }
@@ -250,7 +257,7 @@ impl Node {
                 self.shared.out.post(from, report);
             }
             Body::Probe(message) => {
-                self.prober.handle_message(configuration, from, tip, message, out)
+                self.prober.handle_message(now, configuration, from, tip, message, out)
             }
             Body::Freshness(Freshness::Challenge(nonce)) => {
                 self.aggregator.handle_challenge(from, nonce)

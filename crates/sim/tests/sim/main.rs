@@ -1,4 +1,10 @@
 //! Seeded runs, and scenarios that each pin down one way to get a protocol wrong.
 
+mod freshness;
+mod membership;
+mod moves;
 mod objects;
+mod repair;
 mod seeds;
+mod support;
+mod transfer;

@@ -8,30 +8,24 @@ use dbqs_crypto::{Hash, SecretKey};
 use dbqs_dht::{
     client::{Shortfall, Task, Trouble},
     message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
-    object::{Draft, Name, Version},
+    object::{Draft, Version},
 };
 use dbqs_sim::{
     Host::{self, Client, Server},
-    Packet, Setup, World,
+    Packet, World,
     liar::Lie,
     millis,
 };
-use dbqs_store::{Batch, Space, Store, Table};
+use dbqs_store::{Space, Table};
 use dbqs_wire::{Body, Envelope};
 
+use crate::support::{SECOND, asks, cluster, is_write, rot, row, sync};
+
 fn four_servers() -> World {
-    let mut world = World::new(1, &Setup::new(4, 2, &[]));
-    (0..2).for_each(|client| assert_eq!(world.get(client, "warm-up").unwrap(), None));
+    let mut world = cluster(4, &[]);
+    // Past the first repair, which would even out what these tests leave uneven.
+    world.run_for(3 * SECOND);
     world
-}
-
-pub fn is_write(packet: &Packet) -> bool {
-    matches!(&packet.envelope.body, Body::Request(it) if matches!(it.action, Action::Write { .. }))
-}
-
-pub fn asks(packet: &Packet, servers: &[usize]) -> bool {
-    matches!(packet.envelope.body, Body::Request(_))
-        && servers.iter().any(|it| packet.to == Server(*it))
 }
 
 /// Leaves `task` stored on these servers only.
@@ -148,19 +142,16 @@ fn write_keeps_its_version_and_says_when_its_outcome_is_unknown() {
     assert!(!world.put(0, "k", "never sent").unwrap_err().outcome_unknown);
 }
 
-pub fn disk_key(name: &Name) -> Vec<u8> {
-    [name.object_key().id.0.as_slice(), &[0]].concat()
-}
-
-/// Flips a bit in the middle of a stored row.
-pub fn rot(world: &World, server: usize, table: Table, key: &str) {
-    let (store, key) = (&world.servers[server].machine.store, disk_key(&world.name(key)));
-    let mut row = store.get(table, &key).unwrap().unwrap().to_vec();
-    let middle = row.len() / 2;
-    row[middle] ^= 1;
-    let mut batch = Batch::default();
-    batch.write(table, &key, Some(row.into()));
-    store.commit(&batch).unwrap();
+#[test]
+fn write_keeps_its_version_across_epochs() {
+    let mut world = four_servers();
+    let versions =
+        watch_versions(&mut world, |it| it.envelope.tip.epoch.0 < 3 && asks(it, &[1, 2, 3]));
+    let write = world.start(0, world.write_task("k", "v", None), 60 * SECOND);
+    world.run_for(SECOND);
+    (0..2).for_each(|_| world.set(&["lease=1h"]).unwrap());
+    world.finish(write).unwrap();
+    assert_eq!(versions.borrow().len(), 1);
 }
 
 #[test]
@@ -171,9 +162,7 @@ fn damaged_copy_is_an_error_and_never_absent() {
         world.put(0, "k", "value").unwrap();
         world.corrupt(0, &[Lie::Deny]);
         rot(&world, 1, table, "k");
-        world.lose(|packet| {
-            packet.from == Server(2) && !matches!(packet.envelope.body, Body::Follow(_))
-        });
+        world.lose(|packet| asks(packet, &[2]) || sync(packet).is_some());
         let Trouble::NoQuorum { missing, .. } = world.get(1, "k").unwrap_err().trouble else {
             panic!()
         };
@@ -229,10 +218,8 @@ fn two_values_under_one_version_do_not_split_the_replicas() {
             ask(&mut world, server, &account, write);
         }
     }
-    let row = |server: usize| {
-        world.servers[server].machine.store.get(Table::Headers, &disk_key(&world.name("k")))
-    };
-    assert!(row(0).unwrap().is_some());
+    let row = |server| row(&world, server, Table::Headers, "k");
+    assert!(row(0).is_some());
     assert_eq!(row(0), row(3));
 }
 

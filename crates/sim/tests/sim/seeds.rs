@@ -1,7 +1,7 @@
 use dbqs_dht::message::{Answer, Reply};
 use dbqs_sim::{
     Packet,
-    suites::{quorum, run_seeds},
+    suites::{pbft, quorum, run_seeds, store},
 };
 use dbqs_wire::Body;
 
@@ -16,9 +16,21 @@ fn quorum_suite_is_linearizable_on_500_seeds() {
 }
 
 #[test]
+fn pbft_suite_agrees_and_progresses_on_500_seeds() {
+    assert_eq!(run_seeds(0..500, pbft::run).violations, []);
+}
+
+#[test]
+fn store_suite_keeps_every_promise_on_200_seeds() {
+    assert_eq!(run_seeds(0..200, store::run).violations, []);
+}
+
+#[test]
 fn one_seed_gives_one_digest() {
-    assert_eq!(quorum::run(1), quorum::run(1));
-    assert_ne!(quorum::run(1).unwrap().digest, quorum::run(2).unwrap().digest);
+    for suite in [quorum::run, pbft::run, store::run] {
+        assert_eq!(suite(1), suite(1));
+        assert_ne!(suite(1).unwrap().digest, suite(2).unwrap().digest);
+    }
 }
 
 /// Turns each write-back around at the client's door, as an acknowledgement that no server gave.

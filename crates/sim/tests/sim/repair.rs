@@ -1,0 +1,106 @@
+//! Repair and scrub within an epoch.
+
+use dbqs_config::request::Change;
+use dbqs_crypto::Hash;
+use dbqs_dht::{
+    client::Task,
+    object::Draft,
+    sync::message::{Message, Question},
+};
+use dbqs_sim::Host::Server;
+use dbqs_store::Table;
+
+use crate::support::{SECOND, asks, cluster, fill, record, records, rot, row, sync};
+
+#[test]
+fn replica_that_fell_behind_catches_up_with_no_new_write() {
+    let mut world = cluster(4, &["repair_every=5s"]);
+    world.run_for(3 * SECOND);
+    world.lose(|packet| asks(packet, &[3]));
+    fill(&mut world, 300, 8);
+    world.expect("it has caught up", |world| records(world, 3) == 300);
+}
+
+#[test]
+fn key_deleted_while_a_replica_was_down_stays_deleted_and_leaves_that_disk() {
+    let mut world = cluster(4, &[]);
+    world.put(0, "k", "value").unwrap();
+    world.run_for(SECOND);
+    world.crash(3);
+    world.perform(0, world.delete_task("k")).unwrap();
+    world.set(&["lease=1h"]).unwrap();
+    world.restart(3);
+    world.expect("the value is gone", |world| row(world, 3, Table::Values, "k").is_none());
+    assert_eq!(world.get(1, "k").unwrap(), None);
+}
+
+/// The bytes of one round of repair among four servers, of which one lacks `missing` objects.
+fn repair_traffic(objects: usize, missing: usize) -> usize {
+    let mut world = cluster(4, &["repair_every=60s"]);
+    world.run_for(3 * SECOND);
+    fill(&mut world, objects, 8);
+    world.lose(|packet| asks(packet, &[3]));
+    (0..missing).for_each(|number| drop(world.put(0, &format!("extra{number}"), "v")));
+    let sizes = record(&mut world, move |packet| {
+        let reads_values = matches!(
+            sync(packet)?,
+            Message::Ask { question: Question::Fetch(_) | Question::Pull { .. }, .. }
+        );
+        assert!(missing > 0 || !reads_values);
+        Some(packet.envelope.encode().len())
+    });
+    world.run_for(70 * SECOND - world.now());
+    assert_eq!(records(&world, 3), (objects + missing) as u64);
+    sizes.take().iter().sum()
+}
+
+#[test]
+fn repair_traffic_follows_the_difference_and_not_the_data() {
+    let (few, many, one_missing) =
+        (repair_traffic(50, 0), repair_traffic(5000, 0), repair_traffic(5000, 1));
+    println!("equal: {few} and {many} bytes; one missing: {one_missing}");
+    assert!(few > 0 && many < few + few / 10);
+    // A listing of everything would be some 600,000 bytes for each of the six pairs that differ.
+    assert!(one_missing < 50_000);
+}
+
+#[test]
+fn scrub_finds_and_heals_a_damaged_copy_and_never_with_an_older_one() {
+    for table in [Table::Values, Table::Headers] {
+        let mut world = cluster(4, &["repair_every=1s"]);
+        world.put(0, "k", "old").unwrap();
+        world.lose(|packet| {
+            asks(packet, &[0])
+                || (packet.from == Server(0) && matches!(sync(packet), Some(Message::Ask { .. })))
+        });
+        world.put(0, "k", "new").unwrap();
+        world.run_for(SECOND / 10);
+        let sound = row(&world, 1, table, "k");
+        rot(&world, 1, table, "k");
+        let damaged = row(&world, 1, table, "k");
+        assert!(world.run_until(60 * SECOND, |world| row(world, 1, table, "k") != damaged));
+        assert_eq!(row(&world, 1, table, "k"), sound);
+        assert_eq!(records(&world, 1), 1);
+    }
+}
+
+#[test]
+fn revoked_accounts_records_are_given_up_and_its_blobs_stay() {
+    let mut world = cluster(4, &["repair_every=1s"]);
+    fill(&mut world, 20, 8);
+    let account = world.cluster.account.public();
+    world
+        .perform(0, Task::Write { draft: Draft::blob(account, "blob".into()), after: None })
+        .unwrap();
+    world.change(Change::Revoke(account)).unwrap();
+
+    let new = world.join(Some(0));
+    world.settle();
+    let fetched = world.node(new).report();
+    assert_eq!(
+        (fetched.stored.records, fetched.stored.chunks, fetched.sync.objects_fetched),
+        (0, 1, 1)
+    );
+    world.expect("the records are gone", |world| (1..4).all(|server| records(world, server) == 0));
+    assert!(world.read(0, dbqs_dht::message::Target::Blob(Hash::of_bytes(b"blob"))).is_err());
+}

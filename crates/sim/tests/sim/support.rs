@@ -1,0 +1,127 @@
+//! What the scenarios share.
+
+use std::{cell::RefCell, rc::Rc, time::Duration};
+
+use bytes::Bytes;
+use dbqs_crypto::codec;
+use dbqs_dht::{message::Action, object::Name, sync::message::Message as Sync};
+use dbqs_membership::message::Message as Membership;
+use dbqs_sim::{Host::Server, Packet, Setup, World};
+use dbqs_store::{Batch, Store, Table};
+use dbqs_wire::Body;
+
+pub const SECOND: Duration = Duration::from_secs(1);
+
+/// Epochs end only for changes, and soon. Nobody is evicted unless a test lowers `evict_after`.
+pub fn cluster(servers: usize, settings: &[&str]) -> World {
+    World::new(1, &setup(servers, settings))
+}
+
+pub fn setup(servers: usize, settings: &[&str]) -> Setup {
+    let quick = [
+        "epoch_min=50ms",
+        "probe_every=100ms",
+        "evict_after=1000000",
+        "view_timeout=250ms",
+        "move_every=0",
+    ];
+    Setup::new(servers, 2, &[&quick, settings].concat())
+}
+
+pub fn is_write(packet: &Packet) -> bool {
+    matches!(&packet.envelope.body, Body::Request(it) if matches!(it.action, Action::Write { .. }))
+}
+
+/// Whether it is a client's request to one of these servers.
+pub fn asks(packet: &Packet, servers: &[usize]) -> bool {
+    matches!(packet.envelope.body, Body::Request(_))
+        && servers.iter().any(|it| packet.to == Server(*it))
+}
+
+pub fn sync(packet: &Packet) -> Option<&Sync> {
+    if let Body::Sync(message) = &packet.envelope.body { Some(message) } else { None }
+}
+
+pub fn membership(packet: &Packet) -> Option<Membership> {
+    if let Body::Membership(encoded) = &packet.envelope.body {
+        codec::decode(&encoded.bytes).ok()
+    } else {
+        None
+    }
+}
+
+/// Replaces the filter with one that loses nothing, and collects what `pick` gives.
+pub fn record<T: 'static>(
+    world: &mut World,
+    pick: impl Fn(&Packet) -> Option<T> + 'static,
+) -> Rc<RefCell<Vec<T>>> {
+    let picked = Rc::new(RefCell::new(Vec::new()));
+    let kept = picked.clone();
+    world.lose(move |packet| {
+        kept.borrow_mut().extend(pick(packet));
+        false
+    });
+    picked
+}
+
+/// Replaces the filter with one that holds some packets back, for the test to deliver later.
+pub fn hold(
+    world: &mut World,
+    held: impl Fn(&Packet) -> bool + 'static,
+) -> Rc<RefCell<Vec<Packet>>> {
+    let packets = Rc::new(RefCell::new(Vec::new()));
+    let kept = packets.clone();
+    world
+        .lose(move |packet| held(packet).then(|| kept.borrow_mut().push(packet.clone())).is_some());
+    packets
+}
+
+pub fn value_of(number: usize, size: usize) -> Bytes {
+    format!("{number:0size$}").into()
+}
+
+/// Writes the keys `0` to `count - 1`.
+pub fn fill(world: &mut World, count: usize, size: usize) {
+    for numbers in Vec::from_iter(0..count).chunks(500) {
+        let start = |number: &usize| {
+            world.start(
+                0,
+                world.write_task(&number.to_string(), value_of(*number, size), None),
+                60 * SECOND,
+            )
+        };
+        for ticket in numbers.iter().map(start).collect::<Vec<_>>() {
+            world.finish(ticket).unwrap();
+        }
+    }
+    world.run_for(SECOND / 10);
+}
+
+#[track_caller]
+pub fn assert_whole(world: &mut World, count: usize, size: usize) {
+    for number in 0..count {
+        assert_eq!(world.get(1, &number.to_string()).unwrap(), Some(value_of(number, size)));
+    }
+}
+
+pub fn records(world: &World, server: usize) -> u64 {
+    world.node(server).report().stored.records
+}
+
+pub fn disk_key(name: &Name) -> Vec<u8> {
+    [name.object_key().id.0.as_slice(), &[0]].concat()
+}
+
+pub fn row(world: &World, server: usize, table: Table, key: &str) -> Option<Bytes> {
+    world.servers[server].machine.store.get(table, &disk_key(&world.name(key))).unwrap()
+}
+
+/// Flips a bit in the middle of a stored row.
+pub fn rot(world: &World, server: usize, table: Table, key: &str) {
+    let mut bytes = row(world, server, table, key).unwrap().to_vec();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    let mut batch = Batch::default();
+    batch.write(table, &disk_key(&world.name(key)), Some(bytes.into()));
+    world.servers[server].machine.store.commit(&batch).unwrap();
+}
