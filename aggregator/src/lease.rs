@@ -53,6 +53,10 @@ impl Lease {
         self.challenge.is_some()
     }
 
+    pub fn stop_challenging(&mut self) {
+        self.challenge = None;
+    }
+
     /// The members of the service that stand between us and a lease.
     pub fn silent_members(&self, configuration: &Configuration) -> Vec<ServerId> {
         let direct = self.challenge.as_ref().and_then(|challenge| challenge.direct.as_ref());

@@ -4,11 +4,16 @@
 //! Internal to dbqs. To follow a `put`, read [`client::Operations`], then [`Replica`]. What they
 //! exchange is in [`message`], and what is stored in [`object`].
 
+pub mod access;
 pub mod binding;
 pub mod client;
+mod collection;
 mod context;
 mod holdings;
+pub mod jobs;
 mod ledger;
+pub mod listing;
+pub mod manifest;
 pub mod message;
 pub mod object;
 mod replica;

@@ -1,12 +1,15 @@
 //! What clients and replicas say to each other.
 
 use bytes::Bytes;
-use dbqs_crypto::Hash;
+use dbqs_crypto::{Hash, PublicKey, Signed};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    access::ReadToken,
     binding::Binding,
-    object::{Class, Header, Kind, Name, Object, ObjectKey, SignedHeader},
+    listing::{Listed, Listing},
+    manifest::Link,
+    object::{ChunkName, Class, Header, Kind, Name, Object, ObjectKey, SignedHeader},
 };
 
 /// Random for each phase. With the authenticated channel, it does the work of the paper's nonces.
@@ -18,6 +21,8 @@ pub struct Request {
     pub id: RequestId,
     /// The client has the replica's key for this epoch, so a [`Binding`] need not prove it again.
     pub has_epoch_key: bool,
+    /// For another account's bucket.
+    pub token: Option<Box<Signed<ReadToken>>>,
     pub action: Action,
 }
 
@@ -32,6 +37,9 @@ pub enum Action {
         object: Object,
         intent: Intent,
     },
+    /// Gives a chunk a newer header. A replica that does not hold the chunk answers "absent".
+    Seal(SignedHeader),
+    List(Listing),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,6 +56,9 @@ pub enum Intent {
 pub enum Target {
     Record(Name),
     Blob(Hash),
+    Chunk(ChunkName),
+    /// For servers, which know only the id of a chunk's record.
+    RecordId(Hash),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,6 +81,7 @@ pub enum Answer {
         newer: Option<SignedHeader>,
     },
     Refused(Refusal),
+    Listed(Listed),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -105,7 +117,27 @@ impl Target {
                 bucket: record.bucket.clone(),
                 key: record.key.clone(),
             }),
-            Kind::Blob => Self::Blob(header.content),
+            Kind::Blob | Kind::BlobNode => Self::Blob(header.object_key().id),
+            Kind::Chunk(chunk) => Self::Chunk(header.chunk_name(chunk)),
+        }
+    }
+
+    pub fn chunk(record: &Name, link: &Link) -> Self {
+        let (account, bucket) = (record.account, record.bucket.clone());
+        Self::Chunk(ChunkName {
+            account,
+            bucket,
+            record: record.object_key().id,
+            content: link.content,
+        })
+    }
+
+    /// Its owner and its bucket, if it has them.
+    pub fn bucket(&self) -> Option<(&PublicKey, &str)> {
+        match self {
+            Self::Record(name) => Some((&name.account, &name.bucket)),
+            Self::Chunk(name) => Some((&name.account, &name.bucket)),
+            Self::Blob(_) | Self::RecordId(_) => None,
         }
     }
 
@@ -113,6 +145,8 @@ impl Target {
         match self {
             Self::Record(name) => name.object_key(),
             Self::Blob(id) => ObjectKey { id: *id, class: Class::Blob },
+            Self::Chunk(name) => name.object_key(),
+            Self::RecordId(id) => ObjectKey { id: *id, class: Class::Record },
         }
     }
 }

@@ -6,6 +6,8 @@ use bytes::Bytes;
 use dbqs_crypto::{EncryptionKey, Hash, Invalid, PublicKey, Purpose, SecretKey, Signature, merkle};
 use serde::{Deserialize, Serialize};
 
+use crate::manifest::{self, Link};
+
 pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_BUCKET_BYTES: usize = 63;
 /// Of plain text, in one object.
@@ -20,6 +22,15 @@ pub struct Name {
     pub account: PublicKey,
     pub bucket: String,
     pub key: String,
+}
+
+/// Names a piece of one upload of one record. Encryption makes every upload's contents differ.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkName {
+    pub account: PublicKey,
+    pub bucket: String,
+    pub record: Hash,
+    pub content: Hash,
 }
 
 /// Orders the writes of a record. The nonce keeps two writers from picking one version.
@@ -41,6 +52,7 @@ pub struct Stamp {
 pub enum Class {
     Record,
     Blob,
+    Chunk,
 }
 
 /// Where an object lives, on the ring and on a disk.
@@ -64,6 +76,19 @@ pub struct Header {
 pub enum Kind {
     Record(Record),
     Blob,
+    /// A manifest of blobs, which together are a larger one.
+    BlobNode,
+    Chunk(Chunk),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chunk {
+    pub bucket: String,
+    /// The id of its record.
+    pub record: Hash,
+    /// The version of the record that needs it. With counter zero it is pending, and the nonce
+    /// numbers the renewals of its lease.
+    pub seal: Version,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +99,8 @@ pub struct Record {
     /// The size of the value as its owner sees it.
     pub size: u64,
     pub tombstone: bool,
+    /// The stored value is a manifest of chunks.
+    pub chunked: bool,
     /// Encrypted.
     pub metadata: Bytes,
 }
@@ -111,7 +138,15 @@ pub struct VerifiedObject {
 #[derive(Debug, Clone)]
 pub struct Draft {
     header: Header,
-    value: Bytes,
+    /// `None` for a seal, whose chunk the replicas have already.
+    value: Option<Bytes>,
+}
+
+/// A signed draft.
+#[derive(Debug, Clone)]
+pub struct Payload {
+    pub header: VerifiedHeader,
+    pub value: Option<Bytes>,
 }
 
 #[derive(Serialize)]
@@ -131,6 +166,28 @@ impl Name {
     }
 }
 
+impl Version {
+    pub fn pending(renewal: u64) -> Self {
+        Self { counter: 0, nonce: u128::from(renewal).to_be_bytes() }
+    }
+
+    pub fn is_pending(&self) -> bool {
+        self.counter == 0
+    }
+}
+
+impl ChunkName {
+    /// It covers the account, so that nobody else can seal the chunk.
+    pub fn object_key(&self) -> ObjectKey {
+        ObjectKey { id: Hash::of("dbqs chunk id", self), class: Class::Chunk }
+    }
+}
+
+/// A node hashes in a domain of its own, so that no blob's bytes can pass for a manifest.
+pub fn blob_id(content: Hash, is_node: bool) -> Hash {
+    if is_node { Hash::of("dbqs blob node", &content) } else { content }
+}
+
 impl ObjectKey {
     pub fn position(&self) -> u64 {
         self.id.prefix()
@@ -141,15 +198,34 @@ impl Header {
     pub fn object_key(&self) -> ObjectKey {
         match &self.kind {
             Kind::Record(record) => record_key(&self.account, &record.bucket, &record.key),
-            Kind::Blob => ObjectKey { id: self.content, class: Class::Blob },
+            Kind::Blob | Kind::BlobNode => ObjectKey {
+                id: blob_id(self.content, self.kind == Kind::BlobNode),
+                class: Class::Blob,
+            },
+            Kind::Chunk(chunk) => self.chunk_name(chunk).object_key(),
         }
     }
 
-    pub fn record(&self) -> Option<&Record> {
-        match &self.kind {
-            Kind::Record(record) => Some(record),
-            Kind::Blob => None,
+    pub(crate) fn chunk_name(&self, chunk: &Chunk) -> ChunkName {
+        ChunkName {
+            account: self.account,
+            bucket: chunk.bucket.clone(),
+            record: chunk.record,
+            content: self.content,
         }
+    }
+
+    pub fn chunk(&self) -> Option<&Chunk> {
+        if let Kind::Chunk(chunk) = &self.kind { Some(chunk) } else { None }
+    }
+
+    /// Whether the value is a manifest.
+    pub fn is_manifest(&self) -> bool {
+        self.kind == Kind::BlobNode || self.record().is_some_and(|record| record.chunked)
+    }
+
+    pub fn record(&self) -> Option<&Record> {
+        if let Kind::Record(record) = &self.kind { Some(record) } else { None }
     }
 
     pub fn is_tombstone(&self) -> bool {
@@ -169,8 +245,11 @@ impl Header {
     pub(crate) fn stamp(&self, hash: Hash) -> Stamp {
         match &self.kind {
             Kind::Record(record) => Stamp { version: record.version, hash },
+            Kind::Chunk(chunk) => Stamp { version: chunk.seal, hash },
             // All copies of a blob are equal, whoever signed them.
-            Kind::Blob => Stamp { version: Version::default(), hash: self.content },
+            Kind::Blob | Kind::BlobNode => {
+                Stamp { version: Version::default(), hash: self.content }
+            }
         }
     }
 
@@ -180,11 +259,16 @@ impl Header {
 
     fn is_within_limits(&self) -> bool {
         let length = self.length as usize;
+        let is_bucket =
+            |name: &str| (1..=MAX_BUCKET_BYTES).contains(&name.len()) && !name.contains('/');
         match &self.kind {
-            Kind::Blob => length <= MAX_VALUE_BYTES,
+            Kind::Blob | Kind::BlobNode => length <= MAX_VALUE_BYTES,
+            Kind::Chunk(chunk) => {
+                is_bucket(&chunk.bucket) && length <= MAX_VALUE_BYTES + SLACK_BYTES
+            }
             Kind::Record(record) => {
                 (1..=MAX_KEY_BYTES).contains(&record.key.len())
-                    && (1..=MAX_BUCKET_BYTES).contains(&record.bucket.len())
+                    && is_bucket(&record.bucket)
                     && record.metadata.len() <= MAX_METADATA_BYTES + SLACK_BYTES
                     && length <= MAX_VALUE_BYTES + SLACK_BYTES
                     && (!record.tombstone || (length == 0 && record.metadata.is_empty()))
@@ -255,53 +339,86 @@ impl VerifiedObject {
         &self.value
     }
 
-    pub fn into_parts(self) -> (VerifiedHeader, Bytes) {
-        (self.header, self.value)
-    }
-
-    pub fn to_object(&self) -> Object {
-        Object { signed: self.header.signed.clone(), value: self.value.clone() }
+    pub fn into_payload(self) -> Payload {
+        Payload { header: self.header, value: Some(self.value) }
     }
 }
 
 impl Draft {
     fn new(account: PublicKey, kind: Kind, value: Bytes) -> Self {
         let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
-        Self { header: Header { account, length, content: Hash::of_bytes(&value), kind }, value }
+        Self {
+            header: Header { account, length, content: Hash::of_bytes(&value), kind },
+            value: Some(value),
+        }
     }
 
     pub fn record(name: Name, size: u64, metadata: Bytes, value: Bytes) -> Self {
         let Name { account, bucket, key } = name;
         let version = Version::default();
-        let record = Record { bucket, key, version, size, tombstone: false, metadata };
+        let record =
+            Record { bucket, key, version, size, tombstone: false, chunked: false, metadata };
         Self::new(account, Kind::Record(record), value)
     }
 
-    pub fn tombstone(name: Name) -> Self {
-        let mut draft = Self::record(name, 0, Bytes::new(), Bytes::new());
-        if let Kind::Record(record) = &mut draft.header.kind {
-            record.tombstone = true;
+    fn with_record(mut self, change: impl FnOnce(&mut Record)) -> Self {
+        if let Kind::Record(record) = &mut self.header.kind {
+            change(record);
         }
-        draft
+        self
+    }
+
+    pub fn tombstone(name: Name) -> Self {
+        Self::record(name, 0, Bytes::new(), Bytes::new())
+            .with_record(|record| record.tombstone = true)
+    }
+
+    pub fn manifest(name: Name, metadata: Bytes, links: &[Link]) -> Self {
+        let size = links.iter().fold(0, |size, link| link.size.saturating_add(size));
+        Self::record(name, size, metadata, manifest::encode(links))
+            .with_record(|record| record.chunked = true)
     }
 
     pub fn blob(account: PublicKey, value: Bytes) -> Self {
         Self::new(account, Kind::Blob, value)
     }
 
+    pub fn blob_node(account: PublicKey, node: Bytes) -> Self {
+        Self::new(account, Kind::BlobNode, node)
+    }
+
+    fn chunk_kind(record: &Name, seal: Version) -> Kind {
+        Kind::Chunk(Chunk { bucket: record.bucket.clone(), record: record.object_key().id, seal })
+    }
+
+    pub fn chunk(record: &Name, seal: Version, value: Bytes) -> Self {
+        Self::new(record.account, Self::chunk_kind(record, seal), value)
+    }
+
+    /// A newer header for a chunk that is stored already.
+    pub fn seal(record: &Name, seal: Version, link: &Link) -> Self {
+        let kind = Self::chunk_kind(record, seal);
+        Self {
+            header: Header {
+                account: record.account,
+                length: link.length,
+                content: link.content,
+                kind,
+            },
+            value: None,
+        }
+    }
+
     pub fn header(&self) -> &Header {
         &self.header
     }
 
-    pub fn at_version(mut self, version: Version) -> Self {
-        if let Kind::Record(record) = &mut self.header.kind {
-            record.version = version;
-        }
-        self
+    pub fn at_version(self, version: Version) -> Self {
+        self.with_record(|record| record.version = version)
     }
 
     /// Signs drafts of one account, all with one signature.
-    pub fn sign_all(drafts: Vec<Self>, cluster: &Hash, key: &SecretKey) -> Vec<VerifiedObject> {
+    pub fn sign_all(drafts: Vec<Self>, cluster: &Hash, key: &SecretKey) -> Vec<Payload> {
         let hashes: Vec<_> = drafts.iter().map(|draft| draft.header.hash()).collect();
         let tree = merkle::Tree::new(hashes.clone());
         let signature = key.sign(&HeaderRoot(tree.root()).digest(cluster));
@@ -309,7 +426,7 @@ impl Draft {
             let Self { header, value } = draft;
             let (key, stamp) = (header.object_key(), header.stamp(hash));
             let signed = SignedHeader { header, path: tree.path(index), signature };
-            VerifiedObject { header: VerifiedHeader { signed, key, stamp }, value }
+            Payload { header: VerifiedHeader { signed, key, stamp }, value }
         });
         objects.collect()
     }

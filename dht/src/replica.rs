@@ -1,12 +1,15 @@
+use std::time::Duration;
+
 use dbqs_config::{Configuration, Epoch, Peer, ServerId, Tip};
-use dbqs_crypto::PublicKey;
+use dbqs_crypto::{Hash, PublicKey};
 use dbqs_store::{Disk, Space, StoreError, Table};
 
 use crate::{
-    Context, binding,
+    Context, access, binding,
+    collection::Collector,
     holdings::{Holdings, Unreadable},
-    message::{Action, Answer, Intent, Refusal, Reply, Request, Target},
-    object::{Kind, Object, ObjectKey},
+    message::{Action, Answer, Intent, Refusal, Reply, Request},
+    object::{Object, ObjectKey, SignedHeader, Version},
     shelf::{self, Stored},
     sync::{self, Progress, Syncer},
 };
@@ -17,6 +20,7 @@ use crate::{
 pub struct Replica {
     holdings: Holdings,
     syncer: Syncer,
+    collector: Collector,
 }
 
 impl From<Unreadable> for Refusal {
@@ -31,7 +35,11 @@ impl Replica {
         configuration: &Configuration,
         disk: &Disk,
     ) -> Result<Self, StoreError> {
-        Ok(Self { holdings: Holdings::open(me, configuration, disk)?, syncer: Syncer::default() })
+        Ok(Self {
+            holdings: Holdings::open(me, configuration, disk)?,
+            syncer: Syncer::default(),
+            collector: Collector::default(),
+        })
     }
 
     pub fn stored(&self) -> Stored {
@@ -65,7 +73,18 @@ impl Replica {
     }
 
     pub fn handle_tick(&mut self, cx: &mut Context) {
+        self.holdings.shelf.handle_tick(cx.now, cx.disk);
         self.syncer.handle_tick(cx, &mut self.holdings);
+        self.collector.handle_tick(cx, &mut self.holdings);
+    }
+
+    /// The id of a record that collection wants read by a quorum. Answer with `handle_record_read`.
+    pub fn poll_record_read(&mut self) -> Option<Hash> {
+        self.collector.unsent.pop()
+    }
+
+    pub fn handle_record_read(&mut self, cx: &mut Context, record: Hash, version: Option<Version>) {
+        self.collector.handle_read(cx, &self.holdings.shelf, record, version);
     }
 
     pub fn handle_sync(
@@ -89,21 +108,29 @@ impl Replica {
         request: Request,
     ) -> (Reply, bool) {
         let key = match &request.action {
-            Action::Read { target, .. } => target.object_key(),
-            Action::Write { object, .. } => object.signed.header.object_key(),
-        };
-        let answer = self.admit(cx, client, tip, &key).and_then(|()| match request.action {
-            Action::Read { target, value_up_to } => {
-                self.read(cx, client, &target, &key, value_up_to)
+            Action::Read { target, .. } => Some(target.object_key()),
+            Action::Write { object: Object { signed, .. }, .. } | Action::Seal(signed) => {
+                Some(signed.header.object_key())
             }
-            Action::Write { object, intent } => self.write(cx, client, object, intent),
-        });
+            Action::List(_) => None,
+        };
+        let answer =
+            self.admit(cx, client, tip, &request, key).and_then(|()| match request.action {
+                Action::Read { target, value_up_to } => {
+                    self.read(cx, &key.unwrap_or_else(|| target.object_key()), value_up_to)
+                }
+                Action::Write { object, intent } => self.write(cx, object, intent),
+                Action::Seal(signed) => self.seal(cx, signed),
+                Action::List(listing) => {
+                    Ok(Answer::Listed(listing.answer(cx.disk, &mut self.holdings, tip.epoch)?))
+                }
+            });
         let mut reply =
             Reply { id: request.id, answer: answer.unwrap_or_else(Answer::Refused), binding: None };
         if let Some(signer) = cx.signer {
             binding::bind(cx.configuration, signer, !request.has_epoch_key, &mut reply);
         }
-        (reply, cx.disk.is_settled(Table::Headers, &shelf::disk_key(&key)))
+        (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &shelf::disk_key(&key))))
     }
 
     fn admit(
@@ -111,35 +138,26 @@ impl Replica {
         cx: &mut Context,
         client: &PublicKey,
         tip: Tip,
-        key: &ObjectKey,
+        request: &Request,
+        key: Option<ObjectKey>,
     ) -> Result<(), Refusal> {
         if tip != cx.configuration.tip() {
             return Err(Refusal::WrongEpoch);
         }
-        if !cx.configuration.is_account(client) {
+        if !access::allows(cx.configuration, client, request.token.as_deref(), &request.action) {
             return Err(Refusal::Forbidden);
         }
-        if !self.holdings.is_member(key) {
-            return Err(Refusal::NotReady);
+        match key {
+            Some(key) if !self.holdings.is_member(&key) => Err(Refusal::NotReady),
+            Some(key) if !self.holdings.is_ready(&key, tip.epoch) => {
+                self.syncer.hurry(cx, &mut self.holdings, key, tip.epoch);
+                Err(Refusal::NotReady)
+            }
+            _ => Ok(()),
         }
-        if !self.holdings.is_ready(key, tip.epoch) {
-            self.syncer.hurry(cx, &mut self.holdings, *key, tip.epoch);
-            return Err(Refusal::NotReady);
-        }
-        Ok(())
     }
 
-    fn read(
-        &mut self,
-        cx: &Context,
-        client: &PublicKey,
-        target: &Target,
-        key: &ObjectKey,
-        value_up_to: u32,
-    ) -> Result<Answer, Refusal> {
-        if matches!(target, Target::Record(name) if name.account != *client) {
-            return Err(Refusal::Forbidden);
-        }
+    fn read(&mut self, cx: &Context, key: &ObjectKey, value_up_to: u32) -> Result<Answer, Refusal> {
         let Some(held) = self.holdings.header(cx.disk, key)? else { return Ok(Answer::Absent) };
         let header = &held.signed.header;
         let value = (header.length <= value_up_to).then(|| shelf::value(cx.disk, key, header));
@@ -152,19 +170,9 @@ impl Replica {
     fn write(
         &mut self,
         cx: &mut Context,
-        client: &PublicKey,
         object: Object,
         intent: Intent,
     ) -> Result<Answer, Refusal> {
-        let header = &object.signed.header;
-        let allowed = match header.kind {
-            Kind::Record(_) => header.account == *client,
-            // A reader writes back a blob that another account signed.
-            Kind::Blob => cx.configuration.roster().accounts.contains_key(&header.account),
-        };
-        if !allowed {
-            return Err(Refusal::Forbidden);
-        }
         let object = object.verify(cx.configuration.cluster()).or(Err(Refusal::Malformed))?;
         let (key, stamp) = (object.header().key(), object.header().stamp());
         let held = self.holdings.header(cx.disk, &key)?;
@@ -176,9 +184,29 @@ impl Replica {
                 Space::Reserve if intent == Intent::WriteBack => {}
                 _ => return Err(Refusal::DiskFull),
             }
-            self.holdings.shelf.replace(cx.disk, held.as_ref(), &object);
+            self.holdings.shelf.replace(cx.disk, held.as_ref(), &object, Duration::ZERO);
         }
         let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
         Ok(Answer::Written { newer: newer.map(|held| held.signed) })
+    }
+
+    /// Acknowledged only while we hold the chunk: the writer's record will rely on that.
+    fn seal(&mut self, cx: &mut Context, signed: SignedHeader) -> Result<Answer, Refusal> {
+        let header = signed
+            .verify(cx.configuration.cluster())
+            .ok()
+            .filter(|header| header.chunk().is_some());
+        let header = header.ok_or(Refusal::Malformed)?;
+        let held = self.holdings.header(cx.disk, &header.key())?;
+        let Some(held) = held.filter(|_| !self.holdings.damaged.contains(&header.key())) else {
+            return Ok(Answer::Absent);
+        };
+        if held.signed.header.length != header.length {
+            return Err(Refusal::Malformed);
+        }
+        if held.stamp < header.stamp() {
+            self.holdings.shelf.replace_header(cx.disk, Some(&held), &header, Duration::ZERO);
+        }
+        Ok(Answer::Written { newer: None })
     }
 }

@@ -1,11 +1,13 @@
 //! Every command and flag.
 
-use std::{path::PathBuf, str::FromStr, time::Duration};
+use std::{ops::RangeInclusive, path::PathBuf, str::FromStr, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbqs_client::BlobId;
 use dbqs_config::{Address, Admission, BadField, Policy, Roles, check_name};
 use dbqs_node::folder::PublicKeys;
+
+use crate::exit::Exit;
 
 /// An object store that stays correct when some of its servers lie
 #[derive(Parser)]
@@ -66,6 +68,8 @@ pub enum Command {
     },
     #[command(flatten)]
     Objects(ObjectCommand),
+    /// Serve the account's buckets over the S3 protocol
+    S3(Gateway),
     /// Change the cluster's servers, accounts or policy
     Admin(Admin),
     /// Make the keys of a server or an account, and print what the authority needs of them
@@ -98,19 +102,64 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum ObjectCommand {
-    /// Store a file, or standard input
+    /// Store a file, standard input, or a folder
+    #[command(after_help = "\
+Examples:
+  dbqs put photos/cat.jpg cat.jpg
+  tar c notes | dbqs put backups/notes.tar
+  dbqs put -r photos/2026 ~/Pictures")]
     Put {
         #[arg(value_name = "BUCKET/KEY")]
-        object: ObjectPath,
+        object: Prefix,
         #[arg(default_value = "-")]
         file: PathBuf,
+        /// Store every file in the folder, under KEY as a prefix
+        #[arg(short, long)]
+        recursive: bool,
     },
-    /// Read an object into a file, or to standard output
+    /// Read an object into a file or to standard output, or many into a folder
+    #[command(after_help = "\
+Examples:
+  dbqs get photos/cat.jpg cat.jpg
+  dbqs get backups/notes.tar --range 0-511
+  dbqs get -r photos/2026 restored")]
     Get {
         #[arg(value_name = "BUCKET/KEY")]
-        object: ObjectPath,
+        object: Prefix,
         #[arg(default_value = "-")]
         file: PathBuf,
+        /// Read every object under KEY as a prefix into the folder
+        #[arg(short, long)]
+        recursive: bool,
+        /// Only the bytes from A to B, both included; `A-` is up to the end
+        #[arg(long, value_name = "A-B", value_parser = range, conflicts_with = "recursive")]
+        range: Option<RangeInclusive<u64>>,
+    },
+    /// List the keys that begin with a prefix, or the buckets
+    Ls {
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        prefix: Option<Prefix>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Let another account read a bucket, or take up such an offer
+    #[command(after_help = "\
+Examples:
+  dbqs share photos --with partner          prints a token
+  dbqs share --import TOKEN --as theirs     as the partner")]
+    Share {
+        #[arg(required_unless_present = "import", conflicts_with = "import", requires = "with")]
+        bucket: Option<String>,
+        /// The account that may read
+        #[arg(long, value_name = "ACCOUNT", requires = "bucket")]
+        with: Option<String>,
+        /// A token that was made for this account
+        #[arg(long, value_name = "TOKEN", requires = "name")]
+        import: Option<String>,
+        /// The name that the bucket gets here
+        #[arg(long = "as", value_name = "BUCKET", requires = "import")]
+        name: Option<String>,
     },
     /// Delete an object
     Rm {
@@ -252,6 +301,30 @@ pub enum AdminCommand {
 }
 
 #[derive(Args)]
+#[command(after_help = "\
+Example:
+  DBQS_S3_ACCESS_KEY=... DBQS_S3_SECRET_KEY=... dbqs s3 --listen 127.0.0.1:9000")]
+pub struct Gateway {
+    #[arg(long, default_value = "127.0.0.1:9000", value_name = "HOST:PORT")]
+    pub listen: String,
+    /// Keys in the format of ~/.aws/credentials [default: DBQS_S3_ACCESS_KEY and DBQS_S3_SECRET_KEY]
+    #[arg(long, value_name = "FILE")]
+    pub credentials: Option<PathBuf>,
+    /// Take the host BUCKET.DOMAIN to name a bucket
+    #[arg(long = "domain", value_name = "DOMAIN")]
+    pub domains: Vec<String>,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+    /// For a parent that the gateway must not outlive
+    #[arg(long, hide = true)]
+    pub until_stdin_closes: bool,
+}
+
+#[derive(Args)]
 pub struct NewFolder {
     /// A new or empty folder for the server
     #[arg(long, value_name = "NEWDIR")]
@@ -269,7 +342,7 @@ pub struct Dev {
     /// How many servers a new cluster has [default: 5]
     #[arg(long, value_parser = value_parser!(u16).range(1..=64))]
     pub nodes: Option<u16>,
-    /// In a new cluster, server i listens on this port plus i [default: 7400]
+    /// In a new cluster, S3 is at this port, and server i at this port plus i [default: 7400]
     #[arg(long)]
     pub port: Option<u16>,
 }
@@ -305,6 +378,13 @@ pub struct ObjectPath {
     pub key: String,
 }
 
+/// A bucket, with a key or the start of one if a slash follows it.
+#[derive(Clone)]
+pub struct Prefix {
+    pub bucket: String,
+    pub key: Option<String>,
+}
+
 #[derive(Clone)]
 pub struct ServerSpec {
     pub name: String,
@@ -320,6 +400,13 @@ fn timeout(text: &str) -> Result<Duration, &'static str> {
     parsed.ok_or("expected a duration such as 500ms, 30s or 5m")
 }
 
+fn range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
+    let parsed = text.split_once('-').and_then(|(first, last)| {
+        Some(first.parse().ok()?..=if last.is_empty() { u64::MAX } else { last.parse().ok()? })
+    });
+    parsed.filter(|range| !range.is_empty()).ok_or("expected A-B, with A no greater than B")
+}
+
 pub fn setting(text: &str) -> Result<String, dbqs_config::PolicyError> {
     Policy::default().set(text).map(|()| text.into())
 }
@@ -333,12 +420,42 @@ pub fn weight(text: &str) -> Result<u16, BadField> {
     weight.ok_or_else(|| BadField::Weight(text.into()))
 }
 
-impl FromStr for ObjectPath {
-    type Err = &'static str;
+impl FromStr for Prefix {
+    type Err = std::convert::Infallible;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (bucket, key) = text.split_once('/').ok_or("write a bucket, a slash and a key")?;
-        Ok(Self { bucket: bucket.into(), key: key.into() })
+        let (bucket, key) =
+            text.split_once('/').map_or((text, None), |(bucket, key)| (bucket, Some(key)));
+        Ok(Self { bucket: bucket.into(), key: key.map(String::from) })
+    }
+}
+
+impl Prefix {
+    pub fn into_object(self) -> Result<ObjectPath, Exit> {
+        let missing = || {
+            Exit::Usage(format!(
+                "{:?} names no object: write a bucket, a slash and a key",
+                self.bucket
+            ))
+        };
+        Ok(ObjectPath { key: self.key.ok_or_else(missing)?, bucket: self.bucket })
+    }
+
+    /// What the keys in this folder begin with.
+    pub fn folder(&self) -> String {
+        match self.key.as_deref().unwrap_or_default() {
+            key if key.is_empty() || key.ends_with('/') => key.into(),
+            key => format!("{key}/"),
+        }
+    }
+}
+
+impl FromStr for ObjectPath {
+    type Err = Exit;
+
+    fn from_str(text: &str) -> Result<Self, Exit> {
+        let Ok(prefix) = text.parse::<Prefix>();
+        prefix.into_object()
     }
 }
 

@@ -9,7 +9,7 @@ use crate::{arguments::Global, signals};
 
 const DEV_PROFILE: &str = "./dbqs-dev/client.toml";
 
-fn find_profile(global: &Global) -> Result<PathBuf> {
+pub fn find_profile(global: &Global) -> Result<PathBuf> {
     if let Some(profile) = &global.profile {
         return Ok(profile.clone());
     }

@@ -10,6 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use dbqs_client::internal;
 use dbqs_config::Configuration;
+use dbqs_s3::Credentials;
 use futures_util::future::{join_all, select_all};
 use tokio::process::{Child, Command};
 
@@ -40,19 +41,43 @@ struct Server {
 
 pub async fn run(options: Dev, global: &Global) -> Result<()> {
     let mut stop = std::pin::pin!(signals::stop_requested(false)?);
-    let servers = prepare(&options)?;
+    let (servers, s3_address) = prepare(&options)?;
+    let listener = tokio::net::TcpListener::bind(&s3_address).await?;
+    let credentials = credentials(&options.dir)?;
+    let s3 = credentials.first().map(|keys| advice(&s3_address, keys)).unwrap_or_default();
+    let gateway = dbqs_s3::Options { credentials, domains: Vec::new(), tls: None };
+    let client = connect::open(global, &options.dir.join(init::PROFILE)).await?;
     let mut children =
         servers.iter().map(|it| spawn(&it.folder, global)).collect::<Result<Vec<_>>>()?;
     // `wait` would close them, and that is the signal to stop.
     let lifelines: Vec<_> = children.iter_mut().map(|child| child.stdin.take()).collect();
     let result = tokio::select! {
         () = &mut stop => Ok(()),
-        result = supervise(&options.dir, &servers, &mut children, global) => result,
+        result = supervise(&options.dir, &servers, &mut children, &s3, global) => result,
+        () = dbqs_s3::serve(client, listener, gateway, std::future::pending()) => Ok(()),
     };
     drop(lifelines);
     let stopped = join_all(children.iter_mut().map(Child::wait));
     tokio::time::timeout(STOP_PATIENCE, stopped).await.context("the servers did not stop")?;
     result
+}
+
+/// Random, and kept with the cluster.
+fn credentials(dir: &Path) -> Result<Vec<Credentials>> {
+    let path = dir.join("s3-credentials");
+    if !path.exists() {
+        dbqs_files::create(&path, Credentials::generate().render().as_bytes())?;
+    }
+    Ok(Credentials::read(&path)?)
+}
+
+fn advice(address: &str, Credentials { access_key, secret_key }: &Credentials) -> String {
+    format!(
+        "S3 is at http://{address}:\n\n  \
+         export AWS_ACCESS_KEY_ID={access_key}\n  \
+         export AWS_SECRET_ACCESS_KEY={secret_key}\n  \
+         aws --endpoint-url http://{address} s3 ls"
+    )
 }
 
 fn check_free(address: &str) -> Result<()> {
@@ -63,13 +88,14 @@ fn check_free(address: &str) -> Result<()> {
     })
 }
 
-/// Creates the cluster unless it exists, and gives its servers.
-fn prepare(options: &Dev) -> Result<Vec<Server>> {
+/// Creates the cluster unless it exists, and gives its servers and the address for S3.
+fn prepare(options: &Dev) -> Result<(Vec<Server>, String)> {
     let profile = options.dir.join(init::PROFILE);
     if !profile.exists() {
         let count = options.nodes.unwrap_or(DEFAULT_NODES);
         let servers = init::local_servers(count, options.port.unwrap_or(DEFAULT_PORT))?;
         servers.iter().try_for_each(|server| check_free(&server.address))?;
+        check_free(&format!("127.0.0.1:{}", options.port.unwrap_or(DEFAULT_PORT)))?;
         let mut settings = SETTINGS.map(String::from).to_vec();
         if count < 4 {
             eprintln!("warning: with fewer than 4 servers, the cluster tolerates no fault");
@@ -91,7 +117,9 @@ fn prepare(options: &Dev) -> Result<Vec<Server>> {
         );
     }
     servers.iter().try_for_each(|server| check_free(&server.address))?;
-    Ok(servers)
+    let s3_address =
+        format!("127.0.0.1:{}", first_port.map_or(DEFAULT_PORT, |port| port.saturating_sub(1)));
+    check_free(&s3_address).map(|()| (servers, s3_address))
 }
 
 fn local_servers(dir: &Path, configuration: &Configuration) -> Vec<Server> {
@@ -118,6 +146,7 @@ async fn supervise(
     dir: &Path,
     servers: &[Server],
     children: &mut [Child],
+    s3: &str,
     global: &Global,
 ) -> Result<()> {
     let waits = children.iter_mut().zip(servers).map(|(child, server)| {
@@ -125,7 +154,7 @@ async fn supervise(
     });
     let mut running = select_all(waits);
     tokio::select! {
-        greeted = greet(dir, servers, global) => greeted?,
+        greeted = greet(dir, servers, s3, global) => greeted?,
         ((_, folder), ..) = &mut running => bail!("the server in {folder} did not start"),
     }
     loop {
@@ -136,7 +165,7 @@ async fn supervise(
     }
 }
 
-async fn greet(dir: &Path, servers: &[Server], global: &Global) -> Result<()> {
+async fn greet(dir: &Path, servers: &[Server], s3: &str, global: &Global) -> Result<()> {
     let profile = dir.join(init::PROFILE);
     let client = connect::open(global, &profile).await?;
     let bucket = client.bucket("hello")?;
@@ -155,6 +184,7 @@ async fn greet(dir: &Path, servers: &[Server], global: &Global) -> Result<()> {
          {program} get docs/readme\n  \
          {program} status\n  \
          curl http://{status}/status\n\n\
+         {s3}\n\n\
          Ctrl-C stops the cluster. Its data stays.",
         count = servers.len(),
         dir = dir.display(),

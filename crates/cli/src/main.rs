@@ -6,6 +6,7 @@ mod connect;
 mod dev;
 mod epochs;
 mod exit;
+mod gateway;
 mod init;
 mod objects;
 mod output;
@@ -41,7 +42,8 @@ fn main() -> ExitCode {
 fn start_logging(arguments: &Arguments) {
     let default = match arguments.command {
         Command::Node { .. } => "warn,dbqs=info",
-        _ => "error,dbqs=warn",
+        // s3s takes every "not found" for an error.
+        _ => "error,dbqs=warn,s3s=off",
     };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| default.into());
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
@@ -64,6 +66,7 @@ async fn run(command: Command, global: &Global) -> Result<()> {
         Command::Objects(command) => {
             connect::with_client(global, async |client| objects::run(client, command).await).await
         }
+        Command::S3(options) => gateway::run(options, global).await,
         Command::Admin(options) => admin::run(options, global).await,
         Command::Keygen { folder } => init::keygen(&folder),
         Command::Submit { file } => submit::command(&file, global).await,

@@ -4,17 +4,18 @@
 
 mod follower;
 mod rejection;
+mod requester;
 
 use std::{sync::Arc, time::Duration};
 
-use dbqs_aggregator::Lease;
-use dbqs_config::{Configuration, Freshness, Peer, Post, Time, follow};
-use dbqs_crypto::{PublicKey, Rng, SecretKey};
+use dbqs_config::{Configuration, Peer, Post, Time, follow};
+use dbqs_crypto::{PublicKey, Rng, SecretKey, Signed};
 use dbqs_dht::{
-    binding::EpochKeys,
-    client::{Context, Failure, Operations, Outcome, Task, Ticket, Trouble},
+    access::ReadToken,
+    client::{Failure, Outcome, Task, Ticket, Trouble},
 };
 use dbqs_wire::{Body, Envelope, Outbox, Transmit};
+pub use requester::{Means, Requester};
 
 use self::{follower::Follower, rejection::Rejection};
 
@@ -47,11 +48,7 @@ pub struct ClientCore {
     account: PublicKey,
     follower: Follower,
     rejection: Rejection,
-    lease: Lease,
-    operations: Operations,
-    epoch_keys: EpochKeys,
-    /// Whether operations could go on when they last tried.
-    was_fresh: bool,
+    requester: Requester,
     /// Whether to keep asking for new epochs while idle.
     pub watching: bool,
     rng: Rng,
@@ -74,10 +71,7 @@ impl ClientCore {
             account: key.public(),
             follower: Follower::new(authority, remembered),
             rejection: Rejection::default(),
-            lease: Lease::default(),
-            operations: Operations::new(key),
-            epoch_keys: EpochKeys::default(),
-            was_fresh: false,
+            requester: Requester::new(key),
             watching: false,
             rng,
             out: Outbox { tip, ..Outbox::default() },
@@ -95,18 +89,20 @@ impl ClientCore {
 
     /// Whether the answers of this epoch's servers can be trusted now.
     pub fn is_fresh(&self, now: Time) -> bool {
-        self.configuration().is_some_and(|configuration| match configuration.policy().freshness {
-            Freshness::Lease => self.lease.holds(now, configuration.tip()),
-            // Each answer proves it by itself.
-            Freshness::Forgetting => true,
-        })
+        self.configuration()
+            .is_some_and(|configuration| self.requester.is_fresh(now, configuration))
+    }
+
+    /// It is shown with every request for its bucket.
+    pub fn add_token(&mut self, token: Signed<ReadToken>) {
+        self.requester.operations.tokens.push(token);
     }
 
     pub fn start(&mut self, now: Time, ticket: Ticket, task: Task, timeout: Duration) {
         if !self.is_waiting() {
             self.last_progress = now;
         }
-        self.operations.start(ticket, task, now.saturating_add(timeout), &mut self.rng);
+        self.requester.start(now, ticket, task, timeout, &mut self.rng);
     }
 
     pub fn post(&mut self, to: Peer, body: Body) {
@@ -116,7 +112,7 @@ impl ClientCore {
     pub fn handle_connected(&mut self, now: Time, peer: Peer, again: bool) {
         self.follower.handle_connected(peer, &mut self.out);
         if again && let Some(server) = self.configuration().and_then(|it| it.peer_id(&peer.key)) {
-            self.operations.handle_reconnected(now, server);
+            self.requester.operations.handle_reconnected(now, server);
         }
     }
 
@@ -135,20 +131,18 @@ impl ClientCore {
             other => Some(other),
         };
         self.follower.handle_tip(now, from, tip, &mut self.out);
-        let Some(configuration) = self.follower.current() else { return };
-        let Some(server) = configuration.peer_id(&from.key) else { return };
-        self.operations.handle_heard(now, server);
-        self.lease.handle_heard(server);
+        let Some(configuration) =
+            self.follower.current().filter(|it| it.peer_id(&from.key).is_some())
+        else {
+            return;
+        };
+        self.requester.handle_heard(now, configuration, from);
         match body {
             None => {}
-            Some(Body::Reply(reply)) => {
-                self.while_fresh(now, |operations, cx| {
-                    operations.handle_reply(cx, server, tip, reply)
-                });
-            }
+            Some(Body::Reply(reply)) => self
+                .request(now, |requester, means| requester.handle_reply(means, from, tip, reply)),
             Some(Body::Freshness(message)) => {
-                // It may be for an epoch that we have just left, so nobody is blamed.
-                self.lease.handle_message(configuration, from, message).ok();
+                self.requester.handle_freshness(configuration, from, message)
             }
             Some(body) => self.events.push(Event::Other(from, Envelope { tip, body }.into())),
         }
@@ -160,11 +154,13 @@ impl ClientCore {
 
     pub fn handle_tick(&mut self, now: Time) {
         self.last_tick = now;
-        self.while_fresh(now, Operations::handle_tick);
+        self.request(now, Requester::handle_tick);
         let configuration = self.follower.current().map(Arc::as_ref);
-        self.operations.expire(now, configuration.filter(|_| self.was_fresh));
+        if configuration.is_none() {
+            self.requester.operations.expire(now, None);
+        }
         if self.rejection.is_certain(configuration) {
-            self.operations.fail_all();
+            self.requester.operations.fail_all();
             self.rejection = Rejection::default();
             self.events.push(Event::Rejected);
         }
@@ -179,14 +175,19 @@ impl ClientCore {
     }
 
     pub fn poll_output(&mut self, now: Time) -> Output {
-        if let Some(configuration) = self.follower.current().filter(|it| self.needs_lease(it)) {
-            self.lease.poll(now, configuration, &mut self.rng, &mut self.out);
-        }
-        self.while_fresh(now, Operations::flush);
-        while let Some((ticket, mut outcome)) = self.operations.poll_finished() {
+        let is_account = self.configuration().is_some_and(|it| it.is_account(&self.account));
+        self.request(now, |requester, means| requester.flush(means, is_account));
+        while let Some((ticket, mut outcome)) =
+            self.requester.poll_finished(self.follower.current().map(Arc::as_ref))
+        {
             match &mut outcome {
                 Ok(_) => self.last_progress = now,
-                Err(failure) => self.explain(failure),
+                Err(Failure { trouble: trouble @ Trouble::NotFresh(_), .. })
+                    if !is_account && self.rejection.was_heard() =>
+                {
+                    *trouble = Trouble::NotAnAccount;
+                }
+                Err(_) => {}
             }
             self.events.push(Event::Finished(ticket, outcome));
         }
@@ -196,37 +197,15 @@ impl ClientCore {
         }
     }
 
-    fn needs_lease(&self, configuration: &Configuration) -> bool {
-        configuration.policy().freshness == Freshness::Lease
-            && configuration.is_account(&self.account)
-    }
-
-    /// Adds what operations cannot know about why no configuration was fresh.
-    fn explain(&self, failure: &mut Failure) {
-        let Trouble::NotFresh(silent) = &mut failure.trouble else { return };
-        match self.configuration() {
-            Some(configuration) if configuration.is_account(&self.account) => {
-                let members = self.lease.silent_members(configuration).into_iter();
-                silent.extend(members.map(|member| configuration.name_of(member)));
-                silent.sort();
-            }
-            _ if self.rejection.was_heard() => failure.trouble = Trouble::NotAnAccount,
-            _ => {}
-        }
-    }
-
     fn is_waiting(&self) -> bool {
-        !self.operations.is_idle()
-            || self
-                .configuration()
-                .is_none_or(|it| self.needs_lease(it) && self.lease.is_challenging())
+        !self.requester.operations.is_idle()
+            || self.requester.is_challenging()
+            || self.configuration().is_none()
     }
 
     fn enter(&mut self, now: Time, configuration: Arc<Configuration>) {
         self.out.tip = configuration.tip();
-        self.operations.restart_phases();
-        self.epoch_keys = EpochKeys::default();
-        self.lease.enter(now, &configuration);
+        self.requester.enter(now, &configuration);
         self.events.push(Event::NewConfiguration(configuration));
     }
 
@@ -235,15 +214,13 @@ impl ClientCore {
         self.events.push(Event::Lost);
     }
 
-    /// The one door to the operations: without a fresh configuration, no phase starts or completes.
-    fn while_fresh(&mut self, now: Time, work: impl FnOnce(&mut Operations, &mut Context)) {
-        let fresh = self.is_fresh(now);
-        if std::mem::replace(&mut self.was_fresh, fresh) && !fresh {
-            self.operations.restart_phases();
-        }
-        if let Some(configuration) = self.follower.current().filter(|_| fresh) {
-            let Self { operations, epoch_keys, rng, out, .. } = self;
-            work(operations, &mut Context { now, configuration, epoch_keys, rng, out });
+    /// Without a configuration there is nobody to ask.
+    fn request(&mut self, now: Time, work: impl FnOnce(&mut Requester, Means)) {
+        if let Some(configuration) = self.follower.current() {
+            work(
+                &mut self.requester,
+                Means { now, configuration, rng: &mut self.rng, out: &mut self.out },
+            );
         }
     }
 }

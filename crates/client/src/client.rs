@@ -1,14 +1,21 @@
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use dbqs_crypto::{PublicKey, SecretKey};
-use dbqs_dht::client::{Done, Failure, Found, Task, Trouble};
+use dbqs_dht::{
+    client::{Done, Failure, Found, Task, Trouble},
+    jobs::Job,
+    manifest::CHUNK_BYTES,
+};
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::{
     Bucket, Error, Result,
     driver::{self, Input},
+    namespace::{Namespace, check_bucket_name},
     profile::Profile,
     remembered,
+    share::Shares,
 };
 
 /// Calls beyond this many bytes in flight wait their turn. Each call counts for a share too.
@@ -27,6 +34,7 @@ pub(crate) struct Shared {
     pub account: PublicKey,
     pub seeds: Vec<String>,
     pub driver: driver::Handle,
+    pub shares: Shares,
     in_flight: Semaphore,
 }
 
@@ -65,9 +73,10 @@ impl ClientBuilder {
             let cause = "`servers` lists no address; add one, or give a seed";
             return Err(dbqs_files::FileError::new(path, cause).into());
         }
+        let shares = Shares::load(path, &profile, &driver)?;
         let Profile { key, seeds, .. } = profile;
         let in_flight = Semaphore::new(BYTES_IN_FLIGHT);
-        let shared = Shared { account: key.public(), key, seeds, driver, in_flight };
+        let shared = Shared { account: key.public(), key, seeds, driver, shares, in_flight };
         Ok(Client { shared: Arc::new(shared), timeout: self.timeout })
     }
 }
@@ -89,10 +98,13 @@ impl Client {
         Self { shared: self.shared.clone(), timeout }
     }
 
-    /// One of the account's buckets. It needs no creating. A name is 1 to 63 letters, digits, `-`,
+    /// One of the account's buckets, which needs no creating, or one that it has imported. A name is 1 to 63 letters, digits, `-`,
     /// `_` or `.`, and starts with a letter or digit.
     pub fn bucket(&self, name: &str) -> Result<Bucket> {
-        Bucket::new(self.clone(), name)
+        check_bucket_name(name)?;
+        let namespace =
+            self.shared.shares.get(name).unwrap_or_else(|| Namespace::own(&self.shared.key, name));
+        Ok(Bucket::new(self.clone(), name, namespace))
     }
 
     /// Closes the connections of this client and all its clones.
@@ -108,6 +120,7 @@ impl Client {
     pub(crate) async fn run(&self, task: Task) -> Result<Done> {
         let bytes = match &task {
             Task::Write { draft, .. } => draft.header().length as usize,
+            Task::Fetch(_) => CHUNK_BYTES,
             _ => 0,
         };
         let started = dbqs_net::now();
@@ -119,6 +132,19 @@ impl Client {
         self.shared.driver.inputs.send(start).map_err(|_| Error::Closed)?;
         let outcome = outcome.await.map_err(|_| Error::Closed)?;
         outcome.map_err(|failure| Error::from_failure(failure, &self.shared.seeds))
+    }
+
+    pub(crate) async fn run_job<J: Job>(&self, mut job: J) -> Result<J::Output> {
+        let mut running = FuturesUnordered::new();
+        loop {
+            while let Some((step, task)) = job.poll_task() {
+                running.push(async move { (step, self.run(task).await) });
+            }
+            let Some((step, done)) = running.next().await else { return Ok(job.finish()) };
+            job.handle_done(step, done?).map_err(|trouble| {
+                Error::from_failure(Failure { trouble, outcome_unknown: false }, &[])
+            })?;
+        }
     }
 
     /// Waits behind this client's other calls, for no longer than the time-out.

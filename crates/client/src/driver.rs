@@ -4,8 +4,11 @@ use std::{collections::HashMap, path::PathBuf, sync::Arc, time::Duration};
 
 use dbqs_client_core::{ClientCore, Event};
 use dbqs_config::{Configuration, Peer};
-use dbqs_crypto::PublicKey;
-use dbqs_dht::client::{Outcome, Task, Ticket};
+use dbqs_crypto::{PublicKey, Signed};
+use dbqs_dht::{
+    access::ReadToken,
+    client::{Outcome, Task, Ticket},
+};
 use dbqs_net::{Transport, now};
 use dbqs_wire::{Body, Envelope, Transmit};
 use tokio::{
@@ -23,6 +26,7 @@ const NOTICES_KEPT: usize = 1024;
 pub enum Input {
     Start { task: Box<Task>, timeout: Duration, done: oneshot::Sender<Outcome> },
     Post(Peer, Box<Body>),
+    AddToken(Box<Signed<ReadToken>>),
     Network(dbqs_net::Event),
     Close(Option<oneshot::Sender<()>>),
 }
@@ -122,6 +126,7 @@ impl Driver {
                         self.waiting.insert(Ticket(self.last_ticket), done);
                         self.core.start(now(), Ticket(self.last_ticket), *task, timeout);
                     }
+                    Input::AddToken(token) => self.core.add_token(*token),
                     Input::Post(to, body) => self.core.post(to, *body),
                     Input::Network(dbqs_net::Event::Connected { peer, again }) => {
                         self.core.handle_connected(now(), peer, again);

@@ -66,6 +66,19 @@ pub enum Error {
     /// version. The outcome is unknown; writing again is safe.
     #[error("this handle is not the key's only writer{}", unknown(true))]
     OtherWriter,
+    /// The object was overwritten or deleted while it was being read, longer ago than the
+    /// cluster's `gc_grace`. All that was handed over before is of the old version.
+    #[error("the object was overwritten or deleted during the download; read it again")]
+    Changed,
+    /// A quorum says that a piece of a current object does not exist, as may follow a recovery.
+    #[error("a piece of the object is missing from the cluster; write the object again")]
+    PieceMissing,
+    /// The upload stood still for longer than the cluster's `upload_lease`. Nothing was written.
+    #[error("the upload has expired, and its pieces have been collected; upload it again")]
+    UploadExpired,
+    /// The bucket belongs to another account, which has shared it for reading.
+    #[error("the bucket is shared for reading only")]
+    ReadOnly,
     /// The account signed something that this SDK cannot read or follow.
     #[error("the object is signed by its owner, but {0}")]
     Unusable(&'static str),
@@ -143,6 +156,7 @@ impl Error {
             }
             Trouble::NotAnAccount => Self::UnknownAccount { outcome_unknown },
             Trouble::Queued => Self::Busy,
+            Trouble::ChunkLost => Self::UploadExpired,
             Trouble::OtherWriter => Self::OtherWriter,
             Trouble::VersionsExhausted => Self::Unusable("no version can follow its own"),
         }

@@ -1,14 +1,19 @@
-//! For the `dbqs` command only. Nothing here is part of the SDK, and any of it may change.
+//! For the `dbqs` command and the S3 gateway. Nothing here is part of the SDK, and any of it may change.
 #![allow(missing_docs)]
 
 use std::{path::Path, sync::Arc};
 
 use dbqs_config::{Configuration, Peer};
-use dbqs_dht::client::{Failure, Trouble};
+use dbqs_dht::{
+    client::{Failure, Trouble},
+    manifest,
+};
 use dbqs_wire::Body;
 use tokio::sync::broadcast;
 
-use crate::{Client, Error, Result, driver::Input, remembered};
+use crate::{
+    Bucket, Bytes, Client, Error, Result, Upload, driver::Input, namespace::Namespace, remembered,
+};
 pub use crate::{driver::Notice, profile::Profile};
 
 /// Messages to and from servers, past the SDK's own operations.
@@ -67,4 +72,24 @@ pub fn remember(profile: &Path, configuration: &Configuration) {
 /// The configuration that is stored beside a profile, without asking any server.
 pub fn recall(profile: &Path) -> Result<Option<Configuration>> {
     Ok(remembered::load(&remembered::path_for(profile), Profile::read(profile)?.authority))
+}
+
+/// A bucket that users cannot name, and that listings of buckets leave out.
+pub fn reserved_bucket(client: &Client, purpose: &str) -> Bucket {
+    let name = format!(".{purpose}");
+    Bucket::new(client.clone(), &name, Namespace::own(&client.shared.key, &name))
+}
+
+/// Stores what was written as a part of a later upload to the same key, and describes it. The part
+/// lasts for the cluster's `upload_lease`.
+pub async fn into_part(upload: Upload) -> Result<Bytes> {
+    Ok(manifest::encode(&upload.writer.finish(manifest::LINKS_PER_RECORD).await?))
+}
+
+/// For an upload to which nothing has been written.
+pub async fn append_part(upload: &mut Upload, part: &[u8]) -> Result<()> {
+    upload
+        .writer
+        .append(manifest::decode(part).or(Err(Error::Unusable("its part is malformed")))?)
+        .await
 }

@@ -15,29 +15,39 @@
 //! # }
 //! ```
 //!
+//! Values of any size stream through [`Bucket::put_stream`] and [`Bucket::open`].
+//!
 //! It needs a tokio runtime with I/O and time enabled.
 #![warn(missing_docs)]
 
 mod blob;
 mod bucket;
 mod client;
+mod download;
 mod driver;
 mod epochs;
 mod error;
 #[doc(hidden)]
 pub mod internal;
+mod list;
+mod namespace;
 mod object;
 mod only_writer;
 mod profile;
 mod remembered;
+mod share;
+mod upload;
 
-pub use blob::BlobId;
+pub use blob::{Blob, BlobId};
 pub use bucket::Bucket;
 pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder};
+pub use download::Download;
 pub use epochs::{Epoch, Server, ServerState};
 pub use error::{Error, ServerProblem};
+pub use list::{ListEntry, ListOptions};
 pub use object::{Location, Metadata, Object, ObjectInfo, ReplicaState, Version};
+pub use upload::Upload;
 
 /// The result of any call to the SDK.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

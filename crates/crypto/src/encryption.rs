@@ -1,7 +1,7 @@
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
-use crate::{Hash, Invalid, SecretKey, keys::derive};
+use crate::{Hash, Invalid, PublicKey, SecretKey, keys::derive};
 
 const SALT_BYTES: usize = 24;
 const TAG_BYTES: usize = 16;
@@ -17,6 +17,27 @@ impl EncryptionKey {
 
     pub fn for_bucket(account: &SecretKey, bucket: &str) -> Self {
         Self(account.derive("dbqs bucket key", bucket.as_bytes()))
+    }
+
+    /// This key, encrypted so that only `sender` and `receiver` can open it.
+    pub fn wrap(
+        &self,
+        context: &Hash,
+        sender: &SecretKey,
+        receiver: &PublicKey,
+        salt: [u8; SALT_BYTES],
+    ) -> Result<Vec<u8>, Invalid> {
+        Self(sender.agree(receiver)?).encrypt(context, &*self.0, salt)
+    }
+
+    pub fn unwrap(
+        context: &Hash,
+        sender: &PublicKey,
+        receiver: &SecretKey,
+        wrapped: Vec<u8>,
+    ) -> Result<Self, Invalid> {
+        let plain = Zeroizing::new(Self(receiver.agree(sender)?).decrypt(context, wrapped)?);
+        Ok(Self(Zeroizing::new(plain.as_slice().try_into().or(Err(Invalid))?)))
     }
 
     fn cipher(&self, salt: &[u8]) -> Result<(LessSafeKey, Nonce), Invalid> {

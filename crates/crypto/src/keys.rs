@@ -58,6 +58,13 @@ impl SecretKey {
         Signature(self.0.sign(&digest.0).to_bytes())
     }
 
+    /// A secret that only this key's holder and `other`'s can compute, by X25519.
+    pub(crate) fn agree(&self, other: &PublicKey) -> Result<Zeroizing<[u8; 32]>, Invalid> {
+        let other =
+            VerifyingKey::from_bytes(&other.0).ok().filter(|key| !key.is_weak()).ok_or(Invalid)?;
+        Ok(Zeroizing::new(other.to_montgomery().mul_clamped(self.0.to_scalar_bytes()).to_bytes()))
+    }
+
     /// A secret for another use, which reveals nothing of this key.
     pub fn derive(&self, domain: &str, label: &[u8]) -> Zeroizing<[u8; 32]> {
         derive(domain, self.seed(), label)

@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub use read::{Format, Parsed, read_key, read_text, read_toml, warn_if_shared};
+pub use read::{Format, Parsed, read_key, read_text, read_toml, unknown_key, warn_if_shared};
 pub use write::{StagedFolder, create, create_private_folder, quote, replace};
 
 /// One line that names the file, and the cause.

@@ -50,11 +50,16 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
 /// Rewrites serde's "unknown field `a`, expected one of `b`, `c`".
 fn nearest_key(message: &str) -> Option<String> {
     let mut quoted = message.strip_prefix("unknown field")?.split('`').skip(1).step_by(2);
-    let unknown = quoted.next()?;
-    let nearest = quoted.min_by_key(|known| strsim::levenshtein(&unknown.to_lowercase(), known))?;
-    Some(format!("unknown key `{unknown}`; the nearest valid one is `{nearest}`"))
+    Some(unknown_key(quoted.next()?, quoted))
 }
 
+pub fn unknown_key<'a>(unknown: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
+    let distance = |valid: &&str| strsim::levenshtein(&unknown.to_lowercase(), valid);
+    let nearest = valid.into_iter().min_by_key(distance).unwrap_or_default();
+    // A line with a secret and no name must not be echoed.
+    let shown = if unknown.len() <= 32 { format!(" `{unknown}`") } else { String::new() };
+    format!("unknown key{shown}; the nearest valid one is `{nearest}`")
+}
 pub fn warn_if_shared(path: &Path) {
     if fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
         tracing::warn!(

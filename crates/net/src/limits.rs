@@ -6,7 +6,7 @@ pub const MAX_FRAME_BYTES: usize = 4 << 20;
 /// Longer frames get a stream of their own, so that short ones do not wait behind them.
 pub const BULK_FRAME_BYTES: usize = 64 << 10;
 /// For each connection: frames waiting to be sent. Further ones are dropped.
-pub const MAX_QUEUED_BYTES: usize = 64 << 20;
+pub const MAX_QUEUED_BYTES: usize = 40 << 20;
 /// For each connection: frames received and not yet handled. Then reading pauses.
 pub const MAX_UNHANDLED_BYTES: usize = 16 << 20;
 /// What a frame counts for beyond its bytes, so that empty ones are bounded too.

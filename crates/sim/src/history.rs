@@ -78,12 +78,28 @@ fn value(header: &Header) -> Value {
 }
 
 impl History {
-    pub fn call(&mut self, task: &Task) -> Ticket {
+    pub fn tick(&mut self) -> i64 {
         self.clock += 1;
-        let ticket = Ticket(self.clock as u64);
+        self.clock
+    }
+
+    /// For the last phase of a write whose version was chosen earlier.
+    pub fn backdate(&mut self, ticket: Ticket, began: i64) {
+        self.calls.get_mut(&ticket).into_iter().for_each(|(_, call)| call.began = began);
+    }
+
+    /// What a listing that has just ended showed of one key.
+    pub fn listed(&mut self, key: ObjectKey, began: i64, shown: Option<&Header>) {
+        let ended = self.tick();
+        let call = Call { began, ended: Some(ended), access: Access::Read(shown.and_then(value)) };
+        self.calls.insert(Ticket(ended as u64), (key, call));
+    }
+
+    pub fn call(&mut self, task: &Task) -> Ticket {
+        let ticket = Ticket(self.tick() as u64);
         let (key, access) = match task {
             Task::Read { target, .. } => (target.object_key(), Access::Read(None)),
-            Task::Write { draft, .. } => {
+            Task::Write { draft, .. } | Task::Store(draft) if draft.header().chunk().is_none() => {
                 (draft.header().object_key(), Access::Write(value(draft.header())))
             }
             _ => return ticket,

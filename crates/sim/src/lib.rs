@@ -6,6 +6,7 @@
 
 mod coverage;
 pub mod history;
+pub mod jobs;
 pub mod liar;
 mod network;
 mod operator;

@@ -7,6 +7,7 @@ use dbqs_config::{
     request::{Change, Message, Refusal, Request},
 };
 use dbqs_crypto::{Signed, codec, forward::ForwardKey};
+use dbqs_dht::object::{Chunk, SignedHeader, Stamp};
 use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_node::FORWARD_KEY_SECRET;
 use dbqs_store::{Store, Table};
@@ -154,9 +155,7 @@ impl World {
         let correct: Vec<_> =
             self.correct_servers().filter(|it| self.state(*it) == Some(State::Active)).collect();
         // The stamp leads the row. What follows may differ between equal blobs.
-        let stamp = |row: Option<bytes::Bytes>| {
-            row.map(|it| codec::decode_prefix::<dbqs_dht::object::Stamp>(&it))
-        };
+        let stamp = |row: Option<bytes::Bytes>| row.map(|it| codec::decode_prefix::<Stamp>(&it));
         correct.iter().find_map(|&holder| {
             store(holder).scan(Table::Headers, &[]).map(Result::unwrap).find_map(|(key, row)| {
                 let group =
@@ -169,6 +168,17 @@ impl World {
                     .iter()
                     .find(differs)
                     .map(|other| format!("n{holder} and n{other} differ on {:x}", key.slice(..4)))
+            })
+        })
+    }
+
+    /// What each correct server holds of large values.
+    pub fn chunks(&self) -> impl Iterator<Item = (usize, Chunk)> + '_ {
+        let members = self.correct_servers().filter(|it| self.state(*it) == Some(State::Active));
+        members.flat_map(|server| {
+            self.servers[server].machine.store.scan(Table::Headers, &[]).filter_map(move |row| {
+                let (_, signed): (Stamp, SignedHeader) = codec::decode(&row.unwrap().1).ok()?;
+                Some((server, signed.header.chunk()?.clone()))
             })
         })
     }

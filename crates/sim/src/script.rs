@@ -15,6 +15,9 @@ use crate::{
     liar::{Liar, Lie},
 };
 
+use crate::jobs::Runner;
+use dbqs_dht::{client::Trouble, jobs::Job, listing::Listing};
+
 impl World {
     pub const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -82,6 +85,22 @@ impl World {
     pub fn perform(&mut self, client: usize, task: Task) -> Outcome {
         let ticket = self.start(client, task, Self::TIMEOUT);
         self.finish(ticket)
+    }
+
+    pub fn run_job<J: Job>(&mut self, client: usize, job: J) -> Result<J::Output, Trouble> {
+        let mut runner = Runner::new(self, client, Self::TIMEOUT, job);
+        loop {
+            if let Some(result) = runner.poll(self) {
+                return result;
+            }
+            self.step(Duration::MAX);
+        }
+    }
+
+    /// Of all keys.
+    pub fn listing(&self, delimiter: Option<&str>, limit: u32) -> Listing {
+        let (account, delimiter) = (self.cluster.account.public(), delimiter.map(String::from));
+        Listing { account, prefix: "bucket/".into(), delimiter, start: Vec::new(), limit }
     }
 
     pub fn put(

@@ -6,13 +6,17 @@ use bytes::Bytes;
 use dbqs_config::Time;
 use dbqs_crypto::Hash;
 use dbqs_dht::{
-    client::{Done, Task, Ticket},
+    client::{Done, Item, Task, Ticket, Trouble},
     message::Target,
     object::{Draft, Version},
 };
 use rand::Rng as _;
 
-use crate::{Host, Violation, World, millis};
+use crate::{
+    Host, Violation, World,
+    jobs::{Download, Downloaded, ListAll, Runner, Upload},
+    millis,
+};
 
 const BLOBS: u64 = 3;
 /// Only the first client writes it, in one round where it can.
@@ -24,12 +28,16 @@ pub struct Workload {
     clients: Vec<Activity>,
     values: u64,
     solo_version: Option<Version>,
+    /// The share of operations that are uploads, downloads and listings.
+    pub jobs: f64,
 }
 
-#[derive(Clone, Copy)]
 enum Activity {
     RestingUntil(Time),
     Running { ticket: Ticket, writes_solo: bool },
+    Uploading(Runner<Upload>),
+    Downloading(Runner<Download>),
+    Listing(Runner<ListAll>),
 }
 
 fn blob(number: u64) -> Bytes {
@@ -38,8 +46,8 @@ fn blob(number: u64) -> Bytes {
 
 impl Workload {
     pub fn new(world: &World, keys: usize, longest_pause: Duration) -> Self {
-        let clients = vec![Activity::RestingUntil(Time::ZERO); world.clients.len()];
-        Self { keys, longest_pause, clients, values: 0, solo_version: None }
+        let clients = world.clients.iter().map(|_| Activity::RestingUntil(Time::ZERO)).collect();
+        Self { keys, longest_pause, clients, values: 0, solo_version: None, jobs: 0.0 }
     }
 
     /// Stops driving the last client, and gives its number.
@@ -51,35 +59,100 @@ impl Workload {
     pub fn run_for(&mut self, world: &mut World, duration: Duration) {
         let limit = world.now() + duration;
         while world.step(limit) {
-            (0..self.clients.len()).for_each(|client| self.drive(world, client));
+            (0..self.clients.len()).for_each(|client| _ = self.drive(world, client));
         }
     }
 
-    fn drive(&mut self, world: &mut World, client: usize) {
-        match self.clients[client] {
-            Activity::RestingUntil(until)
-                if until <= world.now() && !world.is_paused(Host::Client(client)) =>
-            {
-                let (task, writes_solo) = self.draw(world, client);
-                // Some give up early, as a client that crashes would, and leave a write half done.
-                let timeout = millis([15, 150, 3000, 3000][world.rng.gen_range(0..4)]);
-                let ticket = world.start(client, task, timeout);
-                self.clients[client] = Activity::Running { ticket, writes_solo };
-            }
-            Activity::RestingUntil(_) => {}
-            Activity::Running { ticket, writes_solo } => {
-                let Some(outcome) = world.take_outcome(ticket) else { return };
-                match outcome {
-                    Ok(Done::Written(version)) if writes_solo => self.solo_version = Some(version),
-                    Err(failure) if failure.outcome_unknown => {
-                        world.count("write of unknown outcome")
-                    }
-                    _ => {}
+    fn drive(&mut self, world: &mut World, client: usize) -> Option<()> {
+        if world.is_paused(Host::Client(client)) {
+            return None;
+        }
+        match &mut self.clients[client] {
+            Activity::RestingUntil(until) => {
+                if *until <= world.now() {
+                    self.clients[client] = self.begin(world, client);
                 }
-                let pause = world.rng.gen_range(Duration::ZERO..=self.longest_pause);
-                self.clients[client] = Activity::RestingUntil(world.now() + pause);
+                return None;
+            }
+            Activity::Running { ticket, writes_solo } => match world.take_outcome(*ticket)? {
+                Ok(Done::Written(version)) if *writes_solo => self.solo_version = Some(version),
+                Err(failure) if failure.outcome_unknown => world.count("write of unknown outcome"),
+                _ => {}
+            },
+            Activity::Uploading(runner) => match runner.poll(world)? {
+                Ok(_) => world.count("upload committed"),
+                Err(Trouble::ChunkLost) => world.count("upload expired"),
+                Err(_) => world.count("upload abandoned"),
+            },
+            Activity::Downloading(runner) => match runner.poll(world)? {
+                Ok(Downloaded::ChunkMissing) => panic!("a committed object lacks a chunk"),
+                Ok(Downloaded::Replaced) => world.count("download overtaken by collection"),
+                Ok(Downloaded::Pieces(pieces)) if !pieces.is_empty() => world.count("download"),
+                _ => {}
+            },
+            Activity::Listing(runner) => {
+                let began = runner.began;
+                runner
+                    .poll(world)?
+                    .into_iter()
+                    .for_each(|items| self.note_listing(world, began, items));
             }
         }
+        let pause = world.rng.gen_range(Duration::ZERO..=self.longest_pause);
+        self.clients[client] = Activity::RestingUntil(world.now() + pause);
+        Some(())
+    }
+
+    fn begin(&mut self, world: &mut World, client: usize) -> Activity {
+        // Some give up early, as a client that crashes would, and leave a write half done.
+        let timeout = millis([15, 150, 3000, 3000][world.rng.gen_range(0..4)]);
+        if !world.rng.gen_bool(self.jobs) {
+            let (task, writes_solo) = self.draw(world, client);
+            return Activity::Running { ticket: world.start(client, task, timeout), writes_solo };
+        }
+        // Few keys, so that uploads race with each other and with collection.
+        let key = format!("key{}", world.rng.gen_range(0..self.keys.min(2)));
+        let name = world.name(&key);
+        match world.rng.gen_range(0..5) {
+            0 | 1 => {
+                let pieces =
+                    (0..world.rng.gen_range(1..4)).map(|_| self.new_value(world).into()).collect();
+                let upload = Upload::new(name, pieces, world.rng.gen_range(1..4));
+                Activity::Uploading(Runner::new(world, client, timeout, upload))
+            }
+            2 | 3 => {
+                Activity::Downloading(Runner::new(world, client, timeout, Download::new(name)))
+            }
+            _ => {
+                let limit = world.rng.gen_range(1..8);
+                let listing = ListAll::new(world.listing(None, limit));
+                Activity::Listing(Runner::new(world, client, timeout, listing))
+            }
+        }
+    }
+
+    /// In byte order.
+    fn all_keys(&self) -> Vec<String> {
+        (0..self.keys).map(|key| format!("key{key}")).chain([SOLO_KEY.into()]).collect()
+    }
+
+    /// It counts as a read of every key.
+    fn note_listing(&self, world: &mut World, began: i64, items: Vec<Item>) {
+        world.count("listing");
+        let mut items = items.into_iter().peekable();
+        for key in
+            self.all_keys().iter().map(|key| world.name(key).object_key()).collect::<Vec<_>>()
+        {
+            match items.next_if(|item| matches!(item, Item::Record(header) if header.key() == key))
+            {
+                Some(Item::Record(header)) => world.history.listed(key, began, Some(&header)),
+                _ => world.history.listed(key, began, None),
+            }
+        }
+        assert!(
+            items.next().is_none(),
+            "a listing is out of order, or shows a name that nobody wrote"
+        );
     }
 
     /// No two are alike. Some are too long for every replica to send them.
@@ -117,9 +190,14 @@ impl Workload {
 
     /// With the network healed and the liars still lying, every kind of operation must complete.
     pub fn demand_progress(&mut self, world: &mut World) -> Result<(), Violation> {
-        let keys = (0..self.keys).map(|key| format!("key{key}")).chain([SOLO_KEY.into()]);
+        let stuck = |trouble| format!("no progress after healing: {trouble:?}");
         let mut tasks = Vec::new();
-        for key in keys {
+        for key in self.all_keys() {
+            if world.run_job(0, Download::new(world.name(&key))).map_err(stuck)?
+                == Downloaded::ChunkMissing
+            {
+                return Err("a committed object lacks a chunk".into());
+            }
             let value = self.new_value(world);
             tasks.extend([
                 world.read_task(&key),
@@ -131,9 +209,27 @@ impl Workload {
         tasks.extend(blobs.map(|target| Task::Read { target, with_value: true }));
         for (number, task) in tasks.into_iter().enumerate() {
             let ticket = world.start(number % self.clients.len(), task, Duration::from_secs(30));
-            world
-                .finish(ticket)
-                .map_err(|it| format!("no progress after healing: {:?}", it.trouble))?;
+            world.finish(ticket).map_err(|it| stuck(it.trouble))?;
+        }
+        let began = world.history.tick();
+        let items = world.run_job(0, ListAll::new(world.listing(None, 3))).map_err(stuck)?;
+        self.note_listing(world, began, items);
+        Ok(())
+    }
+
+    /// Writes small values until no seal is above them, so that every chunk is garbage.
+    pub fn outdate_all_chunks(&mut self, world: &mut World) -> Result<(), Violation> {
+        for key in self.all_keys() {
+            let record = world.name(&key).object_key().id;
+            let mut written = Version::default();
+            while world.chunks().any(|(_, chunk)| {
+                chunk.record == record && chunk.seal.counter >= written.counter.max(1)
+            }) {
+                let value = self.new_value(world);
+                written = world
+                    .put(0, &key, value)
+                    .map_err(|it| format!("no progress after healing: {it:?}"))?;
+            }
         }
         Ok(())
     }

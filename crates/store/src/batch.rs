@@ -15,11 +15,26 @@ pub enum Table {
     Headers,
     /// Read by key only, never scanned.
     Values,
+    /// Records in the order of their names.
+    Names,
+    /// Chunks in the order of their records.
+    Chunks,
+    /// For each record, below which version its chunks are garbage.
+    Verdicts,
 }
 
 impl Table {
-    pub const ALL: [Self; 6] =
-        [Self::Meta, Self::Counters, Self::Epochs, Self::Log, Self::Headers, Self::Values];
+    pub const ALL: [Self; 9] = [
+        Self::Meta,
+        Self::Counters,
+        Self::Epochs,
+        Self::Log,
+        Self::Headers,
+        Self::Values,
+        Self::Names,
+        Self::Chunks,
+        Self::Verdicts,
+    ];
 }
 
 /// `None` removes the key.

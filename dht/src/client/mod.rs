@@ -4,8 +4,10 @@
 //! its request to one epoch's group until enough have answered; in a new epoch the phase starts
 //! over. The read phase weighs its answers in a [query](query::Query).
 
+mod merge;
 mod operation;
 mod query;
+mod reading;
 mod responsiveness;
 mod round;
 mod task;
@@ -13,14 +15,17 @@ mod task;
 use std::collections::BTreeMap;
 
 use dbqs_config::{Configuration, Post, ServerId, Time, Tip};
-use dbqs_crypto::{Rng, SecretKey};
-pub use task::{Done, Failure, Found, Located, Outcome, Shortfall, Task, Ticket, Trouble};
+use dbqs_crypto::{Rng, SecretKey, Signed};
+pub use task::{
+    Done, Failure, Found, Item, Located, Outcome, Page, Shortfall, Task, Ticket, Trouble,
+};
 
 use self::{
     operation::{Operation, Progress},
     responsiveness::Responsiveness,
 };
 use crate::{
+    access::ReadToken,
     binding::EpochKeys,
     message::{Reply, Request, RequestId},
     object::Draft,
@@ -51,6 +56,8 @@ pub struct Operations {
     unsigned: Vec<(Ticket, Draft)>,
     finished: Vec<(Ticket, Outcome)>,
     responsiveness: Responsiveness,
+    /// For other accounts' buckets.
+    pub tokens: Vec<Signed<ReadToken>>,
 }
 
 impl Operations {
@@ -63,6 +70,7 @@ impl Operations {
             unsigned: Vec::new(),
             finished: Vec::new(),
             responsiveness: Responsiveness::default(),
+            tokens: Vec::new(),
         }
     }
 
@@ -71,7 +79,19 @@ impl Operations {
     }
 
     pub fn start(&mut self, ticket: Ticket, task: Task, deadline: Time, rng: &mut Rng) {
-        let (operation, progress) = Operation::new(task, deadline, rng);
+        let bucket = match &task {
+            Task::Read { target, .. } | Task::Fetch(target) | Task::Locate(target) => {
+                target.bucket()
+            }
+            Task::List(listing) => listing.bucket().map(|bucket| (&listing.account, bucket)),
+            _ => None,
+        };
+        let token = self
+            .tokens
+            .iter()
+            .find(|it| bucket == Some((&it.unverified().owner, &it.unverified().bucket)));
+        let (operation, progress) =
+            Operation::new(task, token.cloned().map(Box::new), deadline, rng);
         self.running.insert(ticket, operation);
         self.advance(ticket, progress);
     }

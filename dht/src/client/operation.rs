@@ -1,42 +1,46 @@
-//! One read or write, from phase to phase.
+//! One task, from phase to phase.
 
 use std::time::Duration;
 
 use dbqs_config::{Configuration, Quorum, ServerId, Time, Tip};
-use dbqs_crypto::Rng;
+use dbqs_crypto::{Rng, Signed};
 use rand::Rng as _;
 
 use super::{
-    Context, Done, Failure, Found, Located, Outcome, Shortfall, Task, Trouble,
-    query::{Query, Verdict, check_header},
+    Context, Done, Failure, Found, Item, Located, Outcome, Shortfall, Task, Trouble,
+    merge::Merge,
+    query::{Verdict, check_header},
+    reading::Reading,
     responsiveness::Responsiveness,
     round::Round,
 };
 use crate::{
+    access::ReadToken,
     message::{Action, Answer, Intent, Refusal, Reply, RequestId, Target},
-    object::{Draft, ObjectKey, VerifiedObject, Version},
+    object::{Draft, Object, Payload, Version},
 };
 
-/// Every replica sends a value up to this size. A longer one comes from one replica at a time.
-const SMALL_VALUE_BYTES: u32 = 4096;
-/// How long one replica may take over a value before the next is asked too.
-const HEDGE_AFTER: Duration = Duration::from_millis(250);
 const LOCATE_PATIENCE: Duration = Duration::from_secs(2);
+/// How long the last members get before a costlier way is taken: storing a chunk again, or reading
+/// the names that a bare quorum disputes.
+const WAIT_FOR_THE_REST: Duration = Duration::from_millis(100);
 
 pub struct Operation {
     task: Task,
-    key: ObjectKey,
+    token: Option<Box<Signed<ReadToken>>>,
     pub deadline: Time,
     /// What the write phase sends. Once set it never changes, in whatever epoch the phase ends: a
     /// second version could make one write take effect twice.
-    object: Option<VerifiedObject>,
+    payload: Option<Payload>,
     sent: bool,
     round: Option<(Round, Phase)>,
 }
 
 enum Phase {
-    Read { query: Box<Query>, asked_for_value: Vec<ServerId> },
-    Write { acknowledged: Quorum<ServerId> },
+    Read(Box<Reading>),
+    /// With whether each member holds the object. Only a seal can find that one does not.
+    Write(Quorum<ServerId, bool>),
+    List(Box<Merge>),
 }
 
 pub enum Progress {
@@ -46,11 +50,13 @@ pub enum Progress {
     Finished(Outcome),
 }
 
-fn sign_after(draft: &Draft, counter: u64, rng: &mut Rng) -> Progress {
+fn done(done: Done) -> Progress {
+    Progress::Finished(Ok(done))
+}
+
+fn version_after(counter: u64, rng: &mut Rng, then: impl FnOnce(Version) -> Progress) -> Progress {
     match counter.checked_add(1) {
-        Some(counter) => {
-            Progress::Sign(draft.clone().at_version(Version { counter, nonce: rng.r#gen() }).into())
-        }
+        Some(counter) => then(Version { counter, nonce: rng.r#gen() }),
         None => Progress::Finished(Err(Failure {
             trouble: Trouble::VersionsExhausted,
             outcome_unknown: false,
@@ -58,26 +64,32 @@ fn sign_after(draft: &Draft, counter: u64, rng: &mut Rng) -> Progress {
     }
 }
 
+fn sign_at(draft: &Draft) -> impl FnOnce(Version) -> Progress + '_ {
+    |version| Progress::Sign(draft.clone().at_version(version).into())
+}
+
 impl Operation {
-    pub fn new(task: Task, deadline: Time, rng: &mut Rng) -> (Self, Progress) {
-        let (key, progress) = match &task {
-            Task::Read { target, .. } | Task::Locate(target) => {
-                (target.object_key(), Progress::NextPhase)
+    pub fn new(
+        task: Task,
+        token: Option<Box<Signed<ReadToken>>>,
+        deadline: Time,
+        rng: &mut Rng,
+    ) -> (Self, Progress) {
+        let progress = match &task {
+            Task::Write { draft, .. } if draft.header().record().is_none() => {
+                Progress::Sign(draft.clone().into())
             }
-            Task::Write { draft, after } => {
-                let progress = match (draft.header().record(), after) {
-                    (None, _) => Progress::Sign(draft.clone().into()),
-                    (Some(_), Some(after)) => sign_after(draft, after.counter, rng),
-                    (Some(_), None) => Progress::NextPhase,
-                };
-                (draft.header().object_key(), progress)
+            Task::Write { draft, after: Some(after) } => {
+                version_after(after.counter, rng, sign_at(draft))
             }
+            Task::Store(draft) => Progress::Sign(draft.clone().into()),
+            _ => Progress::NextPhase,
         };
-        (Self { task, key, deadline, object: None, sent: false, round: None }, progress)
+        (Self { task, token, deadline, payload: None, sent: false, round: None }, progress)
     }
 
-    pub fn signed(&mut self, object: VerifiedObject) {
-        self.object = Some(object);
+    pub fn signed(&mut self, payload: Payload) {
+        self.payload = Some(payload);
     }
 
     pub fn request_id(&self) -> Option<RequestId> {
@@ -89,43 +101,61 @@ impl Operation {
     }
 
     pub fn begin_round(&mut self, cx: &mut Context, responsiveness: &Responsiveness) -> RequestId {
-        let round = Round::new(cx, self.key.position());
-        let (id, quorum) = (round.id, round.group.quorum());
-        let phase = if self.object.is_some() {
-            self.sent = true;
-            Phase::Write { acknowledged: Quorum::new(quorum) }
-        } else {
-            let wants_value = matches!(self.task, Task::Read { with_value: true, .. });
-            let chosen = wants_value
-                .then(|| responsiveness.choose(cx.now, &round.group.members, id.0[0].into()));
-            let asked_for_value = chosen.flatten().into_iter().collect();
-            Phase::Read { query: Query::new(self.key, quorum).into(), asked_for_value }
+        let (ring, token) = (cx.configuration.ring(), self.token.clone());
+        let mut read = |token, target: Target, with_value| {
+            let round = Round::new(cx, ring.group(target.object_key().position()), token);
+            let reading = Reading::new(target, with_value, &round, responsiveness);
+            (round, Phase::Read(reading.into()))
         };
+        let (round, phase) = match (&self.payload, &self.task) {
+            (Some(payload), _) => {
+                let round = Round::new(cx, ring.group(payload.header.key().position()), token);
+                let needed = round.group.quorum();
+                self.sent = true;
+                (round, Phase::Write(Quorum::new(needed)))
+            }
+            (None, Task::List(listing)) => {
+                let (merge, servers) = Merge::new(cx.configuration, listing.clone());
+                (Round::new(cx, servers, token), Phase::List(merge.into()))
+            }
+            (None, Task::Read { target, with_value }) => read(token, target.clone(), *with_value),
+            (None, Task::Fetch(target)) => read(token, target.clone(), true),
+            (None, Task::Locate(target)) => read(token, target.clone(), false),
+            (None, Task::NextVersion(name)) => read(token, Target::Record(name.clone()), false),
+            (None, Task::Write { draft, .. } | Task::Store(draft)) => {
+                read(token, Target::of(draft.header()), false)
+            }
+        };
+        let id = round.id;
         self.round = Some((round, phase));
         self.send_due(cx);
         id
     }
 
     fn send_due(&mut self, cx: &mut Context) {
-        let Some((round, phase)) = &mut self.round else { return };
-        if let Some(object) = &self.object {
-            let intent = match self.task {
-                Task::Write { after: Some(_), .. } => Intent::OnlyWriter,
-                Task::Write { .. } => Intent::Write,
-                _ => Intent::WriteBack,
-            };
-            return round.send_due(cx, |_| Action::Write { object: object.to_object(), intent });
+        let intent = match self.task {
+            Task::Write { after: Some(_), .. } => Intent::OnlyWriter,
+            Task::Write { .. } | Task::Store(_) => Intent::Write,
+            _ => Intent::WriteBack,
+        };
+        match (&mut self.round, &self.payload) {
+            (Some((round, Phase::Read(reading))), _) => {
+                round.send_due(cx, |server| reading.action(server))
+            }
+            (Some((round, Phase::List(merge))), _) => {
+                round.send_due(cx, |_| Action::List(merge.listing.clone()))
+            }
+            (Some((round, Phase::Write(_))), Some(Payload { header, value })) => {
+                round.send_due(cx, |_| match value.clone() {
+                    Some(value) => Action::Write {
+                        object: Object { signed: header.signed().clone(), value },
+                        intent,
+                    },
+                    None => Action::Seal(header.signed().clone()),
+                })
+            }
+            _ => {}
         }
-        let Phase::Read { asked_for_value, .. } = phase else { return };
-        round.send_due(cx, |server| {
-            let (target, small) = match &self.task {
-                Task::Read { target, with_value: true } => (target.clone(), SMALL_VALUE_BYTES),
-                Task::Read { target, .. } | Task::Locate(target) => (target.clone(), 0),
-                Task::Write { draft, .. } => (Target::of(draft.header()), 0),
-            };
-            let value_up_to = if asked_for_value.contains(&server) { u32::MAX } else { small };
-            Action::Read { target, value_up_to }
-        });
     }
 
     pub fn hurry(&mut self, now: Time, server: ServerId) {
@@ -140,6 +170,11 @@ impl Operation {
             (Task::Locate(_), Some((round, _))) if round.began + LOCATE_PATIENCE <= cx.now => {
                 Progress::Finished(self.time_out(Some(cx.configuration)))
             }
+            (_, Some((round, Phase::Write(_) | Phase::List(_))))
+                if round.began + WAIT_FOR_THE_REST <= cx.now =>
+            {
+                self.conclude(cx)
+            }
             _ => Progress::Waiting,
         }
     }
@@ -152,33 +187,45 @@ impl Operation {
         reply: Reply,
         responsiveness: &mut Responsiveness,
     ) -> Progress {
-        let Some((round, phase)) = &mut self.round else { return Progress::Waiting };
-        if !round.group.has(from) {
+        let Some((round, phase)) = self.round.as_mut().filter(|(round, _)| round.group.has(from))
+        else {
             return Progress::Waiting;
-        }
+        };
         let bound = tip == round.tip && cx.epoch_keys.check(cx.configuration, from, &reply).is_ok();
-        let counted = match (reply.answer, phase) {
+        let counted = match (reply.answer, &mut *phase, &self.payload) {
             // A quorum is of one epoch's members, all answering in that epoch.
             _ if tip != round.tip => Err(Shortfall::Refused(Refusal::WrongEpoch)),
             _ if !bound => Err(Shortfall::Forged),
-            (Answer::Refused(refusal), _) => Err(Shortfall::Refused(refusal)),
-            (Answer::Written { newer: None }, Phase::Write { acknowledged }) => {
-                acknowledged.add(from, ());
+            (Answer::Refused(refusal), ..) => Err(Shortfall::Refused(refusal)),
+            (answer @ Answer::Written { newer: None }, Phase::Write(holds), _)
+            | (answer @ Answer::Absent, Phase::Write(holds), Some(Payload { value: None, .. })) => {
+                holds.add(from, answer != Answer::Absent);
                 Ok(())
             }
-            (Answer::Written { newer: Some(newer) }, Phase::Write { .. }) => {
-                let newer = check_header(cx.configuration, self.key, newer).map(|it| it.stamp());
+            (
+                Answer::Written { newer: Some(newer) },
+                Phase::Write(_),
+                Some(Payload { header, .. }),
+            ) => {
+                let newer = check_header(cx.configuration, header.key(), newer);
                 if matches!(self.task, Task::Write { after: Some(_), .. })
-                    && newer.ok() > self.object.as_ref().map(|it| it.header().stamp())
+                    && newer.is_ok_and(|it| it.stamp() > header.stamp())
                 {
                     return Progress::Finished(Err(self.failure(Trouble::OtherWriter)));
                 }
                 Err(Shortfall::Forged)
             }
-            (_, Phase::Write { .. }) => Err(Shortfall::Forged),
-            (answer, Phase::Read { query, .. }) => {
-                query.add(cx.configuration, from, answer).map_err(|_| Shortfall::Forged)
+            (Answer::Listed(listed), Phase::List(merge), _) => {
+                match merge.add(cx.configuration, from, listed) {
+                    Ok(true) => Ok(()),
+                    Ok(false) => Err(Shortfall::Refused(Refusal::NotReady)),
+                    Err(_) => Err(Shortfall::Forged),
+                }
             }
+            (answer, Phase::Read(reading), _) => {
+                reading.query.add(cx.configuration, from, answer).or(Err(Shortfall::Forged))
+            }
+            _ => Err(Shortfall::Forged),
         };
         match counted {
             Ok(()) => round.satisfied(from),
@@ -188,71 +235,86 @@ impl Operation {
             let trouble = Trouble::Refused(round.missing(cx.configuration));
             return Progress::Finished(Err(self.failure(trouble)));
         }
-        let progress = self.conclude(cx, from, responsiveness);
+        let progress = self.conclude(cx);
+        if let Some((round, Phase::Read(reading))) = &mut self.round {
+            match (&progress, &self.task) {
+                (Progress::Waiting, Task::Read { .. } | Task::Fetch(_)) => {
+                    reading.ask_for_value(cx.now, round, from)
+                }
+                (Progress::Finished(Ok(Done::Read(Some(found)))), _) => {
+                    reading.note_delivery(cx.now, round, from, found.header.length, responsiveness);
+                }
+                _ => {}
+            }
+        }
         if matches!(progress, Progress::Waiting) {
             self.send_due(cx);
         }
         progress
     }
 
-    fn conclude(
-        &mut self,
-        cx: &mut Context,
-        from: ServerId,
-        responsiveness: &mut Responsiveness,
-    ) -> Progress {
-        let (round, query, asked_for_value) = match &mut self.round {
-            Some((round, Phase::Read { query, asked_for_value })) => {
-                (round, query, asked_for_value)
-            }
-            Some((_, Phase::Write { acknowledged })) if acknowledged.reached() => {
+    fn conclude(&mut self, cx: &mut Context) -> Progress {
+        let Some((round, phase)) = &mut self.round else { return Progress::Waiting };
+        let all_answered = round.shortfalls().all(|(_, shortfall)| shortfall.is_none());
+        let impatient = all_answered || round.began + WAIT_FOR_THE_REST <= cx.now;
+        let query = match phase {
+            Phase::Read(reading) => &mut reading.query,
+            Phase::Write(holds) if holds.reached_by(|holds| *holds) => {
                 return self.finish_write_phase();
             }
-            _ => return Progress::Waiting,
-        };
-        let with_value = match &self.task {
-            Task::Read { with_value, .. } => *with_value,
-            Task::Write { draft, .. } if query.has_quorum() => {
-                return sign_after(draft, query.highest_counter(), cx.rng);
+            Phase::Write(holds) if holds.reached() && impatient => return done(Done::Unsealed),
+            Phase::Write(_) => return Progress::Waiting,
+            Phase::List(merge) => {
+                let page = merge.page(cx.configuration);
+                let page = page.filter(|page| {
+                    impatient || !page.items.iter().any(|it| matches!(it, Item::Disputed(_)))
+                });
+                return page.map_or(Progress::Waiting, |page| done(Done::Listed(page)));
             }
-            Task::Locate(_) if round.shortfalls().all(|(_, it)| it.is_none()) => {
+        };
+        let verdict = match &self.task {
+            Task::Read { with_value, .. } => query.verdict(*with_value),
+            Task::Fetch(_) => query
+                .take_copy()
+                .map(|copy| Verdict::Agreed(Some(copy)))
+                .or_else(|| query.verdict(true)),
+            Task::Locate(_) if all_answered => {
                 return Progress::Finished(self.time_out(Some(cx.configuration)));
             }
-            _ => return Progress::Waiting,
+            Task::Write { draft, .. } if query.has_quorum() => {
+                return version_after(query.highest_counter(), cx.rng, sign_at(draft));
+            }
+            Task::NextVersion(_) if query.has_quorum() => {
+                return version_after(query.highest_counter(), cx.rng, |version| {
+                    done(Done::NextVersion(version))
+                });
+            }
+            _ => None,
         };
-        let Some(verdict) = query.verdict(with_value) else {
-            ask_for_values(cx.now, round, query, asked_for_value, from);
-            return Progress::Waiting;
-        };
-        if round.began + HEDGE_AFTER <= cx.now
-            && let Some(chosen) = asked_for_value.first().filter(|chosen| **chosen != from)
-        {
-            responsiveness.let_down(cx.now, *chosen);
-        }
         match verdict {
-            Verdict::Agreed(found) => Progress::Finished(Ok(Done::Read(found))),
-            Verdict::WriteBack(object) => {
-                self.object = Some(*object);
+            None => Progress::Waiting,
+            Some(Verdict::Agreed(found)) => done(Done::Read(found)),
+            Some(Verdict::WriteBack(object)) => {
+                self.payload = Some(object.into_payload());
                 Progress::NextPhase
             }
         }
     }
 
     fn finish_write_phase(&mut self) -> Progress {
-        let Some(object) = self.object.take() else { return Progress::Waiting };
-        let (header, value) = object.into_parts();
-        Progress::Finished(Ok(match self.task {
-            Task::Write { .. } => Done::Written(header.stamp().version),
-            _ => Done::Read(Some(Found { header, value: Some(value) }.into())),
-        }))
+        let Some(Payload { header, value }) = self.payload.take() else { return Progress::Waiting };
+        done(match self.task {
+            Task::Read { .. } => Done::Read(Some(Found { header, value }.into())),
+            _ => Done::Written(header.stamp().version),
+        })
     }
 
     pub fn time_out(&self, fresh: Option<&Configuration>) -> Outcome {
         let configuration = fresh.ok_or_else(|| self.failure(Trouble::NotFresh(Vec::new())))?;
         let (round, phase) = self.round.as_ref().ok_or_else(|| self.failure(Trouble::Queued))?;
-        if let (Task::Locate(_), Phase::Read { query, .. }) = (&self.task, phase) {
+        if let (Task::Locate(_), Phase::Read(reading)) = (&self.task, phase) {
             let replicas = round.shortfalls().map(|(id, shortfall)| {
-                let shown = query.shown_by(id).cloned();
+                let shown = reading.query.shown_by(id).cloned();
                 (configuration.name_of(id), shown.ok_or(shortfall.unwrap_or(Shortfall::Silent)))
             });
             return Ok(Done::Located(Located {
@@ -260,7 +322,7 @@ impl Operation {
                 replicas: replicas.collect(),
             }));
         }
-        let (needed, group) = (round.group.quorum(), round.group.members.len());
+        let (needed, group) = (round.group.quorum(), round.group.resilience.group_size());
         Err(self.failure(Trouble::NoQuorum {
             needed,
             group,
@@ -269,38 +331,8 @@ impl Operation {
     }
 
     pub fn failure(&self, trouble: Trouble) -> Failure {
-        Failure { trouble, outcome_unknown: self.sent && matches!(self.task, Task::Write { .. }) }
-    }
-}
-
-/// Once a quorum has answered and the value is still missing, asks its holders, one after another.
-fn ask_for_values(
-    now: Time,
-    round: &mut Round,
-    query: &Query,
-    asked: &mut Vec<ServerId>,
-    just_answered: ServerId,
-) {
-    let ahead = query.ahead();
-    if asked.contains(&just_answered) && ahead.contains(&just_answered) {
-        // Its answer may be to the request before the one for the value.
-        round.ask_again(just_answered, now + HEDGE_AFTER);
-    }
-    if !query.has_quorum() {
-        return;
-    }
-    let mut awaited = round
-        .shortfalls()
-        .filter(|(server, shortfall)| {
-            asked.contains(server)
-                && matches!(shortfall, Some(Shortfall::Silent | Shortfall::Withheld))
-        })
-        .count() as u32;
-    for server in ahead {
-        if !asked.contains(&server) {
-            asked.push(server);
-            round.ask_again(server, now + HEDGE_AFTER * awaited);
-            awaited += 1;
-        }
+        // A chunk changes nothing that anyone can read.
+        let changes = matches!(&self.task, Task::Write { draft, .. } | Task::Store(draft) if draft.header().chunk().is_none());
+        Failure { trouble, outcome_unknown: self.sent && changes }
     }
 }

@@ -9,7 +9,7 @@ use dbqs_crypto::Invalid;
 use super::Found;
 use crate::{
     message::Answer,
-    object::{ObjectKey, SignedHeader, Stamp, VerifiedHeader, VerifiedObject},
+    object::{ObjectKey, Payload, SignedHeader, Stamp, VerifiedHeader, VerifiedObject},
 };
 
 pub struct Query {
@@ -66,7 +66,7 @@ impl Query {
                 }
                 Some(header)
             }
-            Answer::Written { .. } | Answer::Refused(_) => return Err(Invalid),
+            _ => return Err(Invalid),
         };
         self.first.add(from, stamp(&header));
         let shown = self.shown.entry(from).or_default();
@@ -100,6 +100,12 @@ impl Query {
         ahead.into_iter().map(|(server, _)| *server).collect()
     }
 
+    /// Whatever copy is in hand, however many hold it.
+    pub fn take_copy(&mut self) -> Option<Box<Found>> {
+        let Payload { header, value } = self.in_hand.take()?.into_payload();
+        Some(Found { header, value }.into())
+    }
+
     pub fn verdict(&mut self, with_value: bool) -> Option<Verdict> {
         let agreed = |on: Option<Stamp>| self.first.reached_by(|answer| *answer == on);
         if agreed(None) {
@@ -118,8 +124,7 @@ impl Query {
             return None;
         }
         if agreed(best) {
-            let (header, value) = self.in_hand.take()?.into_parts();
-            return Some(Verdict::Agreed(Some(Found { header, value: Some(value) }.into())));
+            return Some(Verdict::Agreed(Some(self.take_copy()?)));
         }
         Some(Verdict::WriteBack(self.in_hand.take()?.into()))
     }

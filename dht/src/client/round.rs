@@ -3,10 +3,14 @@
 use std::time::Duration;
 
 use dbqs_config::{Configuration, Group, ServerId, Time, Tip};
+use dbqs_crypto::Signed;
 use rand::Rng as _;
 
 use super::{Context, Shortfall};
-use crate::message::{Action, Request, RequestId};
+use crate::{
+    access::ReadToken,
+    message::{Action, Request, RequestId, Target},
+};
 
 /// The transport is reliable while a connection lasts, so this covers only what a full queue or a
 /// lost connection dropped.
@@ -20,6 +24,7 @@ pub struct Round {
     pub tip: Tip,
     pub group: Group,
     pub began: Time,
+    token: Option<Box<Signed<ReadToken>>>,
     members: Vec<Member>,
 }
 
@@ -32,8 +37,7 @@ struct Member {
 }
 
 impl Round {
-    pub fn new(cx: &mut Context, position: u64) -> Self {
-        let group = cx.configuration.ring().group(position);
+    pub fn new(cx: &mut Context, group: Group, token: Option<Box<Signed<ReadToken>>>) -> Self {
         let member = |id: &ServerId| Member {
             id: *id,
             due: Some(cx.now),
@@ -42,7 +46,7 @@ impl Round {
         };
         let members = group.members.iter().map(member).collect();
         let (id, tip) = (RequestId(cx.rng.r#gen()), cx.configuration.tip());
-        Self { id, tip, group, began: cx.now, members }
+        Self { id, tip, group, began: cx.now, token, members }
     }
 
     fn update(&mut self, server: ServerId, change: impl FnOnce(&mut Member)) {
@@ -57,13 +61,20 @@ impl Round {
                     Action::Write { object, .. } => {
                         1 + object.signed.header.length / BYTES_PER_RESEND
                     }
+                    Action::Read {
+                        value_up_to: u32::MAX,
+                        target: Target::Chunk(_) | Target::Blob(_),
+                    } => 8,
                     _ => 1,
                 };
                 member.due = Some(cx.now + RESEND_AFTER * (patience << member.sent.min(2)));
                 member.sent = member.sent.saturating_add(1);
                 if let Some(peer) = cx.configuration.peer(member.id) {
                     let has_epoch_key = cx.epoch_keys.has(member.id);
-                    cx.out.post(peer, Request { id: self.id, has_epoch_key, action });
+                    cx.out.post(
+                        peer,
+                        Request { id: self.id, has_epoch_key, token: self.token.clone(), action },
+                    );
                 }
             }
         }

@@ -4,8 +4,9 @@ use bytes::Bytes;
 use dbqs_config::Epoch;
 
 use crate::{
+    listing::Listing,
     message::{Refusal, Target},
-    object::{Draft, VerifiedHeader, Version},
+    object::{Draft, Name, VerifiedHeader, Version},
 };
 
 /// The caller's number for an operation.
@@ -24,6 +25,14 @@ pub enum Task {
         draft: Draft,
         after: Option<Version>,
     },
+    /// For what never changes and is named by its hash: the first copy that verifies.
+    Fetch(Target),
+    /// A write's first phase, by itself.
+    NextVersion(Name),
+    /// A write's second phase, by itself: the draft has its version, or is a seal.
+    Store(Draft),
+    /// One page.
+    List(Listing),
     /// Asks each member of the group what it holds, and changes nothing.
     Locate(Target),
 }
@@ -35,6 +44,10 @@ pub enum Done {
     /// A tombstone is found like any other version.
     Read(Option<Box<Found>>),
     Written(Version),
+    NextVersion(Version),
+    /// Too few members hold the chunk that was to be sealed.
+    Unsealed,
+    Listed(Page),
     Located(Located),
 }
 
@@ -43,6 +56,23 @@ pub struct Found {
     pub header: VerifiedHeader,
     /// Present if the task asked for it.
     pub value: Option<Bytes>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Page {
+    /// In order. It may be empty although more follows.
+    pub items: Vec<Item>,
+    /// The start of the next page.
+    pub next: Option<Vec<u8>>,
+}
+
+#[derive(Debug, Clone)]
+pub enum Item {
+    Record(VerifiedHeader),
+    /// Live paths roll up to this.
+    Prefix(String),
+    /// The quorum disagrees, so a read must settle it.
+    Disputed(Name),
 }
 
 #[derive(Debug, Clone)]
@@ -78,6 +108,8 @@ pub enum Trouble {
     /// A write that claimed to be the only one met a newer version.
     OtherWriter,
     VersionsExhausted,
+    /// A chunk of an upload was collected before the upload could be committed.
+    ChunkLost,
 }
 
 /// Why a member did not count towards a quorum.

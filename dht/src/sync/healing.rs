@@ -83,7 +83,7 @@ impl Healing {
             .attempt
             .as_mut()
             .filter(|it| (it.id, it.tip, it.tip) == (id, tip, cx.configuration.tip()))?;
-        let (key, Answer::Pulled { current, object, .. }) = (attempt.key, answer) else {
+        let (key, Answer::Pulled { current, object, age, .. }) = (attempt.key, answer) else {
             return None;
         };
         let stamp = |object: &Option<VerifiedObject>| object.as_ref().map(|it| it.header().stamp());
@@ -102,7 +102,10 @@ impl Healing {
         let attempt = self.attempt.take_if(|attempt| restores || attempt.answered.reached())?;
         if !is_sound(cx, holdings, &key) {
             holdings.shelf.remove(cx.disk, &key, held.as_ref());
-            attempt.newest.iter().for_each(|newest| holdings.shelf.replace(cx.disk, None, newest));
+            attempt
+                .newest
+                .iter()
+                .for_each(|newest| holdings.shelf.replace(cx.disk, None, newest, age));
         }
         holdings.damaged.remove(&key);
         Some(())

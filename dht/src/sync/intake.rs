@@ -6,6 +6,7 @@ use dbqs_config::{Configuration, ServerId, Time, accusation::Offence};
 use dbqs_crypto::PublicKey;
 
 use super::message::Entry;
+use crate::collection::is_collectable;
 use crate::{
     Context,
     holdings::Holdings,
@@ -49,6 +50,9 @@ pub fn is_given_up(configuration: &Configuration, key: &ObjectKey, account: &Pub
 /// source's word that it no longer has it settles nothing: that may be all that a liar needs.
 pub fn is_settled(cx: &Context, holdings: &mut Holdings, entry: &Entry) -> bool {
     is_given_up(cx.configuration, &entry.key, &entry.account)
+        || entry.record.is_some_and(|record| {
+            is_collectable(cx, &holdings.shelf, &record, entry.stamp.version, entry.age)
+        })
         || holdings
             .header(cx.disk, &entry.key)
             .is_ok_and(|held| held.is_some_and(|it| it.stamp >= entry.stamp))
@@ -99,9 +103,18 @@ impl Intake {
 }
 
 /// Stores the object if it is wanted and improves on ours. Says whether it is settled now.
-pub fn keep(cx: &mut Context, holdings: &mut Holdings, object: &VerifiedObject) -> bool {
-    let key = object.header().key();
-    if is_given_up(cx.configuration, &key, &object.header().account) {
+pub fn keep(
+    cx: &mut Context,
+    holdings: &mut Holdings,
+    object: &VerifiedObject,
+    age: Duration,
+) -> bool {
+    let (key, header) = (object.header().key(), object.header());
+    if is_given_up(cx.configuration, &key, &header.account)
+        || header.chunk().is_some_and(|chunk| {
+            is_collectable(cx, &holdings.shelf, &chunk.record, chunk.seal, age)
+        })
+    {
         return true;
     }
     let Ok(held) = holdings.header(cx.disk, &key) else { return false };
@@ -110,7 +123,7 @@ pub fn keep(cx: &mut Context, holdings: &mut Holdings, object: &VerifiedObject) 
         if holdings.ledger.at(key.position()).is_none() {
             return false;
         }
-        holdings.shelf.replace(cx.disk, held.as_ref(), object);
+        holdings.shelf.replace(cx.disk, held.as_ref(), object, age);
     }
     true
 }

@@ -1,6 +1,9 @@
 //! What replicas ask of each other. State transfer, repair and release all use these questions.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use dbqs_config::{Epoch, Range, RangeSet};
 use dbqs_crypto::{Hash, PublicKey};
@@ -63,6 +66,7 @@ pub enum Answer {
         standing: Standing,
         current: bool,
         object: Option<Object>,
+        age: Duration,
     },
     Failed,
 }
@@ -98,4 +102,8 @@ pub struct Entry {
     pub stamp: Stamp,
     pub account: PublicKey,
     pub length: u32,
+    /// A chunk's record.
+    pub record: Option<Hash>,
+    /// How much of a pending chunk's lease has passed, so that sync never renews one.
+    pub age: Duration,
 }

@@ -189,7 +189,17 @@ impl Pass {
                 let mut delivered = Vec::new();
                 for (key, object) in keys.iter().zip(objects) {
                     if let Some(object) = object.and_then(|it| intake.verify(cx, source, key, it)) {
-                        intake::keep(cx, holdings, &object);
+                        // The age goes with the listed stamp. Under another, the lease was renewed since.
+                        let mut listed = self.page.iter().flat_map(|page| &page.unsettled);
+                        let entry = listed.find(|entry| {
+                            (entry.key, entry.stamp) == (*key, object.header().stamp())
+                        });
+                        intake::keep(
+                            cx,
+                            holdings,
+                            &object,
+                            entry.map(|entry| entry.age).unwrap_or_default(),
+                        );
                     }
                     delivered.push(*key);
                 }

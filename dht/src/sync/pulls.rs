@@ -137,11 +137,11 @@ impl Pulls {
             return;
         };
         pull.next_ask.insert(source, cx.now + ASK_AGAIN_AFTER);
-        if let Answer::Pulled { standing, object, .. } = answer
+        if let Answer::Pulled { standing, object, age, .. } = answer
             && object.is_none_or(|it| {
                 intake
                     .verify(cx, source, &pull.key, it)
-                    .is_some_and(|it| intake::keep(cx, holdings, &it))
+                    .is_some_and(|it| intake::keep(cx, holdings, &it, age))
             })
         {
             pull.standings.entry(source).or_default().extend(standing);

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     Context,
     holdings::Holdings,
-    object::{Object, ObjectKey},
+    object::{Object, ObjectKey, SignedHeader},
     shelf::{self, Held},
 };
 
@@ -76,11 +76,18 @@ pub fn answer(
         Question::Fetch(keys) if keys.len() <= ENTRIES_PER_PAGE => {
             Answer::Fetched(fetch(cx, holdings, &keys))
         }
-        Question::Pull { key, have } => Answer::Pulled {
-            object: holdings.object(cx.disk, &key, have).ok()?,
-            standing: object_standing(holdings, first, &key),
-            current: holdings.is_member(&key) && holdings.is_ready(&key, epoch),
-        },
+        Question::Pull { key, have } => {
+            let object = holdings.object(cx.disk, &key, have).ok()?;
+            Answer::Pulled {
+                standing: object_standing(holdings, first, &key),
+                current: holdings.is_member(&key) && holdings.is_ready(&key, epoch),
+                age: object
+                    .as_ref()
+                    .map(|it| holdings.shelf.lease_age(cx.disk, &key, &it.signed.header))
+                    .unwrap_or_default(),
+                object,
+            }
+        }
         _ => return None,
     })
 }
@@ -99,12 +106,18 @@ fn list(
     let (mut entries, mut whole) = (Vec::new(), true);
     let through = shelf::visit(cx.disk, range, ENTRIES_PER_PAGE, |key, row| {
         match holdings.checked(&key, Held::decode(&key, &row)) {
-            Ok(Held { stamp, signed }) => {
+            Ok(Held { stamp, signed: SignedHeader { header, .. } }) => {
+                let (record, age) = (
+                    header.chunk().map(|it| it.record),
+                    holdings.shelf.lease_age(cx.disk, &key, &header),
+                );
                 entries.push(Entry {
                     key,
                     stamp,
-                    account: signed.header.account,
-                    length: signed.header.length,
+                    account: header.account,
+                    length: header.length,
+                    record,
+                    age,
                 });
             }
             Err(_) => whole = false,

@@ -49,7 +49,11 @@ fn bad_keys_and_values_are_refused_before_anything_is_sent() {
     cluster.run("get /key").failed(2, &["bucket"]);
     cluster.run("blob get 12").failed(2, &["64 hexadecimal"]);
     cluster.run("put b/k missing-file").failed(1, &["missing-file"]);
-    cluster.run_with(&["put", "b/k"], &noise(0, (1 << 20) + 1)).failed(1, &["1048576 bytes"]);
+    cluster.run("put b/k cluster").failed(1, &["cluster", "-r"]);
+    cluster.run("get -r b").failed(2, &["folder"]);
+    cluster.run("get b/k --range 5-4").failed(2, &["5-4"]);
+    cluster.run("share --import nonsense --as b").failed(2, &["token"]);
+    cluster.run("s3").failed(2, &["DBQS_S3_ACCESS_KEY"]);
 }
 
 #[test]

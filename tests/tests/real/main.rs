@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod failures;
+mod large;
 mod membership;
 mod objects;
 mod transfer;

@@ -13,6 +13,8 @@ fn dev_cluster_keeps_a_file_across_ctrl_c_and_a_restart() {
         let log = cluster.path(&format!("dev{run_number}.log"));
         let dev = Process::spawn(dbqs(cluster.root()).args(["dev", "--port", &port]), log);
         wait_until("dev is up", || dev.log().contains("5 servers are running"));
+        assert!(dev.log().contains("AWS_SECRET_ACCESS_KEY="));
+        assert_eq!(http_get(cluster.ports.base, "/hello/greeting.txt").unwrap().0, 403);
         if run_number == 0 {
             run(dbqs(cluster.root()).args(["put", "photos/cat.jpg", "photo"]), b"").ok();
         }

@@ -4,6 +4,7 @@
 mod gate;
 mod history;
 mod provision;
+mod reader;
 mod spread;
 
 use std::{sync::Arc, time::Duration};
@@ -29,7 +30,7 @@ use dbqs_wire::{
 pub use provision::{FORWARD_KEY_SECRET, OpenError, Provision};
 use zeroize::Zeroizing;
 
-use self::{gate::Gate, history::History};
+use self::{gate::Gate, history::History, reader::Reader};
 
 /// How often [`Node::handle_tick`] is due.
 pub const TICK: Duration = Duration::from_millis(25);
@@ -47,6 +48,7 @@ pub struct Node {
     history: History,
     forward_key: ForwardKey,
     replica: Replica,
+    reader: Reader,
     membership: Membership,
     prober: Prober,
     aggregator: Aggregator,
@@ -97,6 +99,15 @@ impl Shared {
         })
     }
 
+    fn for_reader(&mut self, now: Time) -> dbqs_client_core::Means<'_> {
+        dbqs_client_core::Means {
+            now,
+            configuration: &self.configuration,
+            rng: &mut self.rng,
+            out: &mut self.out,
+        }
+    }
+
     fn for_replica(&mut self, now: Time) -> dbqs_dht::Context<'_> {
         let Self { configuration, signer, disk, rng, accusations, out } = self;
         dbqs_dht::Context {
@@ -126,6 +137,7 @@ impl Node {
             history: History::new(now, id, configuration.clone()),
             forward_key: disk.load_secret(FORWARD_KEY_SECRET)?.ok_or(OpenError::NoForwardKey)?,
             replica: Replica::open(id, &configuration, &disk)?,
+            reader: Reader::new(key.clone()),
             membership: Membership::open(id, key, &disk)?,
             prober: Prober::new(id),
             aggregator: Aggregator::default(),
@@ -234,6 +246,7 @@ impl Node {
     fn dispatch(&mut self, now: Time, from: Peer, tip: Tip, body: Body) {
         let Shared { configuration, signer, disk, out, .. } = &mut self.shared;
         let same_epoch = tip == configuration.tip();
+        self.reader.requester.handle_heard(now, configuration, from);
         match body {
             Body::Follow(message) => {
                 if same_epoch && message == follow::Message::Hello {
@@ -248,6 +261,9 @@ impl Node {
                 if settled {
                     self.gate.pass(self.shared.out.transmits.pop());
                 }
+            }
+            Body::Reply(reply) => {
+                self.reader.requester.handle_reply(self.shared.for_reader(now), from, tip, reply)
             }
             Body::Sync(message) => {
                 self.replica.handle_sync(&mut self.shared.for_replica(now), from, tip, message)
@@ -270,7 +286,15 @@ impl Node {
                 }
             }
             Body::Freshness(Freshness::Vouched(root, voucher)) if same_epoch => {
-                self.aggregator.handle_voucher(configuration, from, root, *voucher);
+                self.aggregator.handle_voucher(configuration, from, root, (*voucher).clone());
+                self.reader.requester.handle_freshness(
+                    configuration,
+                    from,
+                    Freshness::Vouched(root, voucher),
+                );
+            }
+            Body::Freshness(grant @ Freshness::Grant { .. }) => {
+                self.reader.requester.handle_freshness(configuration, from, grant)
             }
             Body::Membership(encoded) if same_epoch => {
                 if let Ok(message) = codec::decode(&encoded.bytes) {
@@ -288,6 +312,7 @@ impl Node {
         self.history.handle_tick(now, rng, out);
         self.prober.handle_tick(now, configuration, out);
         self.replica.handle_tick(&mut self.shared.for_replica(now));
+        self.reader.requester.handle_tick(self.shared.for_reader(now));
         self.report_to_service(now);
     }
 
@@ -314,6 +339,7 @@ impl Node {
             let tip = delta.certificate.claim.tip;
             self.follow(now, vec![delta], tip);
         }
+        self.reader.poll(now, &mut self.shared, &mut self.replica);
         let Shared { configuration, disk, out, .. } = &mut self.shared;
         self.aggregator.poll(now, configuration, out);
         self.gate.poll(disk, std::mem::take(&mut out.transmits))
@@ -354,6 +380,7 @@ impl Node {
         *signer = self.forward_key.signer(configuration.epoch().0);
         self.prober.enter(now, configuration);
         self.aggregator.enter(now, configuration);
+        self.reader.requester.enter(now, configuration);
         self.shared.for_membership(now, |cx| self.membership.enter(cx))
     }
 }

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use dbqs_config::Range;
 use dbqs_dht::{
+    listing::Listed,
     message::{Action, Answer, Refusal, Reply, Request, RequestId},
     object::{Kind, Object, ObjectKey},
 };
@@ -34,10 +36,42 @@ impl Loot {
                     .or_default()
                     .push(object.clone());
             }
+            Action::Seal(_) | Action::List(_) => {}
+        }
+    }
+
+    fn distort_listing(&self, lie: Lie, listed: &mut Listed) {
+        listed.ready = Range::ALL.into();
+        match lie {
+            Lie::Deny => (listed.headers, listed.complete) = (Vec::new(), true),
+            Lie::Withhold => {
+                listed.headers.truncate(1);
+                listed.complete = false;
+            }
+            Lie::Replay => {
+                for signed in &mut listed.headers {
+                    let oldest = self
+                        .objects
+                        .get(&signed.header.object_key())
+                        .and_then(|it| it.iter().min_by_key(counter));
+                    oldest.into_iter().for_each(|oldest| *signed = oldest.signed.clone());
+                }
+            }
+            Lie::ForgeVersion => {
+                if let Some(Kind::Record(record)) =
+                    listed.headers.last_mut().map(|it| &mut it.header.kind)
+                {
+                    record.key.push_str(" forged");
+                }
+            }
+            _ => {}
         }
     }
 
     pub fn distort(&self, lie: Lie, reply: &mut Reply) {
+        if let (Answer::Listed(listed), false) = (&mut reply.answer, lie == Lie::Truth) {
+            return self.distort_listing(lie, listed);
+        }
         let Some(key) = self.reads.get(&reply.id) else {
             reply.answer = match lie {
                 Lie::Refuse => Answer::Refused(Refusal::Forbidden),

@@ -26,7 +26,9 @@ fn phantom(range: Range, rng: &mut Rng) -> Entry {
         key: ObjectKey { id, class: Class::Record },
         stamp,
         account: PublicKey([0; 32]),
-        length: 100,
+        length: 2 << 20,
+        record: None,
+        age: Default::default(),
     }
 }
 
@@ -51,7 +53,7 @@ impl Questions {
                 Answer::Listed { standing, through: range.last(), entries: Vec::new() }
             }
             (Lie::HideObjects, Question::Pull { .. }, _) => {
-                Answer::Pulled { standing, current: true, object: None }
+                Answer::Pulled { standing, current: true, object: None, age: Default::default() }
             }
             (Lie::ListForEver, Question::List(range), _) => Answer::Listed {
                 standing,

@@ -50,6 +50,8 @@ fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
         format!("servers_per_committee={}", [4, 1000].choose(rng).unwrap()),
         format!("freshness={}", ["lease", "forgetting"].choose(rng).unwrap()),
         format!("tokens={}", rng.gen_range(1..4)),
+        format!("gc_grace={}ms", [0, 0, 400].choose(rng).unwrap()),
+        format!("upload_lease={}ms", [100, 1500].choose(rng).unwrap()),
         format!("lease={LEASE_MS}ms"),
         "probe_every=100ms".into(),
         "view_timeout=250ms".into(),
@@ -157,6 +159,7 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     keep_liars_within_bounds(&mut world);
 
     let mut workload = Workload::new(&world, rng.gen_range(2..9), millis(rng.gen_range(20..150)));
+    workload.jobs = *[0.0, 0.2, 0.6].choose(rng).unwrap();
     workload.run_for(&mut world, millis(300));
     let sleeper = workload.retire_last_client();
     let (past, then) = (world.backups(), world.newest().tip());
@@ -175,7 +178,12 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     workload.run_for(&mut world, millis(LEASE_MS));
     world.await_no(World::unrest)?;
     workload.demand_progress(&mut world)?;
-    world.await_no(|world| world.unrest().or_else(|| world.divergence()))?;
+    workload.outdate_all_chunks(&mut world)?;
+    let garbage =
+        |world: &World| world.chunks().next().map(|(server, it)| format!("n{server} keeps {it:?}"));
+    world.await_no(|world| {
+        world.unrest().or_else(|| garbage(world)).or_else(|| world.divergence())
+    })?;
 
     if world.newest().tip() > then {
         world.run_for(millis(LEASE_MS));

@@ -1,6 +1,9 @@
 //! Seeded runs, and scenarios that each pin down one way to get a protocol wrong.
 
+mod access;
+mod chunks;
 mod freshness;
+mod listing;
 mod membership;
 mod moves;
 mod objects;

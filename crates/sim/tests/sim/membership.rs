@@ -27,16 +27,19 @@ fn submit_to_all(world: &mut World, request: &Signed<Request>) {
 /// With `f` faulty members that are the first primaries, and `f` more in the committee.
 fn withstands(faults: usize, turn: impl Fn(&mut World, usize)) -> World {
     let faults_setting = format!("ms_faults={faults}");
+    // Any storage group may hold all of them.
+    let byzantine = format!("byzantine={}", 2 * faults);
     let mut world = cluster(
         5 * faults + 3,
-        &[&faults_setting, "evict_after=30", "epoch_min=300ms", "lease=2s"],
+        &[&faults_setting, &byzantine, "evict_after=30", "epoch_min=300ms", "lease=2s"],
     );
     let committee = world.newest().head().committees.seats[0].clone();
     let mut faulty = world.service()[1..=faults].to_vec();
     faulty.extend(committee[..faults].iter().map(|it| world.index_of(*it)));
     faulty.iter().for_each(|server| turn(&mut world, *server));
     world.run_for(4 * SECOND);
-    let evictions = world.coverage.get("eviction").copied().unwrap_or(0);
+    let evictions: u64 =
+        ["eviction", "eviction held back"].iter().filter_map(|it| world.coverage.get(it)).sum();
     assert!(world.newest().epoch().0 <= 1 + evictions, "the faulty ended an epoch by themselves");
 
     world.network =

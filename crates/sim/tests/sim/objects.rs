@@ -8,7 +8,7 @@ use dbqs_crypto::{Hash, SecretKey};
 use dbqs_dht::{
     client::{Shortfall, Task, Trouble},
     message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
-    object::{Draft, Version},
+    object::{Draft, Object, Version},
 };
 use dbqs_sim::{
     Host::{self, Client, Server},
@@ -184,7 +184,7 @@ fn deleted_key_stays_deleted_though_a_liar_replays_its_value() {
 /// Hands a request straight to a server, in the name of `key`, and gives what comes back.
 fn ask(world: &mut World, server: usize, key: &SecretKey, action: Action) -> Vec<Body> {
     let (now, tip) = (world.clock(Server(server)), world.node(server).configuration().tip());
-    let body = Request { id: RequestId([0; 16]), has_epoch_key: false, action }.into();
+    let body = Request { id: RequestId([0; 16]), has_epoch_key: false, token: None, action }.into();
     let node = world.servers[server].node.as_mut().unwrap();
     node.handle_message(now, Peer { key: key.public(), link: 1 }, Envelope { tip, body });
     let heard = Rc::new(RefCell::new(Vec::new()));
@@ -201,9 +201,13 @@ fn ask(world: &mut World, server: usize, key: &SecretKey, action: Action) -> Vec
 }
 
 fn signed_write(world: &World, key: &SecretKey, draft: Draft) -> Action {
-    let object =
+    let payload =
         Draft::sign_all(vec![draft], world.node(0).configuration().cluster(), key).remove(0);
-    Action::Write { object: object.to_object(), intent: Intent::Write }
+    let signed = payload.header.signed().clone();
+    payload.value.map_or(Action::Seal(signed.clone()), |value| Action::Write {
+        object: Object { signed, value },
+        intent: Intent::Write,
+    })
 }
 
 #[test]

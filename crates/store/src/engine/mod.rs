@@ -67,6 +67,9 @@ fn keyspace_name(table: Table) -> &'static str {
         Table::Log => "log",
         Table::Headers => "headers",
         Table::Values => "values",
+        Table::Names => "names",
+        Table::Chunks => "chunks",
+        Table::Verdicts => "verdicts",
     }
 }
 

@@ -1,0 +1,78 @@
+//! The commands that read and write objects, all through the SDK.
+
+mod folders;
+mod progress;
+mod show;
+mod streams;
+
+use anyhow::{Result, ensure};
+use dbqs_client::{Client, Metadata};
+
+use self::progress::Progress;
+use self::streams::Input;
+use crate::arguments::{BlobCommand, ObjectCommand};
+use crate::exit::Exit;
+use crate::output;
+
+pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
+    match command {
+        ObjectCommand::Put { object, file, recursive: true } => {
+            folders::put(&client.bucket(&object.bucket)?, &object.folder(), &file).await?;
+        }
+        ObjectCommand::Put { object, file, .. } => {
+            let (object, progress) = (object.into_object()?, Progress::new());
+            let bucket = client.bucket(&object.bucket)?;
+            let input = Input::open(&file, &progress).await?;
+            bucket.put_stream(&object.key, input, Metadata::new()).await?;
+        }
+        ObjectCommand::Get { object, file, recursive: true, .. } => {
+            folders::get(&client.bucket(&object.bucket)?, &object.folder(), &file).await?;
+        }
+        ObjectCommand::Get { object, file, range, .. } => {
+            let (object, progress) = (object.into_object()?, Progress::new());
+            let found = client.bucket(&object.bucket)?.open(&object.key).await?;
+            let download = found.ok_or(Exit::NotFound(object.to_string()))?;
+            let size = download.info().size;
+            ensure!(
+                range.as_ref().is_none_or(|range| *range.start() < size),
+                "the range begins past the end of {object}, which has {size} bytes"
+            );
+            let range =
+                range.map_or(0..size, |it| *it.start()..size.min(it.end().saturating_add(1)));
+            progress.expect(range.end - range.start);
+            streams::write(&file, download.read(range), &progress).await?;
+        }
+        ObjectCommand::Rm { object } => client.bucket(&object.bucket)?.delete(&object.key).await?,
+        ObjectCommand::Stat { object, json } => {
+            let found = client.bucket(&object.bucket)?.head(&object.key).await?;
+            show::info(&object.bucket, &found.ok_or(Exit::NotFound(object.to_string()))?, json)?;
+        }
+        ObjectCommand::Ls { prefix: None, json } => show::buckets(&client.buckets().await?, json)?,
+        ObjectCommand::Ls { prefix: Some(prefix), json } => {
+            let objects = client.bucket(&prefix.bucket)?.list(&prefix.key.unwrap_or_default());
+            show::listing(objects, json).await?;
+        }
+        ObjectCommand::Share { bucket, with, import, name } => {
+            if let Some((bucket, account)) = bucket.zip(with) {
+                output::line(client.bucket(&bucket)?.share(&account).await?)?;
+            }
+            if let Some((token, name)) = import.zip(name) {
+                client.import_share(&token, &name).await?;
+            }
+        }
+        ObjectCommand::Locate { object, json } => {
+            show::location(&client.bucket(&object.bucket)?.locate(&object.key).await?, json)?;
+        }
+        ObjectCommand::Blob(BlobCommand::Put { file }) => {
+            let id = client.put_blob_stream(Input::open(&file, &Progress::new()).await?).await?;
+            output::line(id)?;
+        }
+        ObjectCommand::Blob(BlobCommand::Get { id, file }) => {
+            let blob = client.open_blob(&id).await?.ok_or(Exit::NotFound(format!("blob {id}")))?;
+            let progress = Progress::new();
+            progress.expect(blob.size());
+            streams::write(&file, blob.read(..), &progress).await?;
+        }
+    }
+    Ok(())
+}

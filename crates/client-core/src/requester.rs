@@ -1,0 +1,147 @@
+//! Quorum operations, behind the one door that lets them go on only while the configuration is fresh.
+
+use std::time::Duration;
+
+use dbqs_aggregator::Lease;
+use dbqs_config::{Configuration, Freshness, Peer, Time, Tip};
+use dbqs_crypto::{Rng, SecretKey};
+use dbqs_dht::{
+    binding::EpochKeys,
+    client::{Context, Failure, Operations, Outcome, Task, Ticket, Trouble},
+    message::Reply,
+};
+use dbqs_wire::Outbox;
+
+/// Clients have one, and so do servers, which read records to collect their old chunks.
+pub struct Requester {
+    pub operations: Operations,
+    lease: Lease,
+    epoch_keys: EpochKeys,
+    /// Whether operations could go on when they last tried.
+    was_fresh: bool,
+}
+
+/// What a requester works with, lent for one call.
+pub struct Means<'a> {
+    pub now: Time,
+    pub configuration: &'a Configuration,
+    pub rng: &'a mut Rng,
+    pub out: &'a mut Outbox,
+}
+
+impl Requester {
+    pub fn new(key: SecretKey) -> Self {
+        Self {
+            operations: Operations::new(key),
+            lease: Lease::default(),
+            epoch_keys: EpochKeys::default(),
+            was_fresh: false,
+        }
+    }
+
+    /// Whether the answers of this epoch's servers can be trusted now.
+    pub fn is_fresh(&self, now: Time, configuration: &Configuration) -> bool {
+        match configuration.policy().freshness {
+            Freshness::Lease => self.lease.holds(now, configuration.tip()),
+            // Each answer proves it by itself.
+            Freshness::Forgetting => true,
+        }
+    }
+
+    pub fn is_challenging(&self) -> bool {
+        self.lease.is_challenging()
+    }
+
+    pub fn start(
+        &mut self,
+        now: Time,
+        ticket: Ticket,
+        task: Task,
+        timeout: Duration,
+        rng: &mut Rng,
+    ) {
+        self.operations.start(ticket, task, now.saturating_add(timeout), rng);
+    }
+
+    pub fn enter(&mut self, now: Time, configuration: &Configuration) {
+        self.operations.restart_phases();
+        self.epoch_keys = EpochKeys::default();
+        self.lease.enter(now, configuration);
+    }
+
+    pub fn handle_heard(&mut self, now: Time, configuration: &Configuration, from: Peer) {
+        if let Some(server) = configuration.peer_id(&from.key) {
+            self.operations.handle_heard(now, server);
+            self.lease.handle_heard(server);
+        }
+    }
+
+    pub fn handle_reply(&mut self, means: Means, from: Peer, tip: Tip, reply: Reply) {
+        if let Some(server) = means.configuration.peer_id(&from.key) {
+            self.while_fresh(means, |operations, cx| {
+                operations.handle_reply(cx, server, tip, reply)
+            });
+        }
+    }
+
+    pub fn handle_freshness(
+        &mut self,
+        configuration: &Configuration,
+        from: Peer,
+        message: dbqs_aggregator::Message,
+    ) {
+        // It may be for an epoch that we have just left, so nobody is blamed.
+        self.lease.handle_message(configuration, from, message).ok();
+    }
+
+    pub fn handle_tick(&mut self, means: Means) {
+        let (now, configuration) = (means.now, means.configuration);
+        self.while_fresh(means, Operations::handle_tick);
+        self.operations.expire(now, self.was_fresh.then_some(configuration));
+    }
+
+    /// With `keep_lease`, it holds a lease also while it is idle.
+    pub fn flush(&mut self, means: Means, keep_lease: bool) {
+        if means.configuration.policy().freshness == Freshness::Lease
+            && (keep_lease || !self.operations.is_idle())
+        {
+            self.lease.poll(means.now, means.configuration, means.rng, means.out);
+        } else {
+            self.lease.stop_challenging();
+        }
+        self.while_fresh(means, Operations::flush);
+    }
+
+    pub fn poll_finished(
+        &mut self,
+        configuration: Option<&Configuration>,
+    ) -> Option<(Ticket, Outcome)> {
+        let (ticket, mut outcome) = self.operations.poll_finished()?;
+        if let (Err(Failure { trouble: Trouble::NotFresh(silent), .. }), Some(configuration)) =
+            (&mut outcome, configuration)
+        {
+            silent.extend(
+                self.lease
+                    .silent_members(configuration)
+                    .into_iter()
+                    .map(|it| configuration.name_of(it)),
+            );
+            silent.sort();
+        }
+        Some((ticket, outcome))
+    }
+
+    fn while_fresh(&mut self, means: Means, work: impl FnOnce(&mut Operations, &mut Context)) {
+        let Means { now, configuration, rng, out } = means;
+        let fresh = self.is_fresh(now, configuration);
+        if std::mem::replace(&mut self.was_fresh, fresh) && !fresh {
+            self.operations.restart_phases();
+        }
+        if fresh {
+            work(
+                &mut self.operations,
+                &mut Context { now, configuration, epoch_keys: &mut self.epoch_keys, rng, out },
+            );
+        }
+    }
+}

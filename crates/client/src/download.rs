@@ -1,0 +1,211 @@
+//! Walks a manifest, and fetches several chunks at a time.
+
+use std::{
+    fmt,
+    ops::{Bound, Range, RangeBounds},
+};
+
+use bytes::{Bytes, BytesMut};
+use dbqs_dht::{
+    client::{Found, Task},
+    manifest::{self, Link},
+    message::Target,
+    object::{Name, Version, blob_id},
+};
+use futures_util::{
+    Stream, StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+
+use crate::{Bucket, Client, Error, ObjectInfo, Result, upload::Home};
+
+const CHUNKS_IN_FLIGHT: usize = 8;
+/// Far more than any tree that we build has on one path.
+const MAX_OPEN_LINKS: usize = 1 << 17;
+const BAD_MANIFEST: Error = Error::Unusable("its manifest is malformed");
+
+pub(crate) enum Contents {
+    Whole(Bytes),
+    Tree { source: Source, links: Vec<Link>, size: u64 },
+}
+
+#[derive(Clone)]
+pub(crate) struct Source {
+    pub client: Client,
+    pub home: Home,
+    pub version: Version,
+}
+
+impl Source {
+    /// The plain bytes behind a link, verified.
+    async fn fetch(self, link: Link) -> Result<Bytes> {
+        let target = match &self.home {
+            Home::Record(_, name) => Target::chunk(name, &link),
+            Home::Blob => Target::Blob(blob_id(link.content, link.is_node)),
+        };
+        let Some(stored) =
+            self.client.read(Task::Fetch(target)).await?.and_then(|found| found.value)
+        else {
+            return Err(self.explain_absence().await?);
+        };
+        let plain = match &self.home {
+            Home::Record(namespace, name) if !link.is_node => {
+                namespace.decrypt_value(name, stored)?
+            }
+            _ => stored,
+        };
+        if link.is_node || plain.len() as u64 == link.size { Ok(plain) } else { Err(BAD_MANIFEST) }
+    }
+
+    async fn explain_absence(&self) -> Result<Error> {
+        let Home::Record(_, name) = &self.home else { return Ok(Error::PieceMissing) };
+        let now = self
+            .client
+            .read(Task::Read { target: Target::Record(name.clone()), with_value: false })
+            .await?;
+        Ok(if now.is_some_and(|it| it.header.stamp().version == self.version) {
+            Error::PieceMissing
+        } else {
+            Error::Changed
+        })
+    }
+
+    /// The next leaf that touches `wanted`, with its offset. `open` has the next link last.
+    async fn next_leaf(
+        &self,
+        open: &mut Vec<Link>,
+        offset: &mut u64,
+        wanted: &Range<u64>,
+    ) -> Result<Option<(Link, u64)>> {
+        while let Some(link) = open.pop().filter(|_| *offset < wanted.end) {
+            let start = *offset;
+            if link.is_node && link.size > 0 && start + link.size > wanted.start {
+                let links =
+                    manifest::decode(&self.clone().fetch(link).await?).or(Err(BAD_MANIFEST))?;
+                if manifest::size(&links) != Some(link.size) || open.len() > MAX_OPEN_LINKS {
+                    return Err(BAD_MANIFEST);
+                }
+                open.extend(links.into_iter().rev());
+                continue;
+            }
+            *offset += link.size;
+            if link.size > 0 && *offset > wanted.start {
+                return Ok(Some((link, start)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Contents {
+    pub fn tree(source: Source, manifest: &[u8]) -> Result<Self> {
+        let links = manifest::decode(manifest).or(Err(BAD_MANIFEST))?;
+        Ok(Self::Tree { size: manifest::size(&links).ok_or(BAD_MANIFEST)?, source, links })
+    }
+
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Whole(bytes) => bytes.len() as u64,
+            Self::Tree { size, .. } => *size,
+        }
+    }
+
+    pub fn read(&self, range: impl RangeBounds<u64>) -> BoxStream<'static, Result<Bytes>> {
+        let end = match range.end_bound() {
+            Bound::Included(last) => last.saturating_add(1),
+            Bound::Excluded(end) => *end,
+            Bound::Unbounded => u64::MAX,
+        };
+        let start = match range.start_bound() {
+            Bound::Included(start) => *start,
+            Bound::Excluded(before) => before.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = end.min(self.size());
+        let (source, links) = match self {
+            _ if start >= end => return stream::empty().boxed(),
+            Self::Whole(bytes) => {
+                return stream::iter([Ok(bytes.slice(start as usize..end as usize))]).boxed();
+            }
+            Self::Tree { source, links, .. } => {
+                (source.clone(), links.iter().rev().copied().collect::<Vec<_>>())
+            }
+        };
+        let fetches = stream::try_unfold(
+            (source, links, 0),
+            move |(source, mut open, mut offset)| async move {
+                let Some((link, at)) =
+                    source.next_leaf(&mut open, &mut offset, &(start..end)).await?
+                else {
+                    return Ok(None);
+                };
+                let part = start.saturating_sub(at) as usize..(end - at).min(link.size) as usize;
+                // Spawned, so that fetching goes on while the caller is busy with an earlier chunk.
+                let fetching = tokio::spawn(source.clone().fetch(link));
+                let fetched =
+                    async move { Ok(fetching.await.or(Err(Error::Closed))??.slice(part)) };
+                Result::Ok(Some((fetched, (source, open, offset))))
+            },
+        );
+        // It ends with its first error, so that what follows a hole is never handed over.
+        let ended = |failed: &mut bool, next: Result<Bytes>| {
+            std::future::ready((!std::mem::replace(failed, next.is_err())).then_some(next))
+        };
+        fetches.try_buffered(CHUNKS_IN_FLIGHT).scan(false, ended).fuse().boxed()
+    }
+
+    pub async fn collect(&self) -> Result<Bytes> {
+        if let Self::Whole(bytes) = self {
+            return Ok(bytes.clone());
+        }
+        let (mut whole, mut pieces) =
+            (BytesMut::with_capacity(self.size().min(1 << 28) as usize), self.read(..));
+        while let Some(piece) = pieces.try_next().await? {
+            whole.extend_from_slice(&piece);
+        }
+        Ok(whole.freeze())
+    }
+}
+
+/// One version of an object. All its reads are of that version, whatever is written meanwhile; once
+/// it has been replaced for longer than the cluster's `gc_grace`, they fail with [`Error::Changed`].
+pub struct Download {
+    pub(crate) info: ObjectInfo,
+    pub(crate) contents: Contents,
+}
+
+impl Download {
+    pub(crate) fn new(bucket: &Bucket, name: Name, Found { header, value }: Found) -> Result<Self> {
+        let (info, stored) = (bucket.namespace.describe(&header)?, value.unwrap_or_default());
+        let contents = if header.is_manifest() {
+            let home = Home::Record(bucket.namespace.clone(), name);
+            Contents::tree(
+                Source { client: bucket.client.clone(), home, version: info.version.0 },
+                &stored,
+            )?
+        } else {
+            Contents::Whole(bucket.namespace.decrypt_value(&name, stored)?)
+        };
+        if contents.size() == info.size { Ok(Self { info, contents }) } else { Err(BAD_MANIFEST) }
+    }
+
+    /// Its size, version and metadata.
+    pub fn info(&self) -> &ObjectInfo {
+        &self.info
+    }
+
+    /// The bytes within `range`, or all with `..`. Each piece is verified before it is handed over,
+    /// and the part of the range past the end is left out.
+    pub fn read<R: RangeBounds<u64>>(
+        &self,
+        range: R,
+    ) -> impl Stream<Item = Result<Bytes>> + Send + Unpin + use<R> {
+        self.contents.read(range)
+    }
+}
+
+impl fmt::Debug for Download {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Download").field("key", &self.info.key).finish_non_exhaustive()
+    }
+}

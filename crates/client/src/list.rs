@@ -1,0 +1,140 @@
+//! Listings, as streams that fetch a page at a time.
+
+use dbqs_dht::{
+    client::Item,
+    jobs::ListPage,
+    listing::{self, Listing, MAX_HEADERS},
+};
+use futures_util::{
+    Stream, StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+
+use crate::{Bucket, Client, Error, ObjectInfo, Result, namespace::check_bucket_name};
+
+/// What to list. The default is every key.
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct ListOptions {
+    prefix: String,
+    delimiter: Option<String>,
+    start_after: Option<String>,
+    expected: Option<usize>,
+}
+
+/// One line of a listing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum ListEntry {
+    /// A key with a value.
+    Object(ObjectInfo),
+    /// One or more keys begin so. It ends with the delimiter.
+    Prefix(String),
+}
+
+impl ListOptions {
+    /// Only keys that begin so.
+    pub fn prefix(self, prefix: impl Into<String>) -> Self {
+        Self { prefix: prefix.into(), ..self }
+    }
+
+    /// Rolls up the keys that have this after the prefix, as a folder does.
+    pub fn delimiter(self, delimiter: impl Into<String>) -> Self {
+        Self { delimiter: Some(delimiter.into()), ..self }
+    }
+
+    /// Only entries that sort after this.
+    pub fn start_after(self, key: impl Into<String>) -> Self {
+        Self { start_after: Some(key.into()), ..self }
+    }
+
+    /// How many entries are likely to be taken. It saves work, and limits nothing.
+    pub fn expecting(self, count: usize) -> Self {
+        Self { expected: Some(count), ..self }
+    }
+}
+
+fn items(client: Client, first: Listing) -> BoxStream<'static, Result<Item>> {
+    let pages = stream::try_unfold((client, Some(first)), |(client, listing)| async move {
+        let Some(listing) = listing else { return Ok(None) };
+        let page = client.run_job(ListPage::new(listing.clone())).await?;
+        // A short page that was not enough may have met a long run of deleted keys.
+        let next = page.next.map(|start| Listing {
+            start,
+            limit: (listing.limit * 4).min(MAX_HEADERS),
+            ..listing
+        });
+        let items = stream::iter(page.items.into_iter().map(Ok::<_, Error>));
+        Ok::<_, Error>(Some((items, (client, next))))
+    });
+    pages.try_flatten().boxed()
+}
+
+impl Bucket {
+    /// The objects whose keys begin with `prefix`, in byte order.
+    ///
+    /// A listing shows every write that completed before it began. It is not a snapshot.
+    pub fn list(
+        &self,
+        prefix: &str,
+    ) -> impl Stream<Item = Result<ObjectInfo>> + Send + Unpin + use<> {
+        self.list_with(ListOptions::default().prefix(prefix)).try_filter_map(|entry| {
+            std::future::ready(Ok(if let ListEntry::Object(info) = entry {
+                Some(info)
+            } else {
+                None
+            }))
+        })
+    }
+
+    /// Like [`Bucket::list`], with a delimiter or a starting point.
+    pub fn list_with(
+        &self,
+        options: ListOptions,
+    ) -> impl Stream<Item = Result<ListEntry>> + Send + Unpin + use<> {
+        let (namespace, root) = (self.namespace.clone(), format!("{}/", self.namespace.bucket));
+        let mut listing = Listing {
+            account: namespace.owner,
+            prefix: format!("{root}{}", options.prefix),
+            delimiter: options.delimiter,
+            start: Vec::new(),
+            limit: options
+                .expected
+                .map_or(MAX_HEADERS, |count| count.clamp(1, MAX_HEADERS as usize) as u32),
+        };
+        if let Some(path) = options.start_after.map(|key| format!("{root}{key}")) {
+            listing.start =
+                listing.roll_up(&path).map_or_else(|| listing::after(&path), listing::after_all);
+        }
+        items(self.client.clone(), listing).map(move |item| match item? {
+            Item::Record(header) => namespace.describe(&header).map(ListEntry::Object),
+            Item::Prefix(path) => {
+                Ok(ListEntry::Prefix(path.strip_prefix(&root).unwrap_or_default().into()))
+            }
+            Item::Disputed(_) => Err(Error::Closed),
+        })
+    }
+}
+
+impl Client {
+    /// The names of the buckets that hold an object, and of the imported ones, in byte order.
+    pub async fn buckets(&self) -> Result<Vec<String>> {
+        let (account, delimiter) = (self.shared.account, Some("/".into()));
+        let listing = Listing {
+            account,
+            prefix: String::new(),
+            delimiter,
+            start: Vec::new(),
+            limit: MAX_HEADERS,
+        };
+        let (mut names, mut items) = (self.shared.shares.names(), items(self.clone(), listing));
+        while let Some(item) = items.try_next().await? {
+            if let Item::Prefix(mut name) = item {
+                name.pop();
+                names.extend(check_bucket_name(&name).is_ok().then_some(name));
+            }
+        }
+        names.sort();
+        names.dedup();
+        Ok(names)
+    }
+}

@@ -1,0 +1,104 @@
+//! Whose bucket it is, and the encryption of what is in it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use dbqs_crypto::{EncryptionKey, Hash, PublicKey, SecretKey, codec};
+use dbqs_dht::object::{self, Header, Name};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Metadata, ObjectInfo, Result, Version};
+
+const UNREADABLE: Error = Error::Unusable("does not decrypt with this account's key");
+
+#[derive(Clone)]
+pub struct Namespace {
+    pub owner: PublicKey,
+    /// As its owner names it.
+    pub bucket: Arc<str>,
+    pub key: EncryptionKey,
+}
+
+/// The plain text of a record's metadata.
+#[derive(Serialize, Deserialize)]
+struct Details {
+    modified_ms: u64,
+    metadata: Metadata,
+}
+
+/// Binds a ciphertext to its record, and to its place there.
+fn context(name: &Name, part: &str) -> Hash {
+    Hash::of("dbqs encryption context", &(name, part))
+}
+
+pub fn check_bucket_name(name: &str) -> Result<()> {
+    dbqs_config::check_name(name).map_err(|error| Error::InvalidArgument(format!("bucket {error}")))
+}
+
+impl Namespace {
+    pub fn own(account: &SecretKey, bucket: &str) -> Self {
+        Self {
+            owner: account.public(),
+            bucket: bucket.into(),
+            key: EncryptionKey::for_bucket(account, bucket),
+        }
+    }
+
+    pub fn name_of(&self, key: &str) -> Result<Name> {
+        if !(1..=object::MAX_KEY_BYTES).contains(&key.len()) {
+            let limit = object::MAX_KEY_BYTES;
+            return Err(Error::InvalidArgument(format!(
+                "a key must be 1 to {limit} bytes long, and this one has {}",
+                key.len()
+            )));
+        }
+        Ok(Name { account: self.owner, bucket: self.bucket.to_string(), key: key.into() })
+    }
+
+    fn encrypt(&self, context: &Hash, plain: &[u8]) -> Result<Bytes> {
+        Ok(self
+            .key
+            .encrypt(context, plain, rand::random())
+            .or(Err(Error::Unusable("cannot be encrypted")))?
+            .into())
+    }
+
+    /// For a whole value or a chunk of one. The signed manifest fixes the chunks' order.
+    pub fn encrypt_value(&self, name: &Name, plain: &[u8]) -> Result<Bytes> {
+        self.encrypt(&context(name, "value"), plain)
+    }
+
+    pub fn decrypt_value(&self, name: &Name, stored: Bytes) -> Result<Bytes> {
+        Ok(self.key.decrypt(&context(name, "value"), stored.into()).or(Err(UNREADABLE))?.into())
+    }
+
+    pub fn encrypt_metadata(&self, name: &Name, metadata: Metadata) -> Result<Bytes> {
+        if codec::encoded_size(&metadata) > object::MAX_METADATA_BYTES {
+            return Err(Error::TooLarge {
+                what: "metadata",
+                limit: object::MAX_METADATA_BYTES as u64,
+            });
+        }
+        let modified_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        self.encrypt(&context(name, "metadata"), &codec::encode(&Details { modified_ms, metadata }))
+    }
+
+    pub fn describe(&self, header: &Header) -> Result<ObjectInfo> {
+        let record = header.record().ok_or(UNREADABLE)?;
+        let name = self.name_of(&record.key)?;
+        let plain = self.key.decrypt(&context(&name, "metadata"), record.metadata.to_vec());
+        let details: Details = codec::decode(&plain.or(Err(UNREADABLE))?).or(Err(UNREADABLE))?;
+        let modified =
+            SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(details.modified_ms));
+        Ok(ObjectInfo {
+            key: name.key,
+            size: record.size,
+            version: Version(record.version),
+            modified: modified.unwrap_or(SystemTime::UNIX_EPOCH),
+            metadata: details.metadata,
+        })
+    }
+}

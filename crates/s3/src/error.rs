@@ -1,0 +1,33 @@
+//! The SDK's errors, as S3 spells them.
+
+use dbqs_client::Error;
+use s3s::{S3Error, S3ErrorCode, S3Result};
+
+pub fn to_s3(error: Error) -> S3Error {
+    let code = match &error {
+        Error::InvalidArgument(_) => S3ErrorCode::InvalidArgument,
+        Error::TooLarge { what: "metadata", .. } => S3ErrorCode::MetadataTooLarge,
+        Error::TooLarge { .. } => S3ErrorCode::EntityTooLarge,
+        Error::ReadOnly | Error::UnknownAccount { .. } => S3ErrorCode::AccessDenied,
+        Error::UploadExpired => S3ErrorCode::InvalidPart,
+        Error::Busy => S3ErrorCode::SlowDown,
+        Error::NoQuorum { .. } | Error::NotFresh { .. } | Error::Refused { .. } => {
+            S3ErrorCode::ServiceUnavailable
+        }
+        _ => S3ErrorCode::InternalError,
+    };
+    if code.status_code().is_some_and(|status| status.is_server_error()) {
+        tracing::warn!("{error}");
+    }
+    S3Error::with_message(code, error.to_string())
+}
+
+pub trait OrS3<T> {
+    fn or_s3(self) -> S3Result<T>;
+}
+
+impl<T> OrS3<T> for Result<T, Error> {
+    fn or_s3(self) -> S3Result<T> {
+        self.map_err(to_s3)
+    }
+}

@@ -1,0 +1,133 @@
+//! ListParts and ListMultipartUploads.
+
+use std::collections::BTreeMap;
+
+use futures_util::{StreamExt, TryStreamExt};
+use s3s::S3Request;
+use s3s::dto::*;
+
+use super::{Pending, last_segment, size_of_part};
+use crate::api::{Reply, owner, reply};
+use crate::checksum::with_checksum;
+use crate::error::OrS3;
+use crate::listing::{Spelling, page_size};
+use crate::{Gateway, attributes};
+
+fn describe(pending: &Pending) -> MultipartUpload {
+    MultipartUpload {
+        key: Some(pending.key().into()),
+        upload_id: Some(pending.id().into()),
+        initiated: Some(attributes::modified(&pending.record)),
+        initiator: owner().map(|Owner { display_name, id }| Initiator { display_name, id }),
+        owner: owner(),
+        storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
+        checksum_algorithm: pending.algorithm().map(|it| ChecksumAlgorithm::from_static(it.name())),
+        checksum_type: pending.checksum_type(),
+    }
+}
+
+pub async fn list_parts(
+    gateway: &Gateway,
+    request: S3Request<ListPartsInput>,
+) -> Reply<ListPartsOutput> {
+    let input = request.input;
+    let pending = Pending::find(gateway, &input.bucket, &input.key, &input.upload_id).await?;
+    let (size, after) = (
+        page_size(input.max_parts)?,
+        input.part_number_marker.unwrap_or(0).clamp(0, super::MAX_PARTS),
+    );
+    let found: Vec<_> =
+        pending.parts_after(after).take(size + 1).boxed().try_collect().await.or_s3()?;
+    let parts = found.iter().take(size).map(|info| {
+        let part = Part {
+            part_number: last_segment(info).parse().ok(),
+            size: Some(size_of_part(info) as i64),
+            e_tag: Some(attributes::etag(info)),
+            last_modified: Some(attributes::modified(info)),
+            ..Default::default()
+        };
+        with_checksum!(attributes::checksum(&info.metadata), part)
+    });
+    let (parts, upload): (Vec<_>, _) = (parts.collect(), describe(&pending));
+    reply(ListPartsOutput {
+        bucket: Some(input.bucket),
+        key: upload.key,
+        upload_id: upload.upload_id,
+        initiator: upload.initiator,
+        owner: upload.owner,
+        storage_class: upload.storage_class,
+        checksum_algorithm: upload.checksum_algorithm,
+        checksum_type: upload.checksum_type,
+        max_parts: Some(size as i32),
+        part_number_marker: Some(after),
+        is_truncated: Some(size > 0 && found.len() > size),
+        next_part_number_marker: parts.last().and_then(|part| part.part_number),
+        parts: Some(parts),
+        ..Default::default()
+    })
+}
+
+pub async fn list_uploads(
+    gateway: &Gateway,
+    request: S3Request<ListMultipartUploadsInput>,
+) -> Reply<ListMultipartUploadsOutput> {
+    let input = request.input;
+    gateway.existing_bucket(&input.bucket).await?;
+    let (size, spelling) =
+        (page_size(input.max_uploads)?, Spelling::new(input.encoding_type.as_ref())?);
+    let (prefix, delimiter) = (
+        input.prefix.as_deref().unwrap_or_default(),
+        input.delimiter.as_deref().filter(|it| !it.is_empty()),
+    );
+    let (after_key, after_id) = (
+        input.key_marker.as_deref().unwrap_or_default(),
+        input.upload_id_marker.as_deref().filter(|it| !it.is_empty()),
+    );
+
+    // Records are in the order of their ids, as a key may be too long to go in a record's name.
+    // So each page sorts them all, and keeps the first. A common prefix has no id and no upload.
+    let (mut page, mut all) = (BTreeMap::new(), Pending::all(gateway, &input.bucket).boxed());
+    while let Some(pending) = all.try_next().await.or_s3()? {
+        let Some(rest) = pending.key().strip_prefix(prefix) else { continue };
+        let (place, upload) = match delimiter.and_then(|it| Some((rest.split_once(it)?.0, it))) {
+            Some((folder, delimiter)) => ((format!("{prefix}{folder}{delimiter}"), None), None),
+            None => (
+                (pending.key().to_owned(), Some(pending.id().to_owned())),
+                Some(describe(&pending)),
+            ),
+        };
+        if place.0.as_str() > after_key
+            || (place.0 == after_key && after_id.is_some() && place.1.as_deref() > after_id)
+        {
+            page.insert(place, upload);
+        }
+        if page.len() > size + 1 {
+            page.pop_last();
+        }
+    }
+    drop(all);
+    let more = page.len() > size && page.pop_last().is_some();
+    let (next_key, next_id) = page.keys().next_back().filter(|_| more).cloned().unzip();
+    let (mut uploads, mut prefixes) = (Vec::new(), Vec::new());
+    for ((key, _), upload) in page {
+        match upload {
+            Some(upload) => uploads.push(MultipartUpload { key: spelling.of(Some(key)), ..upload }),
+            None => prefixes.push(CommonPrefix { prefix: spelling.of(Some(key)) }),
+        }
+    }
+    reply(ListMultipartUploadsOutput {
+        bucket: Some(input.bucket),
+        prefix: spelling.of(input.prefix),
+        delimiter: spelling.of(input.delimiter),
+        key_marker: spelling.of(input.key_marker),
+        upload_id_marker: input.upload_id_marker,
+        max_uploads: Some(size as i32),
+        is_truncated: Some(next_key.is_some()),
+        next_key_marker: spelling.of(next_key),
+        next_upload_id_marker: next_id.flatten(),
+        uploads: Some(uploads),
+        common_prefixes: Some(prefixes),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}

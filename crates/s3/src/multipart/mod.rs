@@ -1,0 +1,225 @@
+//! Uploads in parts. A part's bytes are pending chunks of the final object, so completing an upload
+//! copies nothing. An upload and each of its parts have a record in the reserved bucket.
+
+mod complete;
+mod list;
+
+use std::time::SystemTime;
+
+pub use complete::{complete, locate_part};
+use dbqs_client::{ListEntry, ListOptions, ObjectInfo, Upload, internal};
+use futures_util::{Stream, StreamExt, TryStreamExt};
+pub use list::{list_parts, list_uploads};
+use s3s::dto::*;
+use s3s::{S3Request, S3Result, s3_error};
+
+use crate::api::{Reply, reply};
+use crate::checksum::{Algorithm, Digests, with_checksum};
+use crate::error::OrS3;
+use crate::write::DELETES_IN_FLIGHT;
+use crate::{Gateway, attributes, body};
+
+const MAX_PARTS: i32 = 10_000;
+// In an upload's metadata, beside what the object will get.
+const KEY: &str = "s3:key";
+const ALGORITHM: &str = "s3:algorithm";
+const CHECKSUM_TYPE: &str = "s3:checksum-type";
+// In a part's.
+const SIZE: &str = "s3:size";
+
+fn uploads_of(bucket: &str) -> String {
+    format!("upload/{bucket}/")
+}
+
+fn parts_of(id: &str) -> String {
+    format!("part/{id}/")
+}
+
+fn part_record(id: &str, number: i32) -> String {
+    format!("{}{number:05}", parts_of(id))
+}
+
+/// The upload's id, or the part's number.
+fn last_segment(info: &ObjectInfo) -> &str {
+    info.key.rsplit('/').next().unwrap_or_default()
+}
+
+fn size_of_part(part: &ObjectInfo) -> u64 {
+    part.metadata.get(SIZE).and_then(|size| size.parse().ok()).unwrap_or(0)
+}
+
+pub fn check_part_number(number: i32) -> S3Result<i32> {
+    let valid = Some(number).filter(|number| (1..=MAX_PARTS).contains(number));
+    valid.ok_or_else(|| s3_error!(InvalidArgument, "Part numbers run from 1 to {MAX_PARTS}."))
+}
+
+/// An upload that has been neither completed nor aborted.
+pub struct Pending {
+    gateway: Gateway,
+    bucket: String,
+    record: ObjectInfo,
+}
+
+impl Pending {
+    pub async fn find(gateway: &Gateway, bucket: &str, key: &str, id: &str) -> S3Result<Self> {
+        let record = match id.len() == 32 {
+            true => gateway.records.head(&format!("{}{id}", uploads_of(bucket))).await.or_s3()?,
+            false => None,
+        };
+        match record.map(|record| Self { gateway: gateway.clone(), bucket: bucket.into(), record })
+        {
+            Some(pending) if pending.key() == key => Ok(pending),
+            _ => gateway
+                .existing_bucket(bucket)
+                .await
+                .and(Err(s3_error!(NoSuchUpload, "The specified upload does not exist."))),
+        }
+    }
+
+    fn all<'a>(
+        gateway: &'a Gateway,
+        bucket: &'a str,
+    ) -> impl Stream<Item = dbqs_client::Result<Self>> + 'a {
+        let records = gateway.records.list(&uploads_of(bucket));
+        records.map_ok(|record| Self { gateway: gateway.clone(), bucket: bucket.into(), record })
+    }
+
+    fn id(&self) -> &str {
+        last_segment(&self.record)
+    }
+
+    fn key(&self) -> &str {
+        self.record.metadata.get(KEY).map_or("", String::as_str)
+    }
+
+    pub fn algorithm(&self) -> Option<Algorithm> {
+        Algorithm::parse(self.record.metadata.get(ALGORITHM)?).ok()
+    }
+
+    fn checksum_type(&self) -> Option<ChecksumType> {
+        self.record.metadata.get(CHECKSUM_TYPE).cloned().map(ChecksumType::from)
+    }
+
+    pub fn begin_part(&self) -> S3Result<Upload> {
+        self.gateway.bucket(&self.bucket)?.upload(self.key()).or_s3()
+    }
+
+    pub async fn store_part(
+        &self,
+        number: i32,
+        upload: Upload,
+        digests: &Digests,
+        size: u64,
+    ) -> S3Result<()> {
+        let links = internal::into_part(upload).await.or_s3()?;
+        let metadata = attributes::with_digests([(SIZE.into(), size.to_string())].into(), digests);
+        let record = part_record(self.id(), number);
+        self.gateway.records.put_with_metadata(&record, links, metadata).await.map(drop).or_s3()
+    }
+
+    fn parts_after(
+        &self,
+        number: i32,
+    ) -> impl Stream<Item = dbqs_client::Result<ObjectInfo>> + use<> {
+        let options = ListOptions::default()
+            .prefix(parts_of(self.id()))
+            .start_after(part_record(self.id(), number));
+        self.gateway.records.list_with(options).try_filter_map(|entry| {
+            std::future::ready(Ok(if let ListEntry::Object(part) = entry {
+                Some(part)
+            } else {
+                None
+            }))
+        })
+    }
+
+    /// Chunks that no object has come to need are collected when their lease ends.
+    async fn forget(self) -> dbqs_client::Result<()> {
+        let records = &self.gateway.records;
+        records.delete(&self.record.key).await?;
+        let delete = |part: ObjectInfo| async move { records.delete(&part.key).await };
+        self.parts_after(0).try_for_each_concurrent(DELETES_IN_FLIGHT, delete).await
+    }
+}
+
+pub async fn create(
+    gateway: &Gateway,
+    mut request: S3Request<CreateMultipartUploadInput>,
+) -> Reply<CreateMultipartUploadOutput> {
+    let user = request.input.metadata.take();
+    let (mut metadata, algorithm) =
+        (attributes::requested(&request, user)?, Algorithm::of_request(&request.headers)?);
+    let CreateMultipartUploadInput { bucket, key, checksum_type, .. } = request.input;
+    gateway.writable_bucket(&bucket).await?.upload(&key).or_s3()?;
+    let checksum_type = match (algorithm, checksum_type.as_ref().map(ChecksumType::as_str)) {
+        (None, None) => None,
+        (Some(Algorithm::Crc64Nvme), None) => Some(ChecksumType::FULL_OBJECT),
+        (Some(it), Some(ChecksumType::FULL_OBJECT)) if it.as_crc().is_some() => {
+            Some(ChecksumType::FULL_OBJECT)
+        }
+        (Some(it), None | Some(ChecksumType::COMPOSITE)) if it != Algorithm::Crc64Nvme => {
+            Some(ChecksumType::COMPOSITE)
+        }
+        _ => {
+            return Err(s3_error!(
+                InvalidRequest,
+                "The checksum type does not go with the algorithm."
+            ));
+        }
+    };
+    metadata.insert(KEY.into(), key.clone());
+    metadata.extend(algorithm.map(|it| (ALGORITHM.into(), it.name().into())));
+    metadata.extend(checksum_type.map(|it| (CHECKSUM_TYPE.into(), it.into())));
+    // Uploads of one key are listed in the order in which they began.
+    let began = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    let id = format!("{began:012x}{}", hex::encode(rand::random::<[u8; 10]>()));
+    gateway
+        .records
+        .put_with_metadata(&format!("{}{id}", uploads_of(&bucket)), "", metadata)
+        .await
+        .or_s3()?;
+    reply(CreateMultipartUploadOutput {
+        bucket: Some(bucket),
+        key: Some(key),
+        upload_id: Some(id),
+        checksum_algorithm: algorithm.map(|it| ChecksumAlgorithm::from_static(it.name())),
+        checksum_type: checksum_type.map(ChecksumType::from_static),
+        ..Default::default()
+    })
+}
+
+pub async fn upload_part(
+    gateway: &Gateway,
+    mut request: S3Request<UploadPartInput>,
+) -> Reply<UploadPartOutput> {
+    let (content, input) = (request.input.body.take(), &request.input);
+    let number = check_part_number(input.part_number)?;
+    let pending = Pending::find(gateway, &input.bucket, &input.key, &input.upload_id).await?;
+    let algorithm = match (pending.algorithm(), Algorithm::of_request(&request.headers)?) {
+        (Some(agreed), Some(sent)) if agreed != sent => {
+            return Err(s3_error!(InvalidRequest, "The upload was created for {}.", agreed.name()));
+        }
+        (agreed, sent) => agreed.or(sent),
+    };
+    let mut upload = pending.begin_part()?;
+    let (digests, size) = body::receive(&request, content, algorithm, &mut upload).await?;
+    pending.store_part(number, upload, &digests, size).await?;
+    let output = UploadPartOutput {
+        e_tag: Some(ETag::Strong(hex::encode(digests.md5))),
+        ..Default::default()
+    };
+    reply(with_checksum!(digests.checksum, output))
+}
+
+pub async fn abort(
+    gateway: &Gateway,
+    request: S3Request<AbortMultipartUploadInput>,
+) -> Reply<AbortMultipartUploadOutput> {
+    let AbortMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
+    Pending::find(gateway, bucket, key, upload_id).await?.forget().await.or_s3()?;
+    reply(AbortMultipartUploadOutput::default())
+}
+
+pub async fn abort_all(gateway: &Gateway, bucket: &str) -> S3Result<()> {
+    Pending::all(gateway, bucket).boxed().try_for_each(Pending::forget).await.or_s3()
+}

@@ -1,0 +1,86 @@
+//! Tags. Those of a write are in the object's metadata. Later ones go in a record of their own,
+//! named after the object's version, since writing the object again could undo a concurrent write.
+
+use dbqs_client::ObjectInfo;
+use s3s::dto::*;
+use s3s::{S3Request, S3Result, s3_error};
+
+use crate::api::{Reply, reply};
+use crate::error::OrS3;
+use crate::{Gateway, attributes, body, guard, listing};
+
+const MAX_TAGS: usize = 10;
+const MAX_KEY_CHARACTERS: usize = 128;
+const MAX_VALUE_CHARACTERS: usize = 256;
+
+fn record_of(info: &ObjectInfo) -> String {
+    format!("tags/{}", info.version)
+}
+
+/// Checks them, and writes them as a query string.
+pub fn encode(mut tags: Vec<(String, String)>) -> S3Result<String> {
+    tags.sort();
+    let fits = |(key, value): &(String, String)| {
+        (1..=MAX_KEY_CHARACTERS).contains(&key.chars().count())
+            && value.chars().count() <= MAX_VALUE_CHARACTERS
+    };
+    if tags.len() > MAX_TAGS || !tags.iter().all(fits) || !tags.is_sorted_by(|a, b| a.0 < b.0) {
+        return Err(s3_error!(
+            InvalidTag,
+            "Up to {MAX_TAGS} tags, with distinct keys of 1 to {MAX_KEY_CHARACTERS} characters and values of up to {MAX_VALUE_CHARACTERS}."
+        ));
+    }
+    let pairs = tags
+        .iter()
+        .map(|(key, value)| format!("{}={}", listing::escape(key), listing::escape(value)));
+    Ok(pairs.collect::<Vec<_>>().join("&"))
+}
+
+/// As a query string.
+pub async fn current(gateway: &Gateway, info: &ObjectInfo) -> S3Result<String> {
+    Ok(match gateway.records.get(&record_of(info)).await.or_s3()? {
+        Some(later) => String::from_utf8_lossy(later.bytes()).into(),
+        None => info.metadata.get(attributes::TAGS).cloned().unwrap_or_default(),
+    })
+}
+
+async fn set(gateway: &Gateway, bucket: &str, key: &str, tags: String) -> S3Result<()> {
+    let info =
+        gateway.or_missing(bucket, gateway.writable_bucket(bucket).await?.head(key).await).await?;
+    gateway.records.put(&record_of(&info), tags).await.map(drop).or_s3()
+}
+
+pub async fn get(
+    gateway: &Gateway,
+    request: S3Request<GetObjectTaggingInput>,
+) -> Reply<GetObjectTaggingOutput> {
+    let GetObjectTaggingInput { bucket, key, .. } = &request.input;
+    let info = gateway.or_missing(bucket, gateway.bucket(bucket)?.head(key).await).await?;
+    let tags = current(gateway, &info).await?;
+    let tag_set = guard::decode_pairs(&tags)
+        .map(|(key, value)| Tag { key: Some(key), value: Some(value) })
+        .collect();
+    reply(GetObjectTaggingOutput { tag_set, version_id: None })
+}
+
+pub async fn put(
+    gateway: &Gateway,
+    request: S3Request<PutObjectTaggingInput>,
+) -> Reply<PutObjectTaggingOutput> {
+    body::check_document(&request)?;
+    let PutObjectTaggingInput { bucket, key, tagging, .. } = request.input;
+    let tags = tagging
+        .tag_set
+        .into_iter()
+        .map(|it| (it.key.unwrap_or_default(), it.value.unwrap_or_default()));
+    set(gateway, &bucket, &key, encode(tags.collect())?).await?;
+    reply(PutObjectTaggingOutput::default())
+}
+
+pub async fn delete(
+    gateway: &Gateway,
+    request: S3Request<DeleteObjectTaggingInput>,
+) -> Reply<DeleteObjectTaggingOutput> {
+    set(gateway, &request.input.bucket, &request.input.key, String::new()).await?;
+    reply(DeleteObjectTaggingOutput::default())
+}

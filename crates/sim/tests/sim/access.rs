@@ -1,0 +1,126 @@
+//! What replicas let one account do with another's data, whatever its SDK sends.
+
+use bytes::Bytes;
+use dbqs_config::request::Change;
+use dbqs_crypto::{SecretKey, Signed};
+use dbqs_dht::{
+    access::ReadToken,
+    client::Task,
+    listing::Listing,
+    message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
+    object::{Draft, Name, Object, Version},
+    sync::message::{Message, Question},
+};
+use dbqs_sim::{World, jobs::Upload};
+use dbqs_wire::{Body, Envelope};
+
+use crate::support::{SECOND, cluster};
+
+/// What n0 sends back to `sender`.
+fn answers(world: &mut World, sender: &SecretKey, body: Body) -> Vec<Body> {
+    let (now, tip) = (world.clock(dbqs_sim::Host::Server(0)), world.newest().tip());
+    let (from, node) = (
+        dbqs_config::Peer { key: sender.public(), link: 1 },
+        world.servers[0].node.as_mut().unwrap(),
+    );
+    node.handle_message(now, from, Envelope { tip, body });
+    let sent = crate::support::record(world, |packet| {
+        (packet.to == dbqs_sim::Host::Client(0)).then(|| packet.envelope.body.clone())
+    });
+    world.flush(dbqs_sim::Host::Server(0));
+    world.run_for(SECOND / 10);
+    sent.take()
+}
+
+fn is_allowed(
+    world: &mut World,
+    sender: &SecretKey,
+    token: Option<&Signed<ReadToken>>,
+    action: &Action,
+) -> bool {
+    let request = Request {
+        id: RequestId([1; 16]),
+        has_epoch_key: false,
+        token: token.cloned().map(Box::new),
+        action: action.clone(),
+    };
+    let reply = answers(world, sender, request.into())
+        .into_iter()
+        .find_map(|it| if let Body::Reply(it) = it { Some(it) } else { None });
+    !matches!(reply.unwrap().answer, Answer::Refused(Refusal::Forbidden | Refusal::Malformed))
+}
+
+#[test]
+fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
+    let mut world = cluster(4, &[]);
+    let (owner, other, third) = (
+        world.cluster.account.clone(),
+        SecretKey::from_seed(&[1; 32]),
+        SecretKey::from_seed(&[2; 32]),
+    );
+    for (name, key) in [("other", &other), ("third", &third)] {
+        world.change(Change::Grant { name: name.into(), key: key.public() }).unwrap();
+    }
+    let (name, cluster) = (world.name("k"), *world.newest().cluster());
+    let upload = Upload::new(name.clone(), vec!["piece".into()], 1);
+    let link = upload.links[0];
+    world.run_job(0, upload).unwrap();
+    world.run_for(SECOND);
+
+    let read = |target| Action::Read { target, value_up_to: u32::MAX };
+    let reads = [
+        read(Target::Record(name.clone())),
+        read(Target::chunk(&name, &link)),
+        Action::List(world.listing(None, 9)),
+    ];
+    let token = |bucket: &str, reader: &SecretKey, signer| {
+        Signed::new(
+            ReadToken { owner: owner.public(), bucket: bucket.into(), reader: reader.public() },
+            &cluster,
+            signer,
+        )
+    };
+    let good = token("bucket", &other, &owner);
+    for action in &reads {
+        assert!(
+            is_allowed(&mut world, &owner, None, action)
+                && is_allowed(&mut world, &other, Some(&good), action)
+        );
+        assert!(!is_allowed(&mut world, &other, None, action));
+        for bad in [
+            token("bucket2", &other, &owner),
+            token("bucket", &third, &owner),
+            token("bucket", &other, &other),
+        ] {
+            assert!(!is_allowed(&mut world, &other, Some(&bad), action));
+        }
+    }
+
+    let late = Version { counter: 99, nonce: [0; 16] };
+    let sign = |draft, signer| {
+        Draft::sign_all(vec![draft], &cluster, signer).remove(0).header.signed().clone()
+    };
+    let mut forbidden = vec![
+        read(Target::RecordId(name.object_key().id)),
+        read(Target::Record(Name { bucket: "bucket2".into(), ..name.clone() })),
+        Action::List(Listing { prefix: "bucket".into(), ..world.listing(None, 9) }),
+        Action::Seal(sign(Draft::seal(&name, late, &link), &other)),
+        Action::Seal(sign(Draft::seal(&name, late, &link), &owner)),
+    ];
+    for intent in [Intent::Write, Intent::OnlyWriter, Intent::WriteBack] {
+        let signed = sign(Draft::tombstone(name.clone()).at_version(late), &other);
+        forbidden.push(Action::Write { object: Object { signed, value: Bytes::new() }, intent });
+    }
+    for action in &forbidden {
+        assert!(!is_allowed(&mut world, &other, Some(&good), action), "{action:?}");
+    }
+
+    let ask = Message::Ask {
+        id: 1,
+        first: world.newest().epoch(),
+        question: Question::Fetch(vec![name.object_key()]),
+    };
+    assert!(!answers(&mut world, &other, ask.into()).iter().any(|it| matches!(it, Body::Sync(_))));
+    assert!(world.perform(0, Task::Fetch(Target::chunk(&name, &link))).is_ok());
+    assert_eq!(world.chunks().filter(|(_, chunk)| chunk.seal.counter == 1).count(), 4);
+}

@@ -1,0 +1,196 @@
+//! Sealing and collection.
+
+use bytes::Bytes;
+use dbqs_dht::{
+    client::{Done, Task, Trouble},
+    jobs::Commit,
+    message::{Answer, Target},
+    object::{Draft, Version},
+    sync::message::{Message, Question},
+};
+use dbqs_sim::{
+    Host::{Client, Server},
+    World,
+    jobs::{Download, Downloaded, Upload},
+    liar::Lie,
+    workload::Workload,
+};
+use dbqs_wire::Body;
+
+use crate::support::{SECOND, asks, cluster, is_write, record, sync, value_of};
+
+fn pieces(upload: usize) -> Vec<Bytes> {
+    (0..3).map(|piece| value_of(10 * upload + piece, 10_000)).collect()
+}
+
+fn upload(world: &World, number: usize) -> Upload {
+    Upload::new(world.name("k"), pieces(number), 64)
+}
+
+/// Stores the chunks, and leaves the commit to the caller.
+fn store_pending(world: &mut World, number: usize) -> Upload {
+    let mut upload = upload(world, number);
+    for draft in std::mem::take(&mut upload.chunks) {
+        world.perform(0, Task::Write { draft, after: None }).unwrap();
+    }
+    upload
+}
+
+#[track_caller]
+fn assert_downloads(world: &mut World, number: usize) {
+    assert_eq!(
+        world.run_job(1, Download::new(world.name("k"))),
+        Ok(Downloaded::Pieces(pieces(number)))
+    );
+}
+
+#[test]
+fn replaced_chunks_stay_for_the_grace_and_live_ones_for_good() {
+    let mut world = cluster(4, &["gc_grace=10s", "upload_lease=1s"]);
+    for number in 0..2 {
+        world.run_job(0, upload(&world, number)).unwrap();
+    }
+    world.run_for(9 * SECOND);
+    assert_eq!(world.chunks().count(), 2 * 3 * 4);
+    world.run_for(30 * SECOND);
+    assert_eq!(world.chunks().count(), 3 * 4);
+    assert_downloads(&mut world, 1);
+
+    world.crash(3);
+    world.perform(0, world.delete_task("k")).unwrap();
+    world.set(&["lease=1h"]).unwrap();
+    world.restart(3);
+    world.expect("the chunks have left every disk", |world| world.chunks().count() == 0);
+    assert!((0..4).all(|server| world.node(server).report().stored.bytes == 0));
+}
+
+#[test]
+fn upload_that_outlives_its_lease_fails_and_one_that_renews_it_does_not() {
+    let mut world = cluster(4, &["upload_lease=2s"]);
+    let expired = store_pending(&mut world, 0);
+    world.run_for(4 * SECOND);
+    assert_eq!(world.chunks().count(), 0);
+    assert_eq!(world.run_job(0, expired), Err(Trouble::ChunkLost));
+    assert_eq!(world.get(1, "k").unwrap(), None);
+
+    let slow = store_pending(&mut world, 1);
+    for renewal in 1..6 {
+        world.run_for(SECOND);
+        world.run_job(0, Commit::renewal(world.name("k"), renewal, slow.links.clone())).unwrap();
+    }
+    world.run_job(0, slow).unwrap();
+    assert_downloads(&mut world, 1);
+}
+
+#[test]
+fn writer_short_of_seals_stores_the_chunk_on_the_others() {
+    let mut world = cluster(4, &[]);
+    world.lose(|packet| is_write(packet) && asks(packet, &[3]));
+    let upload = store_pending(&mut world, 0);
+    world.filter = None;
+    world.crash(0);
+    world.run_job(0, upload).unwrap();
+    assert_eq!(world.chunks().filter(|(_, chunk)| !chunk.seal.is_pending()).count(), 3 * 3);
+}
+
+#[test]
+fn chunks_stay_while_only_one_replica_has_seen_a_newer_version() {
+    let mut world = cluster(4, &["gc_grace=0s"]);
+    world.run_job(0, upload(&world, 0)).unwrap();
+    // The newer version reaches n0 alone, and nothing can spread it.
+    world.lose(|packet| (is_write(packet) && asks(packet, &[1, 2, 3])) || sync(packet).is_some());
+    world.put(0, "k", "newer").unwrap_err();
+    world.run_for(10 * SECOND);
+    assert_eq!(world.chunks().count(), 3 * 4);
+}
+
+#[test]
+fn chunk_sealed_again_for_a_later_version_survives_the_verdict_on_its_first_seal() {
+    let mut world = cluster(4, &["gc_grace=3s"]);
+    let first = upload(&world, 0);
+    let links = first.links.clone();
+    world.run_job(0, first).unwrap();
+    world.put(0, "k", "between").unwrap();
+    world.run_for(2 * SECOND);
+    world.run_job(0, Commit::new(world.name("k"), Bytes::new(), links)).unwrap();
+    world.run_for(20 * SECOND);
+    assert_downloads(&mut world, 0);
+}
+
+#[test]
+fn sync_carries_seals_and_renews_no_lease() {
+    let mut world = cluster(4, &["upload_lease=20s", "gc_grace=0s"]);
+    world.run_job(0, upload(&world, 0)).unwrap();
+    store_pending(&mut world, 1);
+    world.run_for(12 * SECOND);
+    for old in 0..4 {
+        world.join(Some(old));
+        world.settle();
+    }
+    assert_eq!(world.chunks().count(), 2 * 3 * 4);
+    world.run_for(26 * SECOND - world.now());
+    assert_eq!(world.chunks().count(), 3 * 4);
+    assert_downloads(&mut world, 0);
+}
+
+#[test]
+fn repair_does_not_bring_collected_chunks_back() {
+    let mut world = cluster(4, &["gc_grace=0s", "repair_every=1s"]);
+    world.run_job(0, upload(&world, 0)).unwrap();
+    // n3 cannot make the read that would let it collect.
+    let cannot_read =
+        |packet: &dbqs_sim::Packet| packet.from == Server(3) && asks(packet, &[0, 1, 2]);
+    world.lose(cannot_read);
+    world.put(0, "k", "small").unwrap();
+    world
+        .expect("the others have collected", |world| world.chunks().all(|(server, _)| server == 3));
+    world.lose(move |packet| {
+        assert!(!matches!(sync(packet), Some(Message::Ask { question: Question::Fetch(_), .. })));
+        cannot_read(packet)
+    });
+    world.run_for(10 * SECOND);
+    assert_eq!(world.chunks().count(), 3);
+}
+
+#[test]
+fn no_live_chunk_is_dropped_while_collection_runs_constantly() {
+    let mut world = cluster(5, &["gc_grace=0s", "upload_lease=100ms", "repair_every=200ms"]);
+    world.network.stragglers = 0.2;
+    world.network.longest_delay = SECOND / 20;
+    let mut workload = Workload::new(&world, 2, SECOND / 50);
+    workload.jobs = 1.0;
+    workload.run_for(&mut world, 60 * SECOND);
+    workload.demand_progress(&mut world).unwrap();
+    world.history.check().unwrap();
+    assert!(world.coverage["upload committed"] > 50 && world.coverage["download"] > 50);
+}
+
+#[test]
+fn download_takes_each_chunk_from_one_replica_and_turns_to_another_when_that_fails() {
+    let mut world = cluster(4, &[]);
+    world.run_job(0, upload(&world, 0)).unwrap();
+    world.run_for(SECOND);
+    let sent = record(&mut world, |packet| match &packet.envelope.body {
+        Body::Reply(reply) if packet.to == Client(1) => {
+            matches!(&reply.answer, Answer::Found { value: Some(it), .. } if it.len() == 10_000)
+                .then_some(())
+        }
+        _ => None,
+    });
+    assert_downloads(&mut world, 0);
+    world.run_for(SECOND);
+    assert_eq!(sent.borrow().len(), 3);
+    for lie in [Lie::Mute, Lie::CorruptValue, Lie::Withhold, Lie::Deny] {
+        world.corrupt(0, &[lie]);
+        (0..8).for_each(|_| assert_downloads(&mut world, 0));
+    }
+}
+
+#[test]
+fn replica_acknowledges_a_seal_only_while_it_holds_the_chunk() {
+    let mut world = cluster(4, &[]);
+    let (name, link) = (world.name("k"), upload(&world, 0).links[0]);
+    let seal = Draft::seal(&name, Version { counter: 1, nonce: [0; 16] }, &link);
+    assert!(matches!(world.perform(0, Task::Store(seal)), Ok(Done::Unsealed)));
+    assert_eq!(world.read(0, Target::chunk(&name, &link)).unwrap(), None);
+}

@@ -1,0 +1,118 @@
+//! Listing: what is asked of every server, and how one answers.
+//!
+//! A record is listed by its path: its bucket, a slash and its key.
+
+use dbqs_config::{Epoch, RangeSet};
+use dbqs_crypto::{Hash, PublicKey};
+use dbqs_store::{Disk, Table};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    holdings::{Holdings, Unreadable},
+    object::{Class, ObjectKey, Record, SignedHeader},
+};
+
+pub const MAX_HEADERS: u32 = 1000;
+const MAX_BYTES: usize = 2 << 20;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub account: PublicKey,
+    /// Of paths.
+    pub prefix: String,
+    /// Paths that have it after the prefix are rolled up to there.
+    pub delimiter: Option<String>,
+    /// No path before this is listed.
+    pub start: Vec<u8>,
+    pub limit: u32,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed {
+    /// In order, tombstones included. Of paths that roll up, those after the first live one are
+    /// left out.
+    pub headers: Vec<SignedHeader>,
+    /// Nothing follows.
+    pub complete: bool,
+    pub ready: RangeSet,
+}
+
+pub fn path(record: &Record) -> String {
+    format!("{}/{}", record.bucket, record.key)
+}
+
+/// The next place after a path.
+pub fn after(path: &str) -> Vec<u8> {
+    [path.as_bytes(), &[0]].concat()
+}
+
+/// The place after every path that begins so, since UTF-8 has no byte 0xff.
+pub fn after_all(prefix: &str) -> Vec<u8> {
+    [prefix.as_bytes(), &[0xff]].concat()
+}
+
+pub(crate) fn index_key(account: &PublicKey, path: &[u8]) -> Vec<u8> {
+    [&account.0, path].concat()
+}
+
+impl Listing {
+    /// The one bucket that it can show, if it is confined to one.
+    pub fn bucket(&self) -> Option<&str> {
+        self.prefix.split_once('/').map(|(bucket, _)| bucket)
+    }
+
+    /// What the path is rolled up to, if it is.
+    pub fn roll_up<'a>(&self, path: &'a str) -> Option<&'a str> {
+        let delimiter = self.delimiter.as_deref().filter(|delimiter| !delimiter.is_empty())?;
+        let found = path.strip_prefix(&self.prefix)?.find(delimiter)?;
+        path.get(..self.prefix.len() + found + delimiter.len())
+    }
+
+    /// Whether a server may stop at this many headers and bytes.
+    pub(crate) fn is_full(&self, count: usize, bytes: usize) -> bool {
+        count >= self.limit.clamp(1, MAX_HEADERS) as usize || bytes >= MAX_BYTES
+    }
+
+    pub(crate) fn answer(
+        &self,
+        disk: &Disk,
+        holdings: &mut Holdings,
+        epoch: Epoch,
+    ) -> Result<Listed, Unreadable> {
+        let ready = holdings
+            .ledger
+            .iter()
+            .filter(|(_, it)| !it.left && it.is_ready(holdings.me, epoch, None));
+        let mut listed = Listed {
+            headers: Vec::new(),
+            complete: false,
+            ready: ready.map(|(range, _)| range).collect(),
+        };
+        let scope = index_key(&self.account, self.prefix.as_bytes());
+        let mut rows =
+            disk.scan(Table::Names, &index_key(&self.account, &self.start).max(scope.clone()));
+        let mut bytes = 0;
+        while let Some((_, id)) = rows
+            .next()
+            .transpose()
+            .or(Err(Unreadable))?
+            .filter(|(name, _)| name.starts_with(&scope))
+        {
+            if self.is_full(listed.headers.len(), bytes) {
+                return Ok(listed);
+            }
+            let key = ObjectKey {
+                id: Hash(id.as_ref().try_into().or(Err(Unreadable))?),
+                class: Class::Record,
+            };
+            let Some(held) = holdings.header(disk, &key)? else { continue };
+            let live = held.signed.header.record().filter(|record| !record.tombstone).map(path);
+            if let Some(rolled_up) = live.as_deref().and_then(|path| self.roll_up(path)) {
+                rows = disk.scan(Table::Names, &index_key(&self.account, &after_all(rolled_up)));
+            }
+            bytes += held.signed.header.size_bound();
+            listed.headers.push(held.signed);
+        }
+        Ok(Listed { complete: true, ..listed })
+    }
+}

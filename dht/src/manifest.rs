@@ -1,0 +1,89 @@
+//! The trees that large values and blobs are made of.
+//!
+//! A manifest is a list of links. One that grows too long is stored as a chunk or blob itself, a
+//! node, and linked to in turn. Manifests are not encrypted: they show only hashes and sizes.
+
+use bytes::Bytes;
+use dbqs_crypto::{
+    Hash,
+    codec::{self, Malformed},
+};
+use serde::{Deserialize, Serialize};
+
+/// A large blob's id depends on these two.
+pub const CHUNK_BYTES: usize = 1 << 20;
+const LINKS_PER_NODE: usize = 8192;
+/// So few that every replica sends the manifest along with its header.
+pub const LINKS_PER_RECORD: usize = 64;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    /// The plain BLAKE3 hash and the length of the stored bytes.
+    pub content: Hash,
+    pub length: u32,
+    /// How much of the whole value lies behind it.
+    pub size: u64,
+    pub is_node: bool,
+}
+
+pub fn encode(links: &[Link]) -> Bytes {
+    codec::encode(links).into()
+}
+
+pub fn decode(bytes: &[u8]) -> Result<Vec<Link>, Malformed> {
+    codec::decode(bytes)
+}
+
+/// `None` if it overflows.
+pub fn size(links: &[Link]) -> Option<u64> {
+    links.iter().try_fold(0u64, |size, link| size.checked_add(link.size))
+}
+
+/// Builds a tree from left to right, holding only its right edge.
+#[derive(Default)]
+pub struct Builder {
+    /// The leaves' level first.
+    levels: Vec<Vec<Link>>,
+    /// Nodes that the caller has yet to store.
+    pub nodes: Vec<Bytes>,
+}
+
+impl Builder {
+    fn wrap(&mut self, links: &[Link]) -> Link {
+        let node = encode(links);
+        let size = size(links).unwrap_or(u64::MAX);
+        let link =
+            Link { content: Hash::of_bytes(&node), length: node.len() as u32, size, is_node: true };
+        self.nodes.push(node);
+        link
+    }
+
+    pub fn push(&mut self, mut link: Link) {
+        for height in 0.. {
+            if height == self.levels.len() {
+                self.levels.push(Vec::new());
+            }
+            let Some(level) = self.levels.get_mut(height) else { return };
+            level.push(link);
+            if level.len() < LINKS_PER_NODE {
+                return;
+            }
+            let full = std::mem::take(level);
+            link = self.wrap(&full);
+        }
+    }
+
+    /// Links to all that has been pushed, in order.
+    pub fn links(&self) -> Vec<Link> {
+        self.levels.iter().rev().flatten().copied().collect()
+    }
+
+    /// The same, wrapped in further nodes until there are no more than `most`.
+    pub fn finish(&mut self, most: usize) -> Vec<Link> {
+        let mut links = self.links();
+        while links.len() > most.max(1) {
+            links = links.chunks(LINKS_PER_NODE).map(|links| self.wrap(links)).collect();
+        }
+        links
+    }
+}
