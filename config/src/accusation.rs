@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use dbqs_crypto::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use crate::{Configuration, ServerId};
@@ -24,19 +25,63 @@ pub enum Offence {
 }
 
 #[derive(Default)]
-pub struct Accusations(BTreeMap<ServerId, BTreeSet<Offence>>);
+pub struct Accusations {
+    seen: BTreeMap<ServerId, BTreeSet<Offence>>,
+    /// Clients meet most lies, and have no status of their own. By witness, the latest last.
+    complaints: BTreeMap<PublicKey, Vec<ServerId>>,
+}
+
+const MAX_WITNESSES: usize = 64;
+const COMPLAINTS_PER_WITNESS: usize = 8;
+
+fn witness_name(configuration: &Configuration, key: &PublicKey) -> String {
+    match (configuration.roster().accounts.get(key), configuration.server_by_key(key)) {
+        (Some(account), _) => format!("account {}", account.name),
+        (_, Some((_, server))) => server.name.clone(),
+        _ => "the authority".into(),
+    }
+}
 
 impl Accusations {
     pub fn accuse(&mut self, configuration: &Configuration, server: ServerId, offence: Offence) {
-        if self.0.entry(server).or_default().insert(offence) {
+        if self.seen.entry(server).or_default().insert(offence) {
             let name = configuration.name_of(server);
             tracing::warn!("{name} {offence}; consider `dbqs admin remove {name}`");
         }
     }
 
+    pub fn hear(&mut self, configuration: &Configuration, witness: PublicKey, server: ServerId) {
+        if configuration.peer(server).is_none()
+            || (self.complaints.len() >= MAX_WITNESSES && !self.complaints.contains_key(&witness))
+        {
+            return;
+        }
+        let accused = self.complaints.entry(witness).or_default();
+        accused.retain(|earlier| configuration.peer(*earlier).is_some());
+        if !accused.contains(&server) && accused.len() < COMPLAINTS_PER_WITNESS {
+            accused.push(server);
+            let (name, witness) =
+                (configuration.name_of(server), witness_name(configuration, &witness));
+            tracing::warn!("{name} {}, according to {witness}", Offence::ForgedObject);
+        }
+    }
+
+    /// The names of the accused and of the witness, as long as both are in the cluster.
+    pub fn complaints(&self, configuration: &Configuration) -> Vec<(String, String)> {
+        let known = self.complaints.iter().filter(|(witness, _)| configuration.knows(witness));
+        let pairs =
+            known.flat_map(|(witness, accused)| accused.iter().map(move |it| (*it, witness)));
+        let standing = pairs.filter(|(server, _)| configuration.peer(*server).is_some());
+        standing
+            .map(|(server, witness)| {
+                (configuration.name_of(server), witness_name(configuration, witness))
+            })
+            .collect()
+    }
+
     /// Those against servers that have not been removed.
     pub fn standing(&self, configuration: &Configuration) -> Vec<(ServerId, Offence)> {
-        let peers = self.0.iter().filter(|(server, _)| configuration.peer(**server).is_some());
+        let peers = self.seen.iter().filter(|(server, _)| configuration.peer(**server).is_some());
         peers.flat_map(|(server, offences)| offences.iter().map(|it| (*server, *it))).collect()
     }
 }

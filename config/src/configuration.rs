@@ -20,6 +20,7 @@ pub struct Configuration {
     tree: merkle::Tree,
     by_key: BTreeMap<PublicKey, ServerId>,
     ring: Arc<Ring>,
+    lost_servers: usize,
 }
 
 /// What turns one configuration into the next. A snapshot is a delta from nothing.
@@ -102,7 +103,9 @@ impl Configuration {
         let by_key = roster.iter_servers().map(|(id, server)| (server.key, id)).collect();
         let ring = Ring::following(base.map(|base| &base.ring), &head.policy, &roster);
         let cluster = cluster_id(&authority);
-        Ok(Self { authority, cluster, certificate, head, roster, tree, by_key, ring })
+        let lost_servers =
+            roster.iter_servers().filter(|(_, it)| it.state == crate::State::Lost).count();
+        Ok(Self { authority, cluster, certificate, head, roster, tree, by_key, ring, lost_servers })
     }
 
     pub fn snapshot(&self) -> Delta {
@@ -203,6 +206,11 @@ impl Configuration {
     /// The servers that have not been removed.
     pub fn members(&self) -> impl Iterator<Item = (ServerId, &Server)> + Clone {
         self.roster.iter_servers().filter(|(_, server)| server.state.is_member())
+    }
+
+    /// How many the authority has given up, with their data.
+    pub fn lost_servers(&self) -> usize {
+        self.lost_servers
     }
 
     pub fn name_of(&self, id: ServerId) -> String {

@@ -26,6 +26,9 @@ const SHORTEST_REST: Duration = Duration::from_millis(100);
 /// garbage again.
 #[derive(Default, Serialize, Deserialize)]
 struct Verdict {
+    /// The servers that had been given up by then. Each further one may have taken versions with
+    /// it, and their numbers are then used again.
+    lost_servers: usize,
     garbage_below: Version,
     /// A higher version, and when we saw it. Downloads of older ones get `gc_grace` from then.
     seen: Option<(Version, i64)>,
@@ -43,8 +46,11 @@ pub struct Collector {
 
 fn verdict(cx: &Context, shelf: &Shelf, record: &Hash) -> Verdict {
     // One that cannot be read only delays collection.
-    let mut verdict: Verdict =
-        cx.disk.load(Table::Verdicts, &record.0).ok().flatten().unwrap_or_default();
+    let stored = cx.disk.load::<Verdict>(Table::Verdicts, &record.0).ok().flatten();
+    let lost_servers = cx.configuration.lost_servers();
+    let mut verdict = stored
+        .filter(|it| it.lost_servers == lost_servers)
+        .unwrap_or(Verdict { lost_servers, ..Verdict::default() });
     if let Some((version, _)) =
         verdict.seen.take_if(|(_, when)| shelf.age(*when) >= cx.configuration.policy().gc_grace)
     {

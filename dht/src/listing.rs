@@ -8,12 +8,15 @@ use dbqs_store::{Disk, Table};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    client::Page,
     holdings::{Holdings, Unreadable},
     object::{Class, ObjectKey, Record, SignedHeader},
 };
 
 pub const MAX_HEADERS: u32 = 1000;
 const MAX_BYTES: usize = 2 << 20;
+/// Of a prefix, a delimiter or a start: a little more than any path has.
+pub const MAX_PART_BYTES: usize = 1100;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listing {
@@ -25,6 +28,8 @@ pub struct Listing {
     /// No path before this is listed.
     pub start: Vec<u8>,
     pub limit: u32,
+    /// Servers leave out nothing of what is rolled up.
+    pub exhaustive: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,6 +64,20 @@ impl Listing {
     /// The one bucket that it can show, if it is confined to one.
     pub fn bucket(&self) -> Option<&str> {
         self.prefix.split_once('/').map(|(bucket, _)| bucket)
+    }
+
+    pub fn is_within_limits(&self) -> bool {
+        let delimiter = self.delimiter.as_ref().map_or(0, String::len);
+        self.prefix.len().max(self.start.len()).max(delimiter) <= MAX_PART_BYTES
+    }
+
+    /// The listing for what follows `page`.
+    pub fn after(&self, page: &Page) -> Option<Self> {
+        let start = page.next.clone()?;
+        // The page has ended within a folder that may be empty. A liar that replays its deleted
+        // keys could otherwise make us walk through them one page at a time.
+        let exhaustive = str::from_utf8(&start).is_ok_and(|path| self.roll_up(path).is_some());
+        Some(Self { start, exhaustive, ..self.clone() })
     }
 
     /// What the path is rolled up to, if it is.
@@ -107,7 +126,9 @@ impl Listing {
             };
             let Some(held) = holdings.header(disk, &key)? else { continue };
             let live = held.signed.header.record().filter(|record| !record.tombstone).map(path);
-            if let Some(rolled_up) = live.as_deref().and_then(|path| self.roll_up(path)) {
+            if let Some(rolled_up) =
+                live.as_deref().and_then(|path| self.roll_up(path)).filter(|_| !self.exhaustive)
+            {
                 rows = disk.scan(Table::Names, &index_key(&self.account, &after_all(rolled_up)));
             }
             bytes += held.signed.header.size_bound();

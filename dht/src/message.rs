@@ -14,7 +14,7 @@ use crate::{
 
 /// Random for each phase. With the authenticated channel, it does the work of the paper's nonces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct RequestId(pub [u8; 16]);
+pub struct RequestId(#[serde(with = "serde_bytes")] pub [u8; 16]);
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {

@@ -1,6 +1,6 @@
 //! What is stored: a header that an account signed, and the value that it names by hash.
 
-use std::ops::Deref;
+use std::{ops::Deref, sync::Arc};
 
 use bytes::Bytes;
 use dbqs_crypto::{EncryptionKey, Hash, Invalid, PublicKey, Purpose, SecretKey, Signature, merkle};
@@ -37,6 +37,7 @@ pub struct ChunkName {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version {
     pub counter: u64,
+    #[serde(with = "serde_bytes")]
     pub nonce: [u8; 16],
 }
 
@@ -122,7 +123,7 @@ pub struct Object {
 /// A header that is well formed and signed by the account that it names.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct VerifiedHeader {
-    signed: SignedHeader,
+    signed: Arc<SignedHeader>,
     key: ObjectKey,
     stamp: Stamp,
 }
@@ -285,11 +286,12 @@ impl SignedHeader {
         let hash = self.header.hash();
         let root = HeaderRoot(self.path.root(hash)?);
         self.header.account.verify(&root.digest(cluster), &self.signature)?;
-        Ok(VerifiedHeader {
-            key: self.header.object_key(),
-            stamp: self.header.stamp(hash),
-            signed: self,
-        })
+        Ok(VerifiedHeader::new(self.header.object_key(), hash, self))
+    }
+
+    /// For one that `b + 1` replicas have shown for `key`: a correct one has verified it.
+    pub(crate) fn vouched_for(self, key: ObjectKey) -> VerifiedHeader {
+        VerifiedHeader::new(key, self.header.hash(), self)
     }
 }
 
@@ -305,6 +307,10 @@ impl Object {
 }
 
 impl VerifiedHeader {
+    fn new(key: ObjectKey, hash: Hash, signed: SignedHeader) -> Self {
+        Self { key, stamp: signed.header.stamp(hash), signed: Arc::new(signed) }
+    }
+
     pub fn with_value(self, value: Bytes) -> Result<VerifiedObject, Invalid> {
         if self.names(&value) { Ok(VerifiedObject { header: self, value }) } else { Err(Invalid) }
     }
@@ -424,9 +430,9 @@ impl Draft {
         let signature = key.sign(&HeaderRoot(tree.root()).digest(cluster));
         let objects = drafts.into_iter().zip(hashes).enumerate().map(|(index, (draft, hash))| {
             let Self { header, value } = draft;
-            let (key, stamp) = (header.object_key(), header.stamp(hash));
+            let key = header.object_key();
             let signed = SignedHeader { header, path: tree.path(index), signature };
-            Payload { header: VerifiedHeader { signed, key, stamp }, value }
+            Payload { header: VerifiedHeader::new(key, hash, signed), value }
         });
         objects.collect()
     }

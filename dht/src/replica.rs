@@ -121,6 +121,7 @@ impl Replica {
                 }
                 Action::Write { object, intent } => self.write(cx, object, intent),
                 Action::Seal(signed) => self.seal(cx, signed),
+                Action::List(listing) if !listing.is_within_limits() => Err(Refusal::Malformed),
                 Action::List(listing) => {
                     Ok(Answer::Listed(listing.answer(cx.disk, &mut self.holdings, tip.epoch)?))
                 }

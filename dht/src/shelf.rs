@@ -52,12 +52,16 @@ fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
     Ok(ObjectKey { id: Hash(*id), class })
 }
 
+/// Ends each row. It catches a row that has rotted or lies under the wrong key, and so spares the
+/// check of the signature.
+fn checksum(key: &ObjectKey, row: &[u8]) -> [u8; 8] {
+    xxhash_rust::xxh3::xxh3_64_with_seed(row, key.position()).to_be_bytes()
+}
+
 impl Held {
     pub fn decode(key: &ObjectKey, row: &[u8]) -> Result<Self, StoreError> {
-        let held: Self = codec::decode(row)?;
-        let header = &held.signed.header;
-        let intact = header.stamp(header.hash()) == held.stamp && header.object_key() == *key;
-        if intact { Ok(held) } else { Err(StoreError::Damaged) }
+        let intact = row.split_last_chunk().filter(|(row, sum)| checksum(key, row) == **sum);
+        Ok(codec::decode(intact.ok_or(StoreError::Damaged)?.0)?)
     }
 }
 
@@ -168,7 +172,9 @@ impl Shelf {
             .replace(now)
             .map_or(0, |last| now.as_millis().saturating_sub(last.as_millis()));
         self.uptime = self.uptime.saturating_add(passed as i64);
-        if self.stored.chunks > 0 && self.uptime - self.saved_uptime >= SAVE_UPTIME_EVERY_MS {
+        if self.stored.chunks > 0
+            && self.uptime.saturating_sub(self.saved_uptime) >= SAVE_UPTIME_EVERY_MS
+        {
             self.save_counters(disk);
         }
     }
@@ -228,7 +234,9 @@ impl Shelf {
         age: Duration,
     ) {
         let key = header.key();
-        let row = codec::encode_after(Vec::with_capacity(512), &(header.stamp(), header.signed()));
+        let mut row =
+            codec::encode_after(Vec::with_capacity(640), &(header.stamp(), header.signed()));
+        row.extend(checksum(&key, &row));
         disk.put(Table::Headers, &disk_key(&key), row.into());
         match &header.kind {
             Kind::Record(record) if old.is_none() => {

@@ -14,6 +14,8 @@ use crate::{Outcome, PATIENCE, Ports, Process, dbqs, run, wait_until};
 pub struct Cluster {
     pub running: BTreeMap<u16, Process>,
     pub ports: Ports,
+    /// For servers that are started from now on.
+    pub environment: Vec<(&'static str, String)>,
     folder: TempDir,
 }
 
@@ -31,7 +33,12 @@ pub fn http_get(port: u16, path: &str) -> Option<(u16, String)> {
 impl Cluster {
     /// An empty folder and free ports.
     pub fn empty() -> Self {
-        Self { running: BTreeMap::new(), ports: Ports::reserve(), folder: TempDir::new().unwrap() }
+        Self {
+            running: BTreeMap::new(),
+            ports: Ports::reserve(),
+            environment: Vec::new(),
+            folder: TempDir::new().unwrap(),
+        }
     }
 
     /// Created, but not started.
@@ -65,9 +72,17 @@ impl Cluster {
         format!("127.0.0.1:{}", self.ports.base + server)
     }
 
+    pub fn server_key(&self, server: u16) -> dbqs_crypto::SecretKey {
+        std::fs::read_to_string(self.path(&format!("cluster/n{server}/keys/identity")))
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
     pub fn start_servers(&mut self, servers: impl IntoIterator<Item = u16> + Clone) {
         for server in servers.clone() {
             let mut command = dbqs(self.root());
+            command.envs(self.environment.clone());
             // So that it ends with the test process, however that ends.
             command.args(["node", "--until-stdin-closes", &format!("cluster/n{server}")]);
             let process = Process::spawn(&mut command, self.path(&format!("n{server}.log")));

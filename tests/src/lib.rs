@@ -1,16 +1,20 @@
 //! Clusters of real `dbqs` processes on loopback, for the tests in `tests/`.
 
 mod cluster;
+pub mod decoders;
+mod impostor;
 mod load;
 mod ports;
 mod process;
+pub mod usage;
 
 use std::time::{Duration, Instant};
 
 pub use cluster::{Cluster, http_get};
+pub use impostor::Impostor;
 pub use load::Load;
 pub use ports::Ports;
-pub use process::{Outcome, Process, dbqs, run};
+pub use process::{BINARY, Outcome, Process, dbqs, run};
 
 /// Generous, so that a slow machine passes. A test that passes never waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -77,12 +77,13 @@ impl Shared {
 
 impl Load {
     pub fn start(profile: &Path, timeout: Duration) -> Self {
+        let name = format!("load-{:x}", rand::random::<u64>());
         let (runtime, shared) = (Runtime::new().unwrap(), Arc::<Shared>::default());
         let buckets = [(); 2].map(|()| {
             runtime
                 .block_on(Client::builder().timeout(timeout).open(profile))
                 .unwrap()
-                .bucket("load")
+                .bucket(&name)
                 .unwrap()
         });
         let worker = |number: usize| {

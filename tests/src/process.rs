@@ -14,7 +14,7 @@ use crate::wait_until;
 
 /// Cargo builds a package's binary for that package's tests only, so these ask for it. With
 /// `--workspace`, the dependencies have the features that they have just been built with.
-static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
+pub static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
     if let Some(chosen) = std::env::var_os("DBQS_TEST_BINARY") {
         return chosen.into();
     }

@@ -23,6 +23,9 @@ use tracing_subscriber::EnvFilter;
 
 use self::arguments::{Arguments, Command, Global, LogFormat};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,

@@ -4,6 +4,7 @@ use std::{io, time::Duration};
 
 use anyhow::Result;
 use dbqs_client::{Client, internal::Exchange};
+use dbqs_config::accusation::Offence;
 use dbqs_config::{Server, ServerId, State};
 use dbqs_node::view;
 use serde_json::{Value, json};
@@ -108,16 +109,22 @@ fn warnings(survey: &Survey) -> Vec<String> {
             .push(format!("The former {} at {} can be switched off.", server.name, server.address));
     }
     // One witness may be the liar, so each is named.
-    let mut suspects = std::collections::BTreeMap::<_, Vec<_>>::new();
+    let mut suspects = std::collections::BTreeMap::<_, std::collections::BTreeSet<_>>::new();
     for (witness, (_, report)) in &survey.reports {
-        for suspect in report.suspects.iter().take(64) {
-            suspects.entry(suspect).or_default().push(configuration.name_of(*witness));
+        for (name, offence) in report.suspects.iter().take(64) {
+            suspects.entry((name, *offence)).or_default().insert(configuration.name_of(*witness));
+        }
+        for (name, complainer) in report.complaints.iter().take(64) {
+            let hearsay =
+                format!("{complainer} (as {} has heard)", configuration.name_of(*witness));
+            let witnesses = suspects.entry((name, Offence::ForgedObject)).or_default();
+            witnesses.insert(hearsay);
         }
     }
     for ((name, offence), witnesses) in suspects {
         warnings.push(format!(
             "Suspected liar: {name} {offence}, according to {}.",
-            witnesses.join(", ")
+            Vec::from_iter(witnesses).join(", ")
         ));
     }
     warnings

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use dbqs_aggregator::Lease;
 use dbqs_config::{Configuration, Freshness, Peer, Time, Tip};
+use dbqs_config::{Post, accusation::Offence};
 use dbqs_crypto::{Rng, SecretKey};
 use dbqs_dht::{
     binding::EpochKeys,
@@ -11,6 +12,7 @@ use dbqs_dht::{
     message::Reply,
 };
 use dbqs_wire::Outbox;
+use dbqs_wire::report;
 
 /// Clients have one, and so do servers, which read records to collect their old chunks.
 pub struct Requester {
@@ -108,6 +110,14 @@ impl Requester {
             self.lease.poll(means.now, means.configuration, means.rng, means.out);
         } else {
             self.lease.stop_challenging();
+        }
+        while let Some(forger) = self.operations.poll_forger() {
+            let name = means.configuration.name_of(forger);
+            tracing::warn!("{name} {}; see `dbqs status`", Offence::ForgedObject);
+            means
+                .configuration
+                .service_peers()
+                .for_each(|it| means.out.post(it, report::Message::Complain(forger)));
         }
         self.while_fresh(means, Operations::flush);
     }

@@ -1,15 +1,20 @@
 //! The task that moves bytes and time between a [`ClientCore`] and the network.
 
-use std::{collections::HashMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashMap},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use dbqs_client_core::{ClientCore, Event};
 use dbqs_config::{Configuration, Peer};
-use dbqs_crypto::{PublicKey, Signed};
+use dbqs_crypto::Signed;
 use dbqs_dht::{
     access::ReadToken,
     client::{Outcome, Task, Ticket},
 };
-use dbqs_net::{Transport, now};
+use dbqs_net::{Bundle, Lanes, Transport, now};
 use dbqs_wire::{Body, Envelope, Transmit};
 use tokio::{
     sync::{broadcast, mpsc, oneshot, watch},
@@ -20,6 +25,7 @@ use crate::{profile::Profile, remembered};
 
 /// Writes that start within one turn share a signature.
 const INPUTS_PER_TURN: usize = 1024;
+const TURN: Duration = Duration::from_millis(1);
 const CLOSE_PATIENCE: Duration = Duration::from_millis(300);
 const NOTICES_KEPT: usize = 1024;
 
@@ -56,10 +62,6 @@ impl Drop for Handle {
 struct Inbox(mpsc::UnboundedSender<Input>);
 
 impl dbqs_net::Handler for Inbox {
-    fn knows(&self, _: &PublicKey) -> bool {
-        false
-    }
-
     fn handle(&self, event: dbqs_net::Event) {
         self.0.send(Input::Network(event)).ok();
     }
@@ -109,15 +111,20 @@ impl Driver {
         mut inputs: mpsc::UnboundedReceiver<Input>,
         remembering: JoinHandle<()>,
     ) {
-        let mut turn = Vec::new();
+        let (mut turn, mut lanes) = (Vec::new(), Lanes::default());
         let closed = 'running: loop {
             if self.core.next_tick() <= now() {
                 self.core.watching = self.notices.receiver_count() > 0;
                 self.core.handle_tick(now());
             }
             self.flush();
-            let wait = self.core.next_tick().saturating_sub(now());
-            tokio::time::timeout(wait, inputs.recv_many(&mut turn, INPUTS_PER_TURN)).await.ok();
+            if lanes.is_empty() {
+                let wait = self.core.next_tick().saturating_sub(now());
+                tokio::time::timeout(wait, inputs.recv_many(&mut turn, INPUTS_PER_TURN)).await.ok();
+            } else {
+                tokio::task::yield_now().await;
+                turn.extend(std::iter::from_fn(|| inputs.try_recv().ok()).take(INPUTS_PER_TURN));
+            }
             for input in turn.drain(..) {
                 match input {
                     Input::Close(closed) => break 'running closed,
@@ -131,16 +138,18 @@ impl Driver {
                     Input::Network(dbqs_net::Event::Connected { peer, again }) => {
                         self.core.handle_connected(now(), peer, again);
                     }
-                    Input::Network(dbqs_net::Event::Frame(frame)) => {
-                        if let Ok(envelope) = Envelope::decode(&frame.bytes) {
-                            self.core.handle_message(now(), frame.from, envelope);
-                        }
-                    }
+                    Input::Network(dbqs_net::Event::Frames(frames)) => lanes.push(frames),
                 }
             }
+            lanes.serve(TURN, |now, from, frame| {
+                if let Ok(envelope) = Envelope::decode(&frame) {
+                    self.core.handle_message(now, from, envelope);
+                }
+            });
         };
+        self.flush();
         let transport = self.transport.clone();
-        drop((self, inputs));
+        drop((self, inputs, lanes));
         transport.close(CLOSE_PATIENCE).await;
         remembering.await.ok();
         closed.map(|closed| closed.send(()));
@@ -148,10 +157,14 @@ impl Driver {
 
     fn flush(&mut self) {
         let output = self.core.poll_output(now());
-        for Transmit { to, envelope, .. } in output.transmits {
+        let mut bundles = BTreeMap::<Peer, Bundle>::new();
+        for Transmit { to, envelope } in output.transmits {
+            bundles.entry(to).or_default().push(&envelope);
+        }
+        for (to, bundle) in bundles {
             let server = self.core.configuration().and_then(|it| it.server_by_key(&to.key));
             let address = server.map(|(_, server)| server.address.as_str());
-            self.transport.send(to, address, envelope.encode());
+            self.transport.send(to, address, bundle);
         }
         for event in output.events {
             let notice = match event {

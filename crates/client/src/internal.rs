@@ -93,3 +93,18 @@ pub async fn append_part(upload: &mut Upload, part: &[u8]) -> Result<()> {
         .append(manifest::decode(part).or(Err(Error::Unusable("its part is malformed")))?)
         .await
 }
+
+/// As far as the client knows.
+pub fn upload_lease(client: &Client) -> Option<std::time::Duration> {
+    client.shared.driver.configuration.borrow().as_ref().map(|it| it.policy().upload_lease)
+}
+
+/// Checks a token from [`Bucket::share`], and gives the bucket that it is for.
+pub fn open_share(
+    authority: &dbqs_crypto::PublicKey,
+    reader: &dbqs_crypto::SecretKey,
+    token: &str,
+) -> Result<String> {
+    let (_, namespace) = crate::share::open(&dbqs_config::cluster_id(authority), token, reader)?;
+    Ok(namespace.bucket.to_string())
+}

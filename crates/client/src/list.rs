@@ -56,13 +56,16 @@ impl ListOptions {
 fn items(client: Client, first: Listing) -> BoxStream<'static, Result<Item>> {
     let pages = stream::try_unfold((client, Some(first)), |(client, listing)| async move {
         let Some(listing) = listing else { return Ok(None) };
+        if !listing.is_within_limits() {
+            return Err(Error::InvalidArgument(
+                "a prefix, delimiter or start is longer than any key".into(),
+            ));
+        }
         let page = client.run_job(ListPage::new(listing.clone())).await?;
         // A short page that was not enough may have met a long run of deleted keys.
-        let next = page.next.map(|start| Listing {
-            start,
-            limit: (listing.limit * 4).min(MAX_HEADERS),
-            ..listing
-        });
+        let next = listing
+            .after(&page)
+            .map(|next| Listing { limit: (next.limit * 4).min(MAX_HEADERS), ..next });
         let items = stream::iter(page.items.into_iter().map(Ok::<_, Error>));
         Ok::<_, Error>(Some((items, (client, next))))
     });
@@ -96,6 +99,7 @@ impl Bucket {
             account: namespace.owner,
             prefix: format!("{root}{}", options.prefix),
             delimiter: options.delimiter,
+            exhaustive: false,
             start: Vec::new(),
             limit: options
                 .expected
@@ -125,6 +129,7 @@ impl Client {
             delimiter,
             start: Vec::new(),
             limit: MAX_HEADERS,
+            exhaustive: false,
         };
         let (mut names, mut items) = (self.shared.shares.names(), items(self.clone(), listing));
         while let Some(item) = items.try_next().await? {

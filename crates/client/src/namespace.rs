@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Metadata, ObjectInfo, Result, Version};
 
+/// Later times cannot be printed, and the owner of a shared bucket chooses them.
+const END_OF_YEAR_9999_MS: u64 = 253_402_300_799_000;
 const UNREADABLE: Error = Error::Unusable("does not decrypt with this account's key");
 
 #[derive(Clone)]
@@ -32,6 +34,10 @@ struct Details {
 /// Binds a ciphertext to its record, and to its place there.
 fn context(name: &Name, part: &str) -> Hash {
     Hash::of("dbqs encryption context", &(name, part))
+}
+
+pub fn wall_clock_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
 pub fn check_bucket_name(name: &str) -> Result<()> {
@@ -82,7 +88,7 @@ impl Namespace {
                 limit: object::MAX_METADATA_BYTES as u64,
             });
         }
-        let modified_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let modified_ms = wall_clock_ms();
         self.encrypt(&context(name, "metadata"), &codec::encode(&Details { modified_ms, metadata }))
     }
 
@@ -91,13 +97,13 @@ impl Namespace {
         let name = self.name_of(&record.key)?;
         let plain = self.key.decrypt(&context(&name, "metadata"), record.metadata.to_vec());
         let details: Details = codec::decode(&plain.or(Err(UNREADABLE))?).or(Err(UNREADABLE))?;
-        let modified =
-            SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(details.modified_ms));
+        let modified = SystemTime::UNIX_EPOCH
+            + Duration::from_millis(details.modified_ms.min(END_OF_YEAR_9999_MS));
         Ok(ObjectInfo {
             key: name.key,
             size: record.size,
             version: Version(record.version),
-            modified: modified.unwrap_or(SystemTime::UNIX_EPOCH),
+            modified,
             metadata: details.metadata,
         })
     }

@@ -40,6 +40,27 @@ pub(crate) struct Shares {
     imported: Mutex<BTreeMap<String, Namespace>>,
 }
 
+pub fn open(
+    cluster: &Hash,
+    text: &str,
+    reader: &SecretKey,
+) -> Result<(Signed<ReadToken>, Namespace)> {
+    let invalid = |why: &str| Error::InvalidArgument(format!("the token {why}"));
+    let decoded =
+        text.trim().strip_prefix(PREFIX).and_then(|it| codec::decode(&hex::decode(it).ok()?).ok());
+    let Share { token, wrapped_key } =
+        decoded.ok_or_else(|| invalid("is not whole, or not from `dbqs share`"))?;
+    let claim = token
+        .check(cluster, &token.unverified().owner)
+        .map_err(|_| invalid("is not of this cluster"))?;
+    let key = EncryptionKey::unwrap(&claim.digest(cluster), &claim.owner, reader, wrapped_key).ok();
+    let key = key
+        .filter(|_| claim.reader == reader.public())
+        .ok_or_else(|| invalid("was made for another account"))?;
+    let namespace = Namespace { owner: claim.owner, bucket: claim.bucket.as_str().into(), key };
+    Ok((token, namespace))
+}
+
 impl Shares {
     pub fn load(profile_path: &Path, profile: &Profile, driver: &driver::Handle) -> Result<Self> {
         let shares = Self {
@@ -55,7 +76,7 @@ impl Shares {
                 line: Some(number),
                 ..FileError::new(&shares.path, error)
             };
-            let (token, namespace) = shares.open(token, &profile.key).map_err(at_line)?;
+            let (token, namespace) = open(&shares.cluster, token, &profile.key).map_err(at_line)?;
             shares.add(name, token, namespace, driver);
         }
         Ok(shares)
@@ -79,27 +100,6 @@ impl Shares {
 
     pub fn names(&self) -> Vec<String> {
         self.imported().keys().cloned().collect()
-    }
-
-    fn open(&self, text: &str, reader: &SecretKey) -> Result<(Signed<ReadToken>, Namespace)> {
-        let invalid = |why: &str| Error::InvalidArgument(format!("the token {why}"));
-        let decoded = text
-            .trim()
-            .strip_prefix(PREFIX)
-            .and_then(|it| codec::decode(&hex::decode(it).ok()?).ok());
-        let Share { token, wrapped_key } =
-            decoded.ok_or_else(|| invalid("is not whole, or not from `dbqs share`"))?;
-        let claim = token
-            .check(&self.cluster, &token.unverified().owner)
-            .map_err(|_| invalid("is not of this cluster"))?;
-        let key =
-            EncryptionKey::unwrap(&claim.digest(&self.cluster), &claim.owner, reader, wrapped_key)
-                .ok();
-        let key = key
-            .filter(|_| claim.reader == reader.public())
-            .ok_or_else(|| invalid("was made for another account"))?;
-        let namespace = Namespace { owner: claim.owner, bucket: claim.bucket.as_str().into(), key };
-        Ok((token, namespace))
     }
 
     fn add(
@@ -158,7 +158,7 @@ impl Client {
     pub async fn import_share(&self, token: &str, name: &str) -> Result<Bucket> {
         check_bucket_name(name)?;
         let shares = &self.shared.shares;
-        let (signed, namespace) = shares.open(token, &self.shared.key)?;
+        let (signed, namespace) = open(&shares.cluster, token, &self.shared.key)?;
         match shares.get(name) {
             Some(known) if (known.owner, &known.bucket) == (namespace.owner, &namespace.bucket) => {
             }

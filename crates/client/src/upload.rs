@@ -217,8 +217,9 @@ impl Upload {
             return self.bucket.put_small(self.name, &self.writer.buffer, metadata).await;
         }
         let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
+        let links = self.writer.finish(LINKS_PER_RECORD).await?;
         let commit =
-            Commit::new(self.name.clone(), metadata, self.writer.finish(LINKS_PER_RECORD).await?);
+            Commit::new(self.name.clone(), metadata, links, crate::namespace::wall_clock_ms());
         self.bucket.in_order(&self.name.key, |_| self.bucket.client.run_job(commit)).await
     }
 }

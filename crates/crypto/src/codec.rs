@@ -5,6 +5,10 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
+use postcard::de_flavors::{Flavor, Slice};
+
+pub const MAX_VALUES: usize = 1 << 19;
+
 /// The bytes are not exactly one value of the expected type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("malformed data")]
@@ -24,6 +28,52 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Ok(value),
         _ => Err(Malformed),
+    }
+}
+
+/// For what a peer sent. One byte can stand for an element of a list that takes dozens in memory,
+/// so this bounds the number of values, which the length of a frame does not.
+pub fn decode_bounded<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
+    let mut source =
+        postcard::Deserializer::from_flavor(Counted { rest: Slice::new(bytes), values: 0 });
+    match (T::deserialize(&mut source), source.finalize()) {
+        (Ok(value), Ok([])) => Ok(value),
+        _ => Err(Malformed),
+    }
+}
+
+struct Counted<'a> {
+    rest: Slice<'a>,
+    values: usize,
+}
+
+impl<'a> Flavor<'a> for Counted<'a> {
+    type Remainder = &'a [u8];
+    type Source = &'a [u8];
+
+    /// Every number, tag and length ends with a byte whose highest bit is clear.
+    #[inline]
+    fn pop(&mut self) -> postcard::Result<u8> {
+        let byte = self.rest.pop()?;
+        self.values += usize::from(byte < 0x80);
+        if self.values > MAX_VALUES {
+            Err(postcard::Error::DeserializeBadEncoding)
+        } else {
+            Ok(byte)
+        }
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        self.rest.size_hint()
+    }
+
+    #[inline]
+    fn try_take_n(&mut self, count: usize) -> postcard::Result<&'a [u8]> {
+        self.rest.try_take_n(count)
+    }
+
+    fn finalize(self) -> postcard::Result<&'a [u8]> {
+        self.rest.finalize()
     }
 }
 

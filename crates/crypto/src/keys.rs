@@ -55,7 +55,10 @@ impl SecretKey {
     }
 
     pub fn sign(&self, digest: &Hash) -> Signature {
-        Signature(self.0.sign(&digest.0).to_bytes())
+        let signature = Signature(self.0.sign(&digest.0).to_bytes());
+        // Our own votes come back to us in proofs, and need no check then.
+        memo::check("ed25519", &[&self.public().0, &digest.0, &signature.0], || true).ok();
+        signature
     }
 
     /// A secret that only this key's holder and `other`'s can compute, by X25519.

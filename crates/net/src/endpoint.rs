@@ -39,13 +39,10 @@ fn transport() -> io::Result<Arc<TransportConfig>> {
     let mut transport = TransportConfig::default();
     transport
         .max_concurrent_bidi_streams(0u32.into())
-        .max_concurrent_uni_streams(limits::MAX_STREAMS.into())
+        .max_concurrent_uni_streams(2u32.into())
         .stream_receive_window(limits::STREAM_WINDOW_BYTES.into())
-        // Raised once the peer turns out to be known.
-        .receive_window(limits::STRANGER_WINDOW_BYTES.into())
+        .receive_window(limits::NARROW_WINDOW_BYTES.into())
         .datagram_receive_buffer_size(None)
-        // Bulk frames finish one after another, not all at the end.
-        .send_fairness(false)
         .initial_rtt(Duration::from_millis(50))
         .keep_alive_interval(Some(limits::KEEP_ALIVE))
         .max_idle_timeout(Some(limits::SILENCE_TIMEOUT.try_into().map_err(io::Error::other)?))
@@ -61,7 +58,10 @@ impl Endpoints {
         let mut client = ClientConfig::new(Arc::new(client));
         client.transport_config(transport()?);
         let mut server = ServerConfig::with_crypto(Arc::new(server));
-        server.transport_config(transport()?).max_incoming(limits::MAX_HANDSHAKES);
+        server
+            .transport_config(transport()?)
+            .max_incoming(limits::MAX_HANDSHAKES)
+            .incoming_buffer_size(16 << 10);
 
         // With a reset key that outlives the process, a restarted server can tell its peers at
         // once that their connections are gone. The default ids would not be recognised.
@@ -81,6 +81,13 @@ impl Endpoints {
         // The system may grant less, or refuse. That costs throughput only.
         socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
         socket.set_send_buffer_size(SOCKET_BUFFER_BYTES).ok();
+        let granted = socket.recv_buffer_size().unwrap_or(usize::MAX);
+        if server.is_some() && granted < SOCKET_BUFFER_BYTES && !address.ip().is_loopback() {
+            tracing::warn!(
+                "the UDP buffer has only {granted} bytes, which slows large transfers; run: \
+                 sysctl -w net.core.rmem_max={SOCKET_BUFFER_BYTES} net.core.wmem_max={SOCKET_BUFFER_BYTES}"
+            );
+        }
         socket.bind(&address.into())?;
         Endpoint::new(self.endpoint.clone(), server, socket.into(), Arc::new(quinn::TokioRuntime))
     }

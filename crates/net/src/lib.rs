@@ -1,14 +1,22 @@
 //! QUIC between ed25519 keys: connections, framing and limits. It never looks inside a frame.
 //!
 //! Internal to dbqs. Start with [`Transport`]. Frames may be lost, when a connection ends or a
-//! queue is full; the protocols above send again.
+//! queue is full; the protocols above send again. What arrives waits in [`Lanes`].
 
+mod accept;
+mod budget;
 mod clock;
 mod endpoint;
+mod frames;
+mod lanes;
 pub mod limits;
 mod link;
 mod tls;
 mod transport;
 
+pub use accept::Listener;
 pub use clock::now;
-pub use transport::{Event, Frame, Handler, Listener, Transport};
+pub use endpoint::Endpoints;
+pub use frames::{Bundle, Frames};
+pub use lanes::Lanes;
+pub use transport::{Event, Handler, Standing, Transport};

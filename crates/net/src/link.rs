@@ -1,181 +1,255 @@
-//! One connection. Each side sends length-prefixed frames on streams of its own: short frames in
-//! order on one stream, and each long frame on another.
+//! One connection. Each side opens two streams: the first for short frames, the second for long ones.
 
-use std::{io, sync::Arc};
+use std::io;
+use std::sync::{Arc, OnceLock};
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use dbqs_config::Peer;
 use dbqs_crypto::PublicKey;
-use quinn::{Connection, RecvStream};
-use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, BufReader},
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
-    task::JoinSet,
-    time::{Instant, sleep, timeout, timeout_at},
-};
+use quinn::{Connection, RecvStream, SendStream};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::{Event, Frame, Handler, limits};
+use crate::budget::{Allowance, Budget, Room};
+use crate::frames::{LENGTH_BYTES, first_length};
+use crate::{Bundle, Event, Frames, Handler, limits};
 
-const FRAMES_PER_WRITE: usize = 256;
+const PIECES_PER_READ: usize = 32;
 
-pub struct Queued {
-    /// The frame is dropped if someone else turns out to be at the address.
+/// It keeps its room for as long as QUIC keeps its bytes, which is until the peer has them.
+struct Unsent {
+    /// It is dropped if someone else turns out to be at the address.
     to: PublicKey,
-    frame: Bytes,
-    _room: OwnedSemaphorePermit,
+    bytes: Vec<u8>,
+    _room: Room,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 /// The sending end of a connection's queue. Dropping the last one ends the connection, once what
 /// is queued has arrived.
 #[derive(Clone)]
 pub struct Queue {
-    frames: mpsc::UnboundedSender<Queued>,
-    room: Arc<Semaphore>,
+    short: mpsc::UnboundedSender<Unsent>,
+    long: mpsc::UnboundedSender<Unsent>,
+    pub allowance: Arc<Allowance>,
 }
 
-fn cost(length: usize) -> u32 {
-    (length + limits::FRAME_OVERHEAD_BYTES) as u32
+pub struct Backlog {
+    short: mpsc::UnboundedReceiver<Unsent>,
+    long: mpsc::UnboundedReceiver<Unsent>,
 }
 
 impl Queue {
-    pub fn new() -> (Self, mpsc::UnboundedReceiver<Queued>) {
-        let (frames, receiver) = mpsc::unbounded_channel();
-        (Self { frames, room: Arc::new(Semaphore::new(limits::MAX_QUEUED_BYTES)) }, receiver)
+    pub fn new(allowance: Arc<Allowance>) -> (Self, Backlog) {
+        let (short, long) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        (Self { short: short.0, long: long.0, allowance }, Backlog { short: short.1, long: long.1 })
     }
 
-    pub fn push(&self, to: PublicKey, frame: Bytes) {
-        if frame.len() > limits::MAX_FRAME_BYTES {
-            tracing::error!(bytes = frame.len(), "a message is too long to send");
-        } else if let Ok(room) = self.room.clone().try_acquire_many_owned(cost(frame.len())) {
+    pub fn push(&self, to: PublicKey, bundle: Bundle) {
+        let push = |queue: &mpsc::UnboundedSender<_>, budget: &Budget, bytes: Vec<u8>| {
+            let room = budget.try_take(bytes.capacity() + limits::OVERHEAD_BYTES)?;
             // A closed queue is a lost connection, and loses its frames like one.
-            self.frames.send(Queued { to, frame, _room: room }).ok();
+            queue.send(Unsent { to, bytes, _room: room }).ok()
+        };
+        if !bundle.short.is_empty() {
+            push(&self.short, &self.allowance.short_unsent, bundle.short);
+        }
+        for frame in bundle.long {
+            push(&self.long, &self.allowance.long_unsent, frame);
         }
     }
 
     pub fn is_same(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.room, &other.room)
+        self.short.same_channel(&other.short)
     }
 }
 
-pub fn widen_window(connection: &Connection) {
-    // Room for every stream at once, so that unread streams cannot starve the one being read.
-    connection.set_receive_window((limits::MAX_STREAMS * limits::STREAM_WINDOW_BYTES).into());
+pub struct Link {
+    pub connection: Connection,
+    pub peer: Peer,
+    pub handler: Arc<dyn Handler>,
+    /// Unset for as long as the peer is a stranger.
+    pub allowance: OnceLock<Arc<Allowance>>,
+    pub strangers: Arc<Allowance>,
+    pub wide: OnceLock<Room>,
 }
 
-/// Moves frames both ways until the connection ends.
-pub async fn run(
-    connection: Connection,
-    peer: Peer,
-    queue: mpsc::UnboundedReceiver<Queued>,
-    handler: Arc<dyn Handler>,
-) {
-    let ended = tokio::select! {
-        ended = write(&connection, peer, queue) => ended,
-        ended = read(&connection, peer, handler) => ended,
-    };
-    if let Err(error) = ended {
-        tracing::debug!(%error, address = %connection.remote_address(), "connection ended");
-    }
-    connection.close(0u32.into(), b"");
+fn too_long() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "the frame is too long")
 }
 
-/// Sends one frame on a stream of its own, and waits until it has arrived.
-pub async fn write_alone(connection: &Connection, frame: Bytes) -> io::Result<()> {
-    let mut stream = connection.open_uni().await?;
-    let length = Bytes::copy_from_slice(&(frame.len() as u32).to_be_bytes());
-    stream.write_all_chunks(&mut [length, frame]).await?;
-    stream.finish()?;
-    stream.stopped().await?;
-    Ok(())
-}
-
-async fn write(
-    connection: &Connection,
-    peer: Peer,
-    mut queue: mpsc::UnboundedReceiver<Queued>,
-) -> io::Result<()> {
-    let mut stream = connection.open_uni().await?;
-    stream.set_priority(1)?;
-    let mut bulk = JoinSet::new();
-    let mut batch = Vec::new();
-    let mut used = Instant::now();
-    loop {
-        let next = queue.recv_many(&mut batch, FRAMES_PER_WRITE);
-        let count = match peer.link {
-            0 => timeout_at(used + limits::UNUSED_TIMEOUT, next).await.unwrap_or(0),
-            _ => next.await,
+impl Link {
+    /// Moves frames both ways until the connection ends.
+    pub async fn run(&self, backlog: Backlog) {
+        let mut reading = std::pin::pin!(self.read());
+        let ended = tokio::select! {
+            ended = &mut reading => ended,
+            ended = self.write(backlog) => match ended {
+                // What arrived before the end is still there to be read.
+                Err(_) if self.connection.close_reason().is_some() => reading.await,
+                ended => ended,
+            },
         };
-        if count == 0 || (peer.link == 0 && used.elapsed() > 2 * limits::UNUSED_TIMEOUT) {
+        if let Err(error) = &ended {
+            tracing::debug!(%error, address = %self.connection.remote_address(), "connection ended");
+        }
+        self.connection.close(
+            0u32.into(),
+            ended.err().map(|it| it.to_string()).unwrap_or_default().as_bytes(),
+        );
+    }
+
+    async fn write(&self, backlog: Backlog) -> io::Result<()> {
+        let (short, long) = (self.connection.open_uni().await?, self.connection.open_uni().await?);
+        short.set_priority(1)?;
+        let used = std::sync::Mutex::new(Instant::now());
+        let last_used = || *used.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let pour = async |mut stream: SendStream, mut queue: mpsc::UnboundedReceiver<Unsent>| {
+            while let Some(unsent) = queue.recv().await {
+                if unsent.to == self.peer.key {
+                    used.lock().into_iter().for_each(|mut used| *used = Instant::now());
+                    stream.write_chunk(Bytes::from_owner(unsent)).await?;
+                }
+            }
+            stream.finish()?;
+            io::Result::Ok(stream.stopped().await?)
+        };
+        let unused = async {
+            while last_used().elapsed() < limits::UNUSED_TIMEOUT {
+                tokio::time::sleep_until(last_used() + limits::UNUSED_TIMEOUT).await;
+            }
+        };
+        tokio::select! {
+            poured = async { tokio::try_join!(pour(short, backlog.short), pour(long, backlog.long)) } => poured.map(drop),
+            () = unused, if self.peer.link == 0 => Ok(()),
+        }
+    }
+
+    async fn read(&self) -> io::Result<()> {
+        let short = self.connection.accept_uni().await?;
+        let long = async {
+            match self.connection.accept_uni().await {
+                Ok(stream) => self.read_long(stream).await,
+                Err(_) => Ok(()),
+            }
+        };
+        tokio::try_join!(self.read_short(short), long)?;
+        // The peer closes once it knows that we have it all.
+        timeout(limits::STALL_TIMEOUT, self.connection.closed()).await?;
+        Ok(())
+    }
+
+    /// A window that has been granted cannot be taken back, so only a few connections get one.
+    pub fn widen(&self) {
+        if self.wide.get().is_none()
+            && let Some(room) = self.allowance.get().and_then(|it| it.wide_connections.try_take(1))
+        {
+            self.wide.set(room).ok();
+            self.connection.set_receive_window(limits::WIDE_WINDOW_BYTES.into());
+        }
+    }
+
+    fn hand_over(&self, bytes: Bytes, room: Room) {
+        let from_stranger = self.allowance.get().is_none();
+        self.handler.handle(Event::Frames(Frames {
+            from: self.peer,
+            from_stranger,
+            bytes,
+            _room: room,
+        }));
+    }
+
+    /// Room is taken only for whole frames, so a peer that stalls holds none.
+    async fn read_short(&self, mut stream: RecvStream) -> io::Result<()> {
+        let (mut buffer, mut received, mut began) = (BytesMut::new(), 0, Instant::now());
+        let mut pieces = [const { Bytes::new() }; PIECES_PER_READ];
+        loop {
+            let read = stream.read_chunks(&mut pieces);
+            let count = match buffer.is_empty() {
+                true => (read.await?, began = Instant::now()).0,
+                false => timeout_at(deadline(began), read).await??,
+            };
+            let Some(count) = count else { return Ok(()) };
+            let length = pieces.iter().take(count).map(Bytes::len).sum();
+            buffer.reserve(length);
+            pieces
+                .iter_mut()
+                .take(count)
+                .for_each(|piece| buffer.extend_from_slice(&std::mem::take(piece)));
+            received += length;
+            if received > limits::NARROW_WINDOW_BYTES as usize {
+                self.widen();
+            }
+            while let whole @ 1.. = whole_frames(&buffer, self.allowance.get().is_none())? {
+                let budget = &self.allowance.get().unwrap_or(&self.strangers).short_unhandled;
+                let room = budget.take(whole + limits::OVERHEAD_BYTES).await?;
+                // The rest moves, so that the frames keep no more memory alive than they count for.
+                let rest = BytesMut::from(buffer.get(whole..).unwrap_or_default());
+                buffer.truncate(whole);
+                let frames = std::mem::replace(&mut buffer, rest).freeze();
+                if self.allowance.get().is_some() {
+                    self.hand_over(frames, room);
+                } else {
+                    self.hand_over(Bytes::copy_from_slice(&frames), room);
+                    sleep(limits::STRANGER_FRAME_GAP).await;
+                }
+                began = Instant::now();
+            }
+        }
+    }
+
+    async fn read_long(&self, mut stream: RecvStream) -> io::Result<()> {
+        loop {
+            let mut length = [0; LENGTH_BYTES];
+            if stream.read_exact(&mut length).await.is_err() {
+                return Ok(());
+            }
+            let total = LENGTH_BYTES
+                + first_length(&length)
+                    .filter(|it| *it <= limits::MAX_FRAME_BYTES)
+                    .ok_or_else(too_long)?;
+            let room = self
+                .allowance
+                .get()
+                .ok_or_else(too_long)?
+                .long_unhandled
+                .take(total + limits::OVERHEAD_BYTES)
+                .await?;
+            self.widen();
+            let (mut frame, began) = (Vec::with_capacity(total), Instant::now());
+            frame.extend(length);
+            while frame.len() < total {
+                let piece =
+                    timeout_at(deadline(began), stream.read_chunk(total - frame.len(), true))
+                        .await??;
+                frame.extend_from_slice(&piece.ok_or(io::ErrorKind::UnexpectedEof)?.bytes);
+            }
+            self.hand_over(frame.into(), room);
+        }
+    }
+}
+
+/// For the next piece of a frame.
+fn deadline(began: Instant) -> Instant {
+    (began + limits::FRAME_TIMEOUT).min(Instant::now() + limits::STALL_TIMEOUT)
+}
+
+/// The bytes that the whole short frames at the front take.
+fn whole_frames(buffer: &[u8], only_one: bool) -> io::Result<usize> {
+    let mut whole = 0;
+    while let Some(length) = buffer.get(whole..).and_then(first_length) {
+        if length > limits::MAX_SHORT_FRAME_BYTES {
+            return Err(too_long());
+        }
+        if whole + LENGTH_BYTES + length > buffer.len() || (only_one && whole > 0) {
             break;
         }
-        let mut short = BytesMut::new();
-        for queued in batch.drain(..).filter(|queued| queued.to == peer.key) {
-            used = Instant::now();
-            if queued.frame.len() < limits::BULK_FRAME_BYTES {
-                short.put_u32(queued.frame.len() as u32);
-                short.put_slice(&queued.frame);
-            } else {
-                let connection = connection.clone();
-                bulk.spawn(async move {
-                    let Queued { frame, _room, .. } = queued;
-                    write_alone(&connection, frame).await
-                });
-            }
-        }
-        stream.write_chunk(short.freeze()).await?;
-        while bulk.try_join_next().is_some() {}
+        whole += LENGTH_BYTES + length;
     }
-    stream.finish()?;
-    stream.stopped().await?;
-    while bulk.join_next().await.is_some() {}
-    Ok(())
-}
-
-async fn read(connection: &Connection, peer: Peer, handler: Arc<dyn Handler>) -> io::Result<()> {
-    let room = Arc::new(Semaphore::new(limits::MAX_UNHANDLED_BYTES));
-    let mut streams = JoinSet::new();
-    loop {
-        tokio::select! {
-            stream = connection.accept_uni() => {
-                let stream = match stream {
-                    Ok(stream) => stream,
-                    Err(error) => {
-                        // What arrived before the end is still there to be read.
-                        streams.detach_all();
-                        return Err(error.into());
-                    }
-                };
-                streams.spawn(read_frames(stream, peer, room.clone(), handler.clone()));
-            }
-            Some(ended) = streams.join_next() => ended??,
-        }
-    }
-}
-
-async fn read_frames(
-    stream: RecvStream,
-    peer: Peer,
-    room: Arc<Semaphore>,
-    handler: Arc<dyn Handler>,
-) -> io::Result<()> {
-    let mut stream = BufReader::with_capacity(16 << 10, stream);
-    while !stream.fill_buf().await?.is_empty() {
-        let known = peer.link == 0 || handler.knows(&peer.key);
-        let length = stream.read_u32().await? as usize;
-        if length > if known { limits::MAX_FRAME_BYTES } else { limits::MAX_STRANGER_FRAME_BYTES } {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "the frame is too long"));
-        }
-        let room = room.clone().acquire_many_owned(cost(length)).await.map_err(io::Error::other)?;
-        let mut bytes = vec![0; length];
-        if length <= stream.buffer().len() {
-            stream.read_exact(&mut bytes).await?;
-        } else {
-            timeout(limits::FRAME_TIMEOUT, stream.read_exact(&mut bytes)).await??;
-        }
-        handler.handle(Event::Frame(Frame { from: peer, bytes: bytes.into(), room }));
-        if !known {
-            sleep(limits::STRANGER_FRAME_GAP).await;
-        }
-    }
-    Ok(())
+    Ok(whole)
 }

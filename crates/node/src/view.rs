@@ -96,12 +96,14 @@ pub fn epoch(delta: &Delta, newest: &Configuration) -> Value {
 
 pub fn report(report: &Report) -> Value {
     let suspect = |(name, offence): &(String, Offence)| json!({ "server": name, "reason": offence.to_string() });
-    merged(
-        json!(report),
-        json!({ "suspects": report.suspects.iter().map(suspect).collect::<Vec<_>>() }),
-    )
+    let complaint =
+        |(name, witness): &(String, String)| json!({ "server": name, "according_to": witness });
+    let named = json!({
+        "suspects": report.suspects.iter().map(suspect).collect::<Vec<_>>(),
+        "complaints": report.complaints.iter().map(complaint).collect::<Vec<_>>(),
+    });
+    merged(json!(report), named)
 }
-
 fn names(configuration: &Configuration, servers: &[ServerId]) -> Value {
     servers.iter().map(|server| configuration.name_of(*server)).collect()
 }

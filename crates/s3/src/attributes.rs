@@ -107,10 +107,9 @@ pub fn checksum(metadata: &Metadata) -> Option<Checksum> {
     Checksum::parse(metadata.get(CHECKSUM)?)
 }
 
-/// In whole seconds, as HTTP dates are, and no later than they can express.
+/// In whole seconds, as HTTP dates are.
 pub fn modified(info: &ObjectInfo) -> Timestamp {
-    const LAST_OF_YEAR_9999: u64 = 253_402_300_799;
     let seconds =
         info.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
-    (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(LAST_OF_YEAR_9999))).into()
+    (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)).into()
 }

@@ -12,7 +12,7 @@ use crate::checksum::{Algorithm, Digester, Digests};
 use crate::error::OrS3;
 use crate::guard;
 
-const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// s3s keeps the types of these errors to itself.
 fn unreadable(error: &StdError) -> S3Error {

@@ -16,14 +16,19 @@ use crate::error::OrS3;
 use crate::multipart::{self, Pending};
 use crate::{Gateway, attributes, guard, tags};
 
-async fn open(gateway: &Gateway, source: &CopySource, headers: &HeaderMap) -> S3Result<Download> {
+/// Also gives the bucket.
+async fn open<'a>(
+    gateway: &Gateway,
+    source: &'a CopySource,
+    headers: &HeaderMap,
+) -> S3Result<(&'a str, Download)> {
     let CopySource::Bucket { bucket, key, version_id } = source else {
         return Err(s3_error!(NotImplemented, "Access points are not supported."));
     };
     guard::check_version(version_id.as_deref())?;
     let download = gateway.or_missing(bucket, gateway.bucket(bucket)?.open(key).await).await?;
     match conditions::judge(headers, "x-amz-copy-source-", download.info()) {
-        Verdict::Holds => Ok(download),
+        Verdict::Holds => Ok((bucket, download)),
         _ => Err(s3_error!(PreconditionFailed)),
     }
 }
@@ -58,15 +63,15 @@ pub async fn object(
     let (headers, CopyObjectInput { bucket, key, copy_source, .. }) =
         (&request.headers, &request.input);
     let mut upload = gateway.writable_bucket(bucket).await?.upload(key).or_s3()?;
-    let source = open(gateway, copy_source, headers).await?;
+    let (from, source) = open(gateway, copy_source, headers).await?;
     let (info, algorithm) = (source.info(), Algorithm::of_request(headers)?);
 
     let requested = attributes::requested(&request, user)?;
     let tags = match replaces(headers, "x-amz-tagging-directive")? {
         true => requested.get(attributes::TAGS).cloned().unwrap_or_default(),
-        false => tags::current(gateway, info).await?,
+        false => tags::current(gateway, from, info).await?,
     };
-    let is_itself = matches!(copy_source, CopySource::Bucket { bucket: from, .. } if **from == *bucket && info.key == *key);
+    let is_itself = from == bucket && info.key == *key;
     let mut metadata = match replaces(headers, "x-amz-metadata-directive")? {
         true => requested,
         false if is_itself && algorithm.is_none() => {
@@ -102,7 +107,7 @@ pub async fn part(
     let input = &request.input;
     let number = multipart::check_part_number(input.part_number)?;
     let pending = Pending::find(gateway, &input.bucket, &input.key, &input.upload_id).await?;
-    let source = open(gateway, &input.copy_source, &request.headers).await?;
+    let (_, source) = open(gateway, &input.copy_source, &request.headers).await?;
     let size = source.info().size;
     let range = match input.copy_source_range.as_deref().map(Range::parse) {
         None => 0..size,

@@ -74,6 +74,26 @@ fn check_all_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
     Ok(())
 }
 
+/// s3s takes a request that it does not know, such as `PUT /key?encryption`, for the plain operation.
+/// And of the headers that a presigned URL may carry as parameters, it reads none.
+fn check_parameters(operation: &str, uri: &Uri) -> S3Result<()> {
+    const PLAIN: [&str; 5] =
+        ["PutObject", "CopyObject", "DeleteObject", "CreateBucket", "DeleteBucket"];
+    const HARMLESS: [&str; 5] = ["x-id", "versionid", "awsaccesskeyid", "expires", "signature"];
+    for name in parameters(uri).map(|(name, _)| name.to_lowercase()) {
+        let is_unknown = PLAIN.contains(&operation)
+            && !name.starts_with("x-amz-")
+            && !HARMLESS.contains(&name.as_str());
+        let is_unread = ["x-amz-copy-source", "x-amz-checksum-crc", "x-amz-checksum-sha"]
+            .iter()
+            .any(|it| name.starts_with(it));
+        if is_unknown || is_unread {
+            return Err(s3_error!(NotImplemented, "The parameter {name} is not supported."));
+        }
+    }
+    Ok(())
+}
+
 #[async_trait::async_trait]
 impl S3Access for Guard {
     async fn check(&self, cx: &mut S3AccessContext<'_>) -> S3Result<()> {
@@ -81,6 +101,7 @@ impl S3Access for Guard {
             return Err(s3_error!(AccessDenied, "Requests must be signed."));
         }
         check_all_signed(cx.headers(), cx.uri())?;
+        check_parameters(cx.s3_op().name(), cx.uri())?;
         let is_read = [Method::GET, Method::HEAD].contains(cx.method());
         let headers = cx.headers().iter().map(|(name, value)| {
             (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned())

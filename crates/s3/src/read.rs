@@ -18,6 +18,7 @@ use crate::{Gateway, attributes, guard, multipart, tags};
 async fn select<T>(
     gateway: &Gateway,
     request: &S3Request<T>,
+    bucket: &str,
     info: &ObjectInfo,
     (range, part): (Option<Range>, Option<i32>),
 ) -> S3Result<(ops::Range<u64>, HeaderMap)> {
@@ -67,7 +68,7 @@ async fn select<T>(
         }
         _ => {}
     }
-    match guard::decode_pairs(&tags::current(gateway, info).await?).count() {
+    match guard::decode_pairs(&tags::current(gateway, bucket, info).await?).count() {
         0 => {}
         count => set("x-amz-tagging-count", &count.to_string()),
     }
@@ -82,7 +83,7 @@ pub async fn head(
 ) -> Reply<HeadObjectOutput> {
     let HeadObjectInput { bucket, key, range, part_number, .. } = &request.input;
     let info = gateway.or_missing(bucket, gateway.bucket(bucket)?.head(key).await).await?;
-    let (_, headers) = select(gateway, &request, &info, (*range, *part_number)).await?;
+    let (_, headers) = select(gateway, &request, bucket, &info, (*range, *part_number)).await?;
     let output =
         HeadObjectOutput { metadata: attributes::user_metadata(&info), ..Default::default() };
     Ok(S3Response::with_headers(output, headers))
@@ -92,7 +93,7 @@ pub async fn get(gateway: &Gateway, request: S3Request<GetObjectInput>) -> Reply
     let GetObjectInput { bucket, key, range, part_number, .. } = &request.input;
     let download = gateway.or_missing(bucket, gateway.bucket(bucket)?.open(key).await).await?;
     let (range, headers) =
-        select(gateway, &request, download.info(), (*range, *part_number)).await?;
+        select(gateway, &request, bucket, download.info(), (*range, *part_number)).await?;
     let mut pieces = download.read(range);
     // Until the first byte has left, a failure can still get a status. Later it cuts the body short.
     let first = pieces.try_next().await.or_s3()?;

@@ -101,6 +101,9 @@ async fn greet(
     stopped: watch::Receiver<()>,
 ) {
     stream.set_nodelay(true).ok();
+    // Else a client that stops reading would hold its chunks and its place for ever.
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(body::STALL_TIMEOUT)).ok();
     let Some(Tls(acceptor)) = tls else { return converse(stream, service, stopped).await };
     if let Ok(Ok(stream)) = tokio::time::timeout(IDLE_TIMEOUT, acceptor.accept(stream)).await {
         converse(stream, service, stopped).await;

@@ -77,7 +77,12 @@ impl Upload {
         chunks.extend(
             tree.nodes.into_iter().map(|node| Draft::chunk(&name, Version::pending(0), node)),
         );
-        Self { chunks, storing: 0, commit: Commit::new(name, Bytes::new(), links.clone()), links }
+        Self {
+            chunks,
+            storing: 0,
+            commit: Commit::new(name, Bytes::new(), links.clone(), 0),
+            links,
+        }
     }
 }
 
@@ -221,9 +226,8 @@ impl Job for ListAll {
                 return Some(next);
             }
             let page = self.page.take_if(|_| self.running == 0)?.finish();
+            self.page = self.listing.after(&page).map(ListPage::new);
             self.items.extend(page.items);
-            self.page =
-                page.next.map(|start| ListPage::new(Listing { start, ..self.listing.clone() }));
         }
     }
 

@@ -5,6 +5,7 @@
 //! [`liar`], and is never linked into the `dbqs` binary.
 
 mod coverage;
+mod damage;
 pub mod history;
 pub mod jobs;
 pub mod liar;

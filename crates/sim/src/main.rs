@@ -5,6 +5,9 @@ use std::{ops::Range, process::ExitCode};
 use clap::{Parser, ValueEnum};
 use dbqs_sim::suites;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The deterministic simulator of dbqs
 #[derive(Parser)]
 enum Command {
@@ -42,7 +45,7 @@ fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
 fn main() -> ExitCode {
     let Command::Run { seeds, suite } = Command::parse();
     let name = suite.to_possible_value().unwrap();
-    let summary = suites::run_seeds(
+    let mut summary = suites::run_seeds(
         seeds,
         match suite {
             Suite::Store => suites::store::run,
@@ -50,6 +53,11 @@ fn main() -> ExitCode {
             Suite::Quorum => suites::quorum::run,
         },
     );
+    if matches!(suite, Suite::Store) {
+        suites::store::RARE_PATHS
+            .iter()
+            .for_each(|path| _ = summary.coverage.entry(path).or_default());
+    }
     for (path, count) in &summary.coverage {
         println!("{count:>12}  {path}");
     }

@@ -177,7 +177,8 @@ impl World {
         let members = self.correct_servers().filter(|it| self.state(*it) == Some(State::Active));
         members.flat_map(|server| {
             self.servers[server].machine.store.scan(Table::Headers, &[]).filter_map(move |row| {
-                let (_, signed): (Stamp, SignedHeader) = codec::decode(&row.unwrap().1).ok()?;
+                let (_, signed): (Stamp, SignedHeader) =
+                    codec::decode_prefix(&row.unwrap().1).ok()?;
                 Some((server, signed.header.chunk()?.clone()))
             })
         })

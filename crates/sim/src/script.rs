@@ -56,6 +56,15 @@ impl World {
         self.servers[server].liar = Some(liar);
     }
 
+    pub fn collude(&mut self, servers: &[usize], lies: &[Lie]) {
+        let leader = Liar::new(lies, &self.servers[servers[0]].machine, &mut self.rng);
+        for server in servers {
+            self.corrupt(*server, lies);
+            self.servers[*server].liar.as_mut().unwrap().collude_with(&leader);
+        }
+        self.count("colluding liars");
+    }
+
     pub fn name(&self, key: &str) -> Name {
         Name { account: self.cluster.account.public(), bucket: "bucket".into(), key: key.into() }
     }
@@ -100,7 +109,14 @@ impl World {
     /// Of all keys.
     pub fn listing(&self, delimiter: Option<&str>, limit: u32) -> Listing {
         let (account, delimiter) = (self.cluster.account.public(), delimiter.map(String::from));
-        Listing { account, prefix: "bucket/".into(), delimiter, start: Vec::new(), limit }
+        Listing {
+            account,
+            prefix: "bucket/".into(),
+            delimiter,
+            start: Vec::new(),
+            limit,
+            exhaustive: false,
+        }
     }
 
     pub fn put(

@@ -75,6 +75,8 @@ pub struct World {
     pub(crate) haunted: bool,
     outcomes: BTreeMap<Ticket, Outcome>,
     paused_until: BTreeMap<Host, Time>,
+    /// How far each clock has jumped ahead. A server's falls back when it restarts.
+    pub clock_jumps: BTreeMap<Host, Duration>,
     scheduler: Scheduler<Event>,
     digest: Hasher,
 }
@@ -99,6 +101,7 @@ impl World {
             haunted: false,
             outcomes: BTreeMap::new(),
             paused_until: BTreeMap::new(),
+            clock_jumps: BTreeMap::new(),
             scheduler: Scheduler::new(),
             digest: Hasher::new("simulation"),
         };
@@ -119,7 +122,9 @@ impl World {
 
     /// Each host's clock has an origin of its own.
     pub fn clock(&self, host: Host) -> Time {
-        self.now() + Duration::from_secs(86_400) * (link_of(host) % 1000) as u32
+        self.now()
+            + self.clock_jumps.get(&host).copied().unwrap_or_default()
+            + Duration::from_secs(86_400) * (link_of(host) % 1000) as u32
     }
 
     /// Covers every message that was sent, and when.
@@ -162,13 +167,21 @@ impl World {
 
     /// A power cut: what was not synced is lost, and a batch under way may be half done.
     pub fn crash(&mut self, server: usize) {
+        self.clock_jumps.remove(&Host::Server(server));
         let server = &mut self.servers[server];
         if let Some(batch) = server.syncing.take().filter(|_| !server.disk_stalled) {
-            match self.rng.gen_range(0..3) {
-                0 => server.machine.store.commit_tables(&batch),
-                1 => server.machine.store.commit(&batch).unwrap(),
-                _ => {}
-            }
+            let path = match self.rng.gen_range(0..3) {
+                0 => (server.machine.store.commit_tables(&batch), "commit torn by a crash").1,
+                1 => {
+                    (
+                        server.machine.store.commit(&batch).unwrap(),
+                        "commit unheard of after a crash",
+                    )
+                        .1
+                }
+                _ => "commit lost in a crash",
+            };
+            *self.coverage.entry(path).or_default() += 1;
         }
         server.node = None;
         server.life += 1;

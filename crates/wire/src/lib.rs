@@ -73,7 +73,7 @@ impl Envelope {
     }
 
     pub fn decode(frame: &[u8]) -> Result<Self, Malformed> {
-        codec::decode(frame)
+        codec::decode_bounded(frame)
     }
 }
 

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 pub enum Message {
     Ask,
     Tell(Box<Report>),
+    /// The sender has had an answer from this server that no correct one gives.
+    Complain(dbqs_config::ServerId),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,4 +25,6 @@ pub struct Report {
     pub has_share: bool,
     /// The servers that it has seen misbehave, by name.
     pub suspects: Vec<(String, Offence)>,
+    /// The servers that others have complained of, each with the name of who did.
+    pub complaints: Vec<(String, String)>,
 }

@@ -18,6 +18,8 @@ use crate::{
 
 pub struct Merge {
     pub listing: Listing,
+    /// An answer has come since the caller last cleared this.
+    pub has_news: bool,
     groups: Vec<(Range, Group)>,
     answers: BTreeMap<ServerId, Answer>,
 }
@@ -38,7 +40,10 @@ impl Merge {
         let share = listing.limit as usize * resilience.group_size() / members.len().max(1);
         listing.limit = ((share + share / 4 + 2) as u32).min(listing::MAX_HEADERS);
         let groups = configuration.ring().groups_over(Range::ALL);
-        (Self { listing, groups, answers: BTreeMap::new() }, Group { members, resilience })
+        (
+            Self { listing, has_news: false, groups, answers: BTreeMap::new() },
+            Group { members, resilience },
+        )
     }
 
     /// Says whether the server is ready for all its ranges. If not, it is worth asking again.
@@ -68,6 +73,7 @@ impl Merge {
         let whole =
             self.groups.iter().all(|(range, group)| !group.has(from) || ready.covers(*range));
         self.answers.insert(from, Answer { headers, complete, ready });
+        self.has_news = true;
         Ok(whole)
     }
 
@@ -153,7 +159,8 @@ impl Merge {
                     !it.complete && it.headers.last_key_value().is_some_and(|last| last.0 == path)
                 };
                 fewer |= self.answers.get(&server).is_some_and(is_last) && ended.insert(server);
-                fewer |= prefix.is_some()
+                fewer |= !self.listing.exhaustive
+                    && prefix.is_some()
                     && !prefix_is_live
                     && !header.is_tombstone()
                     && skipping.insert(server);

@@ -33,6 +33,8 @@ use crate::{
 
 /// Keeps a record's path to the signed root short.
 const MAX_HEADERS_PER_SIGNATURE: usize = 64;
+/// Operations under way.
+const BUSY_FROM: usize = 16;
 
 /// What operations work with, lent for one call. It exists only while the configuration is known
 /// to be fresh, so no phase starts or completes at any other time.
@@ -109,6 +111,7 @@ impl Operations {
                 }
             }
         }
+        self.responsiveness.is_busy = self.running.len() >= BUSY_FROM;
         for ticket in self.unsent.drain(..) {
             if let Some(operation) = self.running.get_mut(&ticket) {
                 self.by_request.insert(operation.begin_round(cx, &self.responsiveness), ticket);
@@ -144,7 +147,9 @@ impl Operations {
     pub fn handle_tick(&mut self, cx: &mut Context) {
         let progress: Vec<_> = (self.running.iter_mut())
             .filter(|(_, it)| it.request_id().is_some_and(|id| self.by_request.contains_key(&id)))
-            .map(|(ticket, operation)| (*ticket, operation.handle_tick(cx)))
+            .map(|(ticket, operation)| {
+                (*ticket, operation.handle_tick(cx, &mut self.responsiveness))
+            })
             .filter(|(_, progress)| !matches!(progress, Progress::Waiting))
             .collect();
         progress.into_iter().for_each(|(ticket, progress)| self.advance(ticket, progress));
@@ -169,6 +174,11 @@ impl Operations {
         self.by_request.clear();
         self.unsent.clear();
         self.unsigned.clear();
+    }
+
+    /// A server that has sent what no correct one does. Each is given once.
+    pub fn poll_forger(&mut self) -> Option<ServerId> {
+        self.responsiveness.forgers.pop()
     }
 
     pub fn poll_finished(&mut self) -> Option<(Ticket, Outcome)> {

@@ -9,7 +9,7 @@ use rand::Rng as _;
 use super::{
     Context, Done, Failure, Found, Item, Located, Outcome, Shortfall, Task, Trouble,
     merge::Merge,
-    query::{Verdict, check_header},
+    query::{Query, Verdict, check_header},
     reading::Reading,
     responsiveness::Responsiveness,
     round::Round,
@@ -103,8 +103,10 @@ impl Operation {
     pub fn begin_round(&mut self, cx: &mut Context, responsiveness: &Responsiveness) -> RequestId {
         let (ring, token) = (cx.configuration.ring(), self.token.clone());
         let mut read = |token, target: Target, with_value| {
-            let round = Round::new(cx, ring.group(target.object_key().position()), token);
-            let reading = Reading::new(target, with_value, &round, responsiveness);
+            let key = target.object_key();
+            let round = Round::new(cx, ring.group(key.position()), token);
+            let query = Query::new(key, round.group.resilience);
+            let reading = Reading::new(target, query, with_value, &round, responsiveness);
             (round, Phase::Read(reading.into()))
         };
         let (round, phase) = match (&self.payload, &self.task) {
@@ -164,18 +166,16 @@ impl Operation {
         }
     }
 
-    pub fn handle_tick(&mut self, cx: &mut Context) -> Progress {
-        self.send_due(cx);
+    pub fn handle_tick(
+        &mut self,
+        cx: &mut Context,
+        responsiveness: &mut Responsiveness,
+    ) -> Progress {
         match (&self.task, &self.round) {
             (Task::Locate(_), Some((round, _))) if round.began + LOCATE_PATIENCE <= cx.now => {
                 Progress::Finished(self.time_out(Some(cx.configuration)))
             }
-            (_, Some((round, Phase::Write(_) | Phase::List(_))))
-                if round.began + WAIT_FOR_THE_REST <= cx.now =>
-            {
-                self.conclude(cx)
-            }
-            _ => Progress::Waiting,
+            _ => self.advance(cx, responsiveness),
         }
     }
 
@@ -223,7 +223,8 @@ impl Operation {
                 }
             }
             (answer, Phase::Read(reading), _) => {
-                reading.query.add(cx.configuration, from, answer).or(Err(Shortfall::Forged))
+                reading.query.add(from, answer);
+                Ok(())
             }
             _ => Err(Shortfall::Forged),
         };
@@ -231,18 +232,47 @@ impl Operation {
             Ok(()) => round.satisfied(from),
             Err(shortfall) => round.fell_short(cx.now, from, shortfall, tip < round.tip),
         }
+        if counted == Err(Shortfall::Forged) {
+            responsiveness.caught_forging(from);
+        }
         if round.is_refused() {
             let trouble = Trouble::Refused(round.missing(cx.configuration));
             return Progress::Finished(Err(self.failure(trouble)));
         }
-        let progress = self.conclude(cx);
+        self.advance(cx, responsiveness)
+    }
+
+    fn advance(&mut self, cx: &mut Context, responsiveness: &mut Responsiveness) -> Progress {
+        let mut patient = false;
+        if let Some((round, Phase::Read(reading))) = &mut self.round {
+            // Signatures and write-backs are costly, and the answers still to come may spare them.
+            let is_expected = |(server, shortfall)| {
+                shortfall == Some(Shortfall::Silent) && responsiveness.is_answering(server)
+            };
+            patient = cx.now < round.began + responsiveness.hedge_after(0)
+                && round.shortfalls().any(is_expected);
+            let in_doubt = !patient
+                || round.shortfalls().filter(|it| it.1.is_none()).count() >= round.group.quorum();
+            if in_doubt {
+                let is_late = round.began + WAIT_FOR_THE_REST <= cx.now
+                    || matches!(self.task, Task::Locate(_));
+                reading.query.check(cx.configuration, |server| {
+                    is_late || !responsiveness.has_forged(server)
+                });
+            }
+            for forger in reading.query.forgers.drain(..) {
+                round.forged(cx.now, forger);
+                responsiveness.caught_forging(forger);
+            }
+        }
+        let progress = self.conclude(cx, patient);
         if let Some((round, Phase::Read(reading))) = &mut self.round {
             match (&progress, &self.task) {
                 (Progress::Waiting, Task::Read { .. } | Task::Fetch(_)) => {
-                    reading.ask_for_value(cx.now, round, from)
+                    reading.ask_for_value(cx.now, round, responsiveness)
                 }
-                (Progress::Finished(Ok(Done::Read(Some(found)))), _) => {
-                    reading.note_delivery(cx.now, round, from, found.header.length, responsiveness);
+                (Progress::Finished(Ok(Done::Read(Some(_)))), _) => {
+                    reading.note_delivery(cx.now, round, responsiveness)
                 }
                 _ => {}
             }
@@ -253,7 +283,7 @@ impl Operation {
         progress
     }
 
-    fn conclude(&mut self, cx: &mut Context) -> Progress {
+    fn conclude(&mut self, cx: &mut Context, patient: bool) -> Progress {
         let Some((round, phase)) = &mut self.round else { return Progress::Waiting };
         let all_answered = round.shortfalls().all(|(_, shortfall)| shortfall.is_none());
         let impatient = all_answered || round.began + WAIT_FOR_THE_REST <= cx.now;
@@ -265,6 +295,9 @@ impl Operation {
             Phase::Write(holds) if holds.reached() && impatient => return done(Done::Unsealed),
             Phase::Write(_) => return Progress::Waiting,
             Phase::List(merge) => {
+                if !std::mem::take(&mut merge.has_news) && !impatient {
+                    return Progress::Waiting;
+                }
                 let page = merge.page(cx.configuration);
                 let page = page.filter(|page| {
                     impatient || !page.items.iter().any(|it| matches!(it, Item::Disputed(_)))
@@ -273,11 +306,11 @@ impl Operation {
             }
         };
         let verdict = match &self.task {
-            Task::Read { with_value, .. } => query.verdict(*with_value),
+            Task::Read { with_value, .. } => query.verdict(*with_value, patient),
             Task::Fetch(_) => query
                 .take_copy()
                 .map(|copy| Verdict::Agreed(Some(copy)))
-                .or_else(|| query.verdict(true)),
+                .or_else(|| query.verdict(true, patient)),
             Task::Locate(_) if all_answered => {
                 return Progress::Finished(self.time_out(Some(cx.configuration)));
             }

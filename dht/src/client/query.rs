@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use bytes::Bytes;
-use dbqs_config::{Configuration, Quorum, ServerId};
+use dbqs_config::{Configuration, Quorum, Resilience, ServerId};
 use dbqs_crypto::Invalid;
 
 use super::Found;
@@ -14,6 +14,13 @@ use crate::{
 
 pub struct Query {
     key: ObjectKey,
+    resilience: Resilience,
+    /// Answers that count for nothing yet. Most are never checked, as others come that are the same.
+    unchecked: Vec<(ServerId, SignedHeader, Option<Bytes>)>,
+    /// Members whose answers have turned out false, for the caller to take.
+    pub forgers: Vec<ServerId>,
+    /// Who sent the value that is in hand.
+    pub deliverer: Option<ServerId>,
     /// Each member's first answer. `None`, for "absent", is below every stamp.
     first: Quorum<ServerId, Option<Stamp>>,
     /// The newest that each member has shown.
@@ -46,34 +53,70 @@ pub fn check_header(
 }
 
 impl Query {
-    pub fn new(key: ObjectKey, quorum: usize) -> Self {
-        Self { key, first: Quorum::new(quorum), shown: BTreeMap::new(), in_hand: None }
+    pub fn new(key: ObjectKey, resilience: Resilience) -> Self {
+        let (unchecked, forgers, shown) = Default::default();
+        let first = Quorum::new(resilience.quorum());
+        Self { key, resilience, unchecked, forgers, deliverer: None, first, shown, in_hand: None }
     }
 
-    pub fn add(
-        &mut self,
-        configuration: &Configuration,
-        from: ServerId,
-        answer: Answer,
-    ) -> Result<(), Invalid> {
-        let header = match answer {
-            Answer::Absent => None,
-            Answer::Found { signed, value } => {
-                let header = check_header(configuration, self.key, signed)?;
-                let value = value.or_else(|| (header.length == 0).then(Bytes::new));
-                if let Some(value) = value.filter(|_| Some(header.stamp()) > self.stamp_in_hand()) {
-                    self.in_hand = Some(header.clone().with_value(value)?);
-                }
-                Some(header)
-            }
-            _ => return Err(Invalid),
+    pub fn add(&mut self, from: ServerId, answer: Answer) {
+        let (signed, value) = match answer {
+            Answer::Found { signed, value } => (signed, value),
+            Answer::Absent => return self.count(from, None, None),
+            _ => return self.forgers.push(from),
         };
+        self.unchecked.retain(|(earlier, ..)| *earlier != from);
+        if let Some(known) = self.shown.values().flatten().find(|it| *it.signed() == signed) {
+            return self.count(from, Some(known.clone()), value);
+        }
+        let alike = self.unchecked.iter().filter(|(_, other, _)| *other == signed).count();
+        if alike + 1 < self.resilience.one_correct() {
+            return self.unchecked.push((from, signed, value));
+        }
+        self.accept(from, signed.vouched_for(self.key), value);
+    }
+
+    /// Checks the signatures that too few have vouched for.
+    pub fn check(&mut self, configuration: &Configuration, worth_it: impl Fn(ServerId) -> bool) {
+        while let Some(at) = self.unchecked.iter().position(|(from, ..)| worth_it(*from)) {
+            let (from, signed, value) = self.unchecked.remove(at);
+            match check_header(configuration, self.key, signed) {
+                Ok(header) => self.accept(from, header, value),
+                Err(Invalid) => self.forgers.push(from),
+            }
+        }
+    }
+
+    /// Also counts the answers that were waiting for this header.
+    fn accept(&mut self, from: ServerId, header: VerifiedHeader, value: Option<Bytes>) {
+        while let Some(at) =
+            self.unchecked.iter().position(|(_, other, _)| other == header.signed())
+        {
+            let (other, _, value) = self.unchecked.remove(at);
+            self.count(other, Some(header.clone()), value);
+        }
+        self.count(from, Some(header), value);
+    }
+
+    fn count(&mut self, from: ServerId, header: Option<VerifiedHeader>, value: Option<Bytes>) {
+        if let Some(header) = header.as_ref().filter(|it| Some(it.stamp()) > self.stamp_in_hand())
+            && let Some(value) = value.or_else(|| (header.length == 0).then(Bytes::new))
+        {
+            let Ok(object) = header.clone().with_value(value) else {
+                return self.forgers.push(from);
+            };
+            (self.in_hand, self.deliverer) = (Some(object), Some(from));
+        }
         self.first.add(from, stamp(&header));
         let shown = self.shown.entry(from).or_default();
         if stamp(&header) > stamp(shown) {
             *shown = header;
         }
-        Ok(())
+    }
+
+    /// The length of the newest value that anyone has shown.
+    pub fn length(&self) -> u32 {
+        self.shown.values().flatten().max_by_key(|it| it.stamp()).map_or(0, |it| it.length)
     }
 
     fn stamp_in_hand(&self) -> Option<Stamp> {
@@ -106,7 +149,8 @@ impl Query {
         Some(Found { header, value }.into())
     }
 
-    pub fn verdict(&mut self, with_value: bool) -> Option<Verdict> {
+    /// With `patient`, further answers are expected, and may spare the write-back.
+    pub fn verdict(&mut self, with_value: bool, patient: bool) -> Option<Verdict> {
         let agreed = |on: Option<Stamp>| self.first.reached_by(|answer| *answer == on);
         if agreed(None) {
             return Some(Verdict::Agreed(None));
@@ -126,6 +170,6 @@ impl Query {
         if agreed(best) {
             return Some(Verdict::Agreed(Some(self.take_copy()?)));
         }
-        Some(Verdict::WriteBack(self.in_hand.take()?.into()))
+        Some(Verdict::WriteBack(self.in_hand.take_if(|_| !patient)?.into()))
     }
 }

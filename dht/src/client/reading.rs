@@ -1,28 +1,28 @@
-//! The read phase: whom to ask for a large value, and when to ask another.
-
-use std::time::Duration;
+//! The read phase: whom to ask for the value, and when to ask another.
 
 use dbqs_config::{ServerId, Time};
 
-use super::{Shortfall, query::Query, responsiveness::Responsiveness, round::Round};
+use super::{
+    Shortfall,
+    query::Query,
+    responsiveness::{Responsiveness, SMALL_VALUE_BYTES},
+    round::Round,
+};
 use crate::message::{Action, Target};
-
-/// Every replica sends a value up to this size. A longer one comes from one replica at a time.
-const SMALL_VALUE_BYTES: u32 = 4096;
 
 pub struct Reading {
     pub query: Query,
     target: Target,
-    with_value: bool,
+    /// Every replica sends a value up to this size. A longer one comes from one at a time.
+    from_all_up_to: u32,
     /// The first choice first.
     asked_for_value: Vec<ServerId>,
-    /// How long one replica may take over a value before the next is asked too.
-    hedge_after: Duration,
 }
 
 impl Reading {
     pub fn new(
         target: Target,
+        query: Query,
         with_value: bool,
         round: &Round,
         responsiveness: &Responsiveness,
@@ -30,60 +30,57 @@ impl Reading {
         let chosen = with_value.then(|| {
             responsiveness.choose(round.began, &round.group.members, round.id.0[0].into())
         });
+        let from_all_up_to =
+            if with_value && !responsiveness.is_busy { SMALL_VALUE_BYTES } else { 0 };
         Self {
-            query: Query::new(target.object_key(), round.group.quorum()),
+            query,
             target,
-            with_value,
+            from_all_up_to,
             asked_for_value: chosen.flatten().into_iter().collect(),
-            hedge_after: responsiveness.hedge_after(),
         }
     }
 
     pub fn action(&self, server: ServerId) -> Action {
-        let value_up_to = match self.with_value {
-            _ if self.asked_for_value.contains(&server) => u32::MAX,
-            true => SMALL_VALUE_BYTES,
-            false => 0,
-        };
+        let value_up_to =
+            if self.asked_for_value.contains(&server) { u32::MAX } else { self.from_all_up_to };
         Action::Read { target: self.target.clone(), value_up_to }
     }
 
     /// Once a quorum has answered and the value is still missing, asks its holders, one after another.
-    pub fn ask_for_value(&mut self, now: Time, round: &mut Round, just_answered: ServerId) {
-        let (ahead, asked) = (self.query.ahead(), &mut self.asked_for_value);
-        if asked.contains(&just_answered) && ahead.contains(&just_answered) {
-            // Its answer may be to the request before the one for the value.
-            round.ask_again(just_answered, now + self.hedge_after);
-        }
+    pub fn ask_for_value(&mut self, now: Time, round: &mut Round, responsiveness: &Responsiveness) {
         if !self.query.has_quorum() {
             return;
         }
+        let (ahead, asked) = (self.query.ahead(), &mut self.asked_for_value);
+        let hedge_after = responsiveness.hedge_after(self.query.length());
         let is_awaited = |(server, shortfall): &(ServerId, _)| {
             asked.contains(server)
                 && matches!(shortfall, Some(Shortfall::Silent | Shortfall::Withheld))
         };
-        let awaited = round.shortfalls().filter(is_awaited).count() as u32;
-        let unasked: Vec<_> = ahead.into_iter().filter(|server| !asked.contains(server)).collect();
-        for (server, turn) in unasked.into_iter().zip(awaited..) {
+        let mut turn = round.shortfalls().filter(is_awaited).count() as u32;
+        let (again, unasked): (Vec<_>, Vec<_>) =
+            ahead.into_iter().partition(|server| asked.contains(server));
+        for server in unasked {
             asked.push(server);
-            round.ask_again(server, now + self.hedge_after * turn);
+            round.ask_again(server, now + hedge_after * turn);
+            turn += 1;
+        }
+        // Such an answer may be to the request before the one for the value.
+        for server in again.into_iter().filter(|it| round.is_satisfied(*it)).collect::<Vec<_>>() {
+            round.ask_again(server, now + hedge_after * turn.max(1));
         }
     }
 
-    /// Learns from a large value that `from` has delivered.
-    pub fn note_delivery(
-        &self,
-        now: Time,
-        round: &Round,
-        from: ServerId,
-        length: u32,
-        responsiveness: &mut Responsiveness,
-    ) {
-        let took = now.saturating_sub(round.began);
-        match self.asked_for_value.first().filter(|_| length > SMALL_VALUE_BYTES) {
-            Some(chosen) if *chosen == from => responsiveness.delivered_in(took),
-            Some(chosen) if took >= self.hedge_after => responsiveness.let_down(now, *chosen),
-            _ => {}
+    /// Learns from a read that has ended with a value.
+    pub fn note_delivery(&self, now: Time, round: &Round, responsiveness: &mut Responsiveness) {
+        let (took, length) = (now.saturating_sub(round.began), self.query.length());
+        match self.asked_for_value.first() {
+            Some(chosen)
+                if length > self.from_all_up_to && Some(*chosen) != self.query.deliverer =>
+            {
+                responsiveness.let_down(now, *chosen);
+            }
+            _ => responsiveness.delivered_in(took, length),
         }
     }
 }

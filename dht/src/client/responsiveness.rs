@@ -2,36 +2,56 @@ use std::{collections::BTreeMap, time::Duration};
 
 use dbqs_config::{ServerId, Time};
 
-const SHORTEST_HEDGE: Duration = Duration::from_millis(250);
-const SILENCE: Duration = Duration::from_secs(1);
+/// Up to this size, a value costs little more than its header.
+pub const SMALL_VALUE_BYTES: u32 = 4096;
+/// For a small value, and for a large one.
+const SHORTEST_HEDGE: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
+const SILENCE: Duration = Duration::from_millis(250);
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 
-/// Guesses which replica will deliver a large value. A wrong guess costs time and nothing else.
+/// Guesses which replicas will answer, and how soon. A wrong guess costs time and nothing else.
 #[derive(Default)]
 pub struct Responsiveness {
     records: BTreeMap<ServerId, Record>,
-    /// A moving average of how long large values take.
-    usual: Duration,
+    /// When anyone was last heard.
+    latest: Option<Time>,
+    /// Moving averages of how long reads of small and of large values take.
+    usual: [Duration; 2],
+    /// So many operations are under way that saving work matters more than the fastest answer.
+    pub is_busy: bool,
+    /// Caught since the caller last took them.
+    pub forgers: Vec<ServerId>,
 }
 
 #[derive(Default, Clone, Copy)]
 struct Record {
     heard: Option<Time>,
     shunned_until: Time,
+    has_forged: bool,
+}
+
+fn by_size<T>([small, large]: [T; 2], length: u32) -> T {
+    if length <= SMALL_VALUE_BYTES { small } else { large }
 }
 
 impl Responsiveness {
+    fn record(&self, server: ServerId) -> Record {
+        self.records.get(&server).copied().unwrap_or_default()
+    }
+
     pub fn heard(&mut self, now: Time, server: ServerId) {
+        self.latest = Some(now);
         self.records.entry(server).or_default().heard = Some(now);
     }
 
-    pub fn delivered_in(&mut self, took: Duration) {
-        self.usual = (self.usual * 7 + took) / 8;
+    pub fn delivered_in(&mut self, took: Duration, length: u32) {
+        let usual = by_size(self.usual.each_mut(), length);
+        *usual = (*usual * 7 + took) / 8;
     }
 
     /// Well above the usual, or on a slow link every value would be sent by every replica.
-    pub fn hedge_after(&self) -> Duration {
-        SHORTEST_HEDGE.max(self.usual * 3)
+    pub fn hedge_after(&self, length: u32) -> Duration {
+        by_size(SHORTEST_HEDGE, length).max(by_size(self.usual, length) * 3)
     }
 
     /// Another replica had to deliver in this one's place.
@@ -39,16 +59,27 @@ impl Responsiveness {
         self.records.entry(server).or_default().shunned_until = now + SHUNNED_FOR;
     }
 
+    pub fn caught_forging(&mut self, server: ServerId) {
+        if !std::mem::replace(&mut self.records.entry(server).or_default().has_forged, true) {
+            self.forgers.push(server);
+        }
+    }
+
+    pub fn has_forged(&self, server: ServerId) -> bool {
+        self.record(server).has_forged
+    }
+
+    pub fn is_answering(&self, server: ServerId) -> bool {
+        let Record { heard, has_forged, .. } = self.record(server);
+        !has_forged && heard.map(|heard| heard + SILENCE) >= self.latest
+    }
+
     /// One of `members`, spread by `draw` over those that have been answering.
     pub fn choose(&self, now: Time, members: &[ServerId], draw: usize) -> Option<ServerId> {
-        let record = |server| self.records.get(server).copied().unwrap_or_default();
-        let latest = members.iter().filter_map(|server| record(server).heard).max();
-        let in_turn =
-            || members.iter().cycle().skip(draw % members.len().max(1)).take(members.len());
-        let good = |server: &_| {
-            let Record { heard, shunned_until } = record(*server);
-            shunned_until <= now && heard.map(|heard| heard + SILENCE) >= latest
-        };
-        in_turn().find(good).or_else(|| in_turn().next()).copied()
+        let in_turn = members.iter().cycle().skip(draw % members.len().max(1)).take(members.len());
+        // Of those that are shunned, the one that has been so for longest.
+        in_turn
+            .copied()
+            .min_by_key(|it| (!self.is_answering(*it), self.record(*it).shunned_until.max(now)))
     }
 }

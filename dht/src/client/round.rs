@@ -84,6 +84,17 @@ impl Round {
         self.update(server, |member| (member.due, member.shortfall) = (None, None));
     }
 
+    pub fn is_satisfied(&self, server: ServerId) -> bool {
+        self.members.iter().any(|member| member.id == server && member.shortfall.is_none())
+    }
+
+    /// Asks again later, even if the member had seemed to answer well.
+    pub fn forged(&mut self, now: Time, server: ServerId) {
+        self.update(server, |member| {
+            (member.due, member.shortfall) = (Some(now + RESEND_AFTER), Some(Shortfall::Forged));
+        });
+    }
+
     pub fn ask_again(&mut self, server: ServerId, due: Time) {
         self.update(server, |member| {
             (member.due, member.shortfall) = (Some(due), Some(Shortfall::Withheld));

@@ -98,7 +98,7 @@ impl Conversation {
     /// One pass over the ranges, whatever the source's standing.
     pub fn repair(cx: &mut Context, source: ServerId, ranges: &RangeSet) -> Self {
         Self {
-            pass: Some(Pass::over(rotated(cx, ranges).into_iter())),
+            pass: Some(Pass::over(rotated(cx, ranges).into_iter()).for_repair()),
             ..Self::new(source, Purpose::Repair)
         }
     }

@@ -59,7 +59,7 @@ pub enum Answer {
         entries: Vec<Entry>,
     },
     /// For as many keys from the front as fit. `None` is "absent", "released" or "unreadable".
-    Fetched(Vec<Option<Object>>),
+    Fetched(Vec<Option<Box<Object>>>),
     /// The object, if it is newer than the asker's. `current` says that the source is a ready
     /// member of the object's group now.
     Pulled {

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     Context,
     holdings::Holdings,
-    object::{Object, ObjectKey},
+    object::{Class, Object, ObjectKey, Stamp},
 };
 
 /// A part that differs is cut into this many, until it has so few objects that listing is cheaper.
@@ -49,6 +49,8 @@ pub struct Pass {
     pub settled: Vec<(Range, Standing)>,
     /// The source failed to list or to deliver something.
     pub let_down: bool,
+    /// Repair leaves pending chunks out, or a liar could hand them back each time that they expire.
+    is_repair: bool,
 }
 
 impl Pass {
@@ -57,6 +59,14 @@ impl Pass {
             steps: ranges.rev().map(|range| Step::Compare(range, MAX_ROWS_COMPARED)).collect(),
             ..Self::default()
         }
+    }
+
+    pub fn for_repair(self) -> Self {
+        Self { is_repair: true, ..self }
+    }
+
+    fn wants(&self, key: &ObjectKey, stamp: Stamp) -> bool {
+        !(self.is_repair && key.class == Class::Chunk && stamp.version.is_pending())
     }
 
     /// Drops the steps whose range is of no more use.
@@ -170,7 +180,7 @@ impl Pass {
                     }
                 }
             }
-            (Question::List(asked), Answer::Listed { standing, through, entries }) => {
+            (Question::List(asked), Answer::Listed { standing, through, mut entries }) => {
                 let sound = |range: &Range| {
                     entries.len() <= 2 * ENTRIES_PER_PAGE
                         && entries.iter().all(|it| range.contains(it.key.position()))
@@ -180,15 +190,19 @@ impl Pass {
                 };
                 intake.charge(cx.now, entries.len() * BYTES_PER_ROW);
                 self.steps.extend(asked.after(through).map(Step::List));
+                entries.retain(|entry| self.wants(&entry.key, entry.stamp));
                 self.page = Some(Page { range, standing, unsettled: entries });
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
                 // Else a source could hold on to its claims by delivering one object at a time.
-                let bytes: usize = objects.iter().flatten().map(Object::size_bound).sum();
+                let bytes: usize =
+                    objects.iter().flatten().map(Box::as_ref).map(Object::size_bound).sum();
                 self.let_down |= objects.len() < keys.len() && bytes < MAX_FETCHED_BYTES;
                 let mut delivered = Vec::new();
                 for (key, object) in keys.iter().zip(objects) {
-                    if let Some(object) = object.and_then(|it| intake.verify(cx, source, key, it)) {
+                    if let Some(object) = object.and_then(|it| intake.verify(cx, source, key, *it))
+                        && self.wants(key, object.header().stamp())
+                    {
                         // The age goes with the listed stamp. Under another, the lease was renewed since.
                         let mut listed = self.page.iter().flat_map(|page| &page.unsettled);
                         let entry = listed.find(|entry| {

@@ -133,13 +133,13 @@ fn list(
     })
 }
 
-fn fetch(cx: &Context, holdings: &mut Holdings, keys: &[ObjectKey]) -> Vec<Option<Object>> {
+fn fetch(cx: &Context, holdings: &mut Holdings, keys: &[ObjectKey]) -> Vec<Option<Box<Object>>> {
     let mut bytes = 0;
     let objects = keys.iter().map_while(|key| {
         let object = (bytes < MAX_FETCHED_BYTES)
             .then(|| holdings.object(cx.disk, key, None).ok().flatten())?;
         bytes += object.as_ref().map_or(0, Object::size_bound);
-        Some(object)
+        Some(object.map(Box::new))
     });
     objects.collect()
 }

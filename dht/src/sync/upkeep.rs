@@ -57,7 +57,9 @@ impl Upkeep {
     /// Compacting rewrites all that is left, so it waits until a tenth has gone.
     fn reclaim(&mut self, cx: &mut Context, holdings: &Holdings) {
         let stored = holdings.shelf.stored();
-        if self.removed * 10 > stored.records + stored.tombstones + stored.chunks {
+        if self.removed * 10
+            > stored.records.saturating_add(stored.tombstones).saturating_add(stored.chunks)
+        {
             self.removed = 0;
             cx.disk.reclaim_space();
         }

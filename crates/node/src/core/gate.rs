@@ -7,6 +7,9 @@ use super::Output;
 
 /// While a disk stalls, further messages are dropped, and their senders ask again.
 const MAX_HELD_BYTES: usize = 64 << 20;
+/// So that one peer's large reads cannot crowd out everyone's votes and acknowledgements.
+const RESERVE_FOR_SMALL: usize = 16 << 20;
+const SMALL_BYTES: usize = 4 << 10;
 
 #[derive(Default)]
 pub struct Gate {
@@ -36,9 +39,12 @@ impl Gate {
             } else {
                 &mut self.behind_syncing
             };
-            queue.extend(new.into_iter().take_while(|transmit| {
-                self.held_bytes += transmit.envelope.body.rough_size();
-                self.held_bytes <= MAX_HELD_BYTES
+            queue.extend(new.into_iter().filter(|transmit| {
+                let size = transmit.envelope.body.rough_size();
+                let reserve = if size <= SMALL_BYTES { 0 } else { RESERVE_FOR_SMALL };
+                let fits = self.held_bytes + size + reserve <= MAX_HELD_BYTES;
+                self.held_bytes += if fits { size } else { 0 };
+                fits
             }));
         } else {
             self.free.extend(new);

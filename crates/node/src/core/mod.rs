@@ -200,6 +200,7 @@ impl Node {
                 _ => false,
             },
             has_share: self.membership.shares().share().is_some(),
+            complaints: self.shared.accusations.complaints(configuration),
             suspects: suspects
                 .map(|(server, offence)| (configuration.name_of(server), offence))
                 .collect(),
@@ -272,6 +273,9 @@ impl Node {
                 let report = report::Message::Tell(self.report().into());
                 self.shared.out.post(from, report);
             }
+            Body::Report(report::Message::Complain(server)) => {
+                self.shared.accusations.hear(&self.shared.configuration, from.key, server);
+            }
             Body::Probe(message) => {
                 self.prober.handle_message(now, configuration, from, tip, message, out)
             }
@@ -297,7 +301,7 @@ impl Node {
                 self.reader.requester.handle_freshness(configuration, from, grant)
             }
             Body::Membership(encoded) if same_epoch => {
-                if let Ok(message) = codec::decode(&encoded.bytes) {
+                if let Ok(message) = codec::decode_bounded(&encoded.bytes) {
                     self.shared.for_membership(now, |cx| {
                         self.membership.handle_message(cx, from, message)
                     });

@@ -1,30 +1,26 @@
-//! The thread that owns the [`Node`], and the thread that commits its batches.
+//! The task that owns the [`Node`], and the thread that commits its batches.
 
-use std::{
-    path::PathBuf,
-    sync::{Arc, mpsc},
-    time::Duration,
-};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
-use dbqs_net::{Event, Transport, now};
+use dbqs_net::{Bundle, Event, Lanes, Standing, Transport, now};
 use dbqs_store::{Batch, Space, Store, StoreError};
 use dbqs_wire::Envelope;
-use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::ServerError;
 use crate::{Node, TICK, folder::Folder};
 
-/// Bounds how long the first input of a turn waits for its answer.
-const INPUTS_PER_TURN: usize = 256;
+/// Bounds how long the first message of a turn waits for its answer.
+const TURN: Duration = Duration::from_millis(1);
 const LAST_RESERVE_BYTES: u64 = 128 << 20;
 const CHORES_EVERY: Duration = Duration::from_millis(500);
 
-/// The queue has no bound of its own: each message holds room that its connection must give.
+/// The queue has no bound of its own: frames hold room that their sender's allowance must give.
 enum Input {
-    Message(Peer, Box<Envelope>, Option<OwnedSemaphorePermit>),
-    Connected(Peer),
+    Network(Event),
+    FromItself(Peer, Box<Envelope>),
     Synced(Result<(), StoreError>),
     Inspect(Box<dyn FnOnce(&Node) + Send>),
     Stop,
@@ -32,7 +28,7 @@ enum Input {
 
 #[derive(Clone)]
 pub struct Handle {
-    inputs: mpsc::Sender<Input>,
+    inputs: mpsc::UnboundedSender<Input>,
     pub configuration: watch::Receiver<Arc<Configuration>>,
     pub transport: Transport,
 }
@@ -54,31 +50,30 @@ impl Handle {
 }
 
 struct Inbox {
-    inputs: mpsc::Sender<Input>,
+    inputs: mpsc::UnboundedSender<Input>,
     configuration: watch::Receiver<Arc<Configuration>>,
 }
 
 impl dbqs_net::Handler for Inbox {
-    fn knows(&self, key: &PublicKey) -> bool {
-        self.configuration.borrow().knows(key)
+    fn standing(&self, key: &PublicKey) -> Standing {
+        match self.configuration.borrow() {
+            configuration if configuration.is_account(key) => Standing::Account,
+            // The authority too, so that no crowd of clients shuts it out.
+            configuration if configuration.knows(key) => Standing::Server,
+            _ => Standing::Stranger,
+        }
     }
 
     fn handle(&self, event: Event) {
-        let input = match event {
-            Event::Connected { peer, .. } => Input::Connected(peer),
-            Event::Frame(frame) => match Envelope::decode(&frame.bytes) {
-                Ok(envelope) => Input::Message(frame.from, envelope.into(), Some(frame.room)),
-                Err(error) => return tracing::debug!(peer = %frame.from.key, %error),
-            },
-        };
-        self.inputs.send(input).ok();
+        self.inputs.send(Input::Network(event)).ok();
     }
 }
 
 pub struct Engine {
     node: Node,
     store: Arc<dyn Store>,
-    inputs: mpsc::Receiver<Input>,
+    inputs: mpsc::UnboundedReceiver<Input>,
+    lanes: Lanes,
     handle: Handle,
     configuration: watch::Sender<Arc<Configuration>>,
     seeds: Vec<String>,
@@ -92,7 +87,7 @@ impl Engine {
         store: Arc<dyn Store>,
         folder: &Folder,
     ) -> std::io::Result<(Self, Handle)> {
-        let (sender, inputs) = mpsc::channel();
+        let (sender, inputs) = mpsc::unbounded_channel();
         let (configuration, watched) = watch::channel(node.configuration().clone());
         let inbox = Inbox { inputs: sender.clone(), configuration: watched.clone() };
         let transport = Transport::new(&folder.key, Arc::new(inbox))?;
@@ -101,6 +96,7 @@ impl Engine {
             node,
             store,
             inputs,
+            lanes: Lanes::default(),
             handle: handle.clone(),
             configuration,
             seeds: folder.settings.seeds.iter().map(|seed| seed.0.clone().into()).collect(),
@@ -110,8 +106,9 @@ impl Engine {
         Ok((engine, handle))
     }
 
-    pub fn run(mut self) -> Result<(), ServerError> {
-        let (batches, to_commit) = mpsc::channel::<Arc<Batch>>();
+    /// It reads the store without leaving its thread, as most reads hit a cache.
+    pub async fn run(mut self) -> Result<(), ServerError> {
+        let (batches, to_commit) = std::sync::mpsc::channel::<Arc<Batch>>();
         let (store, synced) = (self.store.clone(), self.handle.inputs.clone());
         let committer = std::thread::Builder::new().name("commit".into()).spawn(move || {
             for batch in to_commit {
@@ -119,6 +116,7 @@ impl Engine {
             }
         })?;
         let (mut next_tick, mut next_chores) = (Time::ZERO, Time::ZERO);
+        let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
         let ended = loop {
             if next_chores <= now() {
                 next_chores = now() + CHORES_EVERY;
@@ -129,10 +127,18 @@ impl Engine {
             }
             if next_tick <= now() {
                 next_tick = now() + TICK;
+                timer.as_mut().reset(tokio::time::Instant::now() + TICK);
                 self.node.handle_tick(now());
             }
             self.flush(&batches);
-            if let Some(ended) = self.take_turn(next_tick.saturating_sub(now())) {
+            let first = tokio::select! {
+                biased;
+                input = self.inputs.recv(), if self.lanes.is_empty() => input,
+                () = &mut timer, if self.lanes.is_empty() => None,
+                // Lets the answers so far leave.
+                else => (tokio::task::yield_now().await, None).1,
+            };
+            if let Some(ended) = self.take_turn(first) {
                 break ended;
             }
         };
@@ -140,49 +146,61 @@ impl Engine {
         committer.join().map_err(|_| ServerError::Crashed).and(ended)
     }
 
-    fn take_turn(&mut self, patience: Duration) -> Option<Result<(), ServerError>> {
-        let first = self.inputs.recv_timeout(patience).ok();
-        for input in first.into_iter().chain(self.inputs.try_iter()).take(INPUTS_PER_TURN) {
+    fn take_turn(&mut self, mut first: Option<Input>) -> Option<Result<(), ServerError>> {
+        while let Some(input) = first.take().or_else(|| self.inputs.try_recv().ok()) {
             match input {
-                Input::Message(from, envelope, _room) => {
+                Input::Network(Event::Frames(frames)) => self.lanes.push(frames),
+                Input::Network(Event::Connected { peer, .. }) => self.node.handle_connected(peer),
+                Input::FromItself(from, envelope) => {
                     self.node.handle_message(now(), from, *envelope)
                 }
-                Input::Connected(peer) => self.node.handle_connected(peer),
                 Input::Synced(Ok(())) => self.node.handle_synced(),
                 // After a failed sync, the system may have dropped the writes and marked them clean.
                 Input::Synced(Err(error)) => return Some(Err(ServerError::Sync(error))),
-                Input::Inspect(look) => look(&self.node),
+                Input::Inspect(look) => {
+                    look(&self.node);
+                    break;
+                }
                 Input::Stop => return Some(Ok(())),
             }
         }
+        self.lanes.serve(TURN, |now, from, frame| match Envelope::decode(&frame) {
+            Ok(envelope) => self.node.handle_message(now, from, envelope),
+            Err(error) => tracing::debug!(peer = %from.key, %error),
+        });
         None
     }
 
-    fn flush(&mut self, batches: &mpsc::Sender<Arc<Batch>>) {
+    fn flush(&mut self, batches: &std::sync::mpsc::Sender<Arc<Batch>>) {
         let output = self.node.poll_output(now());
         output.batch.map(|batch| batches.send(batch));
         let configuration = self.node.configuration();
         if self.configuration.borrow().tip() != configuration.tip() {
             self.configuration.send_replace(configuration.clone());
         }
+        let server =
+            |to: Peer| (to.link == 0).then(|| configuration.server_by_key(&to.key)).flatten();
+        let mut bundles = BTreeMap::<Peer, Bundle>::new();
         for transmit in output.transmits {
-            let (to, frame) = (transmit.to, transmit.envelope.encode());
-            let server = (to.link == 0).then(|| configuration.server_by_key(&to.key)).flatten();
-            let address = server.map(|(_, server)| server.address.as_str());
-            match address {
+            match server(transmit.to) {
                 // Its own address need not lead back to a server, as behind a NAT.
-                _ if server.is_some_and(|(id, _)| id == self.node.id()) => {
+                Some((id, _)) if id == self.node.id() => {
                     self.handle
                         .inputs
-                        .send(Input::Message(to, transmit.envelope.into(), None))
+                        .send(Input::FromItself(transmit.to, transmit.envelope.into()))
                         .ok();
                 }
-                Some(address) if transmit.is_secret() => {
-                    self.handle.transport.send_privately(to.key, address, frame)
+                Some((_, server)) if transmit.is_secret() => {
+                    let mut bundle = Bundle::default();
+                    bundle.push(&transmit.envelope);
+                    self.handle.transport.send_privately(server.key, &server.address, bundle);
                 }
                 _ if transmit.is_secret() => {}
-                _ => self.handle.transport.send(to, address, frame),
+                _ => bundles.entry(transmit.to).or_default().push(&transmit.envelope),
             }
+        }
+        for (to, bundle) in bundles {
+            self.handle.transport.send(to, server(to).map(|(_, it)| it.address.as_str()), bundle);
         }
     }
 

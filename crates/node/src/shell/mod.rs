@@ -1,5 +1,5 @@
-//! Runs a [`Node`](crate::Node) for real: tokio moves its bytes, one thread makes its decisions,
-//! and another syncs its writes.
+//! Runs a [`Node`](crate::Node) for real: tokio moves its bytes, one task makes its decisions,
+//! and a thread syncs its writes.
 
 mod engine;
 mod http;
@@ -48,7 +48,7 @@ pub async fn run(folder: &Path, stop: impl Future<Output = ()>) -> Result<(), Se
     let mut sockets = Some(bind(&address)?);
     tracing::info!(name, address, "serving");
 
-    let mut running = tokio::task::spawn_blocking(move || engine.run());
+    let mut running = tokio::spawn(engine.run());
     let mut configurations = handle.configuration.clone();
     let mut stop = std::pin::pin!(stop);
     let ended = loop {

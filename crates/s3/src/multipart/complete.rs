@@ -33,12 +33,16 @@ async fn fetch(pending: &Pending, named: CompletedPart) -> S3Result<dbqs_client:
     ];
     let is_named = |part: &dbqs_client::Object| {
         let checksum = attributes::checksum(&part.info().metadata).map(|it| it.value);
-        named.e_tag.is_some_and(|tag| tag.value() == attributes::etag(part.info()).value())
+        !pending.has_expired(part.info())
+            && named.e_tag.is_some_and(|tag| tag.value() == attributes::etag(part.info()).value())
             && claimed.iter().all(|claimed| claimed.is_none() || *claimed == checksum)
     };
     let part = pending.gateway.records.get(&record).await.or_s3()?.filter(is_named);
     part.ok_or_else(|| {
-        s3_error!(InvalidPart, "A part was not uploaded, or has another ETag or checksum.")
+        s3_error!(
+            InvalidPart,
+            "A part was not uploaded, has outlived upload_lease, or has another ETag or checksum."
+        )
     })
 }
 

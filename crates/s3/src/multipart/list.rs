@@ -36,8 +36,14 @@ pub async fn list_parts(
         page_size(input.max_parts)?,
         input.part_number_marker.unwrap_or(0).clamp(0, super::MAX_PARTS),
     );
-    let found: Vec<_> =
-        pending.parts_after(after).take(size + 1).boxed().try_collect().await.or_s3()?;
+    let found: Vec<_> = pending
+        .parts_after(after)
+        .try_filter(|part| std::future::ready(!pending.has_expired(part)))
+        .take(size + 1)
+        .boxed()
+        .try_collect()
+        .await
+        .or_s3()?;
     let parts = found.iter().take(size).map(|info| {
         let part = Part {
             part_number: last_segment(info).parse().ok(),

@@ -133,6 +133,12 @@ impl Pending {
         })
     }
 
+    /// Whether its chunks may be gone. The client must then send it again.
+    fn has_expired(&self, part: &ObjectInfo) -> bool {
+        let lease = internal::upload_lease(&self.gateway.client);
+        part.modified.elapsed().is_ok_and(|age| lease.is_some_and(|lease| age >= lease))
+    }
+
     /// Chunks that no object has come to need are collected when their lease ends.
     async fn forget(self) -> dbqs_client::Result<()> {
         let records = &self.gateway.records;

@@ -5,6 +5,8 @@ pub mod pbft;
 mod storage;
 mod sync;
 
+use std::{cell::RefCell, rc::Rc};
+
 use dbqs_aggregator::Message as Freshness;
 use dbqs_config::{Peer, Post, Time};
 use dbqs_crypto::{
@@ -61,6 +63,8 @@ pub enum Lie {
     ReplayRequests,
     /// Takes challenges and never answers them.
     MuteAggregator,
+    /// Changes a few bytes of any message, as far as it still decodes.
+    Garble,
 }
 
 impl Lie {
@@ -89,6 +93,7 @@ impl Lie {
         }
         lies.extend(rng.gen_bool(0.3).then_some(Self::Truth));
         lies.extend(rng.gen_bool(0.15).then_some(Self::Mute));
+        lies.extend(rng.gen_bool(0.3).then_some(Self::Garble));
         lies
     }
 
@@ -100,10 +105,34 @@ impl Lie {
     }
 }
 
+/// One small change, of a kind that often leaves an encoding valid and makes a number extreme.
+pub fn garble(bytes: &[u8], rng: &mut Rng) -> Vec<u8> {
+    const LARGEST_NUMBERS: [&[u8]; 2] =
+        [b"\xff\xff\xff\xff\x0f", b"\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01"];
+    let mut garbled = bytes.to_vec();
+    // Numbers, tags and lengths are small far more often than the bytes of a hash are.
+    let places = (0..8).filter(|_| !bytes.is_empty()).map(|_| rng.gen_range(0..bytes.len()));
+    let Some(at) = places
+        .collect::<Vec<_>>()
+        .into_iter()
+        .take(rng.gen_range(1..=8))
+        .min_by_key(|at| bytes[*at])
+    else {
+        return garbled;
+    };
+    match rng.gen_range(0..4) {
+        0 => garbled[at] ^= 1 << rng.gen_range(0..8),
+        1 => garbled[at] = rng.gen_range(0..4),
+        _ => drop(garbled.splice(at..=at, LARGEST_NUMBERS.choose(rng).unwrap().iter().copied())),
+    }
+    garbled
+}
+
 pub struct Liar {
     lies: Vec<Lie>,
     rng: Rng,
-    loot: Loot,
+    /// Liars that collude share it.
+    loot: Rc<RefCell<Loot>>,
     questions: sync::Questions,
     schemer: Schemer,
     /// Stolen when the server turned. It signs for a later epoch if it cannot for the right one.
@@ -117,7 +146,7 @@ impl Liar {
         Self {
             lies: lies.into(),
             rng: Rng::from_seed(rng.r#gen()),
-            loot: Loot::default(),
+            loot: Rc::default(),
             questions: sync::Questions::default(),
             schemer: Schemer::new(machine.key.clone()),
             forward_key: codec::decode(&machine.store.secret(FORWARD_KEY_SECRET).unwrap().unwrap())
@@ -125,6 +154,11 @@ impl Liar {
             signer: None,
             unprompted: Outbox::default(),
         }
+    }
+
+    /// From now on it knows all that `other` does, and makes the same choices.
+    pub fn collude_with(&mut self, other: &Self) {
+        (self.loot, self.rng) = (other.loot.clone(), other.rng.clone());
     }
 
     fn signer(&mut self, node: &Node) -> &EpochSigner {
@@ -139,7 +173,7 @@ impl Liar {
     pub fn overhear(&mut self, node: &Node, from: Peer, envelope: &Envelope) -> bool {
         self.unprompted.tip = node.configuration().tip();
         match &envelope.body {
-            Body::Request(request) => self.loot.overhear(request),
+            Body::Request(request) => self.loot.borrow_mut().overhear(request),
             Body::Sync(message) => self.questions.overhear(message),
             Body::Freshness(Freshness::Challenge(_)) => {
                 return !self.lies.contains(&Lie::MuteAggregator);
@@ -180,7 +214,7 @@ impl Liar {
             match &mut transmit.envelope.body {
                 _ if lie == Lie::Mute || self.lies == [Lie::Mute] => continue,
                 Body::Reply(reply) => {
-                    self.loot.distort(lie, reply);
+                    self.loot.borrow().distort(lie, reply);
                     dbqs_dht::binding::bind(node.configuration(), self.signer(node), true, reply);
                 }
                 Body::Sync(message) => self.questions.distort(lie, message, &mut self.rng),
@@ -188,6 +222,14 @@ impl Liar {
                     self.schemer.distort(lie, node, transmit.to, encoded, &mut self.rng)
                 }
                 _ => {}
+            }
+            if self.lies.contains(&Lie::Garble)
+                && self.rng.gen_bool(0.2)
+                && let Ok(garbled) =
+                    Envelope::decode(&garble(&transmit.envelope.encode(), &mut self.rng))
+            {
+                *coverage.entry("garbled message").or_default() += 1;
+                transmit.envelope = garbled;
             }
             *coverage.entry("lie told").or_default() += u64::from(transmit.envelope != before);
             told.push(transmit);

@@ -1,5 +1,6 @@
-//! Faults that pass: crashes, power cuts, pauses and partitions.
+//! Faults that pass: crashes, power cuts, pauses, partitions, clock jumps and full disks.
 
+use dbqs_store::Space;
 use rand::{Rng as _, seq::SliceRandom};
 
 use crate::{Network, World, millis};
@@ -22,7 +23,22 @@ impl Mishaps {
             (0..world.servers.len()).filter(|it| world.servers[*it].node.is_some()).collect();
         let hosts: Vec<_> =
             world.hosts().into_iter().filter(|host| !world.is_paused(*host)).collect();
-        match world.rng.gen_range(0..12) {
+        match world.rng.gen_range(0..14) {
+            12 => {
+                world.count("clock jump");
+                let (host, jump) = (
+                    *hosts.choose(&mut world.rng).unwrap(),
+                    [500, 86_400_000].choose(&mut world.rng),
+                );
+                *world.clock_jumps.entry(host).or_default() += millis(*jump.unwrap());
+            }
+            13 => {
+                world.count("full disk");
+                for server in up.choose_multiple(&mut world.rng, 2) {
+                    let space = *[Space::Reserve, Space::Exhausted].choose(&mut world.rng).unwrap();
+                    world.servers[*server].node.as_mut().unwrap().set_disk_space(space);
+                }
+            }
             0 | 1 => {
                 let Some(&server) = up.choose(&mut world.rng) else { return };
                 world.count("crash");
@@ -52,6 +68,11 @@ impl Mishaps {
     pub fn heal(self, world: &mut World) {
         world.network = Network::default();
         world.slowest_sync = millis(2);
+        world
+            .servers
+            .iter_mut()
+            .flat_map(|it| &mut it.node)
+            .for_each(|it| it.set_disk_space(Space::Enough));
 
         self.down.into_iter().for_each(|server| world.restart(server));
     }

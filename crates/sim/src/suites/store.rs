@@ -24,7 +24,49 @@ enum Adversary {
     Few,
     /// One server runs twice. The policy never drops below one fault.
     Twins,
+    /// One server's disk loses writes that it has synced. The same holds for the policy.
+    Amnesia,
+    /// Bits flip on one correct server's disk, and it must heal them. The same again.
+    Rot,
 }
+
+/// A run of many seeds must take each of these.
+pub const RARE_PATHS: &[&str] = &[
+    "bit rot",
+    "catch-up by batch",
+    "catch-up by checkpoint",
+    "client woken among former servers",
+    "clock jump",
+    "colluding liars",
+    "commit lost in a crash",
+    "commit torn by a crash",
+    "deferred move",
+    "download overtaken by collection",
+    "eviction",
+    "eviction held back",
+    "garbled message",
+    "lease without an aggregator",
+    "liar named",
+    "move",
+    "new view that carries batches over",
+    "object synced ahead or healed",
+    "overtaken sync",
+    "power cut everywhere",
+    "release reported",
+    "reply bound to its epoch",
+    "request for a damaged copy",
+    "request for an unsynced range",
+    "second attempt at a move",
+    "share recovery",
+    "sync from the new group",
+    "synced writes lost",
+    "twins",
+    "upload expired",
+    "view change",
+    "write of unknown outcome",
+    "write to a full disk",
+    "write-back sent",
+];
 
 fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
     let (byzantine, crash) = match adversary {
@@ -134,12 +176,33 @@ fn switch_off_released(world: &mut World) {
     }
 }
 
+/// An operator removes whom `dbqs status` names, so no correct process may name a correct server.
+fn check_accusations(world: &mut World, liars: &[usize]) -> Result<(), Violation> {
+    let is_liar = |name: &String| liars.iter().any(|liar| *name == format!("n{liar}"));
+    let never_lied = world.correct_servers().filter(|server| !liars.contains(server));
+    for report in never_lied.map(|server| world.node(server).report()).collect::<Vec<_>>() {
+        let heard = report.complaints.into_iter().filter(|(_, witness)| !is_liar(witness));
+        for (name, why) in heard
+            .chain(report.suspects.into_iter().map(|(name, offence)| (name, offence.to_string())))
+        {
+            if !is_liar(&name) {
+                return Err(format!("the correct server {name} is accused: {why}"));
+            }
+            world.count("liar named");
+        }
+    }
+    Ok(())
+}
+
 pub fn run(seed: u64) -> Result<Run, Violation> {
     let rng = &mut Rng::seed_from_u64(!seed);
-    let adversary =
-        *[Adversary::Zone, Adversary::Zone, Adversary::Few, Adversary::Few, Adversary::Twins]
-            .choose(rng)
-            .unwrap();
+    let adversary = match rng.gen_range(0..10) {
+        0..3 => Adversary::Zone,
+        3..7 => Adversary::Few,
+        7 => Adversary::Twins,
+        8 => Adversary::Amnesia,
+        _ => Adversary::Rot,
+    };
     let setup = draw_setup(adversary, rng);
     let mut world = World::new(seed, &setup);
     let tolerated =
@@ -147,13 +210,16 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     let liars: Vec<usize> = match adversary {
         Adversary::Zone => (0..setup.servers).step_by(4).collect(),
         Adversary::Few => (0..setup.servers).choose_multiple(rng, tolerated.into()),
-        Adversary::Twins => vec![0],
+        Adversary::Twins | Adversary::Amnesia => vec![0],
+        Adversary::Rot => Vec::new(),
     };
-    for liar in &liars {
-        match adversary {
-            Adversary::Twins => world.twin(*liar),
-            _ => world.corrupt(*liar, &Lie::draw(ALL_LIES, rng)),
+    match adversary {
+        Adversary::Twins => world.twin(0),
+        Adversary::Amnesia => world.corrupt(0, &[Lie::Truth]),
+        _ if liars.len() > 1 && rng.gen_bool(0.6) => {
+            world.collude(&liars, &Lie::draw(ALL_LIES, rng))
         }
+        _ => liars.iter().for_each(|liar| world.corrupt(*liar, &Lie::draw(ALL_LIES, rng))),
     }
     world.on_configuration = Some(keep_liars_within_bounds);
     keep_liars_within_bounds(&mut world);
@@ -172,6 +238,12 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
             _ => mishaps.strike(&mut world),
         }
         workload.run_for(&mut world, millis(rng.gen_range(100..1200)));
+        match adversary {
+            Adversary::Amnesia if rng.gen_bool(0.3) => world.roll_back(0, &past[0]),
+            Adversary::Rot => world.rot(0),
+            _ => {}
+        }
+        check_accusations(&mut world, &liars)?;
         switch_off_released(&mut world);
     }
     mishaps.heal(&mut world);

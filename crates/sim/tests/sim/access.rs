@@ -104,6 +104,7 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
         read(Target::RecordId(name.object_key().id)),
         read(Target::Record(Name { bucket: "bucket2".into(), ..name.clone() })),
         Action::List(Listing { prefix: "bucket".into(), ..world.listing(None, 9) }),
+        Action::List(Listing { start: vec![0; 70_000], ..world.listing(None, 9) }),
         Action::Seal(sign(Draft::seal(&name, late, &link), &other)),
         Action::Seal(sign(Draft::seal(&name, late, &link), &owner)),
     ];

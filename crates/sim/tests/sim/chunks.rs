@@ -112,7 +112,7 @@ fn chunk_sealed_again_for_a_later_version_survives_the_verdict_on_its_first_seal
     world.run_job(0, first).unwrap();
     world.put(0, "k", "between").unwrap();
     world.run_for(2 * SECOND);
-    world.run_job(0, Commit::new(world.name("k"), Bytes::new(), links)).unwrap();
+    world.run_job(0, Commit::new(world.name("k"), Bytes::new(), links, 0)).unwrap();
     world.run_for(20 * SECOND);
     assert_downloads(&mut world, 0);
 }
@@ -193,4 +193,60 @@ fn replica_acknowledges_a_seal_only_while_it_holds_the_chunk() {
     let seal = Draft::seal(&name, Version { counter: 1, nonce: [0; 16] }, &link);
     assert!(matches!(world.perform(0, Task::Store(seal)), Ok(Done::Unsealed)));
     assert_eq!(world.read(0, Target::chunk(&name, &link)).unwrap(), None);
+}
+
+#[test]
+fn commit_that_dies_after_sealing_is_outdated_by_the_keys_next_write() {
+    let mut world = cluster(4, &["gc_grace=0s"]);
+    for number in 0..8 {
+        let upload = store_pending(&mut world, number);
+        world.run_for(SECOND);
+        world.lose(is_write);
+        world.run_job(0, upload).unwrap_err();
+        world.filter = None;
+        assert!(world.chunks().any(|(_, chunk)| !chunk.seal.is_pending()));
+        world.perform(0, world.delete_task("k")).unwrap();
+        world.expect("its chunks are gone", |world| world.chunks().count() == 0);
+    }
+}
+
+#[test]
+fn verdict_from_before_a_recovery_drops_no_new_chunk() {
+    let mut world = cluster(9, &["gc_grace=0s", "tokens=8"]);
+    let many =
+        |number: usize| (0..24).map(|piece| value_of(100 * number + piece, 8)).collect::<Vec<_>>();
+    // A record whose whole group can be lost while the membership service goes on.
+    let holders = |name: &dbqs_dht::object::Name| {
+        world.newest().ring().group(name.object_key().position()).members
+    };
+    let spares_service = |name: &_| {
+        holders(name).iter().filter(|it| world.service().contains(&world.index_of(**it))).count()
+            <= 1
+    };
+    let name = (0..1000).map(|key| world.name(&key.to_string())).find(spares_service).unwrap();
+    let lost = holders(&name);
+    for number in 0..4 {
+        world.run_job(0, Upload::new(name.clone(), many(number), 64)).unwrap();
+    }
+    world.run_for(5 * SECOND);
+    lost.iter().for_each(|id| world.crash(world.index_of(*id)));
+    world.change(dbqs_config::request::Change::Recover { lost, settings: Vec::new() }).unwrap();
+    world.settle();
+    assert_eq!(world.run_job(0, Upload::new(name.clone(), many(9), 64)).unwrap().counter, 1);
+    world.run_for(5 * SECOND);
+    assert_eq!(world.run_job(1, Download::new(name)), Ok(Downloaded::Pieces(many(9))));
+}
+
+#[test]
+fn liar_cannot_hand_back_a_pending_chunk_that_has_expired() {
+    let mut world = cluster(4, &["upload_lease=2s", "repair_every=500ms"]);
+    store_pending(&mut world, 0);
+    world.run_for(SECOND / 10);
+    // n3 keeps going back to when the chunks were fresh.
+    let fresh = world.backups().remove(3);
+    for _ in 0..10 {
+        world.roll_back(3, &fresh);
+        world.run_for(SECOND);
+    }
+    assert!(world.chunks().all(|(server, _)| server == 3));
 }

@@ -98,3 +98,23 @@ fn folder_costs_one_header_from_each_server_however_many_keys_it_has() {
     world.run_for(SECOND);
     assert_eq!(sent.take(), [2; 4]);
 }
+
+#[test]
+fn liar_that_replays_a_deleted_folder_costs_no_page_for_each_key() {
+    let mut world = cluster(4, &[]);
+    world.corrupt(0, &[Lie::Truth]);
+    let keys: Vec<_> = (0..100).map(|number| format!("gone/{number}")).collect();
+    keys.iter().for_each(|key| _ = world.put(0, key, "v").unwrap());
+    world.lose(|packet| is_write(packet) && asks(packet, &[0]));
+    keys.iter().for_each(|key| _ = world.perform(0, world.delete_task(key)).unwrap());
+    world.crash(3);
+    let pages = std::rc::Rc::new(std::cell::Cell::new(0));
+    let counted = pages.clone();
+    world.lose(move |packet| {
+        let lists = matches!(&packet.envelope.body, Body::Request(it) if matches!(it.action, dbqs_dht::message::Action::List(_)));
+        counted.update(|count| count + usize::from(lists && asks(packet, &[1])));
+        crate::support::sync(packet).is_some()
+    });
+    assert_eq!(list(&mut world, Some("/"), 1000), [""; 0]);
+    assert_eq!(pages.get(), 2);
+}

@@ -146,7 +146,11 @@ impl Store for FjallStore {
     }
 
     fn scan(&self, table: Table, start: &[u8]) -> Scan<'_> {
-        match self.keyspace(table) {
+        // fjall panics on a longer one, and no key of ours comes near it.
+        match self
+            .keyspace(table)
+            .and_then(|it| u16::try_from(start.len()).map(|_| it).or(Err(StoreError::Damaged)))
+        {
             Err(error) => Box::new(std::iter::once(Err(error))),
             Ok(keyspace) => Box::new(keyspace.range(start..).map(|entry| {
                 let (key, value) = entry.into_inner()?;

@@ -1,0 +1,81 @@
+//! Benchmarks. Each starts and stops all that it measures, and checks the values that it reads.
+//!
+//! Linux only, since CPU time and memory come from `/proc`. `docs/performance.md` has the figures.
+
+mod etcd;
+mod faults;
+mod growth;
+mod load;
+mod s3;
+mod scale;
+mod table;
+mod versus_etcd;
+mod versus_garage;
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Benchmarks of dbqs
+#[derive(Parser)]
+struct Arguments {
+    suite: Suite,
+    /// Fewer and shorter rounds, on less data
+    #[arg(long)]
+    quick: bool,
+    /// Print an array of {case, dbqs, peer, unit, ratio}; above 1, dbqs is ahead
+    #[arg(long)]
+    json: bool,
+    /// Only the cases whose name holds this
+    #[arg(long, default_value = "")]
+    only: String,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Suite {
+    /// Small reads and writes, beside etcd
+    Etcd,
+    /// Large objects through S3, beside Garage
+    Garage,
+    /// The membership's own costs, at up to 100,000 servers
+    Scale,
+    /// With a dead, slow, lying or joining server, and across epochs, beside a healthy cluster
+    Faults,
+    /// Speed and memory at ten times the objects, and with a huge one
+    Growth,
+}
+
+impl Arguments {
+    fn pick<T>(&self, full: T, quick: T) -> T {
+        if self.quick { quick } else { full }
+    }
+
+    fn rounds(&self) -> usize {
+        self.pick(5, 3)
+    }
+
+    fn round_length(&self) -> Duration {
+        Duration::from_millis(self.pick(4000, 1000))
+    }
+
+    fn wants(&self, case: &str) -> bool {
+        case.contains(&self.only)
+    }
+}
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let arguments = Arguments::parse();
+    let table = match arguments.suite {
+        Suite::Etcd => versus_etcd::run(&arguments).await?,
+        Suite::Garage => versus_garage::run(&arguments)?,
+        Suite::Scale => scale::run(&arguments)?,
+        Suite::Faults => faults::run(&arguments).await?,
+        Suite::Growth => growth::run(&arguments).await?,
+    };
+    table.print(arguments.json);
+    Ok(())
+}

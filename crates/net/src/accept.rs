@@ -1,0 +1,188 @@
+//! Connections that others open, and how many of them each may have.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::time::Duration;
+
+use dbqs_config::Peer;
+use dbqs_crypto::PublicKey;
+use quinn::{Connection, Endpoint, Incoming};
+use tokio::time::{sleep, timeout};
+
+use crate::budget::{Allowance, Room};
+use crate::link::{Link, Queue};
+use crate::{Bundle, Handler, Standing, limits, tls};
+
+/// Accepts connections until it is dropped.
+pub struct Listener(Endpoint);
+
+impl Listener {
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.0.close(0u32.into(), b"");
+    }
+}
+
+pub struct Door {
+    handler: Arc<dyn Handler>,
+    accounts: Arc<Allowance>,
+    pub strangers: Arc<Allowance>,
+    guests: Mutex<Guests>,
+}
+
+#[derive(Default)]
+struct Guests {
+    queues: HashMap<Peer, Queue>,
+    last_link: u64,
+    /// An entry for each key that has ever been let in, so no more than the configuration has.
+    allowances: HashMap<PublicKey, Weak<Allowance>>,
+    strangers: VecDeque<Connection>,
+    /// By source. `None` is for addresses that may be forged.
+    handshakes: HashMap<Option<IpAddr>, usize>,
+}
+
+/// An IPv6 host has a whole /64 to choose from.
+fn source_of(incoming: &Incoming) -> Option<IpAddr> {
+    incoming.remote_address_validated().then(|| {
+        match incoming.remote_address().ip().to_canonical() {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            address => address,
+        }
+    })
+}
+
+impl Door {
+    pub fn new(handler: Arc<dyn Handler>) -> Arc<Self> {
+        let (accounts, strangers) = (
+            Allowance::new(&limits::ALL_ACCOUNTS, None),
+            Allowance::new(&limits::ALL_STRANGERS, None),
+        );
+        Arc::new(Self { handler, accounts, strangers, guests: Mutex::default() })
+    }
+
+    fn guests(&self) -> MutexGuard<'_, Guests> {
+        self.guests.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn send(&self, to: Peer, bundle: Bundle) {
+        if let Some(queue) = self.guests().queues.get(&to) {
+            queue.push(to.key, bundle);
+        }
+    }
+
+    /// Each connection ends once what is queued for it has arrived.
+    pub fn close(&self) {
+        self.guests().queues.clear();
+    }
+
+    pub fn open(self: Arc<Self>, endpoint: Endpoint) -> Listener {
+        let listener = Listener(endpoint.clone());
+        tokio::spawn(async move {
+            while let Some(incoming) = endpoint.accept().await {
+                let (source, handshakes) = (source_of(&incoming), &mut self.guests().handshakes);
+                if handshakes.get(&source) < Some(&limits::MAX_HANDSHAKES_PER_SOURCE)
+                    && handshakes.values().sum::<usize>() < limits::MAX_HANDSHAKES
+                {
+                    *handshakes.entry(source).or_default() += 1;
+                    tokio::spawn(self.clone().accept(incoming, source));
+                } else if source.is_none() {
+                    // Forged source addresses never come back.
+                    incoming.retry().ok();
+                } else {
+                    incoming.refuse();
+                }
+            }
+        });
+        listener
+    }
+
+    async fn accept(self: Arc<Self>, incoming: Incoming, source: Option<IpAddr>) -> Option<()> {
+        let connection = timeout(limits::HANDSHAKE_TIMEOUT, incoming).await;
+        self.guests().handshakes.retain(|other, count| {
+            *count -= usize::from(*other == source);
+            *count > 0
+        });
+        let connection = connection.ok()?.ok()?;
+        let key = tls::peer_key(&connection)?;
+        let (queue, backlog) = Queue::new(self.strangers.clone());
+        let peer = {
+            let mut guests = self.guests();
+            guests.last_link += 1;
+            let peer = Peer { key, link: guests.last_link };
+            guests.queues.insert(peer, queue);
+            peer
+        };
+        let (handler, strangers) = (self.handler.clone(), self.strangers.clone());
+        let link = Link {
+            connection,
+            peer,
+            handler,
+            allowance: OnceLock::new(),
+            strangers,
+            wide: OnceLock::new(),
+        };
+        let seated = async {
+            let seat = self.seat(&link).await;
+            if let Err(reason) = seat {
+                link.connection.close(1u32.into(), reason.as_bytes());
+            }
+            std::future::pending::<()>().await;
+        };
+        tokio::select! {
+            biased;
+            () = seated => {}
+            () = link.run(backlog) => {}
+        }
+        let mut guests = self.guests();
+        guests.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
+        guests.queues.remove(&peer).map(drop)
+    }
+
+    /// Gives the connection its key's allowance. A stranger may be listed in an epoch that we have
+    /// yet to see, so it gets a moment to show that.
+    async fn seat(&self, link: &Link) -> Result<Room, &'static str> {
+        let standing = || self.handler.standing(&link.peer.key);
+        if standing() == Standing::Stranger {
+            self.admit_stranger(&link.connection);
+            let listed = async {
+                while standing() == Standing::Stranger {
+                    sleep(Duration::from_millis(20)).await;
+                }
+            };
+            timeout(limits::STRANGER_LIFETIME, listed).await.or(Err("not in the configuration"))?;
+        }
+        let mut guests = self.guests();
+        guests.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
+        let known = guests.allowances.entry(link.peer.key).or_default();
+        let allowance = known.upgrade().unwrap_or_else(|| match standing() {
+            Standing::Server => Allowance::new(&limits::EACH_SERVER, None),
+            _ => Allowance::new(&limits::EACH_ACCOUNT, Some(&self.accounts)),
+        });
+        *known = Arc::downgrade(&allowance);
+        let seat = allowance.connections.try_take(1).ok_or("too many connections")?;
+        guests
+            .queues
+            .get_mut(&link.peer)
+            .into_iter()
+            .for_each(|it| it.allowance = allowance.clone());
+        link.allowance.set(allowance).ok();
+        Ok(seat)
+    }
+
+    fn admit_stranger(&self, connection: &Connection) {
+        let strangers = &mut self.guests().strangers;
+        if strangers.len() >= limits::ALL_STRANGERS.connections
+            && let Some(oldest) = strangers.pop_front()
+        {
+            oldest.close(1u32.into(), b"too many strangers");
+        }
+        strangers.push_back(connection.clone());
+    }
+}

@@ -1,0 +1,60 @@
+//! A frame is its length, in four bytes with the highest first, and then that many bytes.
+
+use bytes::{Buf, Bytes};
+use dbqs_config::Peer;
+use dbqs_crypto::codec;
+use serde::Serialize;
+
+use crate::{budget::Room, limits};
+
+pub const LENGTH_BYTES: usize = 4;
+
+/// Frames for one peer. The short ones share one buffer, and so one write.
+#[derive(Default)]
+pub struct Bundle {
+    pub(crate) short: Vec<u8>,
+    pub(crate) long: Vec<Vec<u8>>,
+}
+
+impl Bundle {
+    pub fn push(&mut self, message: &impl Serialize) {
+        let length = codec::encoded_size(message);
+        let append = |mut buffer: Vec<u8>| {
+            buffer.reserve(LENGTH_BYTES + length);
+            buffer.extend((length as u32).to_be_bytes());
+            codec::encode_after(buffer, message)
+        };
+        match length {
+            ..=limits::MAX_SHORT_FRAME_BYTES => {
+                self.short = append(std::mem::take(&mut self.short))
+            }
+            _ if length <= limits::MAX_FRAME_BYTES => self.long.push(append(Vec::new())),
+            _ => tracing::error!(bytes = length, "a message is too long to send"),
+        }
+    }
+}
+
+/// Whole frames from one peer. Until it is dropped they count against the peer's allowance, which
+/// is what makes a fast sender wait.
+pub struct Frames {
+    pub(crate) from: Peer,
+    pub(crate) from_stranger: bool,
+    pub(crate) bytes: Bytes,
+    pub(crate) _room: Room,
+}
+
+/// Without the length's own bytes.
+pub fn first_length(bytes: &[u8]) -> Option<usize> {
+    Some(u32::from_be_bytes(*bytes.first_chunk()?) as usize)
+}
+
+impl Iterator for Frames {
+    type Item = Bytes;
+
+    fn next(&mut self) -> Option<Bytes> {
+        let length =
+            first_length(&self.bytes).filter(|it| LENGTH_BYTES + it <= self.bytes.len())?;
+        self.bytes.advance(LENGTH_BYTES);
+        Some(self.bytes.split_to(length))
+    }
+}

@@ -1,0 +1,172 @@
+//! Failures that operators have met with other stores, and that need a host of one's own to stage.
+
+use std::fs;
+use std::io::Write;
+use std::process::Stdio;
+
+use dbqs_client::{Client, Metadata};
+use dbqs_tests::{Cluster, EVICTING, dbqs, noise, wait_until};
+use futures_util::TryStreamExt;
+
+use crate::lab::{Lab, ip, sh};
+
+pub fn run() {
+    let cases: [(&str, fn()); 4] = [
+        ("full disk", full_disk_refuses_writes_and_takes_them_again_after_deletes),
+        ("new address", peers_resolve_a_name_again),
+        ("wall clock", wall_clock_jumps_evict_nobody_and_collect_nothing),
+        ("small MTU", transfers_survive_a_shrinking_mtu_and_the_loss_of_offload),
+    ];
+    for (name, case) in cases {
+        case();
+        println!("{name}: ok");
+    }
+    println!("{} passed, 0 failed", cases.len());
+}
+
+fn full_disk_refuses_writes_and_takes_them_again_after_deletes() {
+    let mut cluster = Cluster::empty();
+    fs::create_dir(cluster.path("cluster")).unwrap();
+    let (disk, value) = (cluster.path("cluster").display().to_string(), noise(1, 8 << 20));
+    sh(&format!("mount -t tmpfs -o size=500m tmpfs {disk}"), "");
+    cluster
+        .run(&format!(
+            "init cluster --local 4 --port {} --set gc_grace=0s --set upload_lease=3s",
+            cluster.ports.base
+        ))
+        .ok();
+    cluster.start_servers(1..=4);
+    cluster.put("b/kept", &value);
+    let put = |cluster: &Cluster, number: usize| {
+        cluster.run_with(&["put", &format!("b/{number}")], &value)
+    };
+    let (count, refused) =
+        (0..50).map(|number| (number, put(&cluster, number))).find(|(_, it)| it.code != 0).unwrap();
+    refused.failed(1, &["out of disk space"]);
+
+    // Something else takes the last byte, so not even a delete can be synced.
+    cluster.kill_all();
+    cluster.start_servers(1..=4);
+    let mut ballast = fs::File::create(cluster.path("cluster/ballast")).unwrap();
+    while ballast.write_all(&value).is_ok() {}
+    assert!(cluster.get("b/kept") == value);
+    let deleted = cluster.run(&format!("rm b/{} --timeout 2s", "k".repeat(1000)));
+    assert!([0, 4].contains(&deleted.code), "{}", deleted.stderr);
+    cluster.kill_all();
+    ballast.set_len(ballast.metadata().unwrap().len() - (16 << 20)).unwrap();
+    cluster.start_servers(1..=4);
+
+    (0..=count).for_each(|number| drop(cluster.run(&format!("rm b/{number}")).ok()));
+    ballast.set_len(0).unwrap();
+    wait_until("the deleted objects are gone", || {
+        (1..=4).all(|it| cluster.status(it)["stored"]["chunks"] == 8)
+    });
+    wait_until("writes resume", || put(&cluster, 0).code == 0);
+    assert!(cluster.get("b/kept") == value);
+    cluster.kill_all();
+    sh(&format!("umount --lazy {disk}"), "");
+}
+
+fn peers_resolve_a_name_again() {
+    let mut lab = Lab::init(4, |server| format!("n{server}.test"), &["epoch_min=100ms"]);
+    let file = lab.cluster.path("hosts");
+    let publish = |hosts: [u16; 4]| {
+        fs::write(
+            &file,
+            hosts
+                .iter()
+                .zip(1..)
+                .map(|(host, server)| format!("{} n{server}.test\n", ip(*host)))
+                .collect::<String>(),
+        )
+        .unwrap();
+    };
+    publish([1, 2, 3, 4]);
+    sh(&format!("mount --bind {} /etc/hosts", file.display()), "");
+    // n4 never runs, so nothing works without n1.
+    (1..=3).for_each(|server| lab.start(server, server));
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let bucket =
+        runtime.block_on(Client::from_profile(lab.cluster.profile())).unwrap().bucket("b").unwrap();
+    for host in [9, 1] {
+        runtime.block_on(bucket.put("k", "value")).unwrap();
+        lab.cluster.admin("set lease=5m").ok();
+        lab.cluster.kill(1);
+        publish([host, 2, 3, 4]);
+        lab.start(1, host);
+        assert_eq!(runtime.block_on(bucket.get("k")).unwrap().unwrap().bytes(), "value");
+    }
+    drop((lab.cluster.kill_all(), runtime));
+    sh("umount /etc/hosts", "");
+}
+
+fn wall_clock_jumps_evict_nobody_and_collect_nothing() {
+    let mut cluster =
+        Cluster::init(5, &[&EVICTING[..], &["gc_grace=10m", "upload_lease=10m"]].concat());
+    let offset = cluster.path("offset");
+    fs::write(&offset, "+0").unwrap();
+    cluster.environment = vec![
+        ("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1".into()),
+        ("FAKETIME_TIMESTAMP_FILE", offset.display().to_string()),
+        ("FAKETIME_CACHE_DURATION", "1".into()),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1".into()),
+    ];
+    cluster.start_servers(1..=5);
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let bucket = Client::from_profile(cluster.profile()).await.unwrap().bucket("b").unwrap();
+        bucket.put("k", noise(1, 2 << 20)).await.unwrap();
+        let (replaced, mut pending) =
+            (bucket.open("k").await.unwrap().unwrap(), bucket.upload("k").unwrap());
+        bucket.put("k", "newer").await.unwrap();
+        pending.write(&noise(2, 12 << 20)).await.unwrap();
+        for (jump, new) in [("+1d", 6), ("-1d", 7)] {
+            fs::write(&offset, jump).unwrap();
+            // Longer than an eviction takes.
+            tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+            cluster
+                .admin(&format!("add n{new} --address {} --out n{new}", cluster.address(new)))
+                .ok();
+            wait_until("n1 has logged it", || {
+                cluster.running[&1].log().contains(&format!("n{new} is joining"))
+            });
+        }
+        assert_eq!(
+            replaced.read(..).try_collect::<Vec<_>>().await.unwrap().concat(),
+            noise(1, 2 << 20)
+        );
+        pending.finish(Metadata::new()).await.unwrap();
+    });
+    let log = cluster.running[&1].log();
+    let days: std::collections::BTreeSet<_> =
+        log.lines().filter_map(|line| line.get(..10)).collect();
+    assert!(days.len() >= 3 && !log.contains("inactive") && !log.contains("unreachable"), "{log}");
+}
+
+fn transfers_survive_a_shrinking_mtu_and_the_loss_of_offload() {
+    let mut lab = Lab::init(4, |server| ip(20 + server), &[]);
+    (1..=4).for_each(|server| lab.start(server, 20 + server));
+    let value = noise(1, 60 << 20);
+    let mut put = dbqs(lab.cluster.root());
+    let mut put = put
+        .args(["put", "b/k", "--profile", "cluster/client.toml"])
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut input, mut thirds) = (put.stdin.take().unwrap(), value.chunks(20 << 20));
+    input.write_all(thirds.next().unwrap()).unwrap();
+    // The sender is told nothing: longer packets just vanish.
+    (21..=24).for_each(|host| lab.on(host, "ip link set eth0 mtu 1280", ""));
+    input.write_all(thirds.next().unwrap()).unwrap();
+    sh("ethtool --offload hub tx off", "");
+    (21..=24).for_each(|host| lab.on(host, "ethtool --offload eth0 tx off", ""));
+    input.write_all(thirds.next().unwrap()).unwrap();
+    drop(input);
+    assert!(put.wait().unwrap().success() && lab.cluster.get("b/k") == value);
+
+    let largest_buffer = fs::read_to_string("/proc/sys/net/core/rmem_max")
+        .ok()
+        .and_then(|it| it.trim().parse::<usize>().ok());
+    if let Some(largest) = largest_buffer {
+        assert_eq!(lab.cluster.running[&1].log().contains("net.core.rmem_max"), largest < 2 << 20);
+    }
+}

@@ -1,0 +1,51 @@
+//! Real servers, each in a network namespace of its own, under faults that only such hosts can have.
+//!
+//! It first moves itself into new network and mount namespaces, so the machine's own stay as they
+//! are, and nothing outlives it. Needs Linux, root, iproute2, nftables, ethtool and faketime.
+
+mod chaos;
+mod field;
+mod lab;
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::time::Duration;
+
+use clap::Parser;
+
+const INSIDE: &str = "DBQS_CHAOS_INSIDE";
+
+/// Faults between real hosts
+#[derive(Parser)]
+enum Arguments {
+    /// Kills, pauses, partitions, loses packets and changes the membership, and checks the history
+    Run {
+        #[arg(long, default_value = "1m", value_parser = humantime::parse_duration)]
+        length: Duration,
+        /// It chooses the faults, though not their timing
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
+    /// A full disk, a name with a new address, a jumping clock, and a shrinking MTU
+    Field,
+}
+
+fn main() {
+    let arguments = Arguments::parse();
+    if std::env::var_os(INSIDE).is_none() {
+        let mut inside = Command::new("unshare");
+        inside
+            .args(["--net", "--mount"])
+            .arg(std::env::current_exe().unwrap())
+            .args(std::env::args().skip(1));
+        panic!(
+            "cannot run unshare: {}",
+            inside.env(INSIDE, "1").env("DBQS_TEST_BINARY", &*dbqs_tests::BINARY).exec()
+        );
+    }
+    lab::build_network();
+    match arguments {
+        Arguments::Run { length, seed } => chaos::run(length, seed),
+        Arguments::Field => field::run(),
+    }
+}

@@ -1,0 +1,268 @@
+//! Each decoder of ours, with the code behind it, as a function that must not panic on any bytes.
+//!
+//! The property tests feed them variations of valid samples, and the fuzz targets start from the same.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use dbqs_client::internal::{self, Profile};
+use dbqs_config::{Configuration, Delta, Peer, Policy, follow};
+use dbqs_crypto::{EncryptionKey, Purpose, SecretKey, Signed, codec};
+use dbqs_dht::{access::ReadToken, client::Task, jobs::Commit, jobs::Job, manifest};
+use dbqs_sim::{Host, Setup, World, millis, workload::Workload};
+use dbqs_store::{Batch, MemoryStore, Store, Table};
+use dbqs_wire::Envelope;
+
+pub struct Decoder {
+    pub name: &'static str,
+    pub samples: fn() -> Vec<Vec<u8>>,
+    /// Says whether the bytes were accepted.
+    pub run: fn(&[u8]) -> bool,
+}
+
+pub const ALL: [Decoder; 6] = [WIRE, DISK, CERTIFICATE, MANIFEST, PROFILE, TOKEN];
+pub const WIRE: Decoder = Decoder { name: "wire", samples: || PAST.messages.clone(), run: wire };
+pub const DISK: Decoder = Decoder { name: "disk", samples: disk_samples, run: disk };
+pub const CERTIFICATE: Decoder =
+    Decoder { name: "certificate", samples: certificate_samples, run: certificate };
+pub const MANIFEST: Decoder =
+    Decoder { name: "manifest", samples: manifest_samples, run: manifest };
+pub const PROFILE: Decoder = Decoder { name: "profile", samples: profile_samples, run: profile };
+pub const TOKEN: Decoder = Decoder { name: "token", samples: token_samples, run: token };
+
+/// What a short life of a simulated cluster has left behind.
+struct Past {
+    /// Each begins with the number of its sender, and that of its receiver.
+    messages: Vec<Vec<u8>>,
+    server: (SecretKey, MemoryStore),
+    rows: Vec<(Table, bytes::Bytes, bytes::Bytes)>,
+    configurations: Vec<Arc<Configuration>>,
+}
+
+const SERVERS: usize = 4;
+/// Liars that stay within the fault model cannot move the cluster far, so a world serves many inputs.
+const INPUTS_PER_WORLD: usize = 2000;
+
+fn new_world() -> World {
+    World::new(
+        1,
+        &Setup::new(
+            SERVERS,
+            1,
+            &["epoch_min=1s", "probe_every=200ms", "move_every=1", "gc_grace=0s"],
+        ),
+    )
+}
+
+fn number_of(host: Host) -> u8 {
+    if let Host::Server(server) = host { server as u8 } else { SERVERS as u8 }
+}
+
+static PAST: LazyLock<Past> = LazyLock::new(|| {
+    let (mut world, kinds) = (new_world(), Rc::new(RefCell::new(BTreeMap::new())));
+    let seen = kinds.clone();
+    world.lose(move |packet| {
+        let frame = packet.envelope.encode();
+        let message = [&[number_of(packet.from), number_of(packet.to)], &frame[..]].concat();
+        // One of each kind and rough size.
+        seen.borrow_mut().entry((frame[..4].to_vec(), frame.len() / 32)).or_insert(message);
+        false
+    });
+    let mut workload = Workload::new(&world, 2, millis(10));
+    workload.jobs = 0.5;
+    workload.run_for(&mut world, millis(500));
+    world.join(Some(1));
+    workload.run_for(&mut world, millis(1500));
+    let member = world.service()[0];
+    world.request(dbqs_config::request::Change::Set(vec!["lease=1h".into()]));
+    workload.run_for(&mut world, millis(200));
+    let store = world.backups().swap_remove(member);
+    let rows = Table::ALL.into_iter().flat_map(|table| {
+        store.scan(table, &[]).flatten().take(12).map(move |it| (table, it.0, it.1))
+    });
+    Past {
+        messages: kinds.take().into_values().collect(),
+        rows: rows.collect(),
+        server: (world.servers[member].machine.key.clone(), store),
+        configurations: world.configurations.into_values().collect(),
+    }
+});
+
+/// Decodes a frame, and hands it to a live server or client.
+fn wire(bytes: &[u8]) -> bool {
+    thread_local!(static WORLD: RefCell<(Option<World>, usize)> = const { RefCell::new((None, 0)) });
+    let Some((&[from, to], Ok(envelope))) =
+        bytes.split_first_chunk().map(|(hosts, frame)| (hosts, Envelope::decode(frame)))
+    else {
+        return false;
+    };
+    assert_eq!(Envelope::decode(&envelope.encode()).unwrap().encode(), envelope.encode());
+    WORLD.with_borrow_mut(|(world, inputs)| {
+        *inputs += 1;
+        world.take_if(|_| inputs.is_multiple_of(INPUTS_PER_WORLD));
+        let world = world.get_or_insert_with(|| {
+            let mut world = new_world();
+            world.put(0, "key0", "value").unwrap();
+            // Nothing else is delivered, so the receiver stays in the first epoch.
+            world.lose(|_| true);
+            world
+        });
+        let key = world
+            .servers
+            .get(from as usize)
+            .map_or(world.cluster.account.public(), |it| it.machine.key.public());
+        let host = if (to as usize) < SERVERS { Host::Server(to.into()) } else { Host::Client(0) };
+        let (now, from) = (world.clock(host), Peer { key, link: 0 });
+        match host {
+            Host::Server(server) => {
+                world.servers[server].node.as_mut().unwrap().handle_message(now, from, envelope)
+            }
+            Host::Client(client) => world.clients[client].core.handle_message(now, from, envelope),
+        }
+        world.flush(host);
+        world.run_for(millis(1));
+    });
+    true
+}
+
+fn disk_samples() -> Vec<Vec<u8>> {
+    PAST.rows.iter().zip(0..).map(|((.., row), number)| [&[number], &row[..]].concat()).collect()
+}
+
+/// Puts the bytes in the place of one row, starts the server, and lets it go over its store.
+fn disk(bytes: &[u8]) -> bool {
+    let Some((number, row)) = bytes.split_first() else { return false };
+    let (table, key, _) = &PAST.rows[*number as usize % PAST.rows.len()];
+    let (store, mut batch) = (Arc::new(PAST.server.1.clone()), Batch::default());
+    batch.write(*table, key, Some(row.to_vec().into()));
+    store.commit(&batch).unwrap();
+    let rng = rand::SeedableRng::seed_from_u64(0);
+    let Ok(mut node) = dbqs_node::Node::open(Duration::ZERO, PAST.server.0.clone(), store, rng)
+    else {
+        return false;
+    };
+    for now in (0..6).map(|tick| Duration::from_secs(400 * tick)) {
+        node.handle_tick(now);
+        node.poll_output(now);
+    }
+    node.deltas(dbqs_config::Epoch::FIRST)
+        .flatten()
+        .for_each(|delta| drop(dbqs_node::view::epoch(&delta, node.configuration())));
+    node.report().sync.damaged == 0
+}
+
+fn certificate_samples() -> Vec<Vec<u8>> {
+    let [first, second, ..] = PAST.configurations.as_slice() else { unreachable!() };
+    let deltas = follow::Message::Deltas(vec![first.snapshot(), second.delta_from(Some(first))]);
+    vec![codec::encode(&deltas), codec::encode(&follow::Message::pages(second, 0))]
+}
+
+/// Whatever verifies must be a configuration that the cluster really had.
+fn certificate(bytes: &[u8]) -> bool {
+    let (first, authority) = (&PAST.configurations[0], *PAST.configurations[0].authority());
+    let open = |delta: Delta| {
+        Configuration::from_snapshot(authority, delta.clone()).or_else(|_| first.apply(delta)).ok()
+    };
+    let opened: Vec<_> = match codec::decode_bounded(bytes) {
+        Ok(follow::Message::Deltas(deltas)) => {
+            deltas.into_iter().take(2).filter_map(open).collect()
+        }
+        Ok(follow::Message::Pages(pages)) => {
+            let Ok(mut download) = follow::Download::begin(authority, pages.certificate) else {
+                return false;
+            };
+            pages.pages.into_iter().for_each(|(page, path)| _ = download.add(page, &path));
+            download.finish().into_iter().collect()
+        }
+        _ => Vec::new(),
+    };
+    assert!(
+        opened
+            .iter()
+            .all(|it| PAST.configurations.iter().any(|real| real.snapshot() == it.snapshot()))
+    );
+    !opened.is_empty()
+}
+
+fn manifest_samples() -> Vec<Vec<u8>> {
+    let link =
+        |is_node| manifest::Link { content: Default::default(), length: 9, size: 1 << 20, is_node };
+    vec![manifest::encode(&[link(true), link(false), link(false)]).into()]
+}
+
+fn manifest(bytes: &[u8]) -> bool {
+    let Ok(links) = manifest::decode(bytes) else { return false };
+    assert_eq!(manifest::decode(&manifest::encode(&links)).unwrap(), links);
+    let mut tree = manifest::Builder::default();
+    links.iter().for_each(|link| tree.push(*link));
+    if let Some(size) = manifest::size(&links) {
+        assert_eq!(manifest::size(&tree.finish(1)), Some(size));
+    }
+    let name = dbqs_dht::object::Name {
+        account: test_key(1).public(),
+        bucket: "b".into(),
+        key: "k".into(),
+    };
+    matches!(
+        Commit::new(name, Default::default(), links, 0).poll_task(),
+        Some((_, Task::NextVersion(_)))
+    )
+}
+
+fn test_key(seed: u8) -> SecretKey {
+    SecretKey::from_seed(&[seed; 32])
+}
+
+fn profile_samples() -> Vec<Vec<u8>> {
+    let profile = Profile::render(
+        "sample",
+        &test_key(1).public(),
+        Some(&test_key(2)),
+        &["[::1]:7401".into()],
+    );
+    let utf16 = profile.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let node =
+        "name = \"n1\"\naddress = \"a.example.org:1\"\nhttp = \"127.0.0.1:2\"\nreserve_mib = 1\n";
+    let credentials =
+        dbqs_s3::Credentials { access_key: "a".into(), secret_key: "b".into() }.render();
+    vec![profile.into(), utf16, node.into(), credentials.into(), b"epoch_every = 1h 5m".into()]
+}
+
+/// All that people edit: profiles, `node.toml`, credentials and policy settings.
+fn profile(bytes: &[u8]) -> bool {
+    thread_local!(static FILE: tempfile::NamedTempFile = tempfile::NamedTempFile::new().unwrap());
+    FILE.with(|file| {
+        std::fs::write(file, bytes).unwrap();
+        // A profile may name another file, and this reads none but its own.
+        let names_a_file = dbqs_files::read_text(file.path())
+            .is_ok_and(|text| text.contains("key_file") || text.contains('\\'));
+        (!names_a_file && Profile::read(file.path()).is_ok())
+            | dbqs_files::read_toml::<dbqs_node::folder::Settings>(file.path()).is_ok()
+            | dbqs_s3::Credentials::read(file.path()).is_ok()
+            | Policy::default().set(&String::from_utf8_lossy(bytes)).is_ok()
+    })
+}
+
+fn token_samples() -> Vec<Vec<u8>> {
+    let (cluster, owner, reader) =
+        (dbqs_config::cluster_id(&test_key(1).public()), test_key(2), test_key(3).public());
+    let claim = ReadToken { owner: owner.public(), bucket: "shared".into(), reader };
+    let wrapped = EncryptionKey::for_bucket(&owner, "shared").wrap(
+        &claim.digest(&cluster),
+        &owner,
+        &reader,
+        [0; 24],
+    );
+    vec![codec::encode(&(Signed::new(claim, &cluster, &owner), wrapped.unwrap()))]
+}
+
+fn token(bytes: &[u8]) -> bool {
+    let open = |text: &str| internal::open_share(&test_key(1).public(), &test_key(3), text);
+    let digits: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    let opened =
+        open(&format!("dbqs-share-1:{digits}")).or_else(|_| open(&String::from_utf8_lossy(bytes)));
+    opened.is_ok_and(|bucket| (assert_eq!(bucket, "shared"), true).1)
+}
