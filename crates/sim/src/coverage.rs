@@ -1,16 +1,18 @@
 //! Tells from a message which rare path of a protocol has run.
 
 use dbqs_aggregator::Message as Freshness;
+use dbqs_config::{Epoch, Tip};
 use dbqs_crypto::codec;
+use dbqs_dht::object::ObjectKey;
 use dbqs_dht::{
     message::{Answer, Refusal},
-    sync::message::{Ground, Message as Sync, Question},
+    sync::message::{Message as Sync, Question},
 };
 use dbqs_membership::message::{Message as Membership, Statement};
 use dbqs_pbft::message::Message as Pbft;
 use dbqs_wire::Body;
 
-use crate::{Host, Packet};
+use crate::{Host, Packet, World};
 
 pub fn pbft_path(message: &Pbft) -> Option<&'static str> {
     Some(match message {
@@ -24,7 +26,17 @@ pub fn pbft_path(message: &Pbft) -> Option<&'static str> {
     })
 }
 
-pub fn path_of(packet: &Packet) -> Option<&'static str> {
+/// Whether a server that is not ready fetches from one that was not in the group before.
+fn syncs_from_new_group(world: &World, packet: &Packet, first: Epoch, key: &ObjectKey) -> bool {
+    let (Host::Server(asker), Host::Server(source)) = (packet.from, packet.to) else {
+        return false;
+    };
+    let before = world.configurations.get(&Tip { epoch: first.previous(), ..packet.envelope.tip });
+    before.is_some_and(|it| !it.ring().group(key.position()).has(world.id(source)))
+        && !world.node(asker).report().ready
+}
+
+pub fn path_of(world: &World, packet: &Packet) -> Option<&'static str> {
     Some(match &packet.envelope.body {
         Body::Request(_) if packet.is_write_back() => "write-back sent",
         Body::Reply(reply) => match reply.answer {
@@ -46,13 +58,13 @@ pub fn path_of(packet: &Packet) -> Option<&'static str> {
         {
             "overtaken sync"
         }
-        Body::Sync(Sync::Ask { question: Question::Fetch(_), .. }) => "fetch",
-        Body::Sync(Sync::Tell {
-            answer: dbqs_dht::sync::message::Answer::Listed { standing, .. },
-            ..
-        }) if !standing.contains(&Ground::Ready) && standing.contains(&Ground::Synced) => {
-            "sync from the new group"
+        Body::Sync(Sync::Ask { question: Question::Fetch(keys), first, .. }) => {
+            match syncs_from_new_group(world, packet, *first, keys.first()?) {
+                true => "sync from the new group",
+                false => "fetch",
+            }
         }
+
         Body::Membership(encoded) => match codec::decode(&encoded.bytes).ok()? {
             Membership::Pbft(message) => return pbft_path(&message),
             Membership::Points(points) if !points.is_empty() => "share recovery",

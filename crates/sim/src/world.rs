@@ -430,7 +430,7 @@ impl World {
             .update(&frame);
         let envelope = Envelope::decode(&frame).unwrap();
         let mut packet = Packet { from, to, is_reply: transmit.to.link != 0, envelope };
-        if let Some(path) = crate::coverage::path_of(&packet) {
+        if let Some(path) = crate::coverage::path_of(self, &packet) {
             self.count(path);
         }
         if self.filter.as_mut().is_none_or(|filter| filter(&mut packet)) {

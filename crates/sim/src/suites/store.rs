@@ -2,8 +2,10 @@
 //! changes under them.
 
 use dbqs_config::{Range, ServerId, State, request::Change};
-use dbqs_crypto::Rng;
+use dbqs_crypto::{Rng, codec};
 use dbqs_dht::client::Done;
+use dbqs_membership::message::Message as Membership;
+use dbqs_wire::Body;
 use rand::{
     Rng as _, SeedableRng,
     seq::{IteratorRandom, SliceRandom},
@@ -166,6 +168,20 @@ fn operate(world: &mut World, adversary: Adversary, zones: usize, rng: &mut Rng)
     world.request(change);
 }
 
+/// Loses every row for longer than three attempts take.
+fn obstruct_a_move(world: &mut World) {
+    world.lose(|packet| match &packet.envelope.body {
+        Body::Membership(encoded) => {
+            matches!(codec::decode(&encoded.bytes), Ok(Membership::Row { .. }))
+        }
+        _ => false,
+    });
+    world.request(Change::Set(vec!["move_every=1".into()]));
+    _ = world.run_until(millis(70_000), |world| world.newest().service().move_deferred);
+    world.filter = None;
+    world.request(Change::Set(vec!["move_every=0".into()]));
+}
+
 fn switch_off_released(world: &mut World) {
     let released = |it: &usize| {
         world.state(*it) == Some(State::Removed) && world.node(*it).report().can_switch_off
@@ -247,6 +263,9 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
         switch_off_released(&mut world);
     }
     mishaps.heal(&mut world);
+    if rng.gen_bool(0.03) {
+        obstruct_a_move(&mut world);
+    }
     workload.run_for(&mut world, millis(LEASE_MS));
     world.await_no(World::unrest)?;
     workload.demand_progress(&mut world)?;

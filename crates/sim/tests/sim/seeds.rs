@@ -22,7 +22,12 @@ fn pbft_suite_agrees_and_progresses_on_500_seeds() {
 
 #[test]
 fn store_suite_keeps_every_promise_on_200_seeds() {
-    assert_eq!(run_seeds(0..200, store::run).violations, []);
+    let summary = run_seeds(0..200, store::run);
+    assert_eq!(summary.violations, []);
+    let missed = store::RARE_PATHS
+        .iter()
+        .filter(|path| summary.coverage.get(*path).is_none_or(|count| *count == 0));
+    assert_eq!(missed.collect::<Vec<_>>(), [&""; 0]);
 }
 
 #[test]
