@@ -1,3 +1,4 @@
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use dbqs_crypto::{PublicKey, SecretKey};
@@ -36,6 +37,8 @@ pub(crate) struct Shared {
     pub driver: driver::Handle,
     pub shares: Shares,
     in_flight: Semaphore,
+    /// About the longest value of late. The next read is taken to be as long.
+    read_bytes: AtomicUsize,
 }
 
 /// Options for opening a [`Client`].
@@ -76,7 +79,15 @@ impl ClientBuilder {
         let shares = Shares::load(path, &profile, &driver)?;
         let Profile { key, seeds, .. } = profile;
         let in_flight = Semaphore::new(BYTES_IN_FLIGHT);
-        let shared = Shared { account: key.public(), key, seeds, driver, shares, in_flight };
+        let shared = Shared {
+            account: key.public(),
+            key,
+            seeds,
+            driver,
+            shares,
+            in_flight,
+            read_bytes: AtomicUsize::new(0),
+        };
         Ok(Client { shared: Arc::new(shared), timeout: self.timeout })
     }
 }
@@ -121,6 +132,7 @@ impl Client {
         let bytes = match &task {
             Task::Write { draft, .. } => draft.header().length as usize,
             Task::Fetch(_) => CHUNK_BYTES,
+            Task::Read { with_value: true, .. } => self.shared.read_bytes.load(Relaxed),
             _ => 0,
         };
         let started = dbqs_net::now();
@@ -157,10 +169,14 @@ impl Client {
 
     /// A tombstone reads as absent.
     pub(crate) async fn read(&self, task: Task) -> Result<Option<Box<Found>>> {
-        match self.run(task).await? {
-            Done::Read(found) => Ok(found.filter(|found| !found.header.is_tombstone())),
-            _ => Err(Error::Closed),
+        let Done::Read(found) = self.run(task).await? else { return Err(Error::Closed) };
+        if let Some(value) =
+            found.as_ref().filter(|it| it.header.chunk().is_none()).and_then(|it| it.value.as_ref())
+        {
+            let before = self.shared.read_bytes.load(Relaxed);
+            self.shared.read_bytes.store(value.len().max(before - before / 8), Relaxed);
         }
+        Ok(found.filter(|found| !found.header.is_tombstone()))
     }
 }
 

@@ -73,6 +73,8 @@ struct Driver {
     seeds: Vec<String>,
     waiting: HashMap<Ticket, oneshot::Sender<Outcome>>,
     last_ticket: u64,
+    /// Only then does anyone read the answers. A liar could make us keep gibibytes of them.
+    has_posted: bool,
     configuration: watch::Sender<Option<Arc<Configuration>>>,
     notices: broadcast::Sender<Notice>,
 }
@@ -89,6 +91,7 @@ pub fn spawn(profile: &Profile, remember_at: PathBuf) -> std::io::Result<Handle>
         seeds: profile.seeds.clone(),
         waiting: HashMap::new(),
         last_ticket: 0,
+        has_posted: false,
         configuration,
         notices: notices.clone(),
     };
@@ -134,7 +137,10 @@ impl Driver {
                         self.core.start(now(), Ticket(self.last_ticket), *task, timeout);
                     }
                     Input::AddToken(token) => self.core.add_token(*token),
-                    Input::Post(to, body) => self.core.post(to, *body),
+                    Input::Post(to, body) => {
+                        self.has_posted = true;
+                        self.core.post(to, *body);
+                    }
                     Input::Network(dbqs_net::Event::Connected { peer, again }) => {
                         self.core.handle_connected(now(), peer, again);
                     }
@@ -181,6 +187,7 @@ impl Driver {
                     Notice::Entered(configuration)
                 }
                 Event::Rejected => Notice::Rejected,
+                Event::Other(..) if !self.has_posted => continue,
                 Event::Other(from, envelope) => Notice::Message(from, envelope.into()),
             };
             self.notices.send(notice).ok();

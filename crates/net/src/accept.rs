@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use dbqs_config::Peer;
@@ -14,6 +14,8 @@ use tokio::time::{sleep, timeout};
 use crate::budget::{Allowance, Room};
 use crate::link::{Link, Queue};
 use crate::{Bundle, Handler, Standing, limits, tls};
+
+const NOT_LISTED: &str = "not in the configuration";
 
 /// Accepts connections until it is dropped.
 pub struct Listener(Endpoint);
@@ -42,17 +44,18 @@ struct Guests {
     queues: HashMap<Peer, Queue>,
     last_link: u64,
     /// An entry for each key that has ever been let in, so no more than the configuration has.
-    allowances: HashMap<PublicKey, Weak<Allowance>>,
+    /// They outlive connections, as the frames that count against them do.
+    allowances: HashMap<PublicKey, Arc<Allowance>>,
     strangers: VecDeque<Connection>,
     /// By source. `None` is for addresses that may be forged.
     handshakes: HashMap<Option<IpAddr>, usize>,
 }
 
-/// An IPv6 host has a whole /64 to choose from.
+/// An IPv6 site has a whole /48 to choose from.
 fn source_of(incoming: &Incoming) -> Option<IpAddr> {
     incoming.remote_address_validated().then(|| {
         match incoming.remote_address().ip().to_canonical() {
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 80 << 80).into(),
             address => address,
         }
     })
@@ -87,9 +90,12 @@ impl Door {
         tokio::spawn(async move {
             while let Some(incoming) = endpoint.accept().await {
                 let (source, handshakes) = (source_of(&incoming), &mut self.guests().handshakes);
-                if handshakes.get(&source) < Some(&limits::MAX_HANDSHAKES_PER_SOURCE)
-                    && handshakes.values().sum::<usize>() < limits::MAX_HANDSHAKES
-                {
+                let allowed = match handshakes.values().sum() {
+                    ..limits::CROWD_OF_HANDSHAKES => limits::MAX_HANDSHAKES_PER_SOURCE,
+                    limits::CROWD_OF_HANDSHAKES..limits::MAX_HANDSHAKES => 1,
+                    _ => 0,
+                };
+                if handshakes.get(&source).copied().unwrap_or(0) < allowed {
                     *handshakes.entry(source).or_default() += 1;
                     tokio::spawn(self.clone().accept(incoming, source));
                 } else if source.is_none() {
@@ -130,9 +136,13 @@ impl Door {
         };
         let seated = async {
             let seat = self.seat(&link).await;
-            if let Err(reason) = seat {
-                link.connection.close(1u32.into(), reason.as_bytes());
+            // The key may be revoked or removed. It gets a while to learn of that.
+            let mut checks_failed = 0;
+            while seat.is_ok() && checks_failed < 2 {
+                sleep(limits::STRANGER_LIFETIME).await;
+                checks_failed += usize::from(self.handler.standing(&key) == Standing::Stranger);
             }
+            link.connection.close(1u32.into(), seat.err().unwrap_or(NOT_LISTED).as_bytes());
             std::future::pending::<()>().await;
         };
         tokio::select! {
@@ -156,16 +166,16 @@ impl Door {
                     sleep(Duration::from_millis(20)).await;
                 }
             };
-            timeout(limits::STRANGER_LIFETIME, listed).await.or(Err("not in the configuration"))?;
+            timeout(limits::STRANGER_LIFETIME, listed).await.or(Err(NOT_LISTED))?;
         }
         let mut guests = self.guests();
         guests.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
-        let known = guests.allowances.entry(link.peer.key).or_default();
-        let allowance = known.upgrade().unwrap_or_else(|| match standing() {
-            Standing::Server => Allowance::new(&limits::EACH_SERVER, None),
-            _ => Allowance::new(&limits::EACH_ACCOUNT, Some(&self.accounts)),
-        });
-        *known = Arc::downgrade(&allowance);
+        let allowance =
+            guests.allowances.entry(link.peer.key).or_insert_with(|| match standing() {
+                Standing::Server => Allowance::new(&limits::EACH_SERVER, None),
+                _ => Allowance::new(&limits::EACH_ACCOUNT, Some(&self.accounts)),
+            });
+        let allowance = allowance.clone();
         let seat = allowance.connections.try_take(1).ok_or("too many connections")?;
         guests
             .queues

@@ -60,7 +60,9 @@ pub const WIDE_WINDOW_BYTES: u32 = 5 << 20;
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 pub const FRAME_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub const MAX_HANDSHAKES: usize = 256;
+pub const MAX_HANDSHAKES: usize = 1024;
+/// From this many on, each source gets only one, so that a few cannot take them all.
+pub const CROWD_OF_HANDSHAKES: usize = 256;
 /// For each source address that has proved itself, and for all the others together.
 pub const MAX_HANDSHAKES_PER_SOURCE: usize = 32;
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);

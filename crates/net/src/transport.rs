@@ -10,7 +10,7 @@ use dbqs_crypto::{PublicKey, SecretKey};
 use quinn::Connection;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep_until, timeout};
 use zeroize::Zeroizing;
 
 use crate::accept::Door;
@@ -69,8 +69,10 @@ struct Links {
     dialled: HashMap<Destination, Option<Queue>>,
     /// Those of `dialled` that someone has answered.
     answered: HashSet<Destination>,
-    /// By the key that answered.
-    reached: HashMap<PublicKey, Queue>,
+    /// By the key that answered, each with the address that led there.
+    reached: HashMap<PublicKey, Vec<(String, Queue)>>,
+    /// By address. They outlive connections, as the frames that count against them do.
+    allowances: HashMap<String, Arc<Allowance>>,
     closed: bool,
 }
 
@@ -102,14 +104,20 @@ impl Transport {
             return self.0.door.send(to, bundle);
         }
         let mut links = self.links();
-        if let Some(queue) = links.reached.get(&to.key) {
-            queue.push(to.key, bundle);
-        } else if let Some(address) = address {
+        let routes = links.reached.get(&to.key).map(Vec::as_slice).unwrap_or_default();
+        if let Some((_, queue)) = routes.iter().find(|(at, _)| Some(at.as_str()) == address) {
+            return queue.push(to.key, bundle);
+        }
+        // Whoever is at another address may be relaying, and can throttle what it relays. So that
+        // route serves only until the server's own address answers.
+        let detour = routes.first().map(|(_, queue)| queue.clone());
+        let direct = address.and_then(|address| {
             let mut destination = (address.to_owned(), None);
             destination.1 = links.answered.contains(&destination).then_some(to.key);
-            if let Some(queue) = self.queue_for(&mut links, destination) {
-                queue.push(to.key, bundle);
-            }
+            self.queue_for(&mut links, destination)
+        });
+        if let Some(queue) = detour.or(direct) {
+            queue.push(to.key, bundle);
         }
     }
 
@@ -145,11 +153,15 @@ impl Transport {
             Some(Some(queue)) => return Some(queue.clone()),
             before => before.is_some(),
         };
-        let (queue, backlog) = Queue::new(Allowance::new(&limits::EACH_DIALLED, None));
+        let allowance = links.allowances.entry(destination.0.clone());
+        let (queue, backlog) = Queue::new(
+            allowance.or_insert_with(|| Allowance::new(&limits::EACH_DIALLED, None)).clone(),
+        );
         links.dialled.insert(destination.clone(), Some(queue.clone()));
         let transport = self.clone();
         self.0.runtime.spawn(async move {
             let connected = transport.0.endpoints.connect(&destination.0).await;
+            let began = tokio::time::Instant::now();
             let key = connected.as_ref().ok().map(|(_, key)| *key);
             match connected {
                 Ok(connected) => transport.run(&destination, connected, backlog, again).await,
@@ -158,7 +170,7 @@ impl Transport {
                     drop(backlog);
                 }
             }
-            sleep(limits::REDIAL_PAUSE).await;
+            sleep_until(began + limits::REDIAL_PAUSE).await;
             transport.forget(&destination, key);
         });
         Some(queue)
@@ -177,7 +189,7 @@ impl Transport {
             if let Some(queue) = links.dialled.get(destination).cloned().flatten() {
                 allowance.get_or_init(|| queue.allowance.clone());
                 links.answered.insert(destination.clone());
-                links.reached.insert(key, queue);
+                links.reached.entry(key).or_default().push((destination.0.clone(), queue));
             }
         }
         let (peer, handler, strangers) =
@@ -193,9 +205,12 @@ impl Transport {
         links.answered.remove(destination);
         if let Some(queue) = links.dialled.get_mut(destination).and_then(Option::take)
             && let Some(key) = key
-            && links.reached.get(&key).is_some_and(|reached| reached.is_same(&queue))
+            && let Some(routes) = links.reached.get_mut(&key)
         {
-            links.reached.remove(&key);
+            routes.retain(|(_, other)| !other.is_same(&queue));
+            if routes.is_empty() {
+                links.reached.remove(&key);
+            }
         }
     }
 

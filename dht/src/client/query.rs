@@ -9,7 +9,7 @@ use dbqs_crypto::Invalid;
 use super::Found;
 use crate::{
     message::Answer,
-    object::{ObjectKey, Payload, SignedHeader, Stamp, VerifiedHeader, VerifiedObject},
+    object::{Class, ObjectKey, Payload, SignedHeader, Stamp, VerifiedHeader, VerifiedObject},
 };
 
 pub struct Query {
@@ -62,6 +62,13 @@ impl Query {
     pub fn add(&mut self, from: ServerId, answer: Answer) {
         let (signed, value) = match answer {
             Answer::Found { signed, value } => (signed, value),
+            // Unlike a record, a chunk can be collected after its header was shown.
+            Answer::Absent if self.key.class == Class::Chunk => {
+                self.first.retain(|member, _| *member != from);
+                self.unchecked.retain(|(member, ..)| *member != from);
+                self.shown.remove(&from);
+                return self.count(from, None, None);
+            }
             Answer::Absent => return self.count(from, None, None),
             _ => return self.forgers.push(from),
         };

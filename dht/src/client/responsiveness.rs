@@ -6,6 +6,8 @@ use dbqs_config::{ServerId, Time};
 pub const SMALL_VALUE_BYTES: u32 = 4096;
 /// For a small value, and for a large one.
 const SHORTEST_HEDGE: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
+/// Else a liar that always delivers at the last moment could push it past any time-out.
+const LONGEST_HEDGE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(4)];
 const SILENCE: Duration = Duration::from_millis(250);
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 
@@ -51,7 +53,8 @@ impl Responsiveness {
 
     /// Well above the usual, or on a slow link every value would be sent by every replica.
     pub fn hedge_after(&self, length: u32) -> Duration {
-        by_size(SHORTEST_HEDGE, length).max(by_size(self.usual, length) * 3)
+        (by_size(self.usual, length) * 3)
+            .clamp(by_size(SHORTEST_HEDGE, length), by_size(LONGEST_HEDGE, length))
     }
 
     /// Another replica had to deliver in this one's place.

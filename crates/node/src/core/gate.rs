@@ -17,7 +17,7 @@ pub struct Gate {
     behind_open: Vec<Transmit>,
     behind_syncing: Vec<Transmit>,
     free: Vec<Transmit>,
-    /// Taken in since the last sync ended.
+
     held_bytes: usize,
 }
 
@@ -29,7 +29,7 @@ impl Gate {
 
     pub fn handle_synced(&mut self) {
         self.free.append(&mut self.behind_syncing);
-        self.held_bytes = 0;
+        self.held_bytes = self.behind_open.iter().map(|it| it.envelope.body.rough_size()).sum();
     }
 
     pub fn poll(&mut self, disk: &mut Disk, new: Vec<Transmit>) -> Output {
