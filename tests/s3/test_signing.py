@@ -165,7 +165,9 @@ def test_presigned_url_does_what_it_says_and_no_more(endpoint, s3, bucket):
     )
 
 
-@pytest.mark.parametrize("query", ["encryption=", "renameObject=", "uploadId=1", "x-amz-copy-source=b"])
+@pytest.mark.parametrize(
+    "query", ["encryption=", "renameObject=", "uploadId=1", "x-amz-copy-source=b"]
+)
 def test_unknown_request_is_not_taken_for_a_put(endpoint, s3, bucket, query):
     s3.put_object(Bucket=bucket, Key="k", Body=b"value")
     assert Request(endpoint, "PUT", f"/{bucket}/k?{query}", sha256(b""), {}).send()[0] == 501
