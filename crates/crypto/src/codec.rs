@@ -21,7 +21,30 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 /// Appends the encoding of `value` to `prefix`.
 #[expect(clippy::expect_used, reason = "fails only for sequences of unknown length; we have none")]
 pub fn encode_after<T: Serialize + ?Sized>(prefix: Vec<u8>, value: &T) -> Vec<u8> {
-    postcard::to_extend(value, prefix).expect("every dbqs type encodes")
+    postcard::serialize_with_flavor(value, Append(prefix)).expect("every dbqs type encodes")
+}
+
+/// postcard's own appends through an iterator, a byte at a time unless it is fully optimised.
+struct Append(Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append {
+    type Output = Vec<u8>;
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<Vec<u8>> {
+        Ok(self.0)
+    }
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {

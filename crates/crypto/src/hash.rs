@@ -16,7 +16,8 @@ impl Hash {
 
     /// The hash of a value within a domain, which keeps values of different meaning apart.
     pub fn of<T: Serialize + ?Sized>(domain: &str, value: &T) -> Self {
-        Hasher::new(domain).update(&codec::encode_after(Vec::with_capacity(256), value)).finish()
+        let encoded = codec::encode_after(Vec::with_capacity(256), value);
+        Self(blake3::keyed_hash(&domain_key(domain), &encoded).into())
     }
 
     /// The first eight bytes, which order hashes as the whole does.
@@ -24,6 +25,16 @@ impl Hash {
         let [a, b, c, d, e, f, g, h, ..] = self.0;
         u64::from_be_bytes([a, b, c, d, e, f, g, h])
     }
+}
+
+/// A short domain is its own key, padded with zeros, which saves hashing it on every call.
+fn domain_key(domain: &str) -> [u8; 32] {
+    let mut key = [0; 32];
+    match key.get_mut(..domain.len()) {
+        Some(front) => front.copy_from_slice(domain.as_bytes()),
+        None => key = blake3::hash(domain.as_bytes()).into(),
+    }
+    key
 }
 
 impl fmt::Display for Hash {
@@ -52,7 +63,7 @@ pub struct Hasher(blake3::Hasher);
 
 impl Hasher {
     pub fn new(domain: &str) -> Self {
-        Self(blake3::Hasher::new_derive_key(domain))
+        Self(blake3::Hasher::new_keyed(&domain_key(domain)))
     }
 
     pub fn update(&mut self, bytes: &[u8]) -> &mut Self {

@@ -5,7 +5,9 @@ use rand::Rng as _;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Hash, Invalid, Rng, memo};
+use crate::{Hash, Invalid, Rng, memo::Memo};
+
+static VERIFIED: Memo<Result<(), Invalid>, 8192> = Memo::new();
 
 /// An ed25519 public key: the identity of a server, an account or the authority.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -23,12 +25,13 @@ pub struct BadHex;
 
 impl PublicKey {
     pub fn verify(&self, digest: &Hash, signature: &Signature) -> Result<(), Invalid> {
-        memo::check("ed25519", &[&self.0, &digest.0, &signature.0], || {
+        VERIFIED.get(&(self, digest, signature), || {
             // Only the strict check: the lenient ones accept signatures that this one rejects,
             // and replicas that disagree on a signature disagree on the data.
             let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
             VerifyingKey::from_bytes(&self.0)
-                .is_ok_and(|key| key.verify_strict(&digest.0, &signature).is_ok())
+                .and_then(|key| key.verify_strict(&digest.0, &signature))
+                .or(Err(Invalid))
         })
     }
 }
@@ -57,7 +60,7 @@ impl SecretKey {
     pub fn sign(&self, digest: &Hash) -> Signature {
         let signature = Signature(self.0.sign(&digest.0).to_bytes());
         // Our own votes come back to us in proofs, and need no check then.
-        memo::check("ed25519", &[&self.public().0, &digest.0, &signature.0], || true).ok();
+        VERIFIED.get(&(self.public(), digest, signature), || Ok(())).ok();
         signature
     }
 

@@ -1,34 +1,32 @@
-//! Remembers signatures that verified, so that one shared by a batch of writes is checked once.
+//! Remembers the results of costly functions of public values, so that a signature that is shared by
+//! a batch of writes, or sent again and again, is checked once.
 //!
-//! It changes how long a check takes, never its result.
+//! It changes how long a call takes, never its result.
 
 use std::sync::{Mutex, PoisonError};
 
-use crate::{Hash, Hasher, Invalid};
+use serde::Serialize;
 
-const SLOTS: usize = 8192;
+use crate::Hash;
 
-static VERIFIED: [Mutex<Option<Hash>>; SLOTS] = [const { Mutex::new(None) }; SLOTS];
+pub(crate) struct Memo<T, const SLOTS: usize>([Mutex<Option<(Hash, T)>>; SLOTS]);
 
-/// `inputs` must be all that `verify` depends on, each of a length that `scheme` fixes.
-pub(crate) fn check(
-    scheme: &str,
-    inputs: &[&[u8]],
-    verify: impl FnOnce() -> bool,
-) -> Result<(), Invalid> {
-    let mut hasher = Hasher::new(scheme);
-    for input in inputs {
-        hasher.update(input);
+impl<T: Copy, const SLOTS: usize> Memo<T, SLOTS> {
+    pub const fn new() -> Self {
+        Self([const { Mutex::new(None) }; SLOTS])
     }
-    let key = hasher.finish();
-    let slot = VERIFIED.get(key.prefix() as usize % SLOTS).ok_or(Invalid)?;
-    let lock = || slot.lock().unwrap_or_else(PoisonError::into_inner);
-    if *lock() == Some(key) {
-        return Ok(());
+
+    /// `inputs` must be all that `compute` depends on.
+    pub fn get(&self, inputs: &impl Serialize, compute: impl FnOnce() -> T) -> T {
+        let key = Hash::of("dbqs memo", inputs);
+        let Some(slot) = self.0.get(key.prefix() as usize % SLOTS) else { return compute() };
+        let lock = || slot.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = *lock();
+        if let Some((_, result)) = known.filter(|(other, _)| *other == key) {
+            return result;
+        }
+        let result = compute();
+        *lock() = Some((key, result));
+        result
     }
-    if !verify() {
-        return Err(Invalid);
-    }
-    *lock() = Some(key);
-    Ok(())
 }

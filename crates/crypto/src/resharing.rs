@@ -17,7 +17,7 @@ use zeroize::{ZeroizeOnDrop, Zeroizing};
 use crate::{
     Hash, Invalid, Rng,
     keys::derive,
-    memo,
+    memo::Memo,
     threshold::{Commitment, Point, Share, ThresholdKey, evaluate},
 };
 
@@ -128,9 +128,10 @@ impl Dealing {
     }
 
     fn check_points(&self) -> Result<(), Invalid> {
+        static CHECKED: Memo<Result<(), Invalid>, 256> = Memo::new();
         self.faults()?;
-        memo::check("dealing", &[&self.hash().0], || {
-            BivarCommitment::from_bytes(Point::join(&self.0)).is_ok()
+        CHECKED.get(self, || {
+            BivarCommitment::from_bytes(Point::join(&self.0)).map(drop).or(Err(Invalid))
         })
     }
 

@@ -12,7 +12,7 @@ use blsttc::{
 use serde::{Deserialize, Serialize};
 use zeroize::ZeroizeOnDrop;
 
-use crate::{Hash, Invalid, Rng, memo};
+use crate::{Hash, Invalid, Rng, memo::Memo};
 
 /// A compressed point of G1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,10 +76,11 @@ pub fn deal(faults: usize, members: usize, rng: &mut Rng) -> (Commitment, Vec<Sh
 
 impl ThresholdKey {
     pub fn verify(&self, digest: &Hash, signature: &ThresholdSignature) -> Result<(), Invalid> {
-        memo::check("bls", &[&self.0.0, &digest.0, &signature.0], || {
-            let key = blsttc::PublicKey::from_bytes(self.0.0);
-            let signature = blsttc::Signature::from_bytes(signature.0);
-            key.is_ok_and(|key| signature.is_ok_and(|signature| key.verify(&signature, digest.0)))
+        static VERIFIED: Memo<Result<(), Invalid>, 512> = Memo::new();
+        VERIFIED.get(&(self, digest, signature), || {
+            let key = blsttc::PublicKey::from_bytes(self.0.0).or(Err(Invalid))?;
+            let signature = blsttc::Signature::from_bytes(signature.0).or(Err(Invalid))?;
+            key.verify(&signature, digest.0).then_some(()).ok_or(Invalid)
         })
     }
 }
@@ -115,9 +116,12 @@ impl Commitment {
     }
 
     pub fn share_key(&self, index: usize) -> Result<ThresholdKey, Invalid> {
-        let coefficients =
-            self.0.iter().map(Point::parse_checked_earlier).collect::<Result<Vec<_>, _>>()?;
-        Ok(ThresholdKey(Point::of(&evaluate(&coefficients, index))))
+        static KEYS: Memo<Result<ThresholdKey, Invalid>, 256> = Memo::new();
+        KEYS.get(&(self, index), || {
+            let coefficients =
+                self.0.iter().map(Point::parse_checked_earlier).collect::<Result<Vec<_>, _>>()?;
+            Ok(ThresholdKey(Point::of(&evaluate(&coefficients, index))))
+        })
     }
 
     /// Combines the first `f + 1` signature shares, and checks the result: interpolation itself
@@ -127,14 +131,16 @@ impl Commitment {
         digest: &Hash,
         shares: impl IntoIterator<Item = (usize, ThresholdSignature)>,
     ) -> Result<ThresholdSignature, Invalid> {
-        let parsed = shares
-            .into_iter()
-            .take(self.0.len())
-            .map(|(index, share)| SignatureShare::from_bytes(share.0).map(|share| (index, share)))
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(|_| Invalid)?;
-        let combined = self.parse()?.combine_signatures(parsed).map_err(|_| Invalid)?;
-        let signature = ThresholdSignature(combined.to_bytes());
+        static COMBINED: Memo<Result<ThresholdSignature, Invalid>, 128> = Memo::new();
+        let shares: Vec<_> = shares.into_iter().take(self.0.len()).collect();
+        let signature = COMBINED.get(&(self, &shares), || {
+            let parse = |(index, share): &(usize, ThresholdSignature)| {
+                Ok((*index, SignatureShare::from_bytes(share.0).or(Err(Invalid))?))
+            };
+            let parsed = shares.iter().map(parse).collect::<Result<Vec<_>, Invalid>>()?;
+            let combined = self.parse()?.combine_signatures(parsed).or(Err(Invalid))?;
+            Ok(ThresholdSignature(combined.to_bytes()))
+        })?;
         self.cluster_key()?.verify(digest, &signature)?;
         Ok(signature)
     }
