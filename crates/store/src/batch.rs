@@ -12,10 +12,11 @@ pub enum Table {
     Epochs,
     /// The PBFT log of the current epoch.
     Log,
+    /// A row for each object, in ring order.
     Headers,
     /// Read by key only, never scanned.
     Values,
-    /// Records in the order of their names.
+    /// Records' signed headers, in the order of their names.
     Names,
     /// Chunks in the order of their records.
     Chunks,

@@ -1,42 +1,37 @@
 //! The store on a real disk: fjall, with large values and secrets in files beside it.
 
 mod secrets;
+mod tables;
 mod value_files;
 mod witness;
 
 use std::{
-    collections::BTreeMap,
     fs::File,
     io,
     path::Path,
     sync::{Mutex, PoisonError},
-    thread::JoinHandle,
 };
 
 use bytes::Bytes;
 use dbqs_crypto::codec;
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use fjall::PersistMode;
 use zeroize::Zeroizing;
 
 use self::{
     secrets::SecretFiles,
+    tables::{Tables, Upkeep},
     value_files::{Journal, Slot, ValueFiles},
     witness::Witness,
 };
 use crate::{Batch, Scan, Store, StoreError, Table};
 
-const CACHE_BYTES: u64 = 64 << 20;
-const MEMTABLE_BYTES: u64 = 16 << 20;
-const JOURNAL_BYTES: u64 = 128 << 20;
 const JOURNAL_KEY: &[u8] = b"journal";
 
 pub struct FjallStore {
-    database: Database,
-    keyspaces: BTreeMap<Table, Keyspace>,
+    tables: Tables,
     files: ValueFiles,
-    last_commit: Mutex<(Journal, Witness)>,
+    last_commit: Mutex<(Journal, Witness, Upkeep)>,
     secrets: SecretFiles,
-    compaction: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl From<io::Error> for StoreError {
@@ -59,20 +54,6 @@ fn sync_folder(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
-fn keyspace_name(table: Table) -> &'static str {
-    match table {
-        Table::Meta => "meta",
-        Table::Counters => "counters",
-        Table::Epochs => "epochs",
-        Table::Log => "log",
-        Table::Headers => "headers",
-        Table::Values => "values",
-        Table::Names => "names",
-        Table::Chunks => "chunks",
-        Table::Verdicts => "verdicts",
-    }
-}
-
 impl FjallStore {
     /// The folder within `data` that holds fjall's files.
     pub const TABLES: &str = "tables";
@@ -80,20 +61,11 @@ impl FjallStore {
     /// Opens or creates the store in `data`, with its secrets in `keys`, and finishes whatever a
     /// crash cut short.
     pub fn open(data: &Path, keys: &Path) -> Result<Self, StoreError> {
-        let database = Database::builder(data.join(Self::TABLES))
-            .cache_size(CACHE_BYTES)
-            .max_journaling_size(JOURNAL_BYTES)
-            .open()?;
-        let mut keyspaces = BTreeMap::new();
-        for table in Table::ALL {
-            let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
-            keyspaces.insert(table, database.keyspace(keyspace_name(table), options)?);
-        }
+        let tables = Tables::open(&data.join(Self::TABLES))?;
         // A killed process leaves writes that the system holds but has not synced. Recovery has
         // just made them readable.
-        database.persist(PersistMode::SyncAll)?;
-        let journal =
-            keyspaces.get(&Table::Counters).ok_or(StoreError::Damaged)?.get(JOURNAL_KEY)?;
+        tables.database.persist(PersistMode::SyncAll)?;
+        let journal = tables.get(Table::Counters)?.get(JOURNAL_KEY)?;
         let journal: Journal =
             journal.map(|it| codec::decode(&it)).transpose()?.unwrap_or_default();
         let witness =
@@ -101,44 +73,21 @@ impl FjallStore {
         let files = ValueFiles::open(data.join("values"))?;
         sync_folder(data)?;
         files.recover(&journal)?;
-        let (last_commit, secrets) = (Mutex::new((journal, witness)), SecretFiles::open(keys)?);
-        Ok(Self { database, keyspaces, files, last_commit, secrets, compaction: Mutex::default() })
-    }
-
-    fn keyspace(&self, table: Table) -> Result<&Keyspace, StoreError> {
-        self.keyspaces.get(&table).ok_or(StoreError::Damaged)
-    }
-
-    /// Flushes and compacts the object tables in the background, after any earlier such work.
-    fn reclaim(&self) -> Result<(), StoreError> {
-        let mut running = self.compaction.lock().unwrap_or_else(PoisonError::into_inner);
-        let before = running.take();
-        let tables =
-            [self.keyspace(Table::Values)?.clone(), self.keyspace(Table::Headers)?.clone()];
-        *running = Some(std::thread::spawn(move || {
-            before.map(JoinHandle::join);
-            for table in tables {
-                if let Err(error) =
-                    table.rotate_memtable_and_wait().and_then(|()| table.major_compact())
-                {
-                    tracing::warn!(%error, "could not give back the space of removed objects");
-                }
-            }
-        }));
-        Ok(())
+        let last_commit = Mutex::new((journal, witness, Upkeep::default()));
+        Ok(Self { tables, files, last_commit, secrets: SecretFiles::open(keys)? })
     }
 }
 
 impl Drop for FjallStore {
     fn drop(&mut self) {
-        let (last, witness) = self.last_commit.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let (last, witness, _) = self.last_commit.get_mut().unwrap_or_else(PoisonError::into_inner);
         witness.write(last.commits).ok();
     }
 }
 
 impl Store for FjallStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let stored = self.keyspace(table)?.get(key)?.map(Bytes::from);
+        let stored = self.tables.get(table)?.get(key)?.map(Bytes::from);
         match stored {
             Some(slot) if table == Table::Values => self.files.read(Slot::decode(slot)?).map(Some),
             other => Ok(other),
@@ -148,7 +97,8 @@ impl Store for FjallStore {
     fn scan(&self, table: Table, start: &[u8]) -> Scan<'_> {
         // fjall panics on a longer one, and no key of ours comes near it.
         match self
-            .keyspace(table)
+            .tables
+            .get(table)
             .and_then(|it| u16::try_from(start.len()).map(|_| it).or(Err(StoreError::Damaged)))
         {
             Err(error) => Box::new(std::iter::once(Err(error))),
@@ -165,12 +115,12 @@ impl Store for FjallStore {
 
     fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
         let mut last_commit = self.last_commit.lock().unwrap_or_else(PoisonError::into_inner);
-        let (last, witness) = &mut *last_commit;
+        let (last, witness, upkeep) = &mut *last_commit;
         let mut journal =
             Journal { commits: last.commits + 1, next: last.next, doomed: Vec::new() };
-        let mut writes = self.database.batch().durability(Some(PersistMode::SyncData));
+        let mut writes = self.tables.database.batch().durability(Some(PersistMode::SyncData));
         for (table, entries) in &batch.tables {
-            let keyspace = self.keyspace(*table)?;
+            let keyspace = self.tables.get(*table)?;
             for (key, value) in entries {
                 let mut value = value.clone();
                 if *table == Table::Values {
@@ -188,7 +138,7 @@ impl Store for FjallStore {
             }
         }
         self.files.sync_folders(last.next..journal.next)?;
-        writes.insert(self.keyspace(Table::Counters)?, JOURNAL_KEY, codec::encode(&journal));
+        writes.insert(self.tables.get(Table::Counters)?, JOURNAL_KEY, codec::encode(&journal));
         writes.commit()?;
         self.files.delete(std::mem::take(&mut journal.doomed))?;
         witness.observe(journal.commits)?;
@@ -196,6 +146,6 @@ impl Store for FjallStore {
         for (name, secret) in &batch.secrets {
             self.secrets.replace(name, secret)?;
         }
-        if batch.reclaim { self.reclaim() } else { Ok(()) }
+        upkeep.after_commit(&self.tables, batch)
     }
 }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::sync_folder;
 use crate::StoreError;
 
-const SMALLEST_FILE_BYTES: usize = 64 << 10;
+pub const SMALLEST_FILE_BYTES: usize = 64 << 10;
 const FILES_PER_FOLDER: u64 = 4096;
 const INLINE: u8 = 0;
 const IN_FILE: u8 = 1;

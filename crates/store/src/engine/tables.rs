@@ -1,0 +1,100 @@
+//! fjall's keyspaces, and when they are flushed and compacted.
+
+use std::{collections::BTreeMap, path::Path, thread::JoinHandle};
+
+use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+
+use crate::{Batch, StoreError, Table};
+
+const CACHE_BYTES: u64 = 64 << 20;
+const JOURNAL_BYTES: u64 = 128 << 20;
+const MEMTABLE_BYTES: usize = 16 << 20;
+const MEMTABLE_BYTES_PER_ROW: usize = 128;
+
+pub struct Tables {
+    pub database: Database,
+    keyspaces: BTreeMap<Table, Keyspace>,
+}
+
+#[derive(Default)]
+pub struct Upkeep {
+    unflushed_bytes: BTreeMap<Table, usize>,
+    compaction: Option<JoinHandle<()>>,
+}
+
+fn keyspace_name(table: Table) -> &'static str {
+    match table {
+        Table::Meta => "meta",
+        Table::Counters => "counters",
+        Table::Epochs => "epochs",
+        Table::Log => "log",
+        Table::Headers => "headers",
+        Table::Values => "values",
+        Table::Names => "names",
+        Table::Chunks => "chunks",
+        Table::Verdicts => "verdicts",
+    }
+}
+
+impl Tables {
+    pub fn open(folder: &Path) -> Result<Self, StoreError> {
+        // With more workers, the first spins for as long as the others are compacting.
+        let database = Database::builder(folder)
+            .worker_threads(1)
+            .cache_size(CACHE_BYTES)
+            .max_journaling_size(JOURNAL_BYTES)
+            .open()?;
+        let mut keyspaces = BTreeMap::new();
+        for table in Table::ALL {
+            keyspaces.insert(
+                table,
+                database.keyspace(keyspace_name(table), KeyspaceCreateOptions::default)?,
+            );
+        }
+        Ok(Self { database, keyspaces })
+    }
+
+    pub fn get(&self, table: Table) -> Result<&Keyspace, StoreError> {
+        self.keyspaces.get(&table).ok_or(StoreError::Damaged)
+    }
+}
+
+impl Upkeep {
+    pub fn after_commit(&mut self, tables: &Tables, batch: &Batch) -> Result<(), StoreError> {
+        // fjall leaves this to its worker. While that compacts, memtables would grow without bound,
+        // and the requests to seal them would fill the queue that it must itself send to.
+        for (table, writes) in &batch.tables {
+            let unflushed = self.unflushed_bytes.entry(*table).or_default();
+            for (key, value) in writes {
+                let inline = value.as_ref().map(|it| it.len()).filter(|it| {
+                    *it < super::value_files::SMALLEST_FILE_BYTES || *table != Table::Values
+                });
+                *unflushed += MEMTABLE_BYTES_PER_ROW + key.len() + inline.unwrap_or(0);
+            }
+            if *unflushed >= MEMTABLE_BYTES {
+                *unflushed = 0;
+                tables.get(*table)?.rotate_memtable()?;
+            }
+        }
+        if batch.reclaim { self.reclaim(tables) } else { Ok(()) }
+    }
+
+    /// Flushes and compacts the object tables in the background, after any earlier such work.
+    fn reclaim(&mut self, tables: &Tables) -> Result<(), StoreError> {
+        let before = self.compaction.take();
+        let tables =
+            [Table::Values, Table::Headers, Table::Names].map(|it| tables.get(it).cloned());
+        let tables = tables.into_iter().collect::<Result<Vec<_>, _>>()?;
+        self.compaction = Some(std::thread::spawn(move || {
+            before.map(JoinHandle::join);
+            for table in tables {
+                if let Err(error) =
+                    table.rotate_memtable_and_wait().and_then(|()| table.major_compact())
+                {
+                    tracing::warn!(%error, "could not give back the space of removed objects");
+                }
+            }
+        }));
+        Ok(())
+    }
+}
