@@ -24,6 +24,17 @@ fn submit_to_all(world: &mut World, request: &Signed<Request>) {
     }
 }
 
+/// A draw can seat more than `f` of the liars together, which no protocol withstands.
+fn reform_surplus_liars(world: &mut World) {
+    let configuration = world.newest().clone();
+    let service = configuration.service();
+    for seats in configuration.head().committees.seats.iter().chain([&service.members]) {
+        let seated = seats.iter().map(|id| world.index_of(*id));
+        let liars: Vec<_> = seated.filter(|it| world.servers[*it].liar.is_some()).collect();
+        liars.iter().skip(service.faults()).for_each(|it| world.servers[*it].liar = None);
+    }
+}
+
 /// With `f` faulty members that are the first primaries, and `f` more in the committee.
 fn withstands(faults: usize, turn: impl Fn(&mut World, usize)) -> World {
     let faults_setting = format!("ms_faults={faults}");
@@ -37,6 +48,7 @@ fn withstands(faults: usize, turn: impl Fn(&mut World, usize)) -> World {
     let mut faulty = world.service()[1..=faults].to_vec();
     faulty.extend(committee[..faults].iter().map(|it| world.index_of(*it)));
     faulty.iter().for_each(|server| turn(&mut world, *server));
+    world.on_configuration = Some(reform_surplus_liars);
     world.run_for(4 * SECOND);
     let evictions: u64 =
         ["eviction", "eviction held back"].iter().filter_map(|it| world.coverage.get(it)).sum();
@@ -110,11 +122,11 @@ fn forged_view_changes_and_catch_up_change_nothing_and_name_their_sender() {
 
 #[test]
 fn lying_dealer_changes_nothing_and_is_named() {
-    assert!(
-        withstands_lies(&[Lie::BadDealing])
-            .iter()
-            .all(|world| suspected_of(world, Offence::BadDealing))
-    );
+    for mut world in withstands_lies(&[Lie::BadDealing]) {
+        // A bad row that went to another liar names nobody.
+        world.set(&["move_every=1", "epoch_every=500ms"]).unwrap();
+        world.expect("the dealer is named", |world| suspected_of(world, Offence::BadDealing));
+    }
 }
 
 #[test]
