@@ -127,7 +127,7 @@ impl Collector {
         let age = holdings.shelf.age(row.since);
         if is_collectable(cx, &holdings.shelf, &record, row.seal, age) {
             // The seal is the one of this very moment, since nothing else runs in between.
-            let Ok(held) = holdings.header(cx.disk, key) else { return true };
+            let Ok(held) = holdings.held(cx.disk, key) else { return true };
             if let Some(held) = &held {
                 if held.stamp.version != row.seal {
                     return true;

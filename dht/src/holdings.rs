@@ -6,9 +6,10 @@ use dbqs_config::{Configuration, Epoch, ServerId};
 use dbqs_store::{Disk, StoreError, Table};
 
 use crate::{
+    held::Held,
     ledger::Ledger,
     object::{Object, ObjectKey, Stamp},
-    shelf::{self, Held, Shelf},
+    shelf::{self, Shelf},
 };
 
 const LEDGER_KEY: &[u8] = b"ledger";
@@ -94,8 +95,8 @@ impl Holdings {
         })
     }
 
-    pub fn header(&mut self, disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, Unreadable> {
-        self.checked(key, shelf::header(disk, key))
+    pub fn held(&mut self, disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, Unreadable> {
+        self.checked(key, shelf::held(disk, key))
     }
 
     /// The object, if it is newer than `have`.
@@ -105,12 +106,7 @@ impl Holdings {
         key: &ObjectKey,
         have: Option<Stamp>,
     ) -> Result<Option<Object>, Unreadable> {
-        let Some(Held { signed, .. }) =
-            self.header(disk, key)?.filter(|held| Some(held.stamp) > have)
-        else {
-            return Ok(None);
-        };
-        let value = self.checked(key, shelf::value(disk, key, &signed.header))?;
-        Ok(Some(Object { signed, value }))
+        let newer = self.held(disk, key)?.filter(|held| Some(held.stamp) > have);
+        self.checked(key, newer.map(|held| shelf::object(disk, key, &held)).transpose())
     }
 }

@@ -9,6 +9,7 @@ pub mod binding;
 pub mod client;
 mod collection;
 mod context;
+mod held;
 mod holdings;
 pub mod jobs;
 mod ledger;
@@ -21,5 +22,6 @@ mod shelf;
 pub mod sync;
 
 pub use context::Context;
+pub use held::Held;
 pub use replica::Replica;
 pub use shelf::Stored;

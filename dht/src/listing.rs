@@ -3,14 +3,15 @@
 //! A record is listed by its path: its bucket, a slash and its key.
 
 use dbqs_config::{Epoch, RangeSet};
-use dbqs_crypto::{Hash, PublicKey};
+use dbqs_crypto::PublicKey;
 use dbqs_store::{Disk, Table};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     client::Page,
+    held::Named,
     holdings::{Holdings, Unreadable},
-    object::{Class, ObjectKey, Record, SignedHeader},
+    object::{Name, ObjectKey, Record, SignedHeader},
 };
 
 pub const MAX_HEADERS: u32 = 1000;
@@ -54,6 +55,12 @@ pub fn after(path: &str) -> Vec<u8> {
 /// The place after every path that begins so, since UTF-8 has no byte 0xff.
 pub fn after_all(prefix: &str) -> Vec<u8> {
     [prefix.as_bytes(), &[0xff]].concat()
+}
+
+fn object_key(index_key: &[u8]) -> Option<ObjectKey> {
+    let (account, path) = index_key.split_first_chunk()?;
+    let (bucket, key) = str::from_utf8(path).ok()?.split_once('/')?;
+    Some(Name { account: PublicKey(*account), bucket: bucket.into(), key: key.into() }.object_key())
 }
 
 pub(crate) fn index_key(account: &PublicKey, path: &[u8]) -> Vec<u8> {
@@ -111,7 +118,7 @@ impl Listing {
         let mut rows =
             disk.scan(Table::Names, &index_key(&self.account, &self.start).max(scope.clone()));
         let mut bytes = 0;
-        while let Some((_, id)) = rows
+        while let Some((name, row)) = rows
             .next()
             .transpose()
             .or(Err(Unreadable))?
@@ -120,19 +127,17 @@ impl Listing {
             if self.is_full(listed.headers.len(), bytes) {
                 return Ok(listed);
             }
-            let key = ObjectKey {
-                id: Hash(id.as_ref().try_into().or(Err(Unreadable))?),
-                class: Class::Record,
-            };
-            let Some(held) = holdings.header(disk, &key)? else { continue };
-            let live = held.signed.header.record().filter(|record| !record.tombstone).map(path);
+            let Named { signed, .. } = Named::decode(&name, &row).or_else(|damage| {
+                holdings.checked(&object_key(&name).ok_or(Unreadable)?, Err(damage))
+            })?;
+            let live = signed.header.record().filter(|record| !record.tombstone).map(path);
             if let Some(rolled_up) =
                 live.as_deref().and_then(|path| self.roll_up(path)).filter(|_| !self.exhaustive)
             {
                 rows = disk.scan(Table::Names, &index_key(&self.account, &after_all(rolled_up)));
             }
-            bytes += held.signed.header.size_bound();
-            listed.headers.push(held.signed);
+            bytes += signed.header.size_bound();
+            listed.headers.push(signed);
         }
         Ok(Listed { complete: true, ..listed })
     }

@@ -159,13 +159,11 @@ impl Replica {
     }
 
     fn read(&mut self, cx: &Context, key: &ObjectKey, value_up_to: u32) -> Result<Answer, Refusal> {
-        let Some(held) = self.holdings.header(cx.disk, key)? else { return Ok(Answer::Absent) };
-        let header = &held.signed.header;
-        let value = (header.length <= value_up_to).then(|| shelf::value(cx.disk, key, header));
-        Ok(Answer::Found {
-            value: self.holdings.checked(key, value.transpose())?,
-            signed: held.signed,
-        })
+        let Some(held) = self.holdings.held(cx.disk, key)? else { return Ok(Answer::Absent) };
+        let signed = self.holdings.checked(key, shelf::header(cx.disk, &held))?;
+        let value =
+            (held.length <= value_up_to).then(|| shelf::value(cx.disk, key, &signed.header));
+        Ok(Answer::Found { value: self.holdings.checked(key, value.transpose())?, signed })
     }
 
     fn write(
@@ -176,7 +174,7 @@ impl Replica {
     ) -> Result<Answer, Refusal> {
         let object = object.verify(cx.configuration.cluster()).or(Err(Refusal::Malformed))?;
         let (key, stamp) = (object.header().key(), object.header().stamp());
-        let held = self.holdings.header(cx.disk, &key)?;
+        let held = self.holdings.held(cx.disk, &key)?;
         if shelf::is_improved_by(cx.disk, held.as_ref(), &object) {
             match cx.disk.space {
                 _ if cx.disk.is_backlogged() => return Err(Refusal::Busy),
@@ -188,7 +186,8 @@ impl Replica {
             self.holdings.shelf.replace(cx.disk, held.as_ref(), &object, Duration::ZERO);
         }
         let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
-        Ok(Answer::Written { newer: newer.map(|held| held.signed) })
+        let newer = newer.map(|held| shelf::header(cx.disk, &held)).transpose();
+        Ok(Answer::Written { newer: self.holdings.checked(&key, newer)? })
     }
 
     /// Acknowledged only while we hold the chunk: the writer's record will rely on that.
@@ -198,11 +197,11 @@ impl Replica {
             .ok()
             .filter(|header| header.chunk().is_some());
         let header = header.ok_or(Refusal::Malformed)?;
-        let held = self.holdings.header(cx.disk, &header.key())?;
+        let held = self.holdings.held(cx.disk, &header.key())?;
         let Some(held) = held.filter(|_| !self.holdings.damaged.contains(&header.key())) else {
             return Ok(Answer::Absent);
         };
-        if held.signed.header.length != header.length {
+        if held.length != header.length {
             return Err(Refusal::Malformed);
         }
         if held.stamp < header.stamp() {

@@ -1,17 +1,17 @@
-//! Objects on a disk: headers in one table, in ring order, and values in another.
+//! Objects on a disk: their [rows](crate::held), their values, and the index of chunks.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use dbqs_config::{Range, Time};
-use dbqs_crypto::{Hash, codec};
+use dbqs_crypto::Hash;
 use dbqs_store::{Disk, StoreError, Table};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    listing,
+    held::{Detail, Held, Named},
     object::{
-        Class, Header, Kind, ObjectKey, SignedHeader, Stamp, VerifiedHeader, VerifiedObject,
+        Chunk, Class, Header, Object, ObjectKey, SignedHeader, VerifiedHeader, VerifiedObject,
         Version,
     },
 };
@@ -27,13 +27,6 @@ pub struct Stored {
     /// Blobs, and the pieces of large values.
     pub chunks: u64,
     pub bytes: u64,
-}
-
-/// A row of the headers table. The stamp comes first, so that sync need not decode the rest.
-#[derive(Serialize, Deserialize)]
-pub struct Held {
-    pub stamp: Stamp,
-    pub signed: SignedHeader,
 }
 
 pub fn disk_key(key: &ObjectKey) -> [u8; 33] {
@@ -52,21 +45,22 @@ fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
     Ok(ObjectKey { id: Hash(*id), class })
 }
 
-/// Ends each row. It catches a row that has rotted or lies under the wrong key, and so spares the
-/// check of the signature.
-fn checksum(key: &ObjectKey, row: &[u8]) -> [u8; 8] {
-    xxhash_rust::xxh3::xxh3_64_with_seed(row, key.position()).to_be_bytes()
-}
-
-impl Held {
-    pub fn decode(key: &ObjectKey, row: &[u8]) -> Result<Self, StoreError> {
-        let intact = row.split_last_chunk().filter(|(row, sum)| checksum(key, row) == **sum);
-        Ok(codec::decode(intact.ok_or(StoreError::Damaged)?.0)?)
-    }
-}
-
-pub fn header(disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, StoreError> {
+pub fn held(disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, StoreError> {
     disk.get(Table::Headers, &disk_key(key))?.map(|row| Held::decode(key, &row)).transpose()
+}
+
+pub fn header(disk: &Disk, held: &Held) -> Result<SignedHeader, StoreError> {
+    if let Detail::Piece(signed) = &held.detail {
+        return Ok(signed.clone());
+    }
+    let name = held.name().ok_or(StoreError::Damaged)?;
+    let named = Named::decode(&name, &disk.get(Table::Names, &name)?.ok_or(StoreError::Damaged)?)?;
+    if named.stamp == held.stamp { Ok(named.signed) } else { Err(StoreError::Damaged) }
+}
+
+pub fn object(disk: &Disk, key: &ObjectKey, held: &Held) -> Result<Object, StoreError> {
+    let signed = header(disk, held)?;
+    Ok(Object { value: value(disk, key, &signed.header)?, signed })
 }
 
 /// The rows within a range, in order and not yet decoded.
@@ -100,12 +94,11 @@ pub fn visit(
     Ok(range.last())
 }
 
-/// Whether `object` is newer than what is held, or is the same and the held copy is damaged.
-pub fn is_improved_by(disk: &Disk, held: Option<&Held>, object: &VerifiedObject) -> bool {
-    let (key, stamp) = (object.header().key(), object.header().stamp());
+/// Whether `other` is newer than what is held, or is the same and the held copy is damaged.
+pub fn is_improved_by(disk: &Disk, held: Option<&Held>, other: &VerifiedObject) -> bool {
+    let (key, stamp) = (other.header().key(), other.header().stamp());
     held.is_none_or(|held| {
-        held.stamp < stamp
-            || (held.stamp == stamp && value(disk, &key, &held.signed.header).is_err())
+        held.stamp < stamp || (held.stamp == stamp && object(disk, &key, held).is_err())
     })
 }
 
@@ -158,8 +151,8 @@ impl Shelf {
     }
 
     /// How long ago the lease of a pending chunk began. Zero for any other object.
-    pub fn lease_age(&self, disk: &Disk, key: &ObjectKey, header: &Header) -> Duration {
-        let pending = header.chunk().filter(|chunk| chunk.seal.is_pending());
+    pub fn lease_age(&self, disk: &Disk, key: &ObjectKey, chunk: Option<&Chunk>) -> Duration {
+        let pending = chunk.filter(|chunk| chunk.seal.is_pending());
         let row = pending.and_then(|chunk| {
             disk.load::<ChunkRow>(Table::Chunks, &chunk_key(&chunk.record, key)).ok()?
         });
@@ -188,19 +181,14 @@ impl Shelf {
     pub fn remove(&mut self, disk: &mut Disk, key: &ObjectKey, old: Option<&Held>) {
         disk.remove(Table::Headers, &disk_key(key));
         disk.remove(Table::Values, &disk_key(key));
-        let old = old.map(|old| &old.signed.header);
-        match old.map(|header| (&header.account, &header.kind)) {
-            Some((account, Kind::Record(record))) => disk.remove(
-                Table::Names,
-                &listing::index_key(account, listing::path(record).as_bytes()),
-            ),
-            Some((_, Kind::Chunk(chunk))) => {
-                disk.remove(Table::Chunks, &chunk_key(&chunk.record, key))
-            }
-            _ => {}
+        if let Some(name) = old.and_then(Held::name) {
+            disk.remove(Table::Names, &name);
+        }
+        if let Some(chunk) = old.and_then(Held::chunk) {
+            disk.remove(Table::Chunks, &chunk_key(&chunk.record, key));
         }
         match old {
-            Some(old) => self.count(key.class, old, -1),
+            Some(old) => self.count(old, -1),
             None if key.class == Class::Record => {
                 self.stored.records = self.stored.records.saturating_sub(1)
             }
@@ -233,42 +221,35 @@ impl Shelf {
         header: &VerifiedHeader,
         age: Duration,
     ) {
-        let key = header.key();
-        let mut row =
-            codec::encode_after(Vec::with_capacity(640), &(header.stamp(), header.signed()));
-        row.extend(checksum(&key, &row));
-        disk.put(Table::Headers, &disk_key(&key), row.into());
-        match &header.kind {
-            Kind::Record(record) if old.is_none() => {
-                let name = listing::index_key(&header.account, listing::path(record).as_bytes());
-                disk.put(Table::Names, &name, Bytes::copy_from_slice(&key.id.0));
-            }
-            Kind::Chunk(chunk) if old.is_none_or(|old| old.stamp != header.stamp()) => {
-                let since =
-                    self.uptime.saturating_sub(age.as_millis().try_into().unwrap_or(i64::MAX));
-                disk.save(
-                    Table::Chunks,
-                    &chunk_key(&chunk.record, &key),
-                    &ChunkRow { seal: chunk.seal, since },
-                );
-            }
-            _ => {}
+        let (key, held) = (header.key(), Held::of(header));
+        disk.put(Table::Headers, &disk_key(&key), held.encode(&key));
+        if let Some(name) = held.name() {
+            disk.put(Table::Names, &name, Named::encode(&name, header));
+        }
+        if let Some(chunk) = held.chunk().filter(|_| old.is_none_or(|old| old.stamp != held.stamp))
+        {
+            let since = self.uptime.saturating_sub(age.as_millis().try_into().unwrap_or(i64::MAX));
+            disk.save(
+                Table::Chunks,
+                &chunk_key(&chunk.record, &key),
+                &ChunkRow { seal: chunk.seal, since },
+            );
         }
         if let Some(old) = old {
-            self.count(key.class, &old.signed.header, -1);
+            self.count(old, -1);
         }
-        self.count(key.class, header, 1);
+        self.count(&held, 1);
         self.save_counters(disk);
     }
 
-    fn count(&mut self, class: Class, header: &Header, sign: i64) {
+    fn count(&mut self, held: &Held, sign: i64) {
         let stored = &mut self.stored;
-        let counter = match class {
-            Class::Record if header.is_tombstone() => &mut stored.tombstones,
-            Class::Record => &mut stored.records,
-            Class::Blob | Class::Chunk => &mut stored.chunks,
+        let counter = match held.detail {
+            Detail::Record { tombstone: true, .. } => &mut stored.tombstones,
+            Detail::Record { .. } => &mut stored.records,
+            Detail::Piece(_) => &mut stored.chunks,
         };
         *counter = counter.saturating_add_signed(sign);
-        stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(header.length));
+        stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(held.length));
     }
 }

@@ -36,6 +36,7 @@ async fn objects(arguments: &Arguments, counts: [usize; 2], table: &mut Table) -
         ([Store::of(&clusters[0]).await?, Store::of(&clusters[1]).await?], counts[1] / 10);
     stores[0].fill(0..counts[0]).await?;
     stores[1].fill(0..few).await?;
+    await_rest(&clusters).await;
     let mut pages = [Vec::new(), Vec::new()];
     for (side, keys) in [(0, counts[0]), (1, few)].repeat(arguments.rounds()) {
         pages[side].push(page_ms(&clusters[side], keys).await?);
@@ -43,6 +44,7 @@ async fn objects(arguments: &Arguments, counts: [usize; 2], table: &mut Table) -
     table.compare("list_page", "ms", Better::Lower, pages);
 
     stores[1].fill(few..counts[1]).await?;
+    await_rest(&clusters).await;
     for (case, reads) in [("read_256", 1.0), ("write_256", 0.0)] {
         let mut samples = [Vec::new(), Vec::new()];
         for side in [0, 1].repeat(arguments.rounds()) {
@@ -82,6 +84,19 @@ async fn objects(arguments: &Arguments, counts: [usize; 2], table: &mut Table) -
     table.compare("sync_peak_memory", "MiB", Better::Lower, column(&joined, |it| it.0));
     table.compare("sync", "objects/s", Better::Higher, column(&joined, |it| it.1));
     Ok(())
+}
+
+/// Until the compaction that a bulk load leaves behind is over, or for two minutes.
+async fn await_rest(clusters: &[Cluster]) {
+    let servers = clusters.iter().flat_map(|it| it.running.values());
+    let cpu = || servers.clone().map(|it| usage::cpu(it.id())).sum::<Duration>();
+    for _ in 0..120 {
+        let before = cpu();
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if cpu() - before < Duration::from_millis(100) {
+            return;
+        }
+    }
 }
 
 /// The mean over pages from random places.

@@ -10,7 +10,7 @@ use crate::World;
 impl World {
     /// Flips one bit of some object's header or value.
     pub fn rot(&mut self, server: usize) {
-        let table = if self.rng.r#gen() { Table::Headers } else { Table::Values };
+        let table = [Table::Headers, Table::Names, Table::Values][self.rng.gen_range(0..3)];
         let store = self.servers[server].machine.store.clone();
         let Some(Ok((key, row))) = store.scan(table, &[]).choose(&mut self.rng) else { return };
         let (mut row, mut batch) = (row.to_vec(), Batch::default());

@@ -7,7 +7,7 @@ use dbqs_config::{
     request::{Change, Message, Refusal, Request},
 };
 use dbqs_crypto::{Signed, codec, forward::ForwardKey};
-use dbqs_dht::object::{Chunk, SignedHeader, Stamp};
+use dbqs_dht::object::{Chunk, Stamp};
 use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_node::FORWARD_KEY_SECRET;
 use dbqs_store::{Store, Table};
@@ -177,9 +177,8 @@ impl World {
         let members = self.correct_servers().filter(|it| self.state(*it) == Some(State::Active));
         members.flat_map(|server| {
             self.servers[server].machine.store.scan(Table::Headers, &[]).filter_map(move |row| {
-                let (_, signed): (Stamp, SignedHeader) =
-                    codec::decode_prefix(&row.unwrap().1).ok()?;
-                Some((server, signed.header.chunk()?.clone()))
+                let held: dbqs_dht::Held = codec::decode_prefix(&row.unwrap().1).ok()?;
+                Some((server, held.chunk()?.clone()))
             })
         })
     }

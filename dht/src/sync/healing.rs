@@ -96,8 +96,8 @@ impl Healing {
         if current && cx.configuration.ring().group(key.position()).has(source) {
             attempt.answered.add(source, ());
         }
-        // With its header intact we do know the version, and one copy of that will do.
-        let held = shelf::header(cx.disk, &key).ok().flatten();
+        // With its row intact we do know the version, and one copy of that will do.
+        let held = shelf::held(cx.disk, &key).ok().flatten();
         let restores = held.as_ref().is_some_and(|held| Some(held.stamp) <= stamp(&attempt.newest));
         let attempt = self.attempt.take_if(|attempt| restores || attempt.answered.reached())?;
         if !is_sound(cx, holdings, &key) {

@@ -54,7 +54,7 @@ pub fn is_settled(cx: &Context, holdings: &mut Holdings, entry: &Entry) -> bool 
             is_collectable(cx, &holdings.shelf, &record, entry.stamp.version, entry.age)
         })
         || holdings
-            .header(cx.disk, &entry.key)
+            .held(cx.disk, &entry.key)
             .is_ok_and(|held| held.is_some_and(|it| it.stamp >= entry.stamp))
 }
 
@@ -117,7 +117,7 @@ pub fn keep(
     {
         return true;
     }
-    let Ok(held) = holdings.header(cx.disk, &key) else { return false };
+    let Ok(held) = holdings.held(cx.disk, &key) else { return false };
     if shelf::is_improved_by(cx.disk, held.as_ref(), object) {
         // The range may have been released since we asked.
         if holdings.ledger.at(key.position()).is_none() {

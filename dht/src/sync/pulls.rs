@@ -59,7 +59,7 @@ impl Pull {
             holdings.mark_synced_ahead(self.key, self.first);
             return false;
         }
-        let Ok(held) = holdings.header(cx.disk, &self.key) else { return false };
+        let Ok(held) = holdings.held(cx.disk, &self.key) else { return false };
         let question = Question::Pull { key: self.key, have: held.map(|held| held.stamp) };
         let lacking = self
             .ways

@@ -12,9 +12,10 @@ use super::{
 };
 use crate::{
     Context,
+    held::Held,
     holdings::Holdings,
-    object::{Object, ObjectKey, SignedHeader},
-    shelf::{self, Held},
+    object::{Object, ObjectKey},
+    shelf,
 };
 
 /// Only an asker that names an epoch in which we were a member gets a meaningful answer. Any other
@@ -83,7 +84,7 @@ pub fn answer(
                 current: holdings.is_member(&key) && holdings.is_ready(&key, epoch),
                 age: object
                     .as_ref()
-                    .map(|it| holdings.shelf.lease_age(cx.disk, &key, &it.signed.header))
+                    .map(|it| holdings.shelf.lease_age(cx.disk, &key, it.signed.header.chunk()))
                     .unwrap_or_default(),
                 object,
             }
@@ -106,20 +107,14 @@ fn list(
     let (mut entries, mut whole) = (Vec::new(), true);
     let through = shelf::visit(cx.disk, range, ENTRIES_PER_PAGE, |key, row| {
         match holdings.checked(&key, Held::decode(&key, &row)) {
-            Ok(Held { stamp, signed: SignedHeader { header, .. } }) => {
-                let (record, age) = (
-                    header.chunk().map(|it| it.record),
-                    holdings.shelf.lease_age(cx.disk, &key, &header),
-                );
-                entries.push(Entry {
-                    key,
-                    stamp,
-                    account: header.account,
-                    length: header.length,
-                    record,
-                    age,
-                });
-            }
+            Ok(held) => entries.push(Entry {
+                key,
+                stamp: held.stamp,
+                account: held.account,
+                length: held.length,
+                record: held.chunk().map(|it| it.record),
+                age: holdings.shelf.lease_age(cx.disk, &key, held.chunk()),
+            }),
             Err(_) => whole = false,
         }
         Ok(())

@@ -4,11 +4,7 @@ use dbqs_config::{Range, Time};
 use rand::Rng as _;
 
 use super::intake;
-use crate::{
-    Context,
-    holdings::Holdings,
-    shelf::{self, Held},
-};
+use crate::{Context, held::Held, holdings::Holdings, shelf};
 
 const ROWS_SWEPT_PER_TICK: usize = 1024;
 const ROWS_SCRUBBED_PER_TICK: usize = 8;
@@ -82,12 +78,11 @@ impl Upkeep {
         let (mut bytes, mut given_up) = (0, Vec::new());
         let visited = shelf::visit(cx.disk, range, ROWS_SCRUBBED_PER_TICK, |key, row| {
             let checked = Held::decode(&key, &row).and_then(|held| {
-                if intake::is_given_up(cx.configuration, &key, &held.signed.header.account) {
+                if intake::is_given_up(cx.configuration, &key, &held.account) {
                     given_up.push((key, held));
                     return Ok(());
                 }
-                shelf::value(cx.disk, &key, &held.signed.header)
-                    .map(|value| bytes += value.len() as u64)
+                shelf::object(cx.disk, &key, &held).map(|_| bytes += u64::from(held.length))
             });
             holdings.checked(&key, checked).ok();
             Ok(())

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 
 use dbqs_dht::{client::Item, message::Answer};
 use dbqs_sim::{Host::Client, World, jobs::ListAll, liar::Lie};
+use dbqs_store::Table;
 use dbqs_wire::Body;
 use rand::{Rng, seq::SliceRandom};
 
-use crate::support::{SECOND, asks, cluster, fill, is_write, record};
+use crate::support::{SECOND, asks, cluster, fill, is_write, record, rot, row};
 
 fn list(world: &mut World, delimiter: Option<&str>, limit: u32) -> Vec<String> {
     let items = world.run_job(1, ListAll::new(world.listing(delimiter, limit))).unwrap();
@@ -117,4 +118,16 @@ fn liar_that_replays_a_deleted_folder_costs_no_page_for_each_key() {
     });
     assert_eq!(list(&mut world, Some("/"), 1000), [""; 0]);
     assert_eq!(pages.get(), 2);
+}
+
+#[test]
+fn damaged_name_fails_that_servers_page_and_is_healed() {
+    let mut world = cluster(4, &[]);
+    world.put(0, "k", "value").unwrap();
+    world.run_for(SECOND);
+    let sound = row(&world, 1, Table::Names, "k");
+    rot(&world, 1, Table::Names, "k");
+    world.lose(|packet| asks(packet, &[2]));
+    assert_eq!(list(&mut world, None, 10), ["k"]);
+    assert_eq!(row(&world, 1, Table::Names, "k"), sound);
 }

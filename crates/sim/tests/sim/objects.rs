@@ -156,7 +156,7 @@ fn write_keeps_its_version_across_epochs() {
 
 #[test]
 fn damaged_copy_is_an_error_and_never_absent() {
-    for table in [Table::Headers, Table::Values] {
+    for table in [Table::Headers, Table::Names, Table::Values] {
         let mut world = four_servers();
         world.lose(|packet| asks(packet, &[3]));
         world.put(0, "k", "value").unwrap();

@@ -66,7 +66,7 @@ fn repair_traffic_follows_the_difference_and_not_the_data() {
 
 #[test]
 fn scrub_finds_and_heals_a_damaged_copy_and_never_with_an_older_one() {
-    for table in [Table::Values, Table::Headers] {
+    for table in [Table::Headers, Table::Names, Table::Values] {
         let mut world = cluster(4, &["repair_every=1s"]);
         world.put(0, "k", "old").unwrap();
         world.lose(|packet| {

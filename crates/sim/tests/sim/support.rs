@@ -108,12 +108,17 @@ pub fn records(world: &World, server: usize) -> u64 {
     world.node(server).report().stored.records
 }
 
-pub fn disk_key(name: &Name) -> Vec<u8> {
-    [name.object_key().id.0.as_slice(), &[0]].concat()
+fn disk_key(table: Table, name: &Name) -> Vec<u8> {
+    match table {
+        Table::Names => {
+            [&name.account.0, format!("{}/{}", name.bucket, name.key).as_bytes()].concat()
+        }
+        _ => [name.object_key().id.0.as_slice(), &[0]].concat(),
+    }
 }
 
 pub fn row(world: &World, server: usize, table: Table, key: &str) -> Option<Bytes> {
-    world.servers[server].machine.store.get(table, &disk_key(&world.name(key))).unwrap()
+    world.servers[server].machine.store.get(table, &disk_key(table, &world.name(key))).unwrap()
 }
 
 /// Flips a bit in the middle of a stored row.
@@ -122,6 +127,6 @@ pub fn rot(world: &World, server: usize, table: Table, key: &str) {
     let middle = bytes.len() / 2;
     bytes[middle] ^= 1;
     let mut batch = Batch::default();
-    batch.write(table, &disk_key(&world.name(key)), Some(bytes.into()));
+    batch.write(table, &disk_key(table, &world.name(key)), Some(bytes.into()));
     world.servers[server].machine.store.commit(&batch).unwrap();
 }

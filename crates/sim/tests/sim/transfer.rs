@@ -220,7 +220,7 @@ fn sync_resumes_after_every_server_restarts_and_released_data_goes() {
     world.settle();
     assert!(kept >= 700 && world.node(new).report().sync.objects_fetched <= 3000 - kept + 300);
     assert_eq!(records(&world, new), 3000);
-    for table in [Table::Headers, Table::Values] {
+    for table in [Table::Headers, Table::Names, Table::Values] {
         assert_eq!(world.servers[0].machine.store.scan(table, &[]).count(), 0);
     }
 }
