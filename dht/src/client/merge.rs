@@ -13,7 +13,7 @@ use super::{Item, Page};
 use crate::{
     listing::{self, Listed, Listing},
     message::Target,
-    object::VerifiedHeader,
+    object::{SignedHeader, VerifiedHeader},
 };
 
 pub struct Merge {
@@ -22,6 +22,8 @@ pub struct Merge {
     pub has_news: bool,
     groups: Vec<(Range, Group)>,
     answers: BTreeMap<ServerId, Answer>,
+    /// The headers of answers, until [`Merge::check`] has put them there.
+    unchecked: BTreeMap<ServerId, BTreeMap<String, SignedHeader>>,
 }
 
 struct Answer {
@@ -40,19 +42,15 @@ impl Merge {
         let share = listing.limit as usize * resilience.group_size() / members.len().max(1);
         listing.limit = ((share + share / 4 + 2) as u32).min(listing::MAX_HEADERS);
         let groups = configuration.ring().groups_over(Range::ALL);
+        let (answers, unchecked) = Default::default();
         (
-            Self { listing, has_news: false, groups, answers: BTreeMap::new() },
+            Self { listing, has_news: false, groups, answers, unchecked },
             Group { members, resilience },
         )
     }
 
     /// Says whether the server is ready for all its ranges. If not, it is worth asking again.
-    pub fn add(
-        &mut self,
-        configuration: &Configuration,
-        from: ServerId,
-        listed: Listed,
-    ) -> Result<bool, Invalid> {
+    pub fn add(&mut self, from: ServerId, listed: Listed) -> Result<bool, Invalid> {
         let Listed { headers: shown, complete, ready } = listed;
         let bytes = shown.iter().map(|signed| signed.header.size_bound()).sum();
         if shown.len() > self.listing.limit as usize
@@ -66,15 +64,60 @@ impl Merge {
             let belongs = signed.header.account == self.listing.account
                 && path.starts_with(&self.listing.prefix)
                 && path.as_bytes() >= self.listing.start.as_slice();
-            if !belongs || headers.insert(path, signed.verify(configuration.cluster())?).is_some() {
+            if !belongs || headers.insert(path, signed).is_some() {
                 return Err(Invalid);
             }
         }
         let whole =
             self.groups.iter().all(|(range, group)| !group.has(from) || ready.covers(*range));
-        self.answers.insert(from, Answer { headers, complete, ready });
+        self.answers.insert(from, Answer { headers: BTreeMap::new(), complete, ready });
+        self.unchecked.insert(from, headers);
         self.has_news = true;
         Ok(whole)
+    }
+
+    /// Drops the answers that hold a forged header, and gives their senders. It waits until there are
+    /// enough for a page, as most headers then need no check of their signature.
+    pub fn check(&mut self, configuration: &Configuration) -> Vec<ServerId> {
+        let mut forgers = Vec::new();
+        if self.unchecked.is_empty() || !self.is_covered(|_| true) {
+            return forgers;
+        }
+        while let Some((from, headers)) = self.unchecked.pop_first() {
+            let checked = headers.into_iter().map(|(path, signed)| {
+                self.check_header(configuration, from, &path, signed).map(|header| (path, header))
+            });
+            match (checked.collect::<Result<_, _>>(), self.answers.get_mut(&from)) {
+                (Ok(headers), Some(answer)) => answer.headers = headers,
+                _ => forgers.extend(self.answers.remove(&from).map(|_| from)),
+            }
+        }
+        forgers
+    }
+
+    fn check_header(
+        &self,
+        configuration: &Configuration,
+        from: ServerId,
+        path: &str,
+        signed: SignedHeader,
+    ) -> Result<VerifiedHeader, Invalid> {
+        let key = signed.header.object_key();
+        let group = configuration.ring().group(key.position());
+        let mut checked =
+            group.members.iter().filter_map(|it| self.answers.get(it)?.headers.get(path));
+        if let Some(known) = checked.find(|it| *it.signed() == signed) {
+            return Ok(known.clone());
+        }
+        // Only within its group is the number of liars bounded.
+        let shows = |member: &&ServerId| {
+            **member == from
+                || self.unchecked.get(member).and_then(|it| it.get(path)) == Some(&signed)
+        };
+        match group.members.iter().filter(shows).count() >= group.resilience.one_correct() {
+            true => Ok(signed.vouched_for(key)),
+            false => signed.verify(configuration.cluster()),
+        }
     }
 
     fn is_covered(&self, counts: impl Fn(&ServerId) -> bool) -> bool {
@@ -120,7 +163,7 @@ impl Merge {
         }
     }
 
-    /// `None` while some range lacks a quorum of answers.
+    /// `None` while some range lacks a quorum of answers. Call [`Merge::check`] first.
     pub fn page(&self, configuration: &Configuration) -> Option<Page> {
         if !self.is_covered(|_| true) {
             return None;

@@ -215,13 +215,11 @@ impl Operation {
                 }
                 Err(Shortfall::Forged)
             }
-            (Answer::Listed(listed), Phase::List(merge), _) => {
-                match merge.add(cx.configuration, from, listed) {
-                    Ok(true) => Ok(()),
-                    Ok(false) => Err(Shortfall::Refused(Refusal::NotReady)),
-                    Err(_) => Err(Shortfall::Forged),
-                }
-            }
+            (Answer::Listed(listed), Phase::List(merge), _) => match merge.add(from, listed) {
+                Ok(true) => Ok(()),
+                Ok(false) => Err(Shortfall::Refused(Refusal::NotReady)),
+                Err(_) => Err(Shortfall::Forged),
+            },
             (answer, Phase::Read(reading), _) => {
                 reading.query.add(from, answer);
                 Ok(())
@@ -261,6 +259,12 @@ impl Operation {
                 });
             }
             for forger in reading.query.forgers.drain(..) {
+                round.forged(cx.now, forger);
+                responsiveness.caught_forging(forger);
+            }
+        }
+        if let Some((round, Phase::List(merge))) = &mut self.round {
+            for forger in merge.check(cx.configuration) {
                 round.forged(cx.now, forger);
                 responsiveness.caught_forging(forger);
             }
