@@ -34,9 +34,14 @@ pub struct Workload {
 
 enum Activity {
     RestingUntil(Time),
-    Running { ticket: Ticket, writes_solo: bool },
+    Running {
+        ticket: Ticket,
+        writes_solo: bool,
+    },
     Uploading(Runner<Upload>),
     Downloading(Runner<Download>),
+    /// The record has been asked for, and the chunks will not be before then.
+    Dawdling(Time, Runner<Download>),
     Listing(Runner<ListAll>),
 }
 
@@ -71,6 +76,17 @@ impl Workload {
             Activity::RestingUntil(until) => {
                 if *until <= world.now() {
                     self.clients[client] = self.begin(world, client);
+                }
+                return None;
+            }
+            Activity::Dawdling(until, _) => {
+                if *until <= world.now()
+                    && let Activity::Dawdling(_, runner) = std::mem::replace(
+                        &mut self.clients[client],
+                        Activity::RestingUntil(Time::ZERO),
+                    )
+                {
+                    self.clients[client] = Activity::Downloading(runner);
                 }
                 return None;
             }
@@ -121,7 +137,11 @@ impl Workload {
                 Activity::Uploading(Runner::new(world, client, timeout, upload))
             }
             2 | 3 => {
-                Activity::Downloading(Runner::new(world, client, timeout, Download::new(name)))
+                let mut runner = Runner::new(world, client, timeout, Download::new(name));
+                match runner.poll(world).is_none() && world.rng.gen_bool(0.3) {
+                    true => Activity::Dawdling(world.now() + millis(1000), runner),
+                    false => Activity::Downloading(runner),
+                }
             }
             _ => {
                 let limit = world.rng.gen_range(1..8);

@@ -106,7 +106,8 @@ impl Schemer {
         }
         if let Some(real) = self.attempt.take().filter(|_| lies.contains(&Lie::BadDealing)) {
             // To make the candidates erase the rows of the attempt that is under way.
-            let invite = opaque(&Message::Invite(Attempt { number: real.number + 1, ..real }));
+            let invite =
+                opaque(&Message::Invite(Attempt { number: real.number.wrapping_add(1), ..real }));
             configuration
                 .members()
                 .for_each(|(_, server)| out.post(Peer::server(server.key), invite.clone()));
