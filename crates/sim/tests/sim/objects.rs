@@ -101,8 +101,13 @@ fn read_waits_for_a_newer_value_rather_than_count_its_header_as_old() {
     world.put(0, "k", large(1)).unwrap();
     world.lose(|packet| asks(packet, &[3]));
     world.put(0, "k", large(2)).unwrap();
-    // Of the three that answer, only server 1 shows the newer version.
-    world.lose(|packet| asks(packet, &[2]) || packet.is_write_back() && asks(packet, &[3]));
+    // Of the three that answer, only server 1 shows the newer version, and its value is lost.
+    let has_value = |packet: &Packet| matches!(&packet.envelope.body, Body::Reply(it) if matches!(it.answer, Answer::Found { value: Some(_), .. }));
+    world.lose(move |packet| {
+        asks(packet, &[2])
+            || sync(packet).is_some()
+            || (packet.from == Server(1) && has_value(packet))
+    });
     for _ in 0..8 {
         assert_ne!(world.get(1, "k").ok(), Some(Some(large(1))));
     }

@@ -153,7 +153,14 @@ fn acknowledgements_from_before_a_servers_return_release_nothing() {
     world.lose(move |it| ignores_probes(it) || sync(it).is_some());
     world.expect("it has left again", |world| world.node(0).report().sync.ranges_to_release > 0);
     late.take().into_iter().filter(is_for_0).for_each(|packet| world.deliver(packet));
-    world.run_for(2 * SECOND);
+    // The others answer it again, but are synced only for the groups before its return.
+    let among_others = |it: &Packet| ![it.from, it.to].contains(&Server(0));
+    let syncs_from_0 =
+        |it: &Packet| it.to == Server(0) && matches!(sync(it), Some(Message::Ask { .. }));
+    world.lose(move |it| {
+        ignores_probes(it) || syncs_from_0(it) || (sync(it).is_some() && among_others(it))
+    });
+    world.run_for(10 * SECOND);
     assert_eq!(records(&world, 0), held);
     world.filter = None;
     world.settle();
