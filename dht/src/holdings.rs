@@ -1,8 +1,8 @@
 //! All that a server holds: its objects, its ledger, and what it knows about single objects.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use dbqs_config::{Configuration, Epoch, ServerId};
+use dbqs_config::{Configuration, Epoch, ServerId, Tip};
 use dbqs_store::{Disk, StoreError, Table};
 
 use crate::{
@@ -24,8 +24,11 @@ pub struct Holdings {
     pub me: ServerId,
     pub shelf: Shelf,
     pub ledger: Ledger,
-    /// Waiting to be replaced by a good copy. Scrub finds again any that do not fit.
-    pub damaged: BTreeSet<ObjectKey>,
+    /// Waiting to be replaced by a good copy, each with the epoch in which healing first saw it.
+    /// No client gets an answer for them. Scrub finds again any that do not fit.
+    pub damaged: BTreeMap<ObjectKey, Option<Tip>>,
+    /// A scan has failed. Unlike damage to one row, that cannot be healed.
+    is_unscannable: bool,
     /// Objects that were synced before the rest of their range, and for which group. Forgetting
     /// one only makes it unready again.
     synced_ahead: BTreeMap<ObjectKey, Epoch>,
@@ -46,7 +49,8 @@ impl Holdings {
             me,
             shelf: Shelf::open(disk)?,
             ledger,
-            damaged: BTreeSet::new(),
+            damaged: BTreeMap::new(),
+            is_unscannable: false,
             synced_ahead: BTreeMap::new(),
         })
     }
@@ -88,11 +92,24 @@ impl Holdings {
         read: Result<T, StoreError>,
     ) -> Result<T, Unreadable> {
         read.map_err(|error| {
-            if self.damaged.len() < MAX_DAMAGED && self.damaged.insert(*key) {
+            if self.damaged.len() < MAX_DAMAGED && !self.damaged.contains_key(key) {
+                self.damaged.insert(*key, None);
                 tracing::warn!(object = %key.id, %error, "cannot read a stored object; fetching it again");
             }
             Unreadable
         })
+    }
+
+    pub fn scan_failed(&mut self, error: &StoreError) -> Unreadable {
+        if !std::mem::replace(&mut self.is_unscannable, true) {
+            tracing::error!(%error, "cannot scan the stored objects; replace this server");
+        }
+        Unreadable
+    }
+
+    /// For a client, who must not rely on a version that healing may give up.
+    pub fn held_soundly(&mut self, disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, Unreadable> {
+        if self.damaged.contains_key(key) { Err(Unreadable) } else { self.held(disk, key) }
     }
 
     pub fn held(&mut self, disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, Unreadable> {

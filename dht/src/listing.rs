@@ -120,8 +120,7 @@ impl Listing {
         let mut bytes = 0;
         while let Some((name, row)) = rows
             .next()
-            .transpose()
-            .or(Err(Unreadable))?
+            .transpose().map_err(|error| holdings.scan_failed(&error))?
             .filter(|(name, _)| name.starts_with(&scope))
         {
             if self.is_full(listed.headers.len(), bytes) {

@@ -159,7 +159,7 @@ impl Replica {
     }
 
     fn read(&mut self, cx: &Context, key: &ObjectKey, value_up_to: u32) -> Result<Answer, Refusal> {
-        let Some(held) = self.holdings.held(cx.disk, key)? else { return Ok(Answer::Absent) };
+        let Some(held) = self.holdings.held_soundly(cx.disk, key)? else { return Ok(Answer::Absent) };
         let signed = self.holdings.checked(key, shelf::header(cx.disk, &held))?;
         let value =
             (held.length <= value_up_to).then(|| shelf::value(cx.disk, key, &signed.header));
@@ -184,6 +184,9 @@ impl Replica {
                 _ => return Err(Refusal::DiskFull),
             }
             self.holdings.shelf.replace(cx.disk, held.as_ref(), &object, Duration::ZERO);
+            self.holdings.damaged.remove(&key);
+        } else if self.holdings.damaged.contains_key(&key) {
+            return Err(Refusal::Unreadable);
         }
         let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
         let newer = newer.map(|held| shelf::header(cx.disk, &held)).transpose();
@@ -198,7 +201,7 @@ impl Replica {
             .filter(|header| header.chunk().is_some());
         let header = header.ok_or(Refusal::Malformed)?;
         let held = self.holdings.held(cx.disk, &header.key())?;
-        let Some(held) = held.filter(|_| !self.holdings.damaged.contains(&header.key())) else {
+        let Some(held) = held.filter(|_| !self.holdings.damaged.contains_key(&header.key())) else {
             return Ok(Answer::Absent);
         };
         if held.length != header.length {

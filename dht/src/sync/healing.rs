@@ -1,7 +1,8 @@
 //! Replaces a copy that cannot be read.
 //!
-//! We no longer know which version we acknowledged, so any one peer's copy could set us back. The
-//! newest among a quorum of the others is at least every version that was ever complete.
+//! Any copy of the version that we acknowledged will do. If nobody has one, or we no longer know
+//! the version, we take the newest among a quorum of the others. That may set us back, so it waits
+//! for the next epoch: only then can no write still complete on our acknowledgement.
 
 use std::time::Duration;
 
@@ -45,8 +46,9 @@ fn is_sound(cx: &Context, holdings: &mut Holdings, key: &ObjectKey) -> bool {
 impl Healing {
     pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
         self.attempt.take_if(|attempt| attempt.began + GIVE_UP_AFTER <= cx.now);
-        let damaged = &holdings.damaged;
-        let next = damaged.iter().find(|key| Some(**key) > self.last_tried).or(damaged.first());
+        holdings.damaged.values_mut().for_each(|since| _ = since.get_or_insert(cx.configuration.tip()));
+        let damaged = || holdings.damaged.keys();
+        let next = damaged().find(|key| Some(**key) > self.last_tried).or(damaged().next());
         let Some(key) = next.copied().filter(|_| self.attempt.is_none()) else { return };
         self.last_tried = Some(key);
         if is_sound(cx, holdings, &key) {
@@ -99,7 +101,8 @@ impl Healing {
         // With its row intact we do know the version, and one copy of that will do.
         let held = shelf::held(cx.disk, &key).ok().flatten();
         let restores = held.as_ref().is_some_and(|held| Some(held.stamp) <= stamp(&attempt.newest));
-        let attempt = self.attempt.take_if(|attempt| restores || attempt.answered.reached())?;
+        let may_go_back = matches!(holdings.damaged.get(&key), Some(Some(since)) if *since < tip);
+        let attempt = self.attempt.take_if(|it| restores || (may_go_back && it.answered.reached()))?;
         if !is_sound(cx, holdings, &key) {
             holdings.shelf.remove(cx.disk, &key, held.as_ref());
             attempt

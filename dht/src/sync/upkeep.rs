@@ -91,9 +91,7 @@ impl Upkeep {
         self.removed += given_up.len() as u64;
         match visited {
             Ok(through) => self.unscrubbed.extend(range.after(through)),
-            Err(error) => {
-                tracing::error!(%error, "cannot scan the stored objects; replace this server")
-            }
+            Err(error) => _ = holdings.scan_failed(&error),
         }
         *next = cx.now + Time::from_millis(bytes / SCRUB_BYTES_PER_MILLISECOND);
         if self.unscrubbed.is_empty() {

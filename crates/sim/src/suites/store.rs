@@ -82,11 +82,13 @@ fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
     } else {
         least + rng.gen_range(0..5)
     };
+    // Healing may have to wait for the next epoch.
+    let epoch_lengths = if adversary == Adversary::Rot { &[700, 3000][..] } else { &[700, 3000, 60_000] };
     let settings = vec![
         format!("byzantine={byzantine}"),
         format!("crash={crash}"),
         format!("ms_faults={faults}"),
-        format!("epoch_every={}ms", [700, 3000, 60_000].choose(rng).unwrap()),
+        format!("epoch_every={}ms", epoch_lengths.choose(rng).unwrap()),
         format!("epoch_min={}ms", [0, 100, 400].choose(rng).unwrap()),
         format!("move_every={}", [0, 0, 3, 1].choose(rng).unwrap()),
         format!("evict_after={}", rng.gen_range(4..16)),

@@ -10,7 +10,7 @@ use dbqs_dht::{
 use dbqs_sim::Host::Server;
 use dbqs_store::Table;
 
-use crate::support::{SECOND, asks, cluster, fill, record, records, rot, row, sync};
+use crate::support::{SECOND, asks, cluster, fill, hold, is_write, record, records, rot, row, sync};
 
 #[test]
 fn replica_that_fell_behind_catches_up_with_no_new_write() {
@@ -67,7 +67,7 @@ fn repair_traffic_follows_the_difference_and_not_the_data() {
 #[test]
 fn scrub_finds_and_heals_a_damaged_copy_and_never_with_an_older_one() {
     for table in [Table::Headers, Table::Names, Table::Values] {
-        let mut world = cluster(4, &["repair_every=1s"]);
+        let mut world = cluster(4, &["repair_every=1s", "epoch_every=10s"]);
         world.put(0, "k", "old").unwrap();
         world.lose(|packet| {
             asks(packet, &[0])
@@ -81,6 +81,31 @@ fn scrub_finds_and_heals_a_damaged_copy_and_never_with_an_older_one() {
         assert!(world.run_until(60 * SECOND, |world| row(world, 1, table, "k") != damaged));
         assert_eq!(row(&world, 1, table, "k"), sound);
         assert_eq!(records(&world, 1), 1);
+    }
+}
+
+#[test]
+fn healing_does_not_take_back_an_acknowledgement_that_a_write_may_yet_count() {
+    for table in [Table::Headers, Table::Values] {
+        let mut world = cluster(4, &[]);
+        world.put(0, "k", "old").unwrap();
+        world.run_for(SECOND / 10);
+        // The faulty server acknowledges the write, and forgets it.
+        let past = world.backups().swap_remove(3);
+        let late = hold(&mut world, |it| is_write(it) && asks(it, &[1, 2]));
+        let write = world.start(0, world.write_task("k", "new", None), 60 * SECOND);
+        world.run_for(SECOND / 10);
+        world.roll_back(3, &past);
+        rot(&world, 0, table, "k");
+        world.start(1, world.read_task("k"), SECOND / 10);
+        world.run_for(SECOND / 2);
+
+        late.take().into_iter().filter(|it| it.to == Server(1)).for_each(|it| world.deliver(it));
+        world.finish(write).unwrap();
+        world.lose(|it| asks(it, &[1]) || sync(it).is_some());
+        assert!(!matches!(world.get(1, "k"), Ok(Some(value)) if value == "old"));
+        world.filter = None;
+        assert_eq!(world.get(1, "k").unwrap().unwrap(), "new");
     }
 }
 
