@@ -5,8 +5,10 @@ use serde::{Deserialize, Serialize};
 use crate::{BadHex, codec, keys::parse_hex};
 
 /// A BLAKE3 hash.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Hash(#[serde(with = "serde_bytes")] pub [u8; 32]);
+
+crate::order_by_bytes!(Hash);
 
 impl Hash {
     /// The plain BLAKE3 hash, as `b3sum` prints it. It never equals a hash made by [`Hash::of`].

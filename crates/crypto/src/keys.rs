@@ -10,8 +10,10 @@ use crate::{Hash, Invalid, Rng, memo::Memo};
 static VERIFIED: Memo<Result<(), Invalid>, 8192> = Memo::new();
 
 /// An ed25519 public key: the identity of a server, an account or the authority.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PublicKey(#[serde(with = "serde_bytes")] pub [u8; 32]);
+
+crate::order_by_bytes!(PublicKey);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signature(#[serde(with = "serde_bytes")] pub [u8; 64]);

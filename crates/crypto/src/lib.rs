@@ -10,6 +10,7 @@ mod hash;
 mod keys;
 mod memo;
 pub mod merkle;
+mod order;
 pub mod resharing;
 mod signed;
 pub mod threshold;

@@ -72,3 +72,12 @@ fn any_two_of_four_shares_give_one_signature_and_a_bad_share_gives_none() {
     assert!(commitment.combine(&hash(0), [part(0)]).is_err());
     assert!(commitment.combine(&hash(0), [part(0), (1, part(2).1)]).is_err());
 }
+
+#[test]
+fn hashes_order_as_their_bytes_do() {
+    let one_at = |at: usize| Hash(std::array::from_fn(|index| u8::from(index == at)));
+    let hashes: Vec<_> = (0..32).map(one_at).chain((0..32).map(hash)).collect();
+    for (a, b) in hashes.iter().flat_map(|a| hashes.iter().map(move |b| (a, b))) {
+        assert_eq!(a.cmp(b), a.0.cmp(&b.0));
+    }
+}
