@@ -57,8 +57,23 @@ fn large_value_survives_reopening_and_leaves_no_file_behind() {
     let store = open(folder.path()).unwrap();
     assert_eq!(store.get(Table::Values, b"key").unwrap().unwrap(), vec![2; 100_000]);
     assert_eq!(files(), 1);
-    commit(&store, None);
-    assert_eq!(files(), 0);
+    for value in [Some(vec![3; 10]), Some(vec![4; 100_000]), None].map(|it| it.map(Bytes::from)) {
+        commit(&store, value.clone());
+        assert_eq!(store.get(Table::Values, b"key").unwrap(), value);
+        assert_eq!(files(), usize::from(value.is_some_and(|it| it.len() > 10)));
+    }
+}
+
+#[test]
+fn cached_header_follows_every_commit() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path()).unwrap();
+    for row in [Some("first"), Some("second"), None, Some("third")].map(|it| it.map(Bytes::from)) {
+        let mut batch = Batch::default();
+        batch.write(Table::Headers, b"key", row.clone());
+        store.commit(&batch).unwrap();
+        assert_eq!(store.get(Table::Headers, b"key").unwrap(), row);
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The store on a real disk: fjall, with large values and secrets in files beside it.
 
+mod row_cache;
 mod secrets;
 mod tables;
 mod value_files;
@@ -14,13 +15,14 @@ use std::{
 
 use bytes::Bytes;
 use dbqs_crypto::codec;
-use fjall::PersistMode;
+use fjall::{OwnedWriteBatch, PersistMode};
 use zeroize::Zeroizing;
 
 use self::{
+    row_cache::RowCache,
     secrets::SecretFiles,
     tables::{Tables, Upkeep},
-    value_files::{Journal, Slot, ValueFiles},
+    value_files::{Journal, SMALLEST_FILE_BYTES, ValueFiles},
     witness::Witness,
 };
 use crate::{Batch, Scan, Store, StoreError, Table};
@@ -29,6 +31,7 @@ const JOURNAL_KEY: &[u8] = b"journal";
 
 pub struct FjallStore {
     tables: Tables,
+    headers: RowCache,
     files: ValueFiles,
     last_commit: Mutex<(Journal, Witness, Upkeep)>,
     secrets: SecretFiles,
@@ -74,7 +77,39 @@ impl FjallStore {
         sync_folder(data)?;
         files.recover(&journal)?;
         let last_commit = Mutex::new((journal, witness, Upkeep::default()));
-        Ok(Self { tables, files, last_commit, secrets: SecretFiles::open(keys)? })
+        Ok(Self {
+            tables,
+            headers: RowCache::new(),
+            files,
+            last_commit,
+            secrets: SecretFiles::open(keys)?,
+        })
+    }
+
+    fn file_of(&self, key: &[u8]) -> Result<Option<u64>, StoreError> {
+        Ok(self.tables.files.get(key)?.map(|number| codec::decode(&number)).transpose()?)
+    }
+
+    /// Puts a large value in a file. Gives what is left for the values table.
+    fn place_value<'a>(
+        &self,
+        (key, value): (&[u8], Option<&'a Bytes>),
+        writes: &mut OwnedWriteBatch,
+        journal: &mut Journal,
+    ) -> Result<Option<&'a Bytes>, StoreError> {
+        // An unreadable number must not stop the write that repairs it.
+        let old = self.file_of(key);
+        journal.doomed.extend(old.iter().flatten());
+        if let Some(large) = value.filter(|it| it.len() >= SMALLEST_FILE_BYTES) {
+            self.files.write(journal.next, large)?;
+            writes.insert(&self.tables.files, key, codec::encode(&journal.next));
+            journal.next += 1;
+            return Ok(None);
+        }
+        if old != Ok(None) {
+            writes.remove(&self.tables.files, key);
+        }
+        Ok(value)
     }
 }
 
@@ -87,10 +122,14 @@ impl Drop for FjallStore {
 
 impl Store for FjallStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let stored = self.tables.get(table)?.get(key)?.map(Bytes::from);
-        match stored {
-            Some(slot) if table == Table::Values => self.files.read(Slot::decode(slot)?).map(Some),
-            other => Ok(other),
+        let row = || Ok(self.tables.get(table)?.get(key)?.map(Bytes::from));
+        match table {
+            Table::Headers => self.headers.get(key, row),
+            Table::Values => match row()? {
+                None => Ok(self.file_of(key)?.map(|number| self.files.read(number)).transpose()?),
+                small => Ok(small),
+            },
+            _ => row(),
         }
     }
 
@@ -122,17 +161,15 @@ impl Store for FjallStore {
         for (table, entries) in &batch.tables {
             let keyspace = self.tables.get(*table)?;
             for (key, value) in entries {
-                let mut value = value.clone();
-                if *table == Table::Values {
-                    // An unreadable slot must not stop the write that repairs it.
-                    let old = keyspace.get(key).ok().flatten().map(|old| Slot::decode(old.into()));
-                    if let Some(Ok(Slot::File(number))) = old {
-                        journal.doomed.push(number);
+                let value = match table {
+                    Table::Values => {
+                        self.place_value((key, value.as_ref()), &mut writes, &mut journal)?
                     }
-                    value = value.map(|it| self.files.write(it, &mut journal.next)).transpose()?;
-                }
+                    _ => value.as_ref(),
+                };
+                upkeep.count(*table, key.len() + value.map_or(0, Bytes::len));
                 match value {
-                    Some(value) => writes.insert(keyspace, key.as_slice(), value),
+                    Some(value) => writes.insert(keyspace, key.as_slice(), value.clone()),
                     None => writes.remove(keyspace, key.as_slice()),
                 }
             }
@@ -140,12 +177,13 @@ impl Store for FjallStore {
         self.files.sync_folders(last.next..journal.next)?;
         writes.insert(self.tables.get(Table::Counters)?, JOURNAL_KEY, codec::encode(&journal));
         writes.commit()?;
+        batch.tables.get(&Table::Headers).into_iter().for_each(|rows| self.headers.update(rows));
         self.files.delete(std::mem::take(&mut journal.doomed))?;
         witness.observe(journal.commits)?;
         *last = journal;
         for (name, secret) in &batch.secrets {
             self.secrets.replace(name, secret)?;
         }
-        upkeep.after_commit(&self.tables, batch)
+        upkeep.after_commit(&self.tables, batch.reclaim)
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, path::Path, thread::JoinHandle};
 
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 
-use crate::{Batch, StoreError, Table};
+use crate::{StoreError, Table};
 
 const CACHE_BYTES: u64 = 64 << 20;
 const JOURNAL_BYTES: u64 = 128 << 20;
@@ -14,6 +14,9 @@ const MEMTABLE_BYTES_PER_ROW: usize = 128;
 pub struct Tables {
     pub database: Database,
     keyspaces: BTreeMap<Table, Keyspace>,
+    /// The number of each large value's file. It is apart from the small values, so that a write
+    /// need not read the value that it replaces.
+    pub files: Keyspace,
 }
 
 #[derive(Default)]
@@ -51,7 +54,8 @@ impl Tables {
                 database.keyspace(keyspace_name(table), KeyspaceCreateOptions::default)?,
             );
         }
-        Ok(Self { database, keyspaces })
+        let files = database.keyspace("files", KeyspaceCreateOptions::default)?;
+        Ok(Self { database, keyspaces, files })
     }
 
     pub fn get(&self, table: Table) -> Result<&Keyspace, StoreError> {
@@ -60,23 +64,23 @@ impl Tables {
 }
 
 impl Upkeep {
-    pub fn after_commit(&mut self, tables: &Tables, batch: &Batch) -> Result<(), StoreError> {
+    pub fn count(&mut self, table: Table, row_bytes: usize) {
+        *self.unflushed_bytes.entry(table).or_default() += MEMTABLE_BYTES_PER_ROW + row_bytes;
+    }
+
+    pub fn after_commit(&mut self, tables: &Tables, reclaim: bool) -> Result<(), StoreError> {
         // fjall leaves this to its worker. While that compacts, memtables would grow without bound,
         // and the requests to seal them would fill the queue that it must itself send to.
-        for (table, writes) in &batch.tables {
-            let unflushed = self.unflushed_bytes.entry(*table).or_default();
-            for (key, value) in writes {
-                let inline = value.as_ref().map(|it| it.len()).filter(|it| {
-                    *it < super::value_files::SMALLEST_FILE_BYTES || *table != Table::Values
-                });
-                *unflushed += MEMTABLE_BYTES_PER_ROW + key.len() + inline.unwrap_or(0);
-            }
+        for (table, unflushed) in &mut self.unflushed_bytes {
             if *unflushed >= MEMTABLE_BYTES {
                 *unflushed = 0;
                 tables.get(*table)?.rotate_memtable()?;
+                if *table == Table::Values {
+                    tables.files.rotate_memtable()?;
+                }
             }
         }
-        if batch.reclaim { self.reclaim(tables) } else { Ok(()) }
+        if reclaim { self.reclaim(tables) } else { Ok(()) }
     }
 
     /// Flushes and compacts the object tables in the background, after any earlier such work.

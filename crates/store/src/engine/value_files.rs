@@ -8,23 +8,13 @@ use std::{
     path::PathBuf,
 };
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::sync_folder;
-use crate::StoreError;
 
 pub const SMALLEST_FILE_BYTES: usize = 64 << 10;
 const FILES_PER_FOLDER: u64 = 4096;
-const INLINE: u8 = 0;
-const IN_FILE: u8 = 1;
-
-/// What the table holds for a value.
-pub enum Slot {
-    Inline(Bytes),
-    File(u64),
-}
-
 /// Committed with each batch, so that a crash leaves no file that nothing names.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Journal {
@@ -36,16 +26,6 @@ pub struct Journal {
 }
 
 pub struct ValueFiles(PathBuf);
-
-impl Slot {
-    pub fn decode(mut stored: Bytes) -> Result<Self, StoreError> {
-        match stored.try_get_u8() {
-            Ok(INLINE) => Ok(Self::Inline(stored)),
-            Ok(IN_FILE) => stored.try_get_u64().map(Self::File).map_err(|_| StoreError::Damaged),
-            _ => Err(StoreError::Damaged),
-        }
-    }
-}
 
 impl ValueFiles {
     pub fn open(root: PathBuf) -> io::Result<Self> {
@@ -66,28 +46,19 @@ impl ValueFiles {
         self.delete(journal.doomed.iter().copied().chain(uncommitted).collect())
     }
 
-    pub fn read(&self, slot: Slot) -> Result<Bytes, StoreError> {
-        match slot {
-            Slot::Inline(value) => Ok(value),
-            Slot::File(number) => Ok(fs::read(self.path(number))?.into()),
-        }
+    pub fn read(&self, number: u64) -> io::Result<Bytes> {
+        Ok(fs::read(self.path(number))?.into())
     }
 
-    /// Gives the slot for `value`, having written and synced a file if it is large.
-    pub fn write(&self, value: Bytes, next: &mut u64) -> io::Result<Bytes> {
-        if value.len() < SMALLEST_FILE_BYTES {
-            return Ok([&[INLINE], value.as_ref()].concat().into());
-        }
-        let number = *next;
-        *next += 1;
+    /// The file is synced, but not yet its folder.
+    pub fn write(&self, number: u64, value: &[u8]) -> io::Result<()> {
         if !self.folder(number).exists() || number.is_multiple_of(FILES_PER_FOLDER) {
             fs::create_dir_all(self.folder(number))?;
             sync_folder(&self.0)?;
         }
         let mut file = File::create(self.path(number))?;
-        file.write_all(&value)?;
-        file.sync_data()?;
-        Ok([[IN_FILE].as_slice(), &number.to_be_bytes()].concat().into())
+        file.write_all(value)?;
+        file.sync_data()
     }
 
     pub fn sync_folders(&self, numbers: impl IntoIterator<Item = u64>) -> io::Result<()> {
