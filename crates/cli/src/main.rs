@@ -32,7 +32,7 @@ fn main() -> ExitCode {
         Err(error) => return exit::usage(&error),
     };
     start_logging(&arguments);
-    let runtime = match tokio::runtime::Runtime::new() {
+    let runtime = match runtime(&arguments.command) {
         Ok(runtime) => runtime,
         Err(error) => return exit::failure(&error.into()),
     };
@@ -40,6 +40,15 @@ fn main() -> ExitCode {
     // A name lookup or a read of standard input may still be blocking a thread.
     runtime.shutdown_background();
     result.map_or_else(|error| exit::failure(&error), |()| ExitCode::SUCCESS)
+}
+
+fn runtime(command: &Command) -> std::io::Result<tokio::runtime::Runtime> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    // A server has threads of its own for commits and compaction, and spare workers only contend.
+    if let (Command::Node { .. }, Ok(cores)) = (command, std::thread::available_parallelism()) {
+        builder.worker_threads(cores.get().div_ceil(2));
+    }
+    builder.enable_all().build()
 }
 
 fn start_logging(arguments: &Arguments) {
