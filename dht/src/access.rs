@@ -41,7 +41,7 @@ pub(crate) fn allows(
         is_account && (owner == client || token.is_some_and(shown))
     };
     match action {
-        Action::Read { target: Target::Record(name), .. } => {
+        Action::Read { target: Target::Record(name), .. } | Action::Glance(name) => {
             may_read(&name.account, Some(&name.bucket))
         }
         Action::Read { target: Target::Chunk(name), .. } => {

@@ -14,7 +14,7 @@ use crate::{
 
 const LEDGER_KEY: &[u8] = b"ledger";
 const MAX_SYNCED_AHEAD: usize = 65_536;
-const MAX_DAMAGED: usize = 256;
+const MAX_DAMAGED: usize = 4096;
 
 /// A copy cannot be read or verified. That is never passed off as "absent", which would count
 /// towards a quorum that forgets the object.
@@ -108,7 +108,11 @@ impl Holdings {
     }
 
     /// For a client, who must not rely on a version that healing may give up.
-    pub fn held_soundly(&mut self, disk: &Disk, key: &ObjectKey) -> Result<Option<Held>, Unreadable> {
+    pub fn held_soundly(
+        &mut self,
+        disk: &Disk,
+        key: &ObjectKey,
+    ) -> Result<Option<Held>, Unreadable> {
         if self.damaged.contains_key(key) { Err(Unreadable) } else { self.held(disk, key) }
     }
 

@@ -120,7 +120,8 @@ impl Listing {
         let mut bytes = 0;
         while let Some((name, row)) = rows
             .next()
-            .transpose().map_err(|error| holdings.scan_failed(&error))?
+            .transpose()
+            .map_err(|error| holdings.scan_failed(&error))?
             .filter(|(name, _)| name.starts_with(&scope))
         {
             if self.is_full(listed.headers.len(), bytes) {
@@ -129,6 +130,11 @@ impl Listing {
             let Named { signed, .. } = Named::decode(&name, &row).or_else(|damage| {
                 holdings.checked(&object_key(&name).ok_or(Unreadable)?, Err(damage))
             })?;
+            if !holdings.damaged.is_empty()
+                && holdings.damaged.contains_key(&signed.header.object_key())
+            {
+                return Err(Unreadable);
+            }
             let live = signed.header.record().filter(|record| !record.tombstone).map(path);
             if let Some(rolled_up) =
                 live.as_deref().and_then(|path| self.roll_up(path)).filter(|_| !self.exhaustive)

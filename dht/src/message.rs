@@ -9,12 +9,14 @@ use crate::{
     binding::Binding,
     listing::{Listed, Listing},
     manifest::Link,
-    object::{ChunkName, Class, Header, Kind, Name, Object, ObjectKey, SignedHeader},
+    object::{ChunkName, Class, Header, Kind, Name, Object, ObjectKey, SignedHeader, Stamp},
 };
 
 /// Random for each phase. With the authenticated channel, it does the work of the paper's nonces.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RequestId(#[serde(with = "serde_bytes")] pub [u8; 16]);
+
+dbqs_crypto::order_by_bytes!(RequestId);
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
@@ -40,6 +42,8 @@ pub enum Action {
     /// Gives a chunk a newer header. A replica that does not hold the chunk answers "absent".
     Seal(SignedHeader),
     List(Listing),
+    /// For a record's stamp alone.
+    Glance(Name),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,6 +86,7 @@ pub enum Answer {
     },
     Refused(Refusal),
     Listed(Listed),
+    Stamp(Stamp),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

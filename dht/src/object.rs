@@ -243,7 +243,7 @@ impl Header {
     }
 
     /// `hash` is [`Header::hash`].
-    pub(crate) fn stamp(&self, hash: Hash) -> Stamp {
+    pub fn stamp(&self, hash: Hash) -> Stamp {
         match &self.kind {
             Kind::Record(record) => Stamp { version: record.version, hash },
             Kind::Chunk(chunk) => Stamp { version: chunk.seal, hash },

@@ -112,12 +112,19 @@ impl Replica {
             Action::Write { object: Object { signed, .. }, .. } | Action::Seal(signed) => {
                 Some(signed.header.object_key())
             }
+            Action::Glance(name) => Some(name.object_key()),
             Action::List(_) => None,
         };
         let answer =
             self.admit(cx, client, tip, &request, key).and_then(|()| match request.action {
                 Action::Read { target, value_up_to } => {
                     self.read(cx, &key.unwrap_or_else(|| target.object_key()), value_up_to)
+                }
+                Action::Glance(name) => {
+                    let held = self
+                        .holdings
+                        .held_soundly(cx.disk, &key.unwrap_or_else(|| name.object_key()))?;
+                    Ok(held.map_or(Answer::Absent, |held| Answer::Stamp(held.stamp)))
                 }
                 Action::Write { object, intent } => self.write(cx, object, intent),
                 Action::Seal(signed) => self.seal(cx, signed),
@@ -159,7 +166,9 @@ impl Replica {
     }
 
     fn read(&mut self, cx: &Context, key: &ObjectKey, value_up_to: u32) -> Result<Answer, Refusal> {
-        let Some(held) = self.holdings.held_soundly(cx.disk, key)? else { return Ok(Answer::Absent) };
+        let Some(held) = self.holdings.held_soundly(cx.disk, key)? else {
+            return Ok(Answer::Absent);
+        };
         let signed = self.holdings.checked(key, shelf::header(cx.disk, &held))?;
         let value =
             (held.length <= value_up_to).then(|| shelf::value(cx.disk, key, &signed.header));

@@ -40,6 +40,9 @@ fn lie(action: Action, last_written: &mut Option<SignedHeader>) -> Answer {
             }
             Answer::Found { signed, value: None }
         }
+        (Action::Glance(_), Some(SignedHeader { header, .. })) if rand::random() => {
+            Answer::Stamp(header.stamp(header.hash()))
+        }
         _ => Answer::Absent,
     }
 }

@@ -44,6 +44,7 @@ pub fn path_of(world: &World, packet: &Packet) -> Option<&'static str> {
             Answer::Refused(Refusal::NotReady) => "request for an unsynced range",
             Answer::Refused(Refusal::Unreadable) => "request for a damaged copy",
             Answer::Refused(Refusal::DiskFull) => "write to a full disk",
+            Answer::Stamp(_) => "glance",
             _ if reply.binding.is_some() => "reply bound to its epoch",
             _ => return None,
         },

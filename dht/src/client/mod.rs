@@ -2,7 +2,9 @@
 //!
 //! An [operation](operation::Operation) goes through phases. A phase's [round](round::Round) sends
 //! its request to one epoch's group until enough have answered; in a new epoch the phase starts
-//! over. The read phase weighs its answers in a [query](query::Query).
+//! over. The read phase weighs its answers in a [query](query::Query), unless a [glance] settles it.
+
+mod glance;
 
 mod merge;
 mod operation;
@@ -51,7 +53,7 @@ pub struct Context<'a> {
 /// After any `start` or `handle_*`, call `flush`, and then `poll_finished` until it gives nothing.
 pub struct Operations {
     key: SecretKey,
-    running: BTreeMap<Ticket, Operation>,
+    running: BTreeMap<Ticket, Box<Operation>>,
     by_request: BTreeMap<RequestId, Ticket>,
     /// Operations whose phase has no round yet.
     unsent: Vec<Ticket>,
@@ -94,7 +96,7 @@ impl Operations {
             .find(|it| bucket == Some((&it.unverified().owner, &it.unverified().bucket)));
         let (operation, progress) =
             Operation::new(task, token.cloned().map(Box::new), deadline, rng);
-        self.running.insert(ticket, operation);
+        self.running.insert(ticket, operation.into());
         self.advance(ticket, progress);
     }
 
@@ -189,7 +191,7 @@ impl Operations {
         if matches!(progress, Progress::Waiting) {
             return;
         }
-        if let Some(id) = self.running.get_mut(&ticket).and_then(Operation::end_round) {
+        if let Some(id) = self.running.get_mut(&ticket).and_then(|it| it.end_round()) {
             self.by_request.remove(&id);
         }
         match progress {

@@ -8,6 +8,7 @@ use rand::Rng as _;
 
 use super::{
     Context, Done, Failure, Found, Item, Located, Outcome, Shortfall, Task, Trouble,
+    glance::{Glance, Sight, Want},
     merge::Merge,
     query::{Query, Verdict, check_header},
     reading::Reading,
@@ -33,10 +34,12 @@ pub struct Operation {
     /// second version could make one write take effect twice.
     payload: Option<Payload>,
     sent: bool,
+    glance_has_failed: bool,
     round: Option<(Round, Phase)>,
 }
 
 enum Phase {
+    Glance(Box<Glance>),
     Read(Box<Reading>),
     /// With whether each member holds the object. Only a seal can find that one does not.
     Write(Quorum<ServerId, bool>),
@@ -85,7 +88,18 @@ impl Operation {
             Task::Store(draft) => Progress::Sign(draft.clone().into()),
             _ => Progress::NextPhase,
         };
-        (Self { task, token, deadline, payload: None, sent: false, round: None }, progress)
+        (
+            Self {
+                task,
+                token,
+                deadline,
+                payload: None,
+                sent: false,
+                glance_has_failed: false,
+                round: None,
+            },
+            progress,
+        )
     }
 
     pub fn signed(&mut self, payload: Payload) {
@@ -101,6 +115,66 @@ impl Operation {
     }
 
     pub fn begin_round(&mut self, cx: &mut Context, responsiveness: &Responsiveness) -> RequestId {
+        let (round, phase) =
+            self.glance(cx, responsiveness).unwrap_or_else(|| self.full_phase(cx, responsiveness));
+        let id = round.id;
+        self.round = Some((round, phase));
+        self.send_due(cx);
+        id
+    }
+
+    fn glance(&self, cx: &mut Context, responsiveness: &Responsiveness) -> Option<(Round, Phase)> {
+        if self.payload.is_some()
+            || self.glance_has_failed
+            || !responsiveness.favours_glance(cx.now, cx.rng)
+        {
+            return None;
+        }
+        let (Target::Record(name), want) = (match &self.task {
+            Task::Read { target, with_value: true } if !responsiveness.is_bulky => {
+                (target.clone(), Want::Value)
+            }
+            Task::Read { target, with_value: false } => (target.clone(), Want::Header),
+            Task::Write { draft, .. } => (Target::of(draft.header()), Want::Stamp),
+            _ => return None,
+        }) else {
+            return None;
+        };
+        let key = name.object_key();
+        let mut asked = cx.configuration.ring().group(key.position());
+        responsiveness.narrow(cx.now, &mut asked);
+        let round = Round::new(cx, asked, self.token.clone());
+        let glance = Glance::new(
+            name,
+            key,
+            want,
+            &round.group,
+            usize::from(round.id.0[0]) % round.group.quorum(),
+        );
+        Some((round, Phase::Glance(glance.into())))
+    }
+
+    fn end_glance(
+        &mut self,
+        sight: Sight,
+        rng: &mut Rng,
+        responsiveness: &mut Responsiveness,
+    ) -> Progress {
+        match (sight, &self.task) {
+            (Sight::Pending, _) => Progress::Waiting,
+            (Sight::Agreed(stamp, _), Task::Write { draft, .. }) => {
+                version_after(stamp.map_or(0, |it| it.version.counter), rng, sign_at(draft))
+            }
+            (Sight::Agreed(_, found), _) => done(Done::Read(found)),
+            (Sight::Unclear(blamed), _) => {
+                blamed.into_iter().for_each(|server| responsiveness.spoilt_glance(server));
+                self.glance_has_failed = true;
+                Progress::NextPhase
+            }
+        }
+    }
+
+    fn full_phase(&mut self, cx: &mut Context, responsiveness: &Responsiveness) -> (Round, Phase) {
         let (ring, token) = (cx.configuration.ring(), self.token.clone());
         let mut read = |token, target: Target, with_value| {
             let key = target.object_key();
@@ -109,7 +183,7 @@ impl Operation {
             let reading = Reading::new(target, query, with_value, &round, responsiveness);
             (round, Phase::Read(reading.into()))
         };
-        let (round, phase) = match (&self.payload, &self.task) {
+        match (&self.payload, &self.task) {
             (Some(payload), _) => {
                 let round = Round::new(cx, ring.group(payload.header.key().position()), token);
                 let needed = round.group.quorum();
@@ -127,11 +201,7 @@ impl Operation {
             (None, Task::Write { draft, .. } | Task::Store(draft)) => {
                 read(token, Target::of(draft.header()), false)
             }
-        };
-        let id = round.id;
-        self.round = Some((round, phase));
-        self.send_due(cx);
-        id
+        }
     }
 
     fn send_due(&mut self, cx: &mut Context) {
@@ -141,6 +211,9 @@ impl Operation {
             _ => Intent::WriteBack,
         };
         match (&mut self.round, &self.payload) {
+            (Some((round, Phase::Glance(glance))), _) => {
+                round.send_due(cx, |server| glance.action(server))
+            }
             (Some((round, Phase::Read(reading))), _) => {
                 round.send_due(cx, |server| reading.action(server))
             }
@@ -175,6 +248,14 @@ impl Operation {
             (Task::Locate(_), Some((round, _))) if round.began + LOCATE_PATIENCE <= cx.now => {
                 Progress::Finished(self.time_out(Some(cx.configuration)))
             }
+            (_, Some((round, Phase::Glance(_))))
+                if round.began + responsiveness.hedge_after(0) <= cx.now =>
+            {
+                for (silent, _) in round.shortfalls().filter(|(_, shortfall)| shortfall.is_some()) {
+                    responsiveness.glance_timed_out(cx.now, silent);
+                }
+                self.end_glance(Sight::Unclear(Vec::new()), cx.rng, responsiveness)
+            }
             _ => self.advance(cx, responsiveness),
         }
     }
@@ -192,6 +273,15 @@ impl Operation {
             return Progress::Waiting;
         };
         let bound = tip == round.tip && cx.epoch_keys.check(cx.configuration, from, &reply).is_ok();
+        if let Phase::Glance(glance) = phase {
+            round.satisfied(from);
+            let sight =
+                if bound { glance.add(from, reply.answer) } else { Sight::Unclear(vec![from]) };
+            if matches!(sight, Sight::Agreed(..)) {
+                responsiveness.glance_took(cx.now.saturating_sub(round.began), from);
+            }
+            return self.end_glance(sight, cx.rng, responsiveness);
+        }
         let counted = match (reply.answer, &mut *phase, &self.payload) {
             // A quorum is of one epoch's members, all answering in that epoch.
             _ if tip != round.tip => Err(Shortfall::Refused(Refusal::WrongEpoch)),
@@ -275,8 +365,8 @@ impl Operation {
                 (Progress::Waiting, Task::Read { .. } | Task::Fetch(_)) => {
                     reading.ask_for_value(cx.now, round, responsiveness)
                 }
-                (Progress::Finished(Ok(Done::Read(Some(_)))), _) => {
-                    reading.note_delivery(cx.now, round, responsiveness)
+                (Progress::Finished(Ok(Done::Read(_))) | Progress::Sign(_), _) => {
+                    reading.note_end(cx.now, round, responsiveness)
                 }
                 _ => {}
             }
@@ -297,7 +387,7 @@ impl Operation {
                 return self.finish_write_phase();
             }
             Phase::Write(holds) if holds.reached() && impatient => return done(Done::Unsealed),
-            Phase::Write(_) => return Progress::Waiting,
+            Phase::Write(_) | Phase::Glance(_) => return Progress::Waiting,
             Phase::List(merge) => {
                 if !std::mem::take(&mut merge.has_news) && !impatient {
                     return Progress::Waiting;

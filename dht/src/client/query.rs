@@ -138,6 +138,12 @@ impl Query {
         self.shown.get(&server)
     }
 
+    pub fn shows_newest(&self, server: ServerId) -> bool {
+        self.shown
+            .get(&server)
+            .is_some_and(|its| self.shown.values().all(|it| stamp(it) <= stamp(its)))
+    }
+
     pub fn highest_counter(&self) -> u64 {
         self.shown.values().filter_map(stamp).map(|it| it.version.counter).max().unwrap_or(0)
     }

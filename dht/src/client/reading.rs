@@ -71,16 +71,23 @@ impl Reading {
         }
     }
 
-    /// Learns from a read that has ended with a value.
-    pub fn note_delivery(&self, now: Time, round: &Round, responsiveness: &mut Responsiveness) {
+    /// Learns from a phase that has ended.
+    pub fn note_end(&self, now: Time, round: &Round, responsiveness: &mut Responsiveness) {
+        for member in round.group.members.iter().filter(|_| self.query.has_quorum()) {
+            responsiveness.note_part(*member, self.query.shows_newest(*member));
+        }
         let (took, length) = (now.saturating_sub(round.began), self.query.length());
+        if !self.asked_for_value.is_empty() {
+            responsiveness.is_bulky = length > SMALL_VALUE_BYTES;
+        }
         match self.asked_for_value.first() {
             Some(chosen)
                 if length > self.from_all_up_to && Some(*chosen) != self.query.deliverer =>
             {
                 responsiveness.let_down(now, *chosen);
             }
-            _ => responsiveness.delivered_in(took, length),
+            Some(_) => responsiveness.delivered_in(took, length),
+            None => responsiveness.delivered_in(took, 0),
         }
     }
 }

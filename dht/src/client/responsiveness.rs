@@ -1,6 +1,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
-use dbqs_config::{ServerId, Time};
+use dbqs_config::{Group, ServerId, Time};
+use dbqs_crypto::Rng;
+use rand::Rng as _;
 
 /// Up to this size, a value costs little more than its header.
 pub const SMALL_VALUE_BYTES: u32 = 4096;
@@ -11,6 +13,13 @@ const LONGEST_HEDGE: [Duration; 2] = [Duration::from_millis(500), Duration::from
 const SILENCE: Duration = Duration::from_millis(250);
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 
+/// Of this many read phases that could be glances, one asks everybody, to learn who is quick.
+const FULL_READ_EVERY: u32 = 32;
+/// Until then it is not known whom to ask, or how long to wait.
+const READS_BEFORE_GLANCING: u8 = 16;
+/// About the score of a server that never helps.
+const MOST_LAPSES: u16 = 8192;
+
 /// Guesses which replicas will answer, and how soon. A wrong guess costs time and nothing else.
 #[derive(Default)]
 pub struct Responsiveness {
@@ -19,6 +28,10 @@ pub struct Responsiveness {
     latest: Option<Time>,
     /// Moving averages of how long reads of small and of large values take.
     usual: [Duration; 2],
+    reads_timed: u8,
+    /// The last value was too long for a glance, so the next may be.
+    pub is_bulky: bool,
+    no_glance_until: Time,
     /// So many operations are under way that saving work matters more than the fastest answer.
     pub is_busy: bool,
     /// Caught since the caller last took them.
@@ -30,6 +43,8 @@ struct Record {
     heard: Option<Time>,
     shunned_until: Time,
     has_forged: bool,
+    /// A moving average of how often a read phase has had to do without it.
+    lapses: u16,
 }
 
 fn by_size<T>([small, large]: [T; 2], length: u32) -> T {
@@ -49,6 +64,46 @@ impl Responsiveness {
     pub fn delivered_in(&mut self, took: Duration, length: u32) {
         let usual = by_size(self.usual.each_mut(), length);
         *usual = (*usual * 7 + took) / 8;
+
+        self.reads_timed = self.reads_timed.saturating_add(u8::from(length <= SMALL_VALUE_BYTES));
+    }
+
+    pub fn note_part(&mut self, server: ServerId, has_helped: bool) {
+        let lapses = &mut self.records.entry(server).or_default().lapses;
+        *lapses = *lapses - *lapses / 8 + if has_helped { 0 } else { MOST_LAPSES / 8 };
+    }
+
+    /// It counts for more than being slowest, or a liar could be preferred to a distant server.
+    pub fn spoilt_glance(&mut self, server: ServerId) {
+        let lapses = &mut self.records.entry(server).or_default().lapses;
+        *lapses = (*lapses + MOST_LAPSES / 4).min(2 * MOST_LAPSES);
+    }
+
+    pub fn glance_took(&mut self, took: Duration, last: ServerId) {
+        if took > by_size(self.usual, 0) * 2 {
+            self.spoilt_glance(last);
+        }
+    }
+
+    /// The pause bounds the share of time that any server can make us wait in vain.
+    pub fn glance_timed_out(&mut self, now: Time, silent: ServerId) {
+        self.no_glance_until = now + self.hedge_after(0) * 4;
+        self.let_down(now, silent);
+    }
+
+    pub fn favours_glance(&self, now: Time, rng: &mut Rng) -> bool {
+        self.reads_timed >= READS_BEFORE_GLANCING
+            && self.no_glance_until <= now
+            && !rng.gen_ratio(1, FULL_READ_EVERY)
+    }
+
+    /// Leaves just the quorum that is likeliest to agree soon.
+    pub fn narrow(&self, now: Time, group: &mut Group) {
+        group.members.sort_by_cached_key(|it| {
+            let Record { shunned_until, lapses, .. } = self.record(*it);
+            (!self.is_answering(*it), lapses + if now < shunned_until { MOST_LAPSES } else { 0 })
+        });
+        group.members.truncate(group.quorum());
     }
 
     /// Well above the usual, or on a slow link every value would be sent by every replica.

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     Context,
     holdings::Holdings,
-    object::{ObjectKey, VerifiedObject},
+    object::{Class, ObjectKey, Stamp, VerifiedObject},
     shelf,
 };
 
@@ -43,16 +43,34 @@ fn is_sound(cx: &Context, holdings: &mut Holdings, key: &ObjectKey) -> bool {
     holdings.ledger.at(key.position()).is_none() || holdings.object(cx.disk, key, None).is_ok()
 }
 
+/// Whether the newest among a quorum may take the place of our copy.
+fn may_go_back(cx: &Context, holdings: &Holdings, key: &ObjectKey) -> bool {
+    matches!(holdings.damaged.get(key), Some(Some(since)) if *since < cx.configuration.tip())
+}
+
+/// Whether `other` is sure to be no older than what we acknowledged. Blobs have no versions.
+fn is_restored_by(cx: &Context, key: &ObjectKey, other: Stamp) -> bool {
+    key.class == Class::Blob
+        || matches!(shelf::held(cx.disk, key), Ok(Some(it)) if it.stamp <= other)
+}
+
 impl Healing {
     pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
         self.attempt.take_if(|attempt| attempt.began + GIVE_UP_AFTER <= cx.now);
-        holdings.damaged.values_mut().for_each(|since| _ = since.get_or_insert(cx.configuration.tip()));
+        holdings
+            .damaged
+            .values_mut()
+            .for_each(|since| _ = since.get_or_insert(cx.configuration.tip()));
         let damaged = || holdings.damaged.keys();
         let next = damaged().find(|key| Some(**key) > self.last_tried).or(damaged().next());
         let Some(key) = next.copied().filter(|_| self.attempt.is_none()) else { return };
         self.last_tried = Some(key);
         if is_sound(cx, holdings, &key) {
             holdings.damaged.remove(&key);
+            return;
+        }
+        let is_version_unknown = key.class != Class::Blob && shelf::held(cx.disk, &key).is_err();
+        if is_version_unknown && !may_go_back(cx, holdings, &key) {
             return;
         }
         let (id, tip, group) =
@@ -98,12 +116,11 @@ impl Healing {
         if current && cx.configuration.ring().group(key.position()).has(source) {
             attempt.answered.add(source, ());
         }
-        // With its row intact we do know the version, and one copy of that will do.
-        let held = shelf::held(cx.disk, &key).ok().flatten();
-        let restores = held.as_ref().is_some_and(|held| Some(held.stamp) <= stamp(&attempt.newest));
-        let may_go_back = matches!(holdings.damaged.get(&key), Some(Some(since)) if *since < tip);
-        let attempt = self.attempt.take_if(|it| restores || (may_go_back && it.answered.reached()))?;
+        let is_enough = stamp(&attempt.newest).is_some_and(|it| is_restored_by(cx, &key, it))
+            || (attempt.answered.reached() && may_go_back(cx, holdings, &key));
+        let attempt = self.attempt.take_if(|_| is_enough)?;
         if !is_sound(cx, holdings, &key) {
+            let held = shelf::held(cx.disk, &key).ok().flatten();
             holdings.shelf.remove(cx.disk, &key, held.as_ref());
             attempt
                 .newest

@@ -1,12 +1,12 @@
 //! Lies to clients about objects.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dbqs_config::Range;
 use dbqs_dht::{
     listing::Listed,
     message::{Action, Answer, Refusal, Reply, Request, RequestId},
-    object::{Kind, Object, ObjectKey},
+    object::{Kind, Object, ObjectKey, SignedHeader},
 };
 
 use super::Lie;
@@ -16,6 +16,7 @@ use super::Lie;
 pub struct Loot {
     objects: BTreeMap<ObjectKey, Vec<Object>>,
     reads: BTreeMap<RequestId, ObjectKey>,
+    glances: BTreeSet<RequestId>,
 }
 
 fn counter(object: &&Object) -> u64 {
@@ -30,6 +31,10 @@ impl Loot {
     pub fn overhear(&mut self, request: &Request) {
         match &request.action {
             Action::Read { target, .. } => drop(self.reads.insert(request.id, target.object_key())),
+            Action::Glance(name) => {
+                self.reads.insert(request.id, name.object_key());
+                self.glances.insert(request.id);
+            }
             Action::Write { object, .. } => {
                 self.objects
                     .entry(object.signed.header.object_key())
@@ -80,6 +85,7 @@ impl Loot {
             };
             return;
         };
+        let is_glance = self.glances.contains(&reply.id);
         let versions = self.objects.get(key).into_iter().flatten();
         let newest = versions.clone().max_by_key(counter).cloned();
         let answer = match lie {
@@ -102,8 +108,12 @@ impl Loot {
             }
             _ => None,
         };
-        if let Some(answer) = answer {
-            reply.answer = answer;
+        match answer {
+            Some(Answer::Found { signed: SignedHeader { header, .. }, .. }) if is_glance => {
+                reply.answer = Answer::Stamp(header.stamp(header.hash()));
+            }
+            Some(answer) => reply.answer = answer,
+            None => {}
         }
     }
 }

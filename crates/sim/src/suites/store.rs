@@ -47,6 +47,7 @@ pub const RARE_PATHS: &[&str] = &[
     "eviction",
     "eviction held back",
     "garbled message",
+    "glance",
     "lease without an aggregator",
     "liar named",
     "move",
@@ -83,7 +84,8 @@ fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
         least + rng.gen_range(0..5)
     };
     // Healing may have to wait for the next epoch.
-    let epoch_lengths = if adversary == Adversary::Rot { &[700, 3000][..] } else { &[700, 3000, 60_000] };
+    let epoch_lengths =
+        if adversary == Adversary::Rot { &[700, 3000][..] } else { &[700, 3000, 60_000] };
     let settings = vec![
         format!("byzantine={byzantine}"),
         format!("crash={crash}"),

@@ -70,6 +70,7 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     let read = |target| Action::Read { target, value_up_to: u32::MAX };
     let reads = [
         read(Target::Record(name.clone())),
+        Action::Glance(name.clone()),
         read(Target::chunk(&name, &link)),
         Action::List(world.listing(None, 9)),
     ];

@@ -72,6 +72,18 @@ fn liar_can_neither_hide_a_name_nor_add_one_nor_stall_a_listing() {
 }
 
 #[test]
+fn forged_name_is_not_taken_on_the_word_of_one_server() {
+    let mut world = cluster(4, &[]);
+    world.put(0, "k", "v").unwrap();
+    world.corrupt(0, &[Lie::ForgeVersion]);
+    world.lose(|packet| asks(packet, &[3]));
+    // Its answer is dropped whole, which leaves no quorum.
+    assert!(world.run_job(1, ListAll::new(world.listing(None, 10))).is_err());
+    world.filter = None;
+    assert_eq!(list(&mut world, None, 10), ["k"]);
+}
+
+#[test]
 fn listing_counts_only_ranges_that_a_server_is_ready_for() {
     let mut world = cluster(4, &[]);
     fill(&mut world, 50, 8);

@@ -3,6 +3,7 @@
 mod access;
 mod chunks;
 mod freshness;
+mod glances;
 mod listing;
 mod membership;
 mod moves;

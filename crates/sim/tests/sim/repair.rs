@@ -10,7 +10,9 @@ use dbqs_dht::{
 use dbqs_sim::Host::Server;
 use dbqs_store::Table;
 
-use crate::support::{SECOND, asks, cluster, fill, hold, is_write, record, records, rot, row, sync};
+use crate::support::{
+    SECOND, asks, cluster, fill, hold, is_write, record, records, rot, row, sync,
+};
 
 #[test]
 fn replica_that_fell_behind_catches_up_with_no_new_write() {
