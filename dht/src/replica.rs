@@ -8,11 +8,14 @@ use crate::{
     Context, access, binding,
     collection::Collector,
     holdings::{Holdings, Unreadable},
-    message::{Action, Answer, Intent, Refusal, Reply, Request},
+    message::{Action, Answer, Intent, Refusal, Reply, Request, Target},
     object::{Object, ObjectKey, SignedHeader, Version},
     shelf::{self, Stored},
     sync::{self, Progress, Syncer},
 };
+
+/// Reading a longer one twice would cost more than waiting for it once.
+const LONGEST_PREFETCHED_VALUE: u32 = 64 << 10;
 
 /// The server's side of reads and writes, and the way in to sync.
 ///
@@ -139,6 +142,22 @@ impl Replica {
             binding::bind(cx.configuration, signer, !request.has_epoch_key, &mut reply);
         }
         (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &shelf::disk_key(&key))))
+    }
+
+    /// Looks up what a request for a record will need, so that the caches have it by then.
+    pub fn prefetch(disk: &Disk, action: &Action) -> Option<()> {
+        let (key, value_up_to) = match action {
+            Action::Read { target: Target::Record(name), value_up_to } => {
+                (name.object_key(), Some(*value_up_to))
+            }
+            Action::Glance(name) => (name.object_key(), None),
+            Action::Write { object, .. } => (object.signed.header.object_key(), None),
+            _ => return None,
+        };
+        let (held, value_up_to) = (shelf::held(disk, &key).ok()??, value_up_to?);
+        shelf::header(disk, &held).ok()?;
+        let is_wanted = held.length <= value_up_to.min(LONGEST_PREFETCHED_VALUE);
+        is_wanted.then(|| drop(disk.get(Table::Values, &shelf::disk_key(&key))))
     }
 
     fn admit(

@@ -37,7 +37,7 @@ impl Bundle {
 /// Whole frames from one peer. Until it is dropped they count against the peer's allowance, which
 /// is what makes a fast sender wait.
 pub struct Frames {
-    pub(crate) from: Peer,
+    pub from: Peer,
     pub(crate) from_stranger: bool,
     pub(crate) bytes: Bytes,
     pub(crate) _room: Room,
@@ -48,13 +48,24 @@ pub fn first_length(bytes: &[u8]) -> Option<usize> {
     Some(u32::from_be_bytes(*bytes.first_chunk()?) as usize)
 }
 
+fn take_frame(bytes: &mut Bytes) -> Option<Bytes> {
+    let length = first_length(bytes).filter(|it| LENGTH_BYTES + it <= bytes.len())?;
+    bytes.advance(LENGTH_BYTES);
+    Some(bytes.split_to(length))
+}
+
+impl Frames {
+    /// Takes none of them.
+    pub fn preview(&self) -> impl Iterator<Item = Bytes> + use<> {
+        let mut rest = self.bytes.clone();
+        std::iter::from_fn(move || take_frame(&mut rest))
+    }
+}
+
 impl Iterator for Frames {
     type Item = Bytes;
 
     fn next(&mut self) -> Option<Bytes> {
-        let length =
-            first_length(&self.bytes).filter(|it| LENGTH_BYTES + it <= self.bytes.len())?;
-        self.bytes.advance(LENGTH_BYTES);
-        Some(self.bytes.split_to(length))
+        take_frame(&mut self.bytes)
     }
 }

@@ -45,6 +45,11 @@ pub type Scan<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes), StoreError>> 
 pub trait Store: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
+    /// Whether many lookups of late have had to wait for the disk.
+    fn is_cold(&self) -> bool {
+        false
+    }
+
     /// The entries from `start` on.
     fn scan(&self, table: Table, start: &[u8]) -> Scan<'_>;
 

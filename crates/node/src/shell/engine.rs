@@ -4,12 +4,12 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
-use dbqs_net::{Bundle, Event, Lanes, Standing, Transport, now};
+use dbqs_net::{Bundle, Event, Frames, Lanes, Standing, Transport, now};
 use dbqs_store::{Batch, Space, Store, StoreError};
 use dbqs_wire::Envelope;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::ServerError;
+use super::{ServerError, prefetch::Prefetcher};
 use crate::{Node, TICK, folder::Folder};
 
 /// Bounds how long the first message of a turn waits for its answer.
@@ -20,6 +20,7 @@ const CHORES_EVERY: Duration = Duration::from_millis(500);
 /// The queue has no bound of its own: frames hold room that their sender's allowance must give.
 enum Input {
     Network(Event),
+    Prefetched(Frames),
     FromItself(Peer, Box<Envelope>),
     Synced(Result<(), StoreError>),
     Inspect(Box<dyn FnOnce(&Node) + Send>),
@@ -74,6 +75,7 @@ pub struct Engine {
     store: Arc<dyn Store>,
     inputs: mpsc::UnboundedReceiver<Input>,
     lanes: Lanes,
+    prefetcher: Prefetcher,
     handle: Handle,
     configuration: watch::Sender<Arc<Configuration>>,
     seeds: Vec<String>,
@@ -94,6 +96,7 @@ impl Engine {
         let handle = Handle { inputs: sender, configuration: watched, transport };
         let engine = Self {
             node,
+            prefetcher: Prefetcher::new(&store)?,
             store,
             inputs,
             lanes: Lanes::default(),
@@ -106,7 +109,7 @@ impl Engine {
         Ok((engine, handle))
     }
 
-    /// It reads the store without leaving its thread, as most reads hit a cache.
+    /// It reads the store without leaving its thread, as reads hit a cache or have been prefetched.
     pub async fn run(mut self) -> Result<(), ServerError> {
         let (batches, to_commit) = std::sync::mpsc::channel::<Arc<Batch>>();
         let (store, synced) = (self.store.clone(), self.handle.inputs.clone());
@@ -149,7 +152,18 @@ impl Engine {
     fn take_turn(&mut self, mut first: Option<Input>) -> Option<Result<(), ServerError>> {
         while let Some(input) = first.take().or_else(|| self.inputs.try_recv().ok()) {
             match input {
-                Input::Network(Event::Frames(frames)) => self.lanes.push(frames),
+                Input::Network(Event::Frames(frames))
+                    if self.store.is_cold()
+                        && self.node.configuration().is_account(&frames.from.key) =>
+                {
+                    let inputs = self.handle.inputs.clone();
+                    self.prefetcher.start(frames.preview(), move || {
+                        drop(inputs.send(Input::Prefetched(frames)))
+                    });
+                }
+                Input::Network(Event::Frames(frames)) | Input::Prefetched(frames) => {
+                    self.lanes.push(frames)
+                }
                 Input::Network(Event::Connected { peer, .. }) => self.node.handle_connected(peer),
                 Input::FromItself(from, envelope) => {
                     self.node.handle_message(now(), from, *envelope)

@@ -3,6 +3,7 @@
 
 mod engine;
 mod http;
+mod prefetch;
 mod sockets;
 
 use std::{path::Path, sync::Arc, time::Duration};

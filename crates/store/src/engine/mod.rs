@@ -1,5 +1,6 @@
 //! The store on a real disk: fjall, with large values and secrets in files beside it.
 
+mod coldness;
 mod row_cache;
 mod secrets;
 mod tables;
@@ -19,6 +20,7 @@ use fjall::{OwnedWriteBatch, PersistMode};
 use zeroize::Zeroizing;
 
 use self::{
+    coldness::Coldness,
     row_cache::RowCache,
     secrets::SecretFiles,
     tables::{Tables, Upkeep},
@@ -32,6 +34,7 @@ const JOURNAL_KEY: &[u8] = b"journal";
 pub struct FjallStore {
     tables: Tables,
     headers: RowCache,
+    coldness: Coldness,
     files: ValueFiles,
     last_commit: Mutex<(Journal, Witness, Upkeep)>,
     secrets: SecretFiles,
@@ -80,6 +83,7 @@ impl FjallStore {
         Ok(Self {
             tables,
             headers: RowCache::new(),
+            coldness: Coldness::default(),
             files,
             last_commit,
             secrets: SecretFiles::open(keys)?,
@@ -124,13 +128,17 @@ impl Store for FjallStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         let row = || Ok(self.tables.get(table)?.get(key)?.map(Bytes::from));
         match table {
-            Table::Headers => self.headers.get(key, row),
-            Table::Values => match row()? {
+            Table::Headers => self.coldness.time(|| self.headers.get(key, row)),
+            Table::Values => match self.coldness.time(row)? {
                 None => Ok(self.file_of(key)?.map(|number| self.files.read(number)).transpose()?),
                 small => Ok(small),
             },
             _ => row(),
         }
+    }
+
+    fn is_cold(&self) -> bool {
+        self.coldness.is_cold()
     }
 
     fn scan(&self, table: Table, start: &[u8]) -> Scan<'_> {

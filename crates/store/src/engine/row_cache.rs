@@ -20,45 +20,70 @@ impl Weighter<Box<[u8]>, Box<[u8]>> for BySize {
     }
 }
 
-type Rows = Cache<Box<[u8]>, Box<[u8]>, BySize>;
+struct Contents {
+    rows: Cache<Box<[u8]>, Box<[u8]>, BySize>,
+    updates: u64,
+}
 
 /// It keeps copies, since a row from fjall keeps its whole block alive.
-pub struct RowCache(Mutex<Rows>);
+pub struct RowCache(Mutex<Contents>);
 
 impl RowCache {
     pub fn new() -> Self {
-        Self(Mutex::new(Cache::with_weighter(
-            CAPACITY_BYTES as usize / 256,
-            CAPACITY_BYTES,
-            BySize,
-        )))
+        let rows = Cache::with_weighter(CAPACITY_BYTES as usize / 256, CAPACITY_BYTES, BySize);
+        Self(Mutex::new(Contents { rows, updates: 0 }))
     }
 
-    fn rows(&self) -> MutexGuard<'_, Rows> {
+    fn lock(&self) -> MutexGuard<'_, Contents> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The lock is held while `read` runs, so that its row cannot replace a newer one.
     pub fn get(
         &self,
         key: &[u8],
         read: impl FnOnce() -> Result<Option<Bytes>, StoreError>,
     ) -> Result<Option<Bytes>, StoreError> {
-        let mut rows = self.rows();
-        if let Some(row) = rows.get(key) {
-            return Ok(Some(Bytes::copy_from_slice(row)));
-        }
-        Ok(read()?.inspect(|row| rows.insert(key.into(), row.as_ref().into())))
+        let before = {
+            let contents = self.lock();
+            if let Some(row) = contents.rows.get(key) {
+                return Ok(Some(Bytes::copy_from_slice(row)));
+            }
+            contents.updates
+        };
+        Ok(read()?.inspect(|row| {
+            let mut contents = self.lock();
+            // Else a commit may have outdated the row while we read it.
+            if contents.updates == before {
+                contents.rows.insert(key.into(), row.as_ref().into());
+            }
+        }))
     }
 
     /// For writes that have been committed.
     pub fn update(&self, writes: &Writes) {
-        let mut rows = self.rows();
+        let Contents { rows, updates } = &mut *self.lock();
+        *updates += 1;
         for (key, row) in writes {
             match row {
                 Some(row) => rows.insert(key.as_slice().into(), row.as_ref().into()),
                 None => drop(rows.remove(key.as_slice())),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn row_that_a_commit_outdates_during_its_read_is_not_kept() {
+        let cache = RowCache::new();
+        let overtaken = || {
+            cache.update(&[(b"key".to_vec(), None)].into());
+            Ok(Some("old".into()))
+        };
+        assert_eq!(cache.get(b"key", overtaken), Ok(Some("old".into())));
+        assert_eq!(cache.get(b"key", || Ok(None)), Ok(None));
     }
 }
