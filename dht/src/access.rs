@@ -1,25 +1,12 @@
 //! Who may do what with which objects.
 
 use dbqs_config::Configuration;
-use dbqs_crypto::{PublicKey, Purpose, Signed};
-use serde::{Deserialize, Serialize};
+use dbqs_crypto::{PublicKey, Signed};
 
 use crate::{
-    message::{Action, Intent, Target},
+    message::{Action, Intent, ReadToken, Target},
     object::Kind,
 };
-
-/// An owner's word that another account may read one bucket. It is of no use to anyone else.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ReadToken {
-    pub owner: PublicKey,
-    pub bucket: String,
-    pub reader: PublicKey,
-}
-
-impl Purpose for ReadToken {
-    const TAG: &str = "dbqs read token";
-}
 
 pub(crate) fn allows(
     configuration: &Configuration,

@@ -6,19 +6,9 @@
 use std::collections::BTreeMap;
 
 use dbqs_config::{Configuration, Freshness, ServerId};
-use dbqs_crypto::{
-    Hash, Invalid, PublicKey, Signature,
-    forward::{EpochProof, EpochSigner},
-};
-use serde::{Deserialize, Serialize};
+use dbqs_crypto::{Hash, Invalid, PublicKey, forward::EpochSigner};
 
-use crate::message::{Answer, Reply};
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Binding {
-    signature: Signature,
-    proof: Option<EpochProof>,
-}
+use crate::message::{Answer, Binding, Reply};
 
 /// `None` for a reply that needs no binding, since it counts towards nothing. A value is covered by
 /// its header.

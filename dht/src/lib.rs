@@ -4,7 +4,7 @@
 //! Internal to dbqs. To follow a `put`, read [`client::Operations`], then [`Replica`]. What they
 //! exchange is in [`message`], and what is stored in [`object`].
 
-pub mod access;
+mod access;
 pub mod binding;
 pub mod client;
 mod collection;
@@ -13,6 +13,7 @@ mod held;
 mod holdings;
 pub mod jobs;
 mod ledger;
+mod lister;
 pub mod listing;
 pub mod manifest;
 pub mod message;

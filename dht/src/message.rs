@@ -1,12 +1,10 @@
 //! What clients and replicas say to each other.
 
 use bytes::Bytes;
-use dbqs_crypto::{Hash, PublicKey, Signed};
+use dbqs_crypto::{Hash, PublicKey, Purpose, Signature, Signed, forward::EpochProof};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    access::ReadToken,
-    binding::Binding,
     listing::{Listed, Listing},
     manifest::Link,
     object::{ChunkName, Class, Header, Kind, Name, Object, ObjectKey, SignedHeader, Stamp},
@@ -105,6 +103,25 @@ pub enum Refusal {
     Malformed,
     #[error("is out of disk space")]
     DiskFull,
+}
+
+/// An owner's word that another account may read one bucket. It is of no use to anyone else.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReadToken {
+    pub owner: PublicKey,
+    pub bucket: String,
+    pub reader: PublicKey,
+}
+
+impl Purpose for ReadToken {
+    const TAG: &str = "dbqs read token";
+}
+
+/// Ties a reply to its epoch; see [`crate::binding`].
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Binding {
+    pub(crate) signature: Signature,
+    pub(crate) proof: Option<EpochProof>,
 }
 
 impl Refusal {

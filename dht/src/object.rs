@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::manifest::{self, Link};
 
 pub const MAX_KEY_BYTES: usize = 1024;
-pub const MAX_BUCKET_BYTES: usize = 63;
+const MAX_BUCKET_BYTES: usize = 63;
 /// Of plain text, in one object.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 pub const MAX_METADATA_BYTES: usize = 8 << 10;

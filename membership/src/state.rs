@@ -99,7 +99,7 @@ impl EpochState {
         matches!(self.tally.stage, Stage::Open) && !self.is_full()
     }
 
-    pub fn wants_operation(&self, operation: &Operation) -> bool {
+    fn wants_operation(&self, operation: &Operation) -> bool {
         match (operation, &self.tally.stage) {
             (Operation::Request(signed), _) => {
                 let request = signed.unverified();

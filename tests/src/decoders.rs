@@ -11,7 +11,7 @@ use std::time::Duration;
 use dbqs_client::internal::{self, Profile};
 use dbqs_config::{Configuration, Delta, Peer, Policy, follow};
 use dbqs_crypto::{EncryptionKey, Purpose, SecretKey, Signed, codec};
-use dbqs_dht::{access::ReadToken, client::Task, jobs::Commit, jobs::Job, manifest};
+use dbqs_dht::{client::Task, jobs::Commit, jobs::Job, manifest, message::ReadToken};
 use dbqs_sim::{Host, Setup, World, millis, workload::Workload};
 use dbqs_store::{Batch, MemoryStore, Store, Table};
 use dbqs_wire::Envelope;

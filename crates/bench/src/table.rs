@@ -22,7 +22,7 @@ struct Row {
     peer: Vec<f64>,
 }
 
-pub fn median(samples: &[f64]) -> Option<f64> {
+fn median(samples: &[f64]) -> Option<f64> {
     let mut sorted = samples.to_vec();
     sorted.sort_by(f64::total_cmp);
     sorted.get(sorted.len() / 2).copied()

@@ -11,8 +11,8 @@ use std::{sync::Arc, time::Duration};
 use dbqs_config::{Configuration, Peer, Post, Time, follow};
 use dbqs_crypto::{PublicKey, Rng, SecretKey, Signed};
 use dbqs_dht::{
-    access::ReadToken,
     client::{Failure, Outcome, Task, Ticket, Trouble},
+    message::ReadToken,
 };
 use dbqs_wire::{Body, Envelope, Outbox, Transmit};
 pub use requester::{Means, Requester};

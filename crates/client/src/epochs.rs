@@ -3,10 +3,7 @@
 use dbqs_config::{Configuration, ServerId, State};
 use futures_util::{Stream, StreamExt, stream};
 
-use crate::{
-    Client, Result,
-    internal::{Exchange, Notice},
-};
+use crate::{Client, Result, driver::Notice, exchange::Exchange};
 
 /// The membership of one epoch, whose certificate has been verified.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -1,68 +1,13 @@
 //! For the `dbqs` command and the S3 gateway. Nothing here is part of the SDK, and any of it may change.
 #![allow(missing_docs)]
 
-use std::{path::Path, sync::Arc};
+use std::path::Path;
 
-use dbqs_config::{Configuration, Peer};
-use dbqs_dht::{
-    client::{Failure, Trouble},
-    manifest,
-};
-use dbqs_wire::Body;
-use tokio::sync::broadcast;
+use dbqs_config::Configuration;
+use dbqs_dht::manifest;
 
-use crate::{
-    Bucket, Bytes, Client, Error, Result, Upload, driver::Input, namespace::Namespace, remembered,
-};
-pub use crate::{driver::Notice, profile::Profile};
-
-/// Messages to and from servers, past the SDK's own operations.
-pub struct Exchange {
-    client: Client,
-    notices: broadcast::Receiver<Notice>,
-}
-
-impl Exchange {
-    pub fn new(client: &Client) -> Self {
-        Self { client: client.clone(), notices: client.shared.driver.notices.subscribe() }
-    }
-
-    pub fn post(&self, to: Peer, message: impl Into<Body>) {
-        self.client.shared.driver.inputs.send(Input::Post(to, message.into().into())).ok();
-    }
-
-    /// The newest verified configuration, which may have been replaced since. Waits for the first.
-    pub async fn configuration(&mut self) -> Result<Arc<Configuration>> {
-        let (client, timeout) = (self.client.clone(), self.client.timeout);
-        let first = async {
-            loop {
-                if let Some(configuration) = client.shared.driver.configuration.borrow().clone() {
-                    return Ok(configuration);
-                }
-                self.next().await?;
-            }
-        };
-        tokio::time::timeout(timeout, first).await.unwrap_or_else(|_| {
-            let failure =
-                Failure { trouble: Trouble::NotFresh(Vec::new()), outcome_unknown: false };
-            Err(Error::from_failure(failure, &client.shared.seeds))
-        })
-    }
-
-    /// Notices can be missed, as messages can be lost.
-    pub async fn next(&mut self) -> Result<Notice> {
-        loop {
-            match self.notices.recv().await {
-                Ok(Notice::Rejected) => {
-                    return Err(Error::UnknownAccount { outcome_unknown: false });
-                }
-                Ok(notice) => return Ok(notice),
-                Err(broadcast::error::RecvError::Lagged(_)) => {}
-                Err(broadcast::error::RecvError::Closed) => return Err(Error::Closed),
-            }
-        }
-    }
-}
+use crate::{Bucket, Bytes, Client, Error, Result, Upload, namespace::Namespace, remembered};
+pub use crate::{driver::Notice, exchange::Exchange, profile::Profile};
 
 /// Stores a configuration beside a profile, as a client that used the profile would.
 pub fn remember(profile: &Path, configuration: &Configuration) {

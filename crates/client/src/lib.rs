@@ -27,6 +27,7 @@ mod download;
 mod driver;
 mod epochs;
 mod error;
+mod exchange;
 #[doc(hidden)]
 pub mod internal;
 mod list;

@@ -9,7 +9,7 @@ use std::{
 
 use dbqs_config::cluster_id;
 use dbqs_crypto::{EncryptionKey, Hash, Purpose, SecretKey, Signed, codec};
-use dbqs_dht::access::ReadToken;
+use dbqs_dht::message::ReadToken;
 use dbqs_files::FileError;
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Bucket, Client, Error, ListOptions, Result,
     driver::{self, Input},
-    internal::Exchange,
+    exchange::Exchange,
     namespace::{Namespace, check_bucket_name},
     profile::Profile,
 };

@@ -47,14 +47,3 @@ operations! {
     put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tags::put;
     delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = tags::delete;
 }
-
-/// What a handler gives.
-pub type Reply<T> = S3Result<S3Response<T>>;
-
-pub fn reply<T>(output: T) -> Reply<T> {
-    Ok(S3Response::new(output))
-}
-
-pub fn owner() -> Option<Owner> {
-    Some(Owner { display_name: Some("dbqs".into()), id: Some("dbqs".into()) })
-}

@@ -9,10 +9,14 @@ use dbqs_client::{Metadata, ObjectInfo};
 use http::HeaderMap;
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::{ETag, Timestamp};
-use s3s::{S3Request, S3Result};
+use s3s::{S3Request, S3Result, s3_error};
 
 use crate::checksum::{Checksum, Digests};
-use crate::{guard, tags};
+use crate::{escape::escape, guard};
+
+const MAX_TAGS: usize = 10;
+const MAX_KEY_CHARACTERS: usize = 128;
+const MAX_VALUE_CHARACTERS: usize = 256;
 
 pub const ETAG: &str = "s3:etag";
 pub const CHECKSUM: &str = "s3:checksum";
@@ -59,7 +63,7 @@ pub fn requested<T>(
         metadata.extend((!value.is_empty()).then(|| (format!("s3:{name}"), value)));
     }
     if let Some(tagging) = tagging {
-        metadata.insert(TAGS.into(), tags::encode(guard::decode_pairs(&tagging).collect())?);
+        metadata.insert(TAGS.into(), encode_tags(guard::decode_pairs(&tagging).collect())?);
     }
     Ok(metadata)
 }
@@ -112,4 +116,21 @@ pub fn modified(info: &ObjectInfo) -> Timestamp {
     let seconds =
         info.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
     (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)).into()
+}
+
+/// Checks tags, and writes them as a query string.
+pub fn encode_tags(mut tags: Vec<(String, String)>) -> S3Result<String> {
+    tags.sort();
+    let fits = |(key, value): &(String, String)| {
+        (1..=MAX_KEY_CHARACTERS).contains(&key.chars().count())
+            && value.chars().count() <= MAX_VALUE_CHARACTERS
+    };
+    if tags.len() > MAX_TAGS || !tags.iter().all(fits) || !tags.is_sorted_by(|a, b| a.0 < b.0) {
+        return Err(s3_error!(
+            InvalidTag,
+            "Up to {MAX_TAGS} tags, with distinct keys of 1 to {MAX_KEY_CHARACTERS} characters and values of up to {MAX_VALUE_CHARACTERS}."
+        ));
+    }
+    let pairs = tags.iter().map(|(key, value)| format!("{}={}", escape(key), escape(value)));
+    Ok(pairs.collect::<Vec<_>>().join("&"))
 }

@@ -7,8 +7,8 @@ use futures_util::TryStreamExt;
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Result, s3_error};
 
-use crate::api::{Reply, owner, reply};
 use crate::error::OrS3;
+use crate::reply::{Reply, owner, reply};
 use crate::{Gateway, attributes};
 
 const MARKERS: &str = "bucket/";

@@ -9,11 +9,11 @@ use http::HeaderMap;
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use crate::api::{Reply, reply};
 use crate::checksum::{Algorithm, Checksum, Digester, Digests, with_checksum};
 use crate::conditions::{self, Verdict};
 use crate::error::OrS3;
 use crate::multipart::{self, Pending};
+use crate::reply::{Reply, reply};
 use crate::{Gateway, attributes, guard, tags};
 
 /// Also gives the bucket.

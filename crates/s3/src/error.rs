@@ -3,7 +3,7 @@
 use dbqs_client::Error;
 use s3s::{S3Error, S3ErrorCode, S3Result};
 
-pub fn to_s3(error: Error) -> S3Error {
+fn to_s3(error: Error) -> S3Error {
     let code = match &error {
         Error::InvalidArgument(_) => S3ErrorCode::InvalidArgument,
         Error::TooLarge { what: "metadata", .. } => S3ErrorCode::MetadataTooLarge,

@@ -3,20 +3,15 @@
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as TOKEN, Engine};
 use dbqs_client::{ListEntry, ListOptions};
 use futures_util::{StreamExt, TryStreamExt};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use crate::api::{Reply, owner, reply};
 use crate::error::OrS3;
+use crate::escape::escape;
+use crate::reply::{Reply, owner, reply};
 use crate::{Gateway, attributes, guard};
 
 const MAX_PAGE: i32 = 1000;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'/');
-
-pub fn escape(text: &str) -> String {
-    utf8_percent_encode(text, ESCAPED).to_string()
-}
 
 pub fn page_size(asked: Option<i32>) -> S3Result<usize> {
     let size = asked.unwrap_or(MAX_PAGE).min(MAX_PAGE);

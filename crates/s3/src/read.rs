@@ -9,9 +9,9 @@ use http::HeaderMap;
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use crate::api::Reply;
 use crate::conditions::{self, Verdict};
 use crate::error::OrS3;
+use crate::reply::Reply;
 use crate::{Gateway, attributes, guard, multipart, tags};
 
 /// Which bytes a request gets, and the headers that go with them.

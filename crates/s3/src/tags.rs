@@ -5,15 +5,11 @@ use dbqs_client::ObjectInfo;
 use futures_util::TryStreamExt;
 use s3s::crypto::{Checksum as _, Sha256};
 use s3s::dto::*;
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Request, S3Result};
 
-use crate::api::{Reply, reply};
 use crate::error::OrS3;
-use crate::{Gateway, attributes, body, guard, listing};
-
-const MAX_TAGS: usize = 10;
-const MAX_KEY_CHARACTERS: usize = 128;
-const MAX_VALUE_CHARACTERS: usize = 256;
+use crate::reply::{Reply, reply};
+use crate::{Gateway, attributes, body, guard};
 
 /// The key goes in by its hash, as it may be too long for a record's name.
 fn records_of(bucket: &str, key: &str) -> String {
@@ -22,25 +18,6 @@ fn records_of(bucket: &str, key: &str) -> String {
 
 fn record_of(bucket: &str, info: &ObjectInfo) -> String {
     format!("{}{}", records_of(bucket, &info.key), info.version)
-}
-
-/// Checks them, and writes them as a query string.
-pub fn encode(mut tags: Vec<(String, String)>) -> S3Result<String> {
-    tags.sort();
-    let fits = |(key, value): &(String, String)| {
-        (1..=MAX_KEY_CHARACTERS).contains(&key.chars().count())
-            && value.chars().count() <= MAX_VALUE_CHARACTERS
-    };
-    if tags.len() > MAX_TAGS || !tags.iter().all(fits) || !tags.is_sorted_by(|a, b| a.0 < b.0) {
-        return Err(s3_error!(
-            InvalidTag,
-            "Up to {MAX_TAGS} tags, with distinct keys of 1 to {MAX_KEY_CHARACTERS} characters and values of up to {MAX_VALUE_CHARACTERS}."
-        ));
-    }
-    let pairs = tags
-        .iter()
-        .map(|(key, value)| format!("{}={}", listing::escape(key), listing::escape(value)));
-    Ok(pairs.collect::<Vec<_>>().join("&"))
 }
 
 /// As a query string.
@@ -86,7 +63,7 @@ pub async fn put(
         .tag_set
         .into_iter()
         .map(|it| (it.key.unwrap_or_default(), it.value.unwrap_or_default()));
-    set(gateway, &bucket, &key, encode(tags.collect())?).await?;
+    set(gateway, &bucket, &key, attributes::encode_tags(tags.collect())?).await?;
     reply(PutObjectTaggingOutput::default())
 }
 

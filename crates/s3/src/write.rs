@@ -4,9 +4,9 @@ use futures_util::{StreamExt, stream};
 use s3s::dto::*;
 use s3s::{S3Request, s3_error};
 
-use crate::api::{Reply, reply};
 use crate::checksum::{Algorithm, Checksum, with_checksum};
 use crate::error::OrS3;
+use crate::reply::{Reply, reply};
 use crate::{Gateway, attributes, body, guard};
 
 const MAX_KEYS_PER_DELETE: usize = 1000;

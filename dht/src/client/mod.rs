@@ -27,8 +27,8 @@ use self::{
     responsiveness::Responsiveness,
 };
 use crate::{
-    access::ReadToken,
     binding::EpochKeys,
+    message::ReadToken,
     message::{Reply, Request, RequestId},
     object::Draft,
 };

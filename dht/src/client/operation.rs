@@ -16,7 +16,7 @@ use super::{
     round::Round,
 };
 use crate::{
-    access::ReadToken,
+    message::ReadToken,
     message::{Action, Answer, Intent, Refusal, Reply, RequestId, Target},
     object::{Draft, Object, Payload, Version},
 };

@@ -8,7 +8,7 @@ use rand::Rng as _;
 
 use super::{Context, Shortfall};
 use crate::{
-    access::ReadToken,
+    message::ReadToken,
     message::{Action, Request, RequestId, Target},
 };
 

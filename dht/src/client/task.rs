@@ -124,3 +124,14 @@ pub enum Shortfall {
     #[error("did not send the value that it claims to hold")]
     Withheld,
 }
+
+impl Listing {
+    /// The listing for what follows `page`.
+    pub fn after(&self, page: &Page) -> Option<Self> {
+        let start = page.next.clone()?;
+        // The page has ended within a folder that may be empty. A liar that replays its deleted
+        // keys could otherwise make us walk through them one page at a time.
+        let exhaustive = str::from_utf8(&start).is_ok_and(|path| self.roll_up(path).is_some());
+        Some(Self { start, exhaustive, ..self.clone() })
+    }
+}

@@ -10,9 +10,9 @@ use s3s::dto::*;
 use s3s::{S3ErrorCode, S3Request, S3Result, s3_error};
 
 use super::{ALGORITHM, CHECKSUM_TYPE, KEY, Pending, part_record, size_of_part};
-use crate::api::{Reply, reply};
 use crate::checksum::{Algorithm, Checksum, with_checksum};
 use crate::error::OrS3;
+use crate::reply::{Reply, reply};
 use crate::{Gateway, attributes, guard};
 
 const MIN_PART_BYTES: u64 = 5 << 20;
@@ -115,7 +115,7 @@ fn output(
 ) -> CompleteMultipartUploadOutput {
     let checksum = attributes::checksum(metadata);
     let output = CompleteMultipartUploadOutput {
-        location: Some(format!("/{bucket}/{}", crate::listing::escape(&key))),
+        location: Some(format!("/{bucket}/{}", crate::escape::escape(&key))),
         bucket: Some(bucket),
         key: Some(key),
         e_tag: metadata.get(attributes::ETAG).cloned().map(ETag::Strong),

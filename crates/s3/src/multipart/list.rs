@@ -7,10 +7,10 @@ use s3s::S3Request;
 use s3s::dto::*;
 
 use super::{Pending, last_segment, size_of_part};
-use crate::api::{Reply, owner, reply};
 use crate::checksum::with_checksum;
 use crate::error::OrS3;
 use crate::listing::{Spelling, page_size};
+use crate::reply::{Reply, owner, reply};
 use crate::{Gateway, attributes};
 
 fn describe(pending: &Pending) -> MultipartUpload {

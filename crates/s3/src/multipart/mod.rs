@@ -13,9 +13,9 @@ pub use list::{list_parts, list_uploads};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use crate::api::{Reply, reply};
 use crate::checksum::{Algorithm, Digests, with_checksum};
 use crate::error::OrS3;
+use crate::reply::{Reply, reply};
 use crate::write::DELETES_IN_FLIGHT;
 use crate::{Gateway, attributes, body};
 

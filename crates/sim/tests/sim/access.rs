@@ -4,9 +4,9 @@ use bytes::Bytes;
 use dbqs_config::request::Change;
 use dbqs_crypto::{SecretKey, Signed};
 use dbqs_dht::{
-    access::ReadToken,
     client::Task,
     listing::Listing,
+    message::ReadToken,
     message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
     object::{Draft, Name, Object, Version},
     sync::message::{Message, Question},
