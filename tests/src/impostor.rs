@@ -59,9 +59,9 @@ impl Impostor {
             while let Some(Event::Frames(frames)) = events.recv().await {
                 let (mut bundle, mut asker) = (Bundle::default(), None);
                 lanes.push(frames);
-                lanes.serve(crate::PATIENCE, |_, from, frame| {
+                lanes.serve(crate::PATIENCE, |_, frame| {
                     if let Ok(Envelope { tip, body: Body::Request(request) }) =
-                        Envelope::decode(&frame)
+                        Envelope::decode(&frame.bytes)
                     {
                         let reply = Reply {
                             id: request.id,
@@ -69,7 +69,7 @@ impl Impostor {
                             binding: None,
                         };
                         bundle.push(&Envelope { tip, body: reply.into() });
-                        asker = Some(from);
+                        asker = Some(frame.from);
                     }
                 });
                 if let Some(asker) = asker {

@@ -4,9 +4,11 @@ mod admin;
 mod arguments;
 mod connect;
 mod dev;
+mod doctor;
 mod epochs;
 mod exit;
 mod gateway;
+mod healthcheck;
 mod init;
 mod objects;
 mod output;
@@ -18,7 +20,7 @@ mod survey;
 use std::{io::IsTerminal, process::ExitCode};
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use tracing_subscriber::EnvFilter;
 
 use self::arguments::{Arguments, Command, Global, LogFormat};
@@ -87,6 +89,18 @@ async fn run(command: Command, global: &Global) -> Result<()> {
                 epochs::show(client, global, follow, json).await
             })
             .await
+        }
+        Command::Doctor { json } => {
+            connect::with_client(global, async |client| doctor::examine(client, global, json).await)
+                .await
+        }
+        Command::Healthcheck { probe, address } => {
+            healthcheck::run(probe, &String::from(address), global.timeout).await
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "dbqs", &mut script);
+            Ok(output::line(String::from_utf8_lossy(&script).trim_end())?)
         }
         Command::Status { json } => {
             connect::with_client(global, async |client| status::show(client, global, json).await)

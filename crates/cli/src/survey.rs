@@ -1,25 +1,17 @@
 //! Asks every server how it is doing.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::Result;
 use dbqs_client::internal::{Exchange, Notice};
-use dbqs_config::{Configuration, Peer, ServerId, Tip};
-use dbqs_wire::{
-    Body,
-    report::{Message, Report},
-};
+use dbqs_config::Peer;
+use dbqs_node::health::Survey;
+use dbqs_wire::{Body, report::Message};
 use tokio::time::{Instant, timeout_at};
 
 use crate::exit::Exit;
 
 const ASK_EVERY: Duration = Duration::from_millis(250);
-
-pub struct Survey {
-    /// The newest that any server showed.
-    pub configuration: Arc<Configuration>,
-    pub reports: BTreeMap<ServerId, (Tip, Report)>,
-}
 
 /// Ends when all servers have answered, or `patience` after the first answer. Fails if none comes.
 pub async fn survey(
@@ -57,7 +49,7 @@ pub async fn survey(
                 if let Body::Report(Message::Tell(report)) = &envelope.body
                     && let Some(id) = exchange.configuration().await?.peer_id(&from.key)
                 {
-                    reports.insert(id, (envelope.tip, (**report).clone()));
+                    reports.insert(id, (envelope.tip, (**report).clone().bounded()));
                     deadline = deadline.min(Instant::now() + patience);
                 }
             }

@@ -11,8 +11,8 @@ use dbqs_client_core::{ClientCore, Event};
 use dbqs_config::{Configuration, Peer};
 use dbqs_crypto::Signed;
 use dbqs_dht::{
-    access::ReadToken,
     client::{Outcome, Task, Ticket},
+    message::ReadToken,
 };
 use dbqs_net::{Bundle, Lanes, Transport, now};
 use dbqs_wire::{Body, Envelope, Transmit};
@@ -147,9 +147,9 @@ impl Driver {
                     Input::Network(dbqs_net::Event::Frames(frames)) => lanes.push(frames),
                 }
             }
-            lanes.serve(TURN, |now, from, frame| {
-                if let Ok(envelope) = Envelope::decode(&frame) {
-                    self.core.handle_message(now, from, envelope);
+            lanes.serve(TURN, |now, frame| {
+                if let Ok(envelope) = Envelope::decode(&frame.bytes) {
+                    self.core.handle_message(now, frame.from, envelope);
                 }
             });
         };

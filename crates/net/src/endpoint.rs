@@ -18,9 +18,11 @@ use quinn::{
 use quinn_proto::RandomConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
 
-use crate::{limits, tls};
+use crate::{
+    limits::{self, SOCKET_BUFFER_BYTES},
+    tls,
+};
 
-const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// Where the path allows it, large datagrams triple bulk throughput. Much above this, a batch of
 /// them no longer fits one system call.
 const MAX_DATAGRAM_BYTES: u16 = 6000;
@@ -50,9 +52,27 @@ fn transport() -> io::Result<Arc<TransportConfig>> {
     Ok(Arc::new(transport))
 }
 
+/// Gives what the system granted. If that is less, it costs throughput only.
+fn enlarge_buffers(socket: &Socket) -> usize {
+    socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
+    socket.set_send_buffer_size(SOCKET_BUFFER_BYTES).ok();
+    socket.recv_buffer_size().unwrap_or(usize::MAX)
+}
+
+/// The receive buffer that this system grants.
+pub fn udp_buffer_bytes() -> io::Result<usize> {
+    Ok(enlarge_buffers(&Socket::new(Domain::IPV4, Type::DGRAM, None)?))
+}
+
+pub fn udp_buffer_remedy() -> String {
+    format!(
+        "sysctl -w net.core.rmem_max={SOCKET_BUFFER_BYTES} net.core.wmem_max={SOCKET_BUFFER_BYTES}"
+    )
+}
+
 impl Endpoints {
-    pub fn new(key: &SecretKey) -> io::Result<Self> {
-        let (client, server) = tls::configure(key).map_err(io::Error::other)?;
+    pub fn new(key: &SecretKey, protocols: &[&str]) -> io::Result<Self> {
+        let (client, server) = tls::configure(key, protocols).map_err(io::Error::other)?;
         let client = QuicClientConfig::try_from(client).map_err(io::Error::other)?;
         let server = QuicServerConfig::try_from(server).map_err(io::Error::other)?;
         let mut client = ClientConfig::new(Arc::new(client));
@@ -78,14 +98,11 @@ impl Endpoints {
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
         }
-        // The system may grant less, or refuse. That costs throughput only.
-        socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
-        socket.set_send_buffer_size(SOCKET_BUFFER_BYTES).ok();
-        let granted = socket.recv_buffer_size().unwrap_or(usize::MAX);
+        let granted = enlarge_buffers(&socket);
         if server.is_some() && granted < SOCKET_BUFFER_BYTES && !address.ip().is_loopback() {
+            let remedy = udp_buffer_remedy();
             tracing::warn!(
-                "the UDP buffer has only {granted} bytes, which slows large transfers; run: \
-                 sysctl -w net.core.rmem_max={SOCKET_BUFFER_BYTES} net.core.wmem_max={SOCKET_BUFFER_BYTES}"
+                "the UDP buffer has only {granted} bytes, which slows large transfers; run: {remedy}"
             );
         }
         socket.bind(&address.into())?;

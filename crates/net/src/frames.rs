@@ -1,7 +1,7 @@
 //! A frame is its length, in four bytes with the highest first, and then that many bytes.
 
 use bytes::{Buf, Bytes};
-use dbqs_config::Peer;
+use dbqs_config::{Peer, Time};
 use dbqs_crypto::codec;
 use serde::Serialize;
 
@@ -38,9 +38,16 @@ impl Bundle {
 /// is what makes a fast sender wait.
 pub struct Frames {
     pub from: Peer,
+    pub(crate) arrived: Time,
     pub(crate) from_stranger: bool,
     pub(crate) bytes: Bytes,
     pub(crate) _room: Room,
+}
+
+pub struct Frame {
+    pub from: Peer,
+    pub arrived: Time,
+    pub bytes: Bytes,
 }
 
 /// Without the length's own bytes.
@@ -63,9 +70,13 @@ impl Frames {
 }
 
 impl Iterator for Frames {
-    type Item = Bytes;
+    type Item = Frame;
 
-    fn next(&mut self) -> Option<Bytes> {
-        take_frame(&mut self.bytes)
+    fn next(&mut self) -> Option<Frame> {
+        take_frame(&mut self.bytes).map(|bytes| Frame {
+            from: self.from,
+            arrived: self.arrived,
+            bytes,
+        })
     }
 }

@@ -6,11 +6,10 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use bytes::Bytes;
-use dbqs_config::{Peer, Time};
+use dbqs_config::Time;
 use dbqs_crypto::PublicKey;
 
-use crate::{Frames, now};
+use crate::{Frame, Frames, now};
 
 const TURN: Duration = Duration::from_micros(500);
 
@@ -44,7 +43,7 @@ impl Lanes {
     }
 
     /// Until none is left, or about `patience` has passed. The time is read after the frame arrived.
-    pub fn serve(&mut self, patience: Duration, mut handle: impl FnMut(Time, Peer, Bytes)) {
+    pub fn serve(&mut self, patience: Duration, mut handle: impl FnMut(Time, Frame)) {
         let mut time = now();
         let end = time + patience;
         while self.waiting > 0 && time < end {
@@ -53,7 +52,7 @@ impl Lanes {
             let (began, allowed) = (time, TURN.saturating_sub(lane.debt));
             while let Some(frames) = lane.frames.front_mut().filter(|_| time < began + allowed) {
                 if let Some(frame) = frames.next() {
-                    handle(time, frames.from, frame);
+                    handle(time, frame);
                     time = now();
                 } else {
                     lane.frames.pop_front();

@@ -16,7 +16,8 @@ mod transport;
 
 pub use accept::Listener;
 pub use clock::now;
-pub use endpoint::Endpoints;
-pub use frames::{Bundle, Frames};
+pub use endpoint::{Endpoints, udp_buffer_bytes, udp_buffer_remedy};
+pub use frames::{Bundle, Frame, Frames};
 pub use lanes::Lanes;
+pub use tls::{PROTOCOLS, is_version_mismatch};
 pub use transport::{Event, Handler, Standing, Transport};

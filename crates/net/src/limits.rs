@@ -51,6 +51,8 @@ pub const ALL_STRANGERS: Bounds = Bounds {
 pub const STRANGER_FRAME_GAP: Duration = Duration::from_millis(20);
 pub const STRANGER_LIFETIME: Duration = Duration::from_secs(5);
 
+/// What each UDP socket asks the system for, in each direction.
+pub const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// What QUIC takes in before it is read.
 pub const NARROW_WINDOW_BYTES: u32 = 128 << 10;
 pub const STREAM_WINDOW_BYTES: u32 = 4 << 20;

@@ -158,6 +158,7 @@ impl Link {
         let from_stranger = self.allowance.get().is_none();
         self.handler.handle(Event::Frames(Frames {
             from: self.peer,
+            arrived: crate::now(),
             from_stranger,
             bytes,
             _room: room,

@@ -23,8 +23,11 @@ use rustls::{
 };
 use zeroize::Zeroizing;
 
-/// The versions of the wire format that this build speaks, the preferred one first.
-const PROTOCOLS: [&[u8]; 1] = [b"dbqs/1"];
+/// The versions of the store's wire format that this build speaks, the preferred one first. The
+/// handshake picks one that both sides have, or fails.
+pub const PROTOCOLS: &[&str] = &["dbqs/1"];
+/// TLS's alert `no_application_protocol`.
+const NO_COMMON_PROTOCOL: u8 = 120;
 
 // The DER that precedes an ed25519 key's 32 bytes (RFC 8410).
 const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
@@ -41,8 +44,17 @@ pub fn peer_key(connection: &quinn::Connection) -> Option<PublicKey> {
     parse_key(shown.first()?).ok()
 }
 
+pub fn is_version_mismatch(error: &std::io::Error) -> bool {
+    let alert = quinn::TransportErrorCode::crypto(NO_COMMON_PROTOCOL);
+    let cause = error.get_ref().and_then(|it| it.downcast_ref());
+    matches!(cause, Some(quinn::ConnectionError::ConnectionClosed(close)) if close.error_code == alert)
+}
+
 /// Neither side resumes: each connection has keys of its own, which end with it.
-pub fn configure(key: &SecretKey) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
+pub fn configure(
+    key: &SecretKey,
+    protocols: &[&str],
+) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
     let provider = Arc::new(aws_lc_rs::default_provider());
     let secret = Zeroizing::new([SECRET_KEY_PREFIX, key.seed()].concat());
     let signer = aws_lc_rs::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(secret.as_slice()))?;
@@ -57,7 +69,7 @@ pub fn configure(key: &SecretKey) -> Result<(rustls::ClientConfig, rustls::Serve
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(
             identity.clone(),
         )));
-    client.alpn_protocols = PROTOCOLS.map(Vec::from).into();
+    client.alpn_protocols = protocols.iter().map(|it| it.as_bytes().into()).collect();
     client.resumption = Resumption::disabled();
     client.enable_sni = false;
 
@@ -65,7 +77,7 @@ pub fn configure(key: &SecretKey) -> Result<(rustls::ClientConfig, rustls::Serve
         .with_protocol_versions(&[&TLS13])?
         .with_client_cert_verifier(verifier)
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(identity)));
-    server.alpn_protocols = PROTOCOLS.map(Vec::from).into();
+    server.alpn_protocols = client.alpn_protocols.clone();
     server.session_storage = Arc::new(NoServerSessionStorage {});
     server.send_tls13_tickets = 0;
     Ok((client, server))

@@ -20,6 +20,11 @@ use crate::{Bundle, Endpoints, Frames, Listener, limits};
 
 /// The process above the transport. Its methods must not block.
 pub trait Handler: Send + Sync + 'static {
+    /// The versions of the wire format that it speaks, the preferred one first.
+    fn protocols(&self) -> &[&str] {
+        crate::PROTOCOLS
+    }
+
     /// It decides which limits a key gets.
     fn standing(&self, _: &PublicKey) -> Standing {
         Standing::Stranger
@@ -73,6 +78,8 @@ struct Links {
     reached: HashMap<PublicKey, Vec<(String, Queue)>>,
     /// By address. They outlive connections, as the frames that count against them do.
     allowances: HashMap<String, Arc<Allowance>>,
+    /// The addresses whose versions have been warned of.
+    mismatched: HashSet<String>,
     closed: bool,
 }
 
@@ -80,7 +87,7 @@ impl Transport {
     /// Must be called within a tokio runtime.
     pub fn new(key: &SecretKey, handler: Arc<dyn Handler>) -> io::Result<Self> {
         Ok(Self(Arc::new(Shared {
-            endpoints: Endpoints::new(key)?,
+            endpoints: Endpoints::new(key, handler.protocols())?,
             door: Door::new(handler.clone()),
             handler,
             runtime: Handle::try_current().map_err(io::Error::other)?,
@@ -166,7 +173,12 @@ impl Transport {
             match connected {
                 Ok(connected) => transport.run(&destination, connected, backlog, again).await,
                 Err(error) => {
-                    tracing::debug!(%error, address = destination.0, "cannot connect");
+                    let address = &destination.0;
+if crate::tls::is_version_mismatch(&error) && transport.links().mismatched.insert(address.clone()) {
+    let ours = transport.0.handler.protocols().join(", ");
+    tracing::warn!("{address} speaks no protocol version of ours ({ours}); upgrade the older side");
+}
+tracing::debug!(%error, address, "cannot connect");
                     drop(backlog);
                 }
             }

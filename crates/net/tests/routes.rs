@@ -56,5 +56,5 @@ async fn address_that_relays_to_a_server_does_not_take_over_the_route_to_it() {
     client.send(Peer::server(key.public()), Some(&address.to_string()), bundle);
     let arrived = tokio::time::timeout(Duration::from_secs(90), received.recv()).await;
     let Ok(Some(Event::Frames(frames))) = arrived else { panic!("the frame took the detour") };
-    assert_eq!(frames.collect::<Vec<_>>(), [&[7][..]]);
+    assert_eq!(frames.map(|it| it.bytes).collect::<Vec<_>>(), [&[7][..]]);
 }

@@ -6,6 +6,7 @@
 
 mod core;
 pub mod folder;
+pub mod health;
 pub mod shell;
 pub mod view;
 

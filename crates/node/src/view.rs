@@ -24,6 +24,12 @@ pub fn retiring(configuration: &Configuration) -> Vec<(ServerId, &Server)> {
     by_name(configuration.roster().iter_servers().filter(|(_, it)| it.state == State::Retiring))
 }
 
+pub fn members_and_retiring(
+    configuration: &Configuration,
+) -> impl Iterator<Item = (ServerId, &Server)> {
+    members(configuration).into_iter().chain(retiring(configuration))
+}
+
 pub fn server(server: &Server) -> Value {
     let roles = [(server.roles.storage, "storage"), (server.roles.membership, "membership")];
     json!({

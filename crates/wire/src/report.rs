@@ -27,4 +27,41 @@ pub struct Report {
     pub suspects: Vec<(String, Offence)>,
     /// The servers that others have complained of, each with the name of who did.
     pub complaints: Vec<(String, String)>,
+    pub host: Host,
+}
+
+/// What a server's machine gives it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Host {
+    pub free_bytes: u64,
+    /// With less than this free, it refuses writes.
+    pub reserve_bytes: u64,
+    pub udp_buffer_bytes: u64,
+}
+
+impl Report {
+    /// Cuts what a liar could make endless.
+    pub fn bounded(mut self) -> Self {
+        fn cut(text: &mut String, bytes: usize) {
+            text.truncate(text.floor_char_boundary(bytes));
+            text.shrink_to_fit();
+        }
+        fn keep<T>(list: &mut Vec<T>, count: usize) -> std::slice::IterMut<'_, T> {
+            list.truncate(count);
+            list.shrink_to_fit();
+            list.iter_mut()
+        }
+        const NAME_BYTES: usize = 80;
+        cut(&mut self.version, NAME_BYTES);
+        keep(&mut self.suspects, 64).for_each(|(name, _)| cut(name, NAME_BYTES));
+        let complaints = keep(&mut self.complaints, 64);
+        complaints.flat_map(|(name, witness)| [name, witness]).for_each(|it| cut(it, NAME_BYTES));
+        for stuck in keep(&mut self.sync.stuck, 16) {
+            cut(&mut stuck.reason, 1024);
+            keep(&mut stuck.missing, 64).for_each(|name| cut(name, NAME_BYTES));
+        }
+        let pending = self.sync.share_pending;
+        self.sync.share_pending = if pending.is_nan() { 1.0 } else { pending.clamp(0.0, 1.0) };
+        self
+    }
 }

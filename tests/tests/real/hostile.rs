@@ -92,8 +92,9 @@ fn assert_serves(cluster: &mut Cluster) {
 #[tokio::test(flavor = "multi_thread")]
 async fn oversized_and_stalled_frames_and_crowds_are_refused_while_others_are_served() {
     let (mut cluster, key, _) = capped_cluster();
-    let (address, account) = (cluster.address(1), Endpoints::new(&key).unwrap());
-    let stranger = Endpoints::new(&SecretKey::from_seed(&[7; 32])).unwrap();
+    let (address, account) =
+        (cluster.address(1), Endpoints::new(&key, dbqs_net::PROTOCOLS).unwrap());
+    let stranger = Endpoints::new(&SecretKey::from_seed(&[7; 32]), dbqs_net::PROTOCOLS).unwrap();
     let lengths = [
         (&account, true, limits::MAX_FRAME_BYTES + 1),
         (&account, false, limits::MAX_SHORT_FRAME_BYTES + 1),
@@ -163,7 +164,10 @@ async fn costly_messages_take_no_more_than_their_senders_share() {
         (&key, certificate.repeat(5000)),
         (&SecretKey::from_seed(&[7; 32]), certificate.repeat(5000)),
     ] {
-        let mut raw = connect(&Endpoints::new(key).unwrap(), &cluster.address(1)).await.unwrap();
+        let mut raw =
+            connect(&Endpoints::new(key, dbqs_net::PROTOCOLS).unwrap(), &cluster.address(1))
+                .await
+                .unwrap();
         tokio::spawn(async move {
             (raw.short.write_chunk(flood.into()).await.ok(), raw.connection.closed().await)
         });

@@ -7,3 +7,4 @@ mod large;
 mod membership;
 mod objects;
 mod transfer;
+mod watching;

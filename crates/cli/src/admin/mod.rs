@@ -12,6 +12,7 @@ use dbqs_config::{
     Configuration, ServerId, State,
     request::{Change, Refusal},
 };
+use dbqs_node::health::Survey;
 
 use self::{authority::Authority, newcomers::Files};
 use crate::{
@@ -19,7 +20,7 @@ use crate::{
     connect,
     exit::Exit,
     output, submit,
-    survey::{Survey, survey},
+    survey::survey,
 };
 
 /// Enough to hear of a newer epoch from the servers that are up.

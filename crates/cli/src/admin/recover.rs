@@ -10,15 +10,12 @@ use dbqs_config::{
 };
 use dbqs_crypto::codec;
 use dbqs_membership::{Draft, message::Message};
+use dbqs_node::health::Survey;
 use dbqs_wire::Opaque;
 use tokio::time::Instant;
 
 use super::{Authority, confirm};
-use crate::{
-    exit::Exit,
-    output, submit,
-    survey::{Survey, survey},
-};
+use crate::{exit::Exit, output, submit, survey::survey};
 
 /// A server that has not answered in this time is given up, so it is generous.
 const PATIENCE: Duration = Duration::from_secs(4);
@@ -35,7 +32,7 @@ pub async fn run(
     let configuration = &survey.configuration;
     let lost = lost_servers(&survey);
     let (service_answers, short) =
-        (service_answers(&survey), share_without_quorum(configuration, &lost));
+        (survey.service_answers(), share_without_quorum(configuration, &lost));
     let is_stuck = survey
         .reports
         .values()
@@ -86,15 +83,6 @@ fn lost_servers(survey: &Survey) -> Vec<ServerId> {
             _ => !survey.reports.contains_key(id),
         });
     lost.map(|(id, _)| id).collect()
-}
-
-fn service_answers(survey: &Survey) -> bool {
-    let service = survey.configuration.service();
-    let answering = || service.members.iter().filter_map(|member| survey.reports.get(member));
-    // A member can rebuild a share that was handed over, but not one that the authority failed to deal.
-    let can_sign = !service.dealings.is_empty()
-        || answering().filter(|(_, it)| it.has_share).count() > service.faults();
-    answering().count() > 2 * service.faults() && can_sign
 }
 
 fn share_without_quorum(configuration: &Configuration, lost: &[ServerId]) -> f64 {

@@ -54,6 +54,7 @@ pub struct Node {
     aggregator: Aggregator,
     shared: Shared,
     gate: Gate,
+    host: report::Host,
 }
 
 /// What the roles borrow.
@@ -150,6 +151,7 @@ impl Node {
                 accusations: Accusations::default(),
             },
             gate: Gate::default(),
+            host: report::Host::default(),
         };
         // A crash may have come between entering the epoch and erasing what it outdates.
         node.take_up_duties(now)?;
@@ -199,6 +201,7 @@ impl Node {
                 Some(State::Inactive) => unneeded,
                 _ => false,
             },
+            host: self.host,
             has_share: self.membership.shares().share().is_some(),
             complaints: self.shared.accusations.complaints(configuration),
             suspects: suspects
@@ -209,6 +212,11 @@ impl Node {
 
     pub fn set_disk_space(&mut self, space: Space) {
         self.shared.disk.space = space;
+    }
+
+    /// Only for reports.
+    pub fn set_host(&mut self, host: report::Host) {
+        self.host = host;
     }
 
     pub fn set_sync_rate(&mut self, bytes_per_second: u64) {

@@ -4,12 +4,17 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
-use dbqs_net::{Bundle, Event, Frames, Lanes, Standing, Transport, now};
+use dbqs_net::{Bundle, Event, Frame, Frames, Lanes, Standing, Transport, now};
 use dbqs_store::{Batch, Space, Store, StoreError};
-use dbqs_wire::Envelope;
-use tokio::sync::{mpsc, oneshot, watch};
+use dbqs_wire::{Body, Envelope, report};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
-use super::{ServerError, prefetch::Prefetcher};
+use super::{
+    ServerError,
+    canvass::Canvass,
+    metrics::{Metrics, Stopwatch},
+    prefetch::Prefetcher,
+};
 use crate::{Node, TICK, folder::Folder};
 
 /// Bounds how long the first message of a turn waits for its answer.
@@ -30,8 +35,12 @@ enum Input {
 #[derive(Clone)]
 pub struct Handle {
     inputs: mpsc::UnboundedSender<Input>,
+    /// One at a time, so that the status pages cannot crowd out the protocols.
+    inspections: Arc<Semaphore>,
     pub configuration: watch::Receiver<Arc<Configuration>>,
     pub transport: Transport,
+    pub metrics: Metrics,
+    pub canvass: Canvass,
 }
 
 impl Handle {
@@ -41,7 +50,10 @@ impl Handle {
         look: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> Option<T> {
         let (seen, result) = oneshot::channel();
-        self.inputs.send(Input::Inspect(Box::new(|node| drop(seen.send(look(node)))))).ok()?;
+        let turn = self.inspections.clone().acquire_owned().await.ok()?;
+        self.inputs
+            .send(Input::Inspect(Box::new(|node| drop((seen.send(look(node)), turn)))))
+            .ok()?;
         result.await.ok()
     }
 
@@ -80,7 +92,8 @@ pub struct Engine {
     configuration: watch::Sender<Arc<Configuration>>,
     seeds: Vec<String>,
     data: PathBuf,
-    reserve_bytes: u64,
+    host: report::Host,
+    stopwatch: Stopwatch,
 }
 
 impl Engine {
@@ -93,7 +106,16 @@ impl Engine {
         let (configuration, watched) = watch::channel(node.configuration().clone());
         let inbox = Inbox { inputs: sender.clone(), configuration: watched.clone() };
         let transport = Transport::new(&folder.key, Arc::new(inbox))?;
-        let handle = Handle { inputs: sender, configuration: watched, transport };
+        let (metrics, canvass) =
+            (Metrics::new().map_err(std::io::Error::other)?, Canvass::default());
+        let handle = Handle {
+            inputs: sender,
+            inspections: Semaphore::new(1).into(),
+            configuration: watched,
+            transport,
+            metrics,
+            canvass,
+        };
         let engine = Self {
             node,
             prefetcher: Prefetcher::new(&store)?,
@@ -104,7 +126,12 @@ impl Engine {
             configuration,
             seeds: folder.settings.seeds.iter().map(|seed| seed.0.clone().into()).collect(),
             data: folder.data.clone(),
-            reserve_bytes: folder.settings.reserve_mib.saturating_mul(1 << 20),
+            host: report::Host {
+                free_bytes: 0,
+                reserve_bytes: folder.settings.reserve_mib.saturating_mul(1 << 20),
+                udp_buffer_bytes: dbqs_net::udp_buffer_bytes()? as u64,
+            },
+            stopwatch: handle.metrics.stopwatch(),
         };
         Ok((engine, handle))
     }
@@ -113,9 +140,11 @@ impl Engine {
     pub async fn run(mut self) -> Result<(), ServerError> {
         let (batches, to_commit) = std::sync::mpsc::channel::<Arc<Batch>>();
         let (store, synced) = (self.store.clone(), self.handle.inputs.clone());
+        let durations = self.handle.metrics.commits.clone();
         let committer = std::thread::Builder::new().name("commit".into()).spawn(move || {
             for batch in to_commit {
-                synced.send(Input::Synced(store.commit(&batch))).ok();
+                let committed = durations.observe_closure_duration(|| store.commit(&batch));
+                synced.send(Input::Synced(committed)).ok();
             }
         })?;
         let (mut next_tick, mut next_chores) = (Time::ZERO, Time::ZERO);
@@ -178,15 +207,34 @@ impl Engine {
                 Input::Stop => return Some(Ok(())),
             }
         }
-        self.lanes.serve(TURN, |now, from, frame| match Envelope::decode(&frame) {
-            Ok(envelope) => self.node.handle_message(now, from, envelope),
-            Err(error) => tracing::debug!(peer = %from.key, %error),
-        });
+        self.serve_frames();
         None
     }
 
+    fn serve_frames(&mut self) {
+        self.lanes.serve(TURN, |now, Frame { from, arrived, bytes }| {
+            match Envelope::decode(&bytes) {
+                Ok(Envelope { tip, body: Body::Report(report::Message::Tell(report)) }) => {
+                    if let Some(server) = self.node.configuration().peer_id(&from.key) {
+                        self.handle.canvass.hear(server, tip, *report);
+                    }
+                }
+                Ok(envelope) => {
+                    if let Body::Request(request) = &envelope.body
+                        && self.node.configuration().is_account(&from.key)
+                    {
+                        self.stopwatch.start(arrived, request);
+                    }
+                    self.node.handle_message(now, from, envelope)
+                }
+                Err(error) => tracing::debug!(peer = %from.key, %error),
+            }
+        });
+    }
+
     fn flush(&mut self, batches: &std::sync::mpsc::Sender<Arc<Batch>>) {
-        let output = self.node.poll_output(now());
+        let now = now();
+        let output = self.node.poll_output(now);
         output.batch.map(|batch| batches.send(batch));
         let configuration = self.node.configuration();
         if self.configuration.borrow().tip() != configuration.tip() {
@@ -196,6 +244,9 @@ impl Engine {
             |to: Peer| (to.link == 0).then(|| configuration.server_by_key(&to.key)).flatten();
         let mut bundles = BTreeMap::<Peer, Bundle>::new();
         for transmit in output.transmits {
+            if let Body::Reply(reply) = &transmit.envelope.body {
+                self.stopwatch.stop(now, reply);
+            }
             match server(transmit.to) {
                 // Its own address need not lead back to a server, as behind a NAT.
                 Some((id, _)) if id == self.node.id() => {
@@ -221,12 +272,16 @@ impl Engine {
     fn do_chores(&mut self) {
         if let Ok(space) = rustix::fs::statvfs(&self.data) {
             let free = space.f_bavail.saturating_mul(space.f_frsize);
+            self.node.set_host(report::Host { free_bytes: free, ..self.host });
             self.node.set_disk_space(match free {
-                _ if free >= self.reserve_bytes => Space::Enough,
-                _ if free >= (self.reserve_bytes / 2).min(LAST_RESERVE_BYTES) => Space::Reserve,
+                _ if free >= self.host.reserve_bytes => Space::Enough,
+                _ if free >= (self.host.reserve_bytes / 2).min(LAST_RESERVE_BYTES) => {
+                    Space::Reserve
+                }
                 _ => Space::Exhausted,
             });
         }
+        self.stopwatch.forget_unanswered(now());
         if self.node.is_lost(now()) {
             self.seeds.iter().for_each(|seed| self.handle.transport.dial(seed));
         }

@@ -1,11 +1,12 @@
 //! The status endpoint: one server's own view, read-only.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, sync::Arc};
 
 use axum::{
     Json, Router,
     extract::{Path, Query, State},
-    http::{HeaderMap, StatusCode},
+    http::{HeaderMap, StatusCode, header},
+    response::IntoResponse,
     response::sse::{Event, KeepAlive, Sse},
     routing::get,
 };
@@ -13,17 +14,21 @@ use dbqs_config::Epoch;
 use futures_util::{Stream, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio::sync::Semaphore;
 
-use super::engine::Handle;
+use super::{dashboard, engine::Handle};
 use crate::view;
 
 const EPOCHS_PER_PAGE: u64 = 100;
+/// They never end, so they must leave connections for the other pages.
+const MAX_STREAMS: usize = 64;
 const STOPPING: StatusCode = StatusCode::SERVICE_UNAVAILABLE;
 
 #[derive(Clone)]
 struct Server {
     name: String,
     handle: Handle,
+    streams: Arc<Semaphore>,
 }
 
 pub fn routes(name: String, handle: Handle) -> Router {
@@ -32,9 +37,15 @@ pub fn routes(name: String, handle: Handle) -> Router {
         .route("/epochs", get(epochs))
         .route("/epochs/stream", get(epoch_stream))
         .route("/epochs/{number}", get(epoch))
+        .route("/metrics", get(metrics))
         .route("/healthz", get(healthy))
         .route("/readyz", get(ready))
-        .with_state(Server { name, handle })
+        .with_state(Server {
+            name: name.clone(),
+            handle: handle.clone(),
+            streams: Semaphore::new(MAX_STREAMS).into(),
+        })
+        .merge(dashboard::routes(name, handle))
 }
 
 async fn status(State(server): State<Server>) -> Result<Json<Value>, StatusCode> {
@@ -42,6 +53,18 @@ async fn status(State(server): State<Server>) -> Result<Json<Value>, StatusCode>
     let (configuration, report) = seen.ok_or(STOPPING)?;
     let named = view::merged(json!({ "name": server.name }), view::configuration(&configuration));
     Ok(Json(view::merged(named, view::report(&report))))
+}
+
+async fn metrics(
+    State(Server { handle, .. }): State<Server>,
+) -> Result<impl IntoResponse, StatusCode> {
+    let seen = handle.inspect(|node| (node.configuration().clone(), node.report())).await;
+    let (configuration, report) = seen.ok_or(STOPPING)?;
+    let text = handle
+        .metrics
+        .render(&configuration, &report)
+        .or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
+    Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
 /// Answered by the thread that makes the decisions, so a stuck server fails it.
@@ -110,16 +133,18 @@ async fn epoch(
 async fn epoch_stream(
     State(server): State<Server>,
     headers: HeaderMap,
-) -> Sse<impl Stream<Item = Result<Event, Infallible>>> {
+) -> Result<Sse<impl Stream<Item = Result<Event, Infallible>>>, StatusCode> {
+    let place =
+        server.streams.clone().try_acquire_owned().or(Err(StatusCode::TOO_MANY_REQUESTS))?;
     let seen = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse::<u64>().ok());
     let first = seen.map_or(server.epoch(), |seen| seen.saturating_add(1));
-    let events = stream::unfold((server, first), async |(mut server, next)| {
+    let events = stream::unfold((server, first, place), async |(mut server, next, place)| {
         server.handle.configuration.wait_for(|it| it.epoch().0 >= next).await.ok()?;
         let epoch = server.history(next, 1).await.ok()?.pop()?;
         Some((
             Ok(Event::default().id(next.to_string()).data(epoch.to_string())),
-            (server, next + 1),
+            (server, next + 1, place),
         ))
     });
-    Sse::new(events).keep_alive(KeepAlive::default())
+    Ok(Sse::new(events).keep_alive(KeepAlive::default()))
 }

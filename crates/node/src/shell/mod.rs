@@ -1,8 +1,11 @@
 //! Runs a [`Node`](crate::Node) for real: tokio moves its bytes, one task makes its decisions,
 //! and a thread syncs its writes.
 
+mod canvass;
+mod dashboard;
 mod engine;
 mod http;
+mod metrics;
 mod prefetch;
 mod sockets;
 

@@ -3,10 +3,15 @@
 use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
 };
 
 use axum::Router;
 use dbqs_net::{Listener, Transport};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
 use tokio::{net::TcpSocket, task::JoinSet};
 
 use super::ServerError;
@@ -15,9 +20,12 @@ use crate::folder::Settings;
 /// They close when this is dropped.
 pub struct Sockets {
     _quic: Vec<Listener>,
-    _http: JoinSet<io::Result<()>>,
+    _http: JoinSet<()>,
 }
 
+/// Few, since the store needs the process's file descriptors more.
+const MAX_HTTP_CONNECTIONS: usize = 128;
+const HTTP_PATIENCE: Duration = Duration::from_secs(10);
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 fn listen_http(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
@@ -25,6 +33,26 @@ fn listen_http(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(128)
+}
+
+async fn serve_http(listener: tokio::net::TcpListener, routes: Router) {
+    let (mut connections, mut http) = (JoinSet::new(), hyper::server::conn::http1::Builder::new());
+    http.timer(TokioTimer::new()).header_read_timeout(HTTP_PATIENCE).max_buf_size(32 << 10);
+    loop {
+        tokio::select! {
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept(), if connections.len() < MAX_HTTP_CONNECTIONS => {
+                let Ok((stream, _)) = accepted else {
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    continue;
+                };
+                // Else a client that stops reading would keep its place.
+                #[cfg(target_os = "linux")]
+                socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(HTTP_PATIENCE)).ok();
+                connections.spawn(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone())));
+            }
+        }
+    }
 }
 
 impl Sockets {
@@ -66,7 +94,7 @@ impl Sockets {
         if settings.http.is_none() && status.is_ipv6() {
             listeners.extend(listen_http(at(LOOPBACK)).ok());
         }
-        let serving = listeners.into_iter().map(|it| axum::serve(it, routes.clone()).into_future());
+        let serving = listeners.into_iter().map(|it| serve_http(it, routes.clone()));
         Ok(Self { _quic: quic, _http: serving.collect() })
     }
 }

@@ -1,31 +1,18 @@
-//! A server's folder: `node.toml`, `keys/` and `data/`.
+//! A new server's keys and folder.
 
-use std::{
-    fs,
-    net::SocketAddr,
-    num::NonZeroU64,
-    path::{Path, PathBuf},
-    str::FromStr,
-    sync::Arc,
-};
+use std::{path::Path, str::FromStr};
 
-use dbqs_config::{Address, Epoch};
+use dbqs_config::Epoch;
 use dbqs_crypto::{Hash, PublicKey, Rng, SecretKey, codec, forward::ForwardKey, threshold::Share};
-use dbqs_files::{FileError, Format, Parsed, quote};
+use dbqs_files::{FileError, Format, quote};
 use dbqs_membership::{SHARES_SECRET, Shares};
-use dbqs_store::{Disk, FjallStore, Store};
-use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use crate::{FORWARD_KEY_SECRET, Node, OpenError, Provision};
-
-const SETTINGS: &str = "node.toml";
-const KEYS: &str = "keys";
-const IDENTITY: &str = "identity";
-const DATA: &str = "data";
-const DATA_FORMAT: &str = "format.toml";
-/// There until the first start has moved it into the store.
-const PROVISION: &str = "provision";
+use super::{
+    DATA, DATA_FORMAT, IDENTITY, KEYS, PROVISION, SETTINGS, default_reserve_mib,
+    default_sync_mib_per_second,
+};
+use crate::{FORWARD_KEY_SECRET, Provision};
 
 /// A server's secret keys.
 pub struct Keys {
@@ -40,29 +27,6 @@ pub struct PublicKeys {
     pub forward: Hash,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Settings {
-    #[serde(default, rename = "format")]
-    _format: Format,
-    pub name: String,
-    pub address: Parsed<Address>,
-    #[serde(default)]
-    pub seeds: Vec<Parsed<Address>>,
-    pub listen: Option<Parsed<SocketAddr>>,
-    pub http: Option<Parsed<SocketAddr>>,
-    #[serde(default = "default_reserve_mib")]
-    pub reserve_mib: u64,
-    #[serde(default = "default_sync_mib_per_second")]
-    pub sync_mib_per_second: NonZeroU64,
-}
-
-#[derive(Deserialize)]
-struct DataFormat {
-    #[serde(rename = "format")]
-    _format: Format,
-}
-
 /// All that goes into a new server's folder.
 pub struct NewServer<'a> {
     pub name: &'a str,
@@ -73,21 +37,6 @@ pub struct NewServer<'a> {
     pub keys: Option<&'a Keys>,
     /// For a member of the first membership service.
     pub share: Option<Share>,
-}
-
-pub struct Folder {
-    pub data: PathBuf,
-    pub settings: Settings,
-    pub key: SecretKey,
-    keys: PathBuf,
-}
-
-fn default_reserve_mib() -> u64 {
-    256
-}
-
-fn default_sync_mib_per_second() -> NonZeroU64 {
-    NonZeroU64::MIN.saturating_add(63)
 }
 
 impl Keys {
@@ -177,49 +126,5 @@ seeds = [{seeds}]
             reserve = default_reserve_mib(),
             sync_rate = default_sync_mib_per_second(),
         )
-    }
-}
-
-impl Folder {
-    /// Reads and checks the folder, and changes nothing in it.
-    pub fn read(path: &Path) -> Result<Self, FileError> {
-        if !path.join(SETTINGS).exists() {
-            let cause = "not a server's folder, as it has no node.toml; `dbqs init` and `dbqs admin add` make them";
-            return Err(FileError::new(path, cause));
-        }
-        let settings = dbqs_files::read_toml(&path.join(SETTINGS))?;
-        let (keys, data) = (path.join(KEYS), path.join(DATA));
-        let key = dbqs_files::read_key(&keys.join(IDENTITY))?;
-        let begun = [PROVISION, FjallStore::TABLES].iter().any(|name| data.join(name).exists());
-        if !begun || !data.join(DATA_FORMAT).exists() {
-            return Err(FileError::new(&data, OpenError::Empty));
-        }
-        dbqs_files::read_toml::<DataFormat>(&data.join(DATA_FORMAT))?;
-        Ok(Self { data, settings, key, keys })
-    }
-
-    pub fn open(&self) -> Result<(Node, Arc<dyn Store>), FileError> {
-        let open = || -> Result<_, OpenError> {
-            let path = self.data.join(PROVISION);
-            let provision = match fs::read(&path) {
-                Ok(bytes) => Some(
-                    codec::decode::<Provision>(&bytes).or(Err(dbqs_store::StoreError::Damaged))?,
-                ),
-                Err(_) => None,
-            };
-            if provision.as_ref().is_some_and(|it| it.key != self.key.public()) {
-                return Err(OpenError::Foreign);
-            }
-            let store: Arc<dyn Store> = Arc::new(FjallStore::open(&self.data, &self.keys)?);
-            if let Some(provision) = provision {
-                store.commit(&provision.batch(&Disk::new(store.clone()))?)?;
-                fs::remove_file(&path).map_err(dbqs_store::StoreError::from)?;
-            }
-            let rng = dbqs_crypto::system_rng();
-            let mut node = Node::open(dbqs_net::now(), self.key.clone(), store.clone(), rng)?;
-            node.set_sync_rate(self.settings.sync_mib_per_second.get().saturating_mul(1 << 20));
-            Ok((node, store))
-        };
-        open().map_err(|error| FileError::new(&self.data, error))
     }
 }

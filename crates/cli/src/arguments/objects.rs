@@ -1,0 +1,110 @@
+//! The commands that store and read.
+
+use std::{ops::RangeInclusive, path::PathBuf};
+
+use clap::Subcommand;
+use dbqs_client::BlobId;
+
+use super::values::{ObjectPath, Prefix, range};
+
+#[derive(Subcommand)]
+pub enum ObjectCommand {
+    /// Store a file, standard input, or a folder
+    #[command(after_help = "\
+Examples:
+  dbqs put photos/cat.jpg cat.jpg
+  tar c notes | dbqs put backups/notes.tar
+  dbqs put -r photos/2026 ~/Pictures")]
+    Put {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: Prefix,
+        #[arg(default_value = "-")]
+        file: PathBuf,
+        /// Store every file in the folder, under KEY as a prefix
+        #[arg(short, long)]
+        recursive: bool,
+    },
+    /// Read an object into a file or to standard output, or many into a folder
+    #[command(after_help = "\
+Examples:
+  dbqs get photos/cat.jpg cat.jpg
+  dbqs get backups/notes.tar --range 0-511
+  dbqs get -r photos/2026 restored")]
+    Get {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: Prefix,
+        #[arg(default_value = "-")]
+        file: PathBuf,
+        /// Read every object under KEY as a prefix into the folder
+        #[arg(short, long)]
+        recursive: bool,
+        /// Only the bytes from A to B, both included; `A-` is up to the end
+        #[arg(long, value_name = "A-B", value_parser = range, conflicts_with = "recursive")]
+        range: Option<RangeInclusive<u64>>,
+    },
+    /// List the keys that begin with a prefix, or the buckets
+    Ls {
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        prefix: Option<Prefix>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Let another account read a bucket, or take up such an offer
+    #[command(after_help = "\
+Examples:
+  dbqs share photos --with partner          prints a token
+  dbqs share --import TOKEN --as theirs     as the partner")]
+    Share {
+        #[arg(required_unless_present = "import", conflicts_with = "import", requires = "with")]
+        bucket: Option<String>,
+        /// The account that may read
+        #[arg(long, value_name = "ACCOUNT", requires = "bucket")]
+        with: Option<String>,
+        /// A token that was made for this account
+        #[arg(long, value_name = "TOKEN", requires = "name")]
+        import: Option<String>,
+        /// The name that the bucket gets here
+        #[arg(long = "as", value_name = "BUCKET", requires = "import")]
+        name: Option<String>,
+    },
+    /// Delete an object
+    Rm {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+    },
+    /// Show an object's size, version and metadata
+    Stat {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Store and read blobs: permanent, not encrypted, and named by their hash
+    #[command(subcommand)]
+    Blob(BlobCommand),
+    /// Show which servers hold a key, and what each has
+    Locate {
+        #[arg(value_name = "BUCKET/KEY")]
+        object: ObjectPath,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum BlobCommand {
+    /// Store a file, or standard input, and print its id
+    Put {
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Read a blob into a file, or to standard output
+    Get {
+        id: BlobId,
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+}

@@ -1,0 +1,119 @@
+//! What the servers' own reports add up to, for `dbqs status`, `dbqs doctor` and the dashboard.
+//!
+//! Any report may be a lie. Nothing here decides anything: it only informs the operator.
+
+pub mod checks;
+mod safety;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use dbqs_config::{Configuration, ServerId, Tip, accusation::Offence};
+use dbqs_wire::report::Report;
+pub use safety::{Level, Safety};
+
+pub struct Survey {
+    pub configuration: Arc<Configuration>,
+    /// Of the servers that answered, each [bounded](Report::bounded).
+    pub reports: BTreeMap<ServerId, (Tip, Report)>,
+}
+
+/// A server that some say has misbehaved.
+pub struct Suspect {
+    pub name: String,
+    pub offence: Offence,
+    /// One witness may be the liar, so each is named.
+    pub witnesses: BTreeSet<String>,
+}
+
+impl Survey {
+    pub fn report(&self, server: ServerId) -> Option<&Report> {
+        self.reports.get(&server).map(|(_, report)| report)
+    }
+
+    /// Whether it answers, and follows the epochs.
+    fn is_in_step(&self, server: ServerId) -> bool {
+        self.reports
+            .get(&server)
+            .is_some_and(|(tip, _)| tip.epoch.next() >= self.configuration.epoch())
+    }
+
+    pub fn service_answers(&self) -> bool {
+        let service = self.configuration.service();
+        let answering = || service.members.iter().filter_map(|member| self.report(*member));
+        // A member can rebuild a share that was handed over, but not one that the authority failed to deal.
+        let can_sign = !service.dealings.is_empty()
+            || answering().filter(|it| it.has_share).count() > service.faults();
+        answering().count() > 2 * service.faults() && can_sign
+    }
+
+    /// Those that most servers name come first, so that a liar cannot bury its own name under others.
+    pub fn suspects(&self) -> Vec<Suspect> {
+        let mut servers_naming = BTreeMap::<_, BTreeSet<ServerId>>::new();
+        for (witness, (_, report)) in &self.reports {
+            for name in report
+                .suspects
+                .iter()
+                .map(|it| &it.0)
+                .chain(report.complaints.iter().map(|it| &it.0))
+            {
+                servers_naming.entry(name).or_default().insert(*witness);
+            }
+        }
+        let mut suspects = BTreeMap::<_, BTreeSet<_>>::new();
+        for (witness, (_, report)) in &self.reports {
+            let witness = || self.configuration.name_of(*witness);
+            for (name, offence) in &report.suspects {
+                suspects.entry((name, *offence)).or_default().insert(witness());
+            }
+            for (name, complainer) in &report.complaints {
+                let hearsay = format!("{complainer} (as {} has heard)", witness());
+                suspects.entry((name, Offence::ForgedObject)).or_default().insert(hearsay);
+            }
+        }
+        let suspect = |((name, offence), witnesses): ((&String, _), _)| Suspect {
+            name: name.clone(),
+            offence,
+            witnesses,
+        };
+        let names: BTreeSet<_> =
+            self.configuration.roster().iter_servers().map(|(_, it)| &it.name).collect();
+        let mut suspects: Vec<_> = suspects
+            .into_iter()
+            .filter(|((name, _), _)| names.contains(name))
+            .map(suspect)
+            .collect();
+        suspects
+            .sort_by_key(|it| std::cmp::Reverse(servers_naming.get(&it.name).map(BTreeSet::len)));
+        suspects
+    }
+
+    /// What a server does besides storing.
+    pub fn duty(&self, server: ServerId) -> Option<&'static str> {
+        match self.configuration.service().index_of(server) {
+            Some(_) => Some("membership"),
+            None => self.configuration.head().committees.has_seat(server).then_some("committee"),
+        }
+    }
+
+    /// In a few words.
+    pub fn condition(&self, server: ServerId) -> String {
+        let Some((tip, report)) = self.reports.get(&server) else { return "did not answer".into() };
+        let sync = &report.sync;
+        let in_place = (100.0 * (1.0 - sync.share_pending)).floor();
+        let notes = [
+            (*tip < self.configuration.tip(), format!("still in epoch {}", tip.epoch)),
+            (report.disk_nearly_full, "disk nearly full".into()),
+            (
+                sync.ranges_pending > 0,
+                format!("syncing {} ranges ({in_place:.0}% in place)", sync.ranges_pending),
+            ),
+            (sync.ranges_to_release > 0, format!("handing over {} ranges", sync.ranges_to_release)),
+            (sync.damaged > 0, format!("{} damaged copies", sync.damaged)),
+            (report.can_switch_off, "can be switched off".into()),
+        ];
+        let notes: Vec<_> =
+            notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)).collect();
+        if notes.is_empty() { "ok".into() } else { notes.join("; ") }
+    }
+}

@@ -1,0 +1,98 @@
+//! Whether the data is safe, and how many more failures the cluster can take.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use dbqs_config::{Freshness, Range, ServerId};
+use serde::Serialize;
+
+use super::Survey;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    Safe,
+    /// All works, but not after one more failure.
+    Fragile,
+    Unavailable,
+    /// The fault model may no longer hold.
+    Unsafe,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Safety {
+    pub level: Level,
+    /// However they are placed.
+    pub spare_failures: usize,
+    pub summary: String,
+}
+
+impl Survey {
+    /// The servers that more servers have seen misbehave than may lie. Complaints do not count, since
+    /// any one account can make them.
+    pub fn convicts(&self) -> BTreeSet<ServerId> {
+        let mut accusers = BTreeMap::<_, BTreeSet<_>>::new();
+        for (witness, (_, report)) in &self.reports {
+            for (name, _) in &report.suspects {
+                accusers.entry(name).or_default().insert(witness);
+            }
+        }
+        let enough = self.configuration.policy().resilience.one_correct();
+        let members = self.configuration.members();
+        members
+            .filter(|(_, it)| accusers.get(&it.name).is_some_and(|it| it.len() >= enough))
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    pub fn safety(&self) -> Safety {
+        let (configuration, convicts) = (&self.configuration, self.convicts());
+        let (resilience, service) = (configuration.policy().resilience, configuration.service());
+        let count = |servers: &[ServerId], counts: &dyn Fn(ServerId) -> bool| {
+            servers.iter().filter(|it| counts(**it)).count()
+        };
+        let lies = |server| convicts.contains(&server);
+        let answers = |server| self.is_in_step(server) && !lies(server);
+        let has_room =
+            |server| answers(server) && self.report(server).is_some_and(|it| !it.disk_nearly_full);
+        let is_ready = |server| has_room(server) && self.report(server).is_some_and(|it| it.ready);
+        let is_stuck =
+            |server| self.report(server).is_some_and(|it| !it.ready && !it.sync.stuck.is_empty());
+
+        // Each is that of the group that is worst off. A server that syncs fetches what it is asked for.
+        let (mut lying, mut serving, mut writing, mut ready) =
+            (0, usize::MAX, usize::MAX, usize::MAX);
+        for (_, group) in configuration.ring().groups_over(Range::ALL) {
+            lying = lying.max(count(&group.members, &lies));
+            serving = serving.min(count(&group.members, &|it| answers(it) && !is_stuck(it)));
+            writing = writing.min(count(&group.members, &has_room));
+            ready = ready.min(count(&group.members, &is_ready));
+        }
+        let spare_in_service = count(&service.members, &answers)
+            .checked_sub(2 * service.faults() + 1)
+            .filter(|_| self.service_answers());
+        let spare = ready.saturating_sub(resilience.quorum()).min(spare_in_service.unwrap_or(0));
+
+        let (level, summary) = match spare {
+            _ if lying > resilience.byzantine.into() || count(&service.members, &lies) > service.faults() => {
+                (Level::Unsafe, "The data may not be safe: more servers are accused of lying than the cluster tolerates.".into())
+            }
+            _ if serving < resilience.quorum() => {
+                (Level::Unavailable, "Some data cannot be read or written: too few of its servers are working.".into())
+            }
+            _ if writing < resilience.quorum() => {
+    (Level::Unavailable, "The data is safe, but some writes are refused: too many disks are nearly full.".into())
+}
+_ if spare_in_service.is_none() => {
+                let effect = match configuration.policy().freshness {
+                    Freshness::Lease => "clients stop when their leases end",
+                    Freshness::Forgetting => "failed servers are not replaced",
+                };
+                (Level::Unavailable, format!("The data is safe, but the membership service has no quorum: {effect}."))
+            }
+            0 => (Level::Fragile, "The data is safe, but the cluster can take no more failures.".into()),
+            1 => (Level::Safe, "The data is safe, and the cluster can take 1 more failure.".into()),
+            _ => (Level::Safe, format!("The data is safe, and the cluster can take {spare} more failures.")),
+        };
+        Safety { level, spare_failures: if level == Level::Safe { spare } else { 0 }, summary }
+    }
+}

@@ -1,0 +1,256 @@
+// Whatever comes from a server may come from a liar, so it is only ever set as text.
+
+/**
+ * @typedef {{records: number, bytes: number, ranges_pending: number, share_pending: number}} Report
+ * @typedef {{name: string, address: string, zone: ?string, state: string, roles: string[],
+ *   duty: ?string, condition: string, share: number, report: ?Report}} Server
+ * @typedef {{severity: string, what: string, remedy: string}} Finding
+ * @typedef {{name: string, epoch: number, copies: number, byzantine: number,
+ *   safety: {level: string, summary: string}, servers: Server[], suspects: string[],
+ *   liars: Finding[], findings: Finding[]}} Cluster
+ * @typedef {{server?: string, account?: string, state: string}} Change
+ * @typedef {{epoch: number, changes: Change[], membership_service: string[], moved: boolean,
+ *   move_deferred: boolean, policy: Record<string, string | number>}} Epoch
+ */
+
+const POLL_EVERY_MS = 2000;
+const POLL_TIMEOUT_MS = 10000;
+const ROWS_PER_PAGE = 50;
+const EPOCHS_SHOWN = 30;
+const ITEMS_SHOWN = 8;
+const HEALTH_ORDER = ["failed", "busy", "ok"];
+
+/** @type {?Cluster} */
+let cluster = null;
+let rowsShown = ROWS_PER_PAGE;
+/** @type {Map<number, Epoch & {seen?: string}>} */
+const epochs = new Map();
+
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @param {string} tag @param {string} className @param {(Node | string)[]} children */
+function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  made.className = className;
+  made.append(...children);
+  return made;
+}
+
+/** @param {string} tag @param {Record<string, string | number>} attributes @param {(Node | string)[]} children */
+function shape(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
+  made.append(...children);
+  return made;
+}
+
+/** Leaves it alone if nothing has changed, so that selected text stays selected.
+ * @param {string} id @param {Element[]} children */
+function fill(id, children) {
+  const old = byId(id).children;
+  const same = old.length === children.length && children.every((it, at) => it.isEqualNode(old[at]));
+  if (!same) byId(id).replaceChildren(...children);
+}
+
+/** @param {string} id @param {Element[]} items @param {string} ifEmpty */
+function fillList(id, items, ifEmpty) {
+  const hidden = items.length - ITEMS_SHOWN;
+  const rest = hidden > 0 ? [element("li", "quiet", `and ${hidden} more`)] : [];
+  fill(id, items.length ? [...items.slice(0, ITEMS_SHOWN), ...rest] : [element("li", "quiet", ifEmpty)]);
+}
+
+/** @param {number} count @param {string} noun */
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @param {number} bytes */
+function size(bytes) {
+  const power = Math.min(5, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
+  return power ? `${(bytes / 1024 ** power).toFixed(1)} ${"KMGTP"[power - 1]}iB` : `${bytes} B`;
+}
+
+/** @param {Cluster} cluster @param {Server} server */
+function health(cluster, server) {
+  if (!server.report || cluster.suspects.includes(server.name)) return "failed";
+  return server.condition === "ok" ? "ok" : "busy";
+}
+
+/** An arc from `start` to `start + length`, as parts of the circle.
+ * @param {{radius: number, width: number, className: string, hue: number, title: string}} look
+ * @param {number} start @param {number} length */
+function arc({ radius, width, className, hue, title }, start, length) {
+  const gap = length < 1 ? Math.min(0.004, length / 5) : 0;
+  const made = shape("circle", {
+    r: radius,
+    class: className,
+    pathLength: 1000,
+    transform: `rotate(${360 * start - 90})`,
+    "stroke-width": width,
+    "stroke-dasharray": `${1000 * (length - gap)} 1000`,
+  }, shape("title", {}, title));
+  made.style.setProperty("--hue", String(hue));
+  return made;
+}
+
+/** @param {Cluster} cluster */
+function drawRing(cluster) {
+  /** @type {Map<string, Server[]>} */
+  const zones = new Map();
+  for (const server of cluster.servers.filter((it) => it.share > 0)) {
+    const zone = server.zone ?? "no zone";
+    zones.set(zone, [...(zones.get(zone) ?? []), server]);
+  }
+  const shapes = [];
+  const legend = [];
+  let start = 0;
+  for (const [index, [zone, servers]] of [...zones].sort(([a], [b]) => a.localeCompare(b)).entries()) {
+    // Red and amber are kept for trouble.
+    const hue = Math.round(130 + (190 * (index + 0.5)) / zones.size);
+    const share = servers.reduce((sum, it) => sum + it.share, 0) / cluster.copies;
+    shapes.push(arc({ radius: 94, width: 8, className: "zone", hue, title: zone }, start, share));
+    for (const server of servers) {
+      const title = `${server.name}: ${(100 * server.share).toPrecision(3)}% of the objects; ${server.condition}`;
+      const look = { radius: 74, width: 26, className: health(cluster, server), hue, title };
+      shapes.push(arc(look, start, server.share / cluster.copies));
+      start += server.share / cluster.copies;
+    }
+    const amount = `${counted(servers.length, "server")}, ${Math.round(100 * share)}%`;
+    const item = element("li", "", element("span", "", zone), element("span", "quiet", amount));
+    item.style.setProperty("--hue", String(hue));
+    legend.push(item);
+  }
+  const answering = cluster.servers.filter((it) => it.report).length;
+  shapes.push(
+    shape("text", { y: 4, class: "count" }, String(answering)),
+    shape("text", { y: 22, class: "caption" }, `of ${cluster.servers.length} answer`),
+  );
+  fill("ring", shapes);
+  fillList("zones", legend, "No server stores data.");
+}
+
+/** @param {Cluster} cluster */
+function drawAttention(cluster) {
+  /** @param {Finding} it */
+  const finding = (it) => element("li", it.severity, it.what, element("small", "", it.remedy));
+  fillList("liars", cluster.liars.map(finding), "None.");
+  const problemsFirst = [...cluster.findings].sort((a, b) => b.severity.localeCompare(a.severity));
+  fillList("findings", problemsFirst.map(finding), "Nothing needs attention.");
+  const syncing = cluster.servers.flatMap(({ name, report }) => {
+    if (!report?.ranges_pending) return [];
+    const bar = Object.assign(document.createElement("progress"), { value: 1 - report.share_pending });
+    const text = `${name}: ${Math.floor(100 * bar.value)}% in place, ${counted(report.ranges_pending, "range")} to go`;
+    return [element("li", "", text, bar)];
+  });
+  fillList("sync", syncing, "Every server that answers is in sync.");
+}
+
+/** @param {Server} server */
+function roles({ roles, duty }) {
+  return [...roles.filter((it) => it === "storage"), ...(duty ? [duty] : [])].join(", ") || "standby";
+}
+
+function drawServers() {
+  if (!cluster) return;
+  const known = cluster;
+  const words = /** @type {HTMLInputElement} */ (byId("filter")).value.toLowerCase().split(/\s+/);
+  const matching = known.servers.filter((it) => {
+    const text = [it.name, it.zone, it.address, it.state, roles(it), it.condition].join(" ").toLowerCase();
+    return words.every((word) => text.includes(word));
+  });
+  matching.sort((a, b) => HEALTH_ORDER.indexOf(health(known, a)) - HEALTH_ORDER.indexOf(health(known, b)));
+  fill("servers", matching.slice(0, rowsShown).map((server) =>
+    element(
+      "tr",
+      "",
+      element("td", "", server.name),
+      element("td", "", server.zone ?? "–"),
+      element("td", "wide", server.address),
+      element("td", "wide", server.state),
+      element("td", "", roles(server)),
+      element("td", "wide number", server.report?.records.toLocaleString("en") ?? "–"),
+      element("td", "wide number", server.report ? size(server.report.bytes) : "–"),
+      element("td", health(known, server), known.suspects.includes(server.name) ? "suspected liar" : server.condition),
+    )
+  ));
+  byId("more").hidden = matching.length <= rowsShown;
+  byId("more").textContent = `Show more (${matching.length - rowsShown} left)`;
+}
+
+/** @param {Epoch} epoch @param {Epoch | undefined} before */
+function news(epoch, before) {
+  if (epoch.epoch === 1) return `Founded with ${counted(epoch.changes.filter((it) => it.server).length, "server")}`;
+  const all = epoch.changes.map((it) => `${it.server ?? `account ${it.account}`} is ${it.state}`);
+  const told = all.length > ITEMS_SHOWN ? [...all.slice(0, ITEMS_SHOWN), `${all.length - ITEMS_SHOWN} more changes`] : all;
+  for (const [key, value] of Object.entries(epoch.policy)) {
+    if (before && before.policy[key] !== value) told.push(`${key} is ${value}`);
+  }
+  if (epoch.moved) told.push(`the membership service moved to ${epoch.membership_service.join(", ")}`);
+  if (epoch.move_deferred) told.push("the membership service could not move");
+  return told.join("; ") || "No change";
+}
+
+function drawEpochs() {
+  const numbers = [...epochs.keys()].sort((a, b) => b - a);
+  numbers.splice(EPOCHS_SHOWN + 1).forEach((old) => epochs.delete(old));
+  const newestFirst = [...epochs.values()].sort((a, b) => b.epoch - a.epoch).slice(0, EPOCHS_SHOWN);
+  fill("epochs", newestFirst.map((it) => {
+    const title = [element("b", "", `Epoch ${it.epoch}`), element("span", "quiet", it.seen ? ` at ${it.seen}` : "")];
+    return element("li", "", ...title, element("small", "", news(it, epochs.get(it.epoch - 1))));
+  }));
+}
+
+/** @param {string} path @returns {Promise<unknown>} */
+async function load(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(POLL_TIMEOUT_MS) }).catch(() => {
+    throw new Error("This server does not answer. Try another one.");
+  });
+  if (!response.ok) throw new Error(await response.text());
+  return response.json();
+}
+
+/** @param {string} level @param {string} text */
+function setVerdict(level, text) {
+  byId("verdict").className = level;
+  if (byId("verdict").textContent !== text) byId("verdict").textContent = text;
+}
+
+async function refresh() {
+  cluster = /** @type {Cluster} */ (await load("dashboard/data"));
+  setVerdict(cluster.safety.level, cluster.safety.summary);
+  document.title = `dbqs: ${cluster.safety.level}`;
+  byId("viewpoint").textContent =
+    `Epoch ${cluster.epoch}, as ${cluster.name} sees it. Each object is on ${counted(cluster.copies, "server")}, of which ${cluster.byzantine} may lie.`;
+  drawRing(cluster);
+  drawAttention(cluster);
+  drawServers();
+  if (!epochs.has(cluster.epoch)) {
+    const page = /** @type {{epochs: Epoch[]}} */ (await load(`epochs?limit=${EPOCHS_SHOWN + 1}`));
+    page.epochs.filter((it) => !epochs.has(it.epoch)).forEach((it) => epochs.set(it.epoch, it));
+    drawEpochs();
+  }
+}
+
+async function poll() {
+  try {
+    if (!document.hidden || !cluster) await refresh();
+    document.querySelector("main")?.classList.remove("stale");
+  } catch (error) {
+    setVerdict("unavailable", error instanceof Error ? error.message : String(error));
+    document.title = "dbqs: no answer";
+    document.querySelector("main")?.classList.add("stale");
+  }
+  setTimeout(poll, POLL_EVERY_MS);
+}
+
+byId("filter").addEventListener("input", drawServers);
+byId("more").addEventListener("click", () => {
+  rowsShown += 4 * ROWS_PER_PAGE;
+  drawServers();
+});
+new EventSource("epochs/stream").addEventListener("message", ({ data }) => {
+  const epoch = /** @type {Epoch} */ (JSON.parse(data));
+  if (epochs.size === 0 || epochs.has(epoch.epoch)) return;
+  epochs.set(epoch.epoch, { ...epoch, seen: new Date().toLocaleTimeString() });
+  drawEpochs();
+});
+poll();

@@ -1,0 +1,203 @@
+//! What `/metrics` shows. Latencies are gathered as they happen, and the rest is read when asked for.
+
+use std::{collections::HashMap, time::Duration};
+
+use dbqs_config::{Configuration, State, Time};
+use dbqs_dht::message::{Action, Answer, Refusal, Reply, Request};
+use dbqs_wire::report::Report;
+use prometheus::{
+    GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
+    Result, TextEncoder,
+};
+
+const LATENCY_BUCKETS: [f64; 15] = [
+    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
+    10.0,
+];
+const MAX_TIMED_REQUESTS: usize = 1 << 16;
+/// By then its reply has been dropped.
+const FORGET_REQUEST_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub struct Metrics {
+    registry: Registry,
+    /// Reads, writes, seals and listings.
+    requests: [Histogram; 4],
+    refusals: IntCounterVec,
+    pub commits: Histogram,
+}
+
+/// Times each request from its arrival until its reply is free to leave.
+pub struct Stopwatch {
+    metrics: Metrics,
+    running: HashMap<[u8; 16], (Time, usize)>,
+}
+
+fn reason(refusal: Refusal) -> &'static str {
+    match refusal {
+        Refusal::WrongEpoch => "wrong_epoch",
+        Refusal::NotReady => "not_ready",
+        Refusal::Busy => "busy",
+        Refusal::Unreadable => "unreadable",
+        Refusal::Forbidden => "forbidden",
+        Refusal::Malformed => "malformed",
+        Refusal::DiskFull => "disk_full",
+    }
+}
+
+impl Metrics {
+    pub fn new() -> Result<Self> {
+        let latency = |name, help| HistogramOpts::new(name, help).buckets(LATENCY_BUCKETS.into());
+        let requests = HistogramVec::new(
+            latency(
+                "dbqs_request_duration_seconds",
+                "From a request's arrival until its reply may leave.",
+            ),
+            &["kind"],
+        )?;
+        let commits = Histogram::with_opts(latency(
+            "dbqs_commit_duration_seconds",
+            "Writing and syncing one batch.",
+        ))?;
+        let refusals = IntCounterVec::new(
+            Opts::new("dbqs_refusals_total", "Requests that were refused."),
+            &["reason"],
+        )?;
+        // So that an alert sees the first one as an increase.
+        for refusal in [Refusal::Busy, Refusal::Unreadable, Refusal::DiskFull] {
+            refusals.get_metric_with_label_values(&[reason(refusal)])?;
+        }
+        let registry = Registry::new();
+        registry.register(Box::new(requests.clone()))?;
+        registry.register(Box::new(commits.clone()))?;
+        registry.register(Box::new(refusals.clone()))?;
+        let requests =
+            ["read", "write", "seal", "list"].map(|kind| requests.with_label_values(&[kind]));
+        Ok(Self { registry, requests, refusals, commits })
+    }
+
+    pub fn stopwatch(&self) -> Stopwatch {
+        Stopwatch { metrics: self.clone(), running: HashMap::new() }
+    }
+
+    pub fn render(&self, configuration: &Configuration, report: &Report) -> Result<String> {
+        TextEncoder::new().encode_to_string(
+            &[self.registry.gather(), readings(configuration, report)?.gather()].concat(),
+        )
+    }
+}
+
+fn readings(configuration: &Configuration, report: &Report) -> Result<Registry> {
+    let (registry, Report { sync, stored, host, .. }) = (Registry::new(), report);
+    let by_label = |name, help, label, values: &[(&str, u64)]| {
+        let gauges = GaugeVec::new(Opts::new(name, help), &[label])?;
+        values
+            .iter()
+            .for_each(|(label, value)| gauges.with_label_values(&[label]).set(*value as f64));
+        registry.register(Box::new(gauges))
+    };
+    by_label("dbqs_build_info", "The version of dbqs.", "version", &[(&report.version, 1)])?;
+    let states =
+        [State::Joining, State::Active, State::Unreachable, State::Inactive, State::Retiring];
+    let in_state = |state| {
+        configuration.roster().iter_servers().filter(|(_, it)| it.state == state).count() as u64
+    };
+    by_label(
+        "dbqs_servers",
+        "Servers in the configuration.",
+        "state",
+        &states.map(|it| (it.as_str(), in_state(it))),
+    )?;
+    let kinds =
+        [("record", stored.records), ("tombstone", stored.tombstones), ("chunk", stored.chunks)];
+    by_label("dbqs_stored_objects", "Objects on this server.", "kind", &kinds)?;
+
+    let gauges = [
+        ("dbqs_epoch", "The epoch that this server is in.", configuration.epoch().0),
+        (
+            "dbqs_epoch_every_seconds",
+            "The longest epoch, by the policy.",
+            configuration.policy().epoch_every.as_secs(),
+        ),
+        ("dbqs_ready", "1 while a member and ready for all its ranges.", report.ready.into()),
+        (
+            "dbqs_can_switch_off",
+            "1 once this server is no longer needed.",
+            report.can_switch_off.into(),
+        ),
+        (
+            "dbqs_move_deferred",
+            "1 while the membership service cannot move.",
+            configuration.service().move_deferred.into(),
+        ),
+        ("dbqs_stored_bytes", "The size of the values on this server.", stored.bytes),
+        ("dbqs_disk_free_bytes", "Free space on the disk of the data folder.", host.free_bytes),
+        (
+            "dbqs_disk_reserve_bytes",
+            "With less free space, writes are refused.",
+            host.reserve_bytes,
+        ),
+        ("dbqs_ranges_pending", "Ranges that are not synced yet.", sync.ranges_pending),
+        (
+            "dbqs_ranges_stuck",
+            "Pending ranges that are getting nowhere.",
+            sync.stuck.iter().map(|it| it.ranges).sum(),
+        ),
+        (
+            "dbqs_ranges_to_release",
+            "Ranges that it has left and still holds.",
+            sync.ranges_to_release,
+        ),
+        (
+            "dbqs_damaged_copies",
+            "Copies that cannot be read, and are not healed yet.",
+            sync.damaged,
+        ),
+        (
+            "dbqs_accusations",
+            "Misbehaviour that this server has seen or been told of.",
+            (report.suspects.len() + report.complaints.len()) as u64,
+        ),
+    ];
+    for (name, help, value) in gauges {
+        let gauge = prometheus::Gauge::new(name, help)?;
+        gauge.set(value as f64);
+        registry.register(Box::new(gauge))?;
+    }
+    let fetched = IntCounter::new(
+        "dbqs_fetched_bytes_total",
+        "What sync and repair have taken from other servers.",
+    )?;
+    fetched.inc_by(sync.bytes_fetched);
+    registry.register(Box::new(fetched))?;
+    Ok(registry)
+}
+
+impl Stopwatch {
+    pub fn start(&mut self, arrived: Time, request: &Request) {
+        let kind = match request.action {
+            Action::Read { .. } | Action::Glance(_) => 0,
+            Action::Write { .. } => 1,
+            Action::Seal(_) => 2,
+            Action::List(_) => 3,
+        };
+        if self.running.len() < MAX_TIMED_REQUESTS {
+            self.running.insert(request.id.0, (arrived, kind));
+        }
+    }
+
+    pub fn stop(&mut self, now: Time, reply: &Reply) {
+        if let Some((arrived, kind)) = self.running.remove(&reply.id.0)
+            && let Some(histogram) = self.metrics.requests.get(kind)
+        {
+            histogram.observe(now.saturating_sub(arrived).as_secs_f64());
+        }
+        if let Answer::Refused(refusal) = reply.answer {
+            self.metrics.refusals.with_label_values(&[reason(refusal)]).inc();
+        }
+    }
+
+    pub fn forget_unanswered(&mut self, now: Time) {
+        self.running.retain(|_, (arrived, _)| now < *arrived + FORGET_REQUEST_AFTER);
+    }
+}
