@@ -1,0 +1,91 @@
+//! `cluster.tar.gz` is a cluster that was killed while it ran, with keys that protect nothing.
+//! `tests/python/record_cluster.py` made it.
+
+use std::{fs, process::Command};
+
+use dbqs_tests::{Cluster, run, wait_until};
+use serde_json::json;
+
+const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format_1/cluster.tar.gz");
+
+/// Its configuration names ports that may be taken, so it listens on free ones, which seeds lead to.
+fn unpack() -> Cluster {
+    let cluster = Cluster::empty();
+    run(Command::new("tar").args(["-xzf", ARCHIVE]).current_dir(cluster.root()), b"").ok();
+    let addresses: Vec<_> = (1..=5).map(|server| cluster.address(server)).collect();
+    let edit = |file: &str, list: &str, more: &str| {
+        let text = fs::read_to_string(cluster.path(file)).unwrap();
+        let kept: Vec<_> = text.lines().filter(|line| !line.starts_with(list)).collect();
+        fs::write(
+            cluster.path(file),
+            format!("{}\n{list} = {addresses:?}\n{more}", kept.join("\n")),
+        )
+        .unwrap();
+    };
+    for (address, server) in addresses.iter().zip(1..) {
+        edit(
+            &format!("cluster/n{server}/node.toml"),
+            "seeds",
+            &format!("listen = {address:?}\nhttp = {address:?}"),
+        );
+    }
+    for profile in ["cluster/client.toml", "cluster/authority/authority.toml", "partner.toml"] {
+        edit(profile, "servers", "");
+    }
+    cluster
+}
+
+#[test]
+fn stored_cluster_opens_whole_and_goes_on() {
+    let mut cluster = unpack();
+    cluster.start_servers(1..=5);
+    let stored = |what| {
+        (1..=5).map(|server| cluster.status(server)["stored"][what].as_u64().unwrap()).sum::<u64>()
+    };
+    assert_eq!(["records", "tombstones", "chunks"].map(stored), [36, 12, 16]);
+
+    assert_eq!(cluster.run("ls docs").text(), "empty\nlong\nsmall\nünï/cödé ?\n");
+    assert_eq!(cluster.get("docs/small"), b"second version");
+    assert_eq!(cluster.get("docs/empty"), b"");
+    assert_eq!(cluster.get("docs/long"), b"0123456789".repeat(300));
+    assert_eq!(cluster.get("docs/ünï/cödé ?"), b"any script");
+    assert_eq!(cluster.get("archive/parts"), b"the only part");
+    assert_eq!(cluster.run("get docs/deleted").code, 3);
+    assert_eq!(cluster.run("get theirs/small --profile partner.toml").ok(), b"second version");
+    let blob = fs::read_to_string(cluster.path("blob-id")).unwrap();
+    assert!(cluster.run(&format!("blob get {}", blob.trim())).ok() == vec![0; (1 << 20) + 1]);
+    let history = cluster.run("epochs --json").json();
+    assert!(history.as_array().unwrap().len() >= 4);
+
+    // This takes every secret: the shares, the forward-secure keys and the authority's.
+    for server in 1..=5 {
+        cluster.admin(&format!("readdress n{server} {}", cluster.address(server))).ok();
+    }
+    cluster.admin("set move_every=1").ok();
+    cluster.admin("set lease=1h").ok();
+    cluster.put("docs/small", b"third version");
+    assert_eq!(cluster.get("docs/small"), b"third version");
+    cluster.settle();
+    for server in 1..=5 {
+        wait_until("the server has followed", || cluster.status(server)["policy"]["lease"] == "1h");
+        let status = cluster.status(server);
+        assert_eq!((&status["sync"]["damaged"], &status["suspects"]), (&json!(0), &json!([])));
+        assert!(!cluster.running[&server].log().contains("cannot read"));
+    }
+}
+
+#[test]
+fn folder_of_a_newer_format_is_refused_untouched() {
+    let cluster = unpack();
+    let contents = |folder| {
+        run(Command::new("tar").args(["-cf", "-", folder]).current_dir(cluster.root()), b"").ok()
+    };
+    for (folder, file) in [("cluster/n1", "data/format.toml"), ("cluster/n2", "node.toml")] {
+        let path = cluster.path(folder).join(file);
+        fs::write(&path, fs::read_to_string(&path).unwrap().replace("format = 1", "format = 999"))
+            .unwrap();
+        let before = contents(folder);
+        cluster.run(&format!("node {folder}")).failed(1, &[file, "format 999", "upgrade"]);
+        assert!(contents(folder) == before);
+    }
+}
