@@ -8,9 +8,17 @@ from harness import Cluster, connect
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
     cluster = Cluster(tmp_path_factory.mktemp("dbqs"))
+    cluster.create()
     yield cluster
-    for name in list(cluster.processes):
-        cluster.kill(name)
+    cluster.stop()
+
+
+@pytest.fixture
+def blank(tmp_path):
+    """A folder and free ports, for one test's own cluster."""
+    cluster = Cluster(tmp_path)
+    yield cluster
+    cluster.stop()
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pathlib
 import random
 import re
 import socket
@@ -14,6 +15,7 @@ import botocore.exceptions
 import pytest
 
 BINARY = os.environ["DBQS_TEST_BINARY"]
+ROOT = pathlib.Path(__file__).parents[2]
 ACCESS_KEY, SECRET_KEY = "test-access", "test-secret"
 MIB = 1 << 20
 
@@ -70,7 +72,7 @@ def connect(endpoint, secret=SECRET_KEY, verify=None, **settings):
 
 
 class Cluster:
-    def __init__(self, folder):
+    def __init__(self, folder, base=None):
         self.folder, self.processes = folder, {}
         self.environment = {
             "DBQS_PROFILE": str(folder / "cluster/client.toml"),
@@ -78,10 +80,27 @@ class Cluster:
             "DBQS_S3_SECRET_KEY": SECRET_KEY,
         }
         bases = random.sample(range(10_000, 30_000, 8), 100)
-        base = next(base for base in bases if all(is_free(base + i) for i in range(1, 5)))
-        self.run("init", "cluster", "--local", "4", "--port", str(base), "--set", "gc_grace=5s")
-        for server in ("n1", "n2", "n3", "n4"):
-            self.start(server)
+        self.base = base or next(it for it in bases if all(is_free(it + i) for i in range(6)))
+
+    def create(self, zones=(None,) * 4, settings=("gc_grace=5s",), started=None):
+        options = [f"--set={setting}" for setting in settings]
+        for number, zone in enumerate(zones, 1):
+            zone = f",zone={zone}" if zone else ""
+            options.append(f"--server=n{number}={self.address(number)}{zone}")
+        self.run("init", "cluster", *options)
+        for number in range(1, (started or len(zones)) + 1):
+            self.start(f"n{number}")
+
+    def address(self, number):
+        """Each server has a loopback address of its own."""
+        return f"127.0.{number // 250}.{number % 250}:{self.base + 1}"
+
+    def admin(self, *arguments):
+        return self.run("admin", "--authority", "cluster/authority", "--timeout=90s", *arguments)
+
+    def stop(self):
+        for name in list(self.processes):
+            self.kill(name)
 
     def run(self, *arguments, stdin=b""):
         command = [BINARY, *arguments]
