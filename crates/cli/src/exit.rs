@@ -39,6 +39,13 @@ pub fn failure(error: &anyhow::Error) -> ExitCode {
         (Some(Exit::NotFound(_)), _) => 3,
         (Some(Exit::Unavailable(_)), _) => 4,
         (_, Some(error)) if error.is_unavailable() => 4,
+        _ if matches!(
+            error.downcast_ref(),
+            Some(dbqs_registers::Error::TimedOut | dbqs_registers::Error::Aborted)
+        ) =>
+        {
+            4
+        }
         _ => 1,
     })
 }

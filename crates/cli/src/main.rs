@@ -12,6 +12,7 @@ mod healthcheck;
 mod init;
 mod objects;
 mod output;
+mod register;
 mod signals;
 mod status;
 mod submit;
@@ -55,7 +56,7 @@ fn runtime(command: &Command) -> std::io::Result<tokio::runtime::Runtime> {
 
 fn start_logging(arguments: &Arguments) {
     let default = match arguments.command {
-        Command::Node { .. } => "warn,dbqs=info",
+        Command::Node { .. } | Command::Register(_) => "warn,dbqs=info",
         // s3s takes every "not found" for an error.
         _ => "error,dbqs=warn,s3s=off",
     };
@@ -97,6 +98,7 @@ async fn run(command: Command, global: &Global) -> Result<()> {
         Command::Healthcheck { probe, address } => {
             healthcheck::run(probe, &String::from(address), global.timeout).await
         }
+        Command::Register(command) => register::run(command, global).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "dbqs", &mut script);

@@ -11,6 +11,7 @@ pub mod jobs;
 pub mod liar;
 mod network;
 mod operator;
+pub mod registers;
 mod scheduler;
 mod script;
 mod setup;

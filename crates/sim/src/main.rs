@@ -29,6 +29,8 @@ enum Suite {
     Pbft,
     /// Reads and writes within one epoch
     Quorum,
+    /// Each register protocol in turn
+    Registers,
 }
 
 fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
@@ -51,6 +53,7 @@ fn main() -> ExitCode {
             Suite::Store => suites::store::run,
             Suite::Pbft => suites::pbft::run,
             Suite::Quorum => suites::quorum::run,
+            Suite::Registers => dbqs_sim::registers::run,
         },
     );
     if matches!(suite, Suite::Store) {

@@ -6,5 +6,6 @@ mod hostile;
 mod large;
 mod membership;
 mod objects;
+mod registers;
 mod transfer;
 mod watching;

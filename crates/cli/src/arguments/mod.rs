@@ -2,6 +2,7 @@
 
 mod admin;
 mod objects;
+mod register;
 mod values;
 
 use std::{path::PathBuf, time::Duration};
@@ -10,6 +11,7 @@ pub use admin::{Admin, AdminCommand, NewFolder};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbqs_config::Address;
 pub use objects::{BlobCommand, ObjectCommand};
+pub use register::{RegisterCommand, Tolerance};
 pub use values::ServerSpec;
 
 use self::values::{setting, timeout};
@@ -122,6 +124,9 @@ pub enum Command {
         #[arg(value_name = "HOST:PORT")]
         address: Address,
     },
+    /// One small replicated variable, with no membership service
+    #[command(subcommand)]
+    Register(RegisterCommand),
     /// Print a shell's completion script
     #[command(
         after_help = "Example:\n  dbqs completions bash > ~/.local/share/bash-completion/completions/dbqs"
