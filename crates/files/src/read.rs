@@ -43,7 +43,14 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
         let line = (start.and_then(|start| text.get(..start)))
             .filter(|_| !message.starts_with("missing field"))
             .map(|before| before.matches('\n').count() + 1);
-        FileError { path: path.into(), line, cause: nearest_key(&message).unwrap_or(message) }
+        let culprit = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+        let cause = match culprit.contains(|it: char| it.is_whitespace() && !it.is_ascii()) {
+            true => format!(
+                "{message}; the line has a no-break or other unusual space, so type its spaces anew"
+            ),
+            false => nearest_key(&message).unwrap_or(message),
+        };
+        FileError { path: path.into(), line, cause }
     })
 }
 
