@@ -29,7 +29,10 @@ fn doctor_passes_a_healthy_cluster_and_names_each_problem_with_its_remedy() {
         "{report}"
     );
     assert!(text(1, "what").contains("n2") && text(1, "check") == "disks", "{report}");
-    assert_eq!(report["safety"]["level"], "fragile");
+    assert!(
+        report["safety"]["summary"].as_str().unwrap().contains("writes are refused"),
+        "{report}"
+    );
     cluster.run(&format!("healthcheck running {}", cluster.address(1))).failed(1, &["no answer"]);
     cluster.run(&format!("healthcheck s3 {}", cluster.address(2))).failed(1, &["200"]);
 }
