@@ -45,6 +45,8 @@ pub struct Stage<C: Client> {
     pub coverage: Coverage,
     pub keys: [SecretKey; 2],
     pub first_known: C::Known,
+    /// The operations of faulty clients.
+    tampered: Vec<usize>,
     semantics: Semantics,
     by_key: BTreeMap<PublicKey, usize>,
     scheduler: Scheduler<Event<MessageOf<C>>>,
@@ -83,6 +85,7 @@ impl<C: Client> Stage<C> {
             coverage: Coverage::new(),
             keys,
             first_known,
+            tampered: Vec::new(),
             semantics: protocol.semantics(),
             by_key: BTreeMap::new(),
             scheduler: Scheduler::new(),
@@ -248,6 +251,7 @@ impl<C: Client> Stage<C> {
         {
             self.count(if outcome.is_ok() { "operation completed" } else { "read aborted" });
             self.history[operation].ended = Some((self.tick_clock(), outcome));
+            self.tampered.extend(self.liars.contains_key(&host).then_some(operation));
         }
     }
 
@@ -285,6 +289,8 @@ impl<C: Client> Stage<C> {
         {
             return Err("the last read failed".into());
         }
+        // Servers acknowledged what a faulty client sent them, and not what it set out to store.
+        self.tampered.iter().for_each(|operation| self.history[*operation].ended = None);
         self.judge()?;
         let digest = Hash::of("register history", &format!("{:?} {:?}", self.now(), self.history));
         Ok(Run { digest, coverage: self.coverage })
