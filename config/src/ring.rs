@@ -59,6 +59,25 @@ fn token_positions(holder: &Holder) -> impl Iterator<Item = u64> + '_ {
     (0..holder.tokens).map(|number| Hash::of("dbqs ring token", &(holder.id, number)).prefix())
 }
 
+/// Takes over those that `previous` has, since hashing and sorting millions takes seconds.
+fn tokens_of(holders: &[Holder], previous: Option<&Ring>) -> Vec<(u64, u32)> {
+    let mut fresh: BTreeMap<_, _> =
+        holders.iter().zip(0..).map(|(it, index)| ((it.id, it.tokens), (it, index))).collect();
+    let mut tokens = Vec::with_capacity(holders.iter().map(|it| it.tokens as usize).sum());
+    if let Some(previous) = previous {
+        let now_at = |old: &Holder| fresh.remove(&(old.id, old.tokens)).map(|(_, index)| index);
+        let now_at: Vec<Option<u32>> = previous.holders.iter().map(now_at).collect();
+        let kept = |(at, old): &(u64, u32)| Some((*at, (*now_at.get(*old as usize)?)?));
+        tokens.extend(previous.tokens.iter().filter_map(kept));
+    }
+    for (holder, index) in fresh.into_values() {
+        tokens.extend(token_positions(holder).map(|at| (at, index)));
+    }
+    // The stable sort is the one that makes use of a long sorted run.
+    tokens.sort();
+    tokens
+}
+
 impl Ring {
     /// The ring of a roster. It is `previous` itself if placement has not changed.
     pub fn following(previous: Option<&Arc<Self>>, policy: &Policy, roster: &Roster) -> Arc<Self> {
@@ -83,10 +102,7 @@ impl Ring {
         let size = resilience.group_size();
         let zone_cap =
             zone_cap(storing.map(|(_, server)| server.zone.as_deref()), size).unwrap_or(size);
-        let mut tokens: Vec<_> = (holders.iter().zip(0..))
-            .flat_map(|(holder, index)| token_positions(holder).map(move |at| (at, index)))
-            .collect();
-        tokens.sort_unstable();
+        let tokens = tokens_of(&holders, previous.map(Arc::as_ref));
         Arc::new(Self { holders, resilience, zone_cap, tokens })
     }
 

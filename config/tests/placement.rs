@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use dbqs_config::{Admission, Epoch, Policy, Range, RangeSet, Ring, Roles, Roster, State};
+use dbqs_config::{Admission, Epoch, Policy, Range, RangeSet, Ring, Roles, Roster, Server, State};
 use dbqs_crypto::{Hash, PublicKey, Rng};
 use rand::{Rng as _, SeedableRng};
 
@@ -96,6 +96,29 @@ fn ranges_of_a_server_are_exactly_those_whose_group_has_it() {
         for (range, group) in &groups {
             assert_eq!([&ring.group(range.first()), &ring.group(range.last())], [group; 2]);
         }
+    }
+}
+
+#[test]
+fn ring_does_not_depend_on_the_one_before_it() {
+    let mut rng = Rng::seed_from_u64(3);
+    let mut previous = None;
+    for _ in 0..200 {
+        let servers: Vec<_> = (0..12).map(|_| (None, 1)).collect();
+        let mut roster = roster(&servers);
+        for (id, server) in roster.servers.clone() {
+            let weight = rng.gen_range(1..3);
+            match rng.gen_range(0..4) {
+                0 => roster.servers.remove(&id),
+                _ => roster.servers.insert(id, Server { weight, ..(*server).clone() }.into()),
+            };
+        }
+        let mut policy = Policy::default();
+        policy.set(&format!("tokens={}", rng.gen_range(3..5))).unwrap();
+        let followed = Ring::following(previous.as_ref(), &policy, &roster);
+        let fresh = Ring::following(None, &policy, &roster);
+        assert_eq!(followed.groups_over(Range::ALL), fresh.groups_over(Range::ALL));
+        previous = Some(followed);
     }
 }
 
