@@ -69,6 +69,7 @@ impl Intake {
         )
     }
 
+    /// For passes only. If clients' pulls counted, enough of them would stop the passes for good.
     pub fn charge(&mut self, now: Time, bytes: usize) {
         self.paid_until = self.paid_until.max(now) + self.cost(bytes);
     }
@@ -94,7 +95,6 @@ impl Intake {
             Some(object) => {
                 (self.objects, self.bytes) =
                     (self.objects + 1, self.bytes + object.value().len() as u64);
-                self.charge(cx.now, object.value().len());
             }
             None => cx.accusations.accuse(cx.configuration, source, Offence::ForgedObject),
         }

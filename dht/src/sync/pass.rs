@@ -200,7 +200,9 @@ impl Pass {
                 self.let_down |= objects.len() < keys.len() && bytes < MAX_FETCHED_BYTES;
                 let mut delivered = Vec::new();
                 for (key, object) in keys.iter().zip(objects) {
-                    if let Some(object) = object.and_then(|it| intake.verify(cx, source, key, *it))
+                    let object = object.and_then(|it| intake.verify(cx, source, key, *it));
+                    intake.charge(cx.now, object.as_ref().map_or(0, |it| it.value().len()));
+                    if let Some(object) = object
                         && self.wants(key, object.header().stamp())
                     {
                         // The age goes with the listed stamp. Under another, the lease was renewed since.

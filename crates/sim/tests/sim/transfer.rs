@@ -245,6 +245,24 @@ fn object_that_a_client_waits_for_is_synced_first() {
 }
 
 #[test]
+fn objects_that_clients_wait_for_do_not_starve_the_rest_of_the_sync() {
+    const LARGE: usize = 900_000;
+    let (mut world, new) = in_mid_sync();
+    world.lose(move |packet| asks(packet, &[new]));
+    world.put(0, "large", vec![1; LARGE]).unwrap();
+    world.lose(|packet| asks(packet, &[1]));
+    let fetched = |world: &World| world.node(new).report().sync.bytes_fetched;
+    let before = fetched(&world);
+    assert!(world.get(0, "large").unwrap().is_some());
+    assert!(fetched(&world) - before >= LARGE as u64);
+
+    world.run_for(millis(200));
+    let before = records(&world, new);
+    world.run_for(SECOND);
+    assert!(records(&world, new) > before + 100);
+}
+
+#[test]
 fn server_killed_in_mid_sync_finishes_and_so_does_a_later_removal() {
     let mut world = cluster(5, &["tokens=8"]);
     fill(&mut world, 600, 8);
