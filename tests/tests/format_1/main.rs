@@ -3,6 +3,8 @@
 //! The bytes here and in the files beside this one never change. A new format gets a new folder.
 
 mod messages;
+mod names;
 mod placement;
+mod registers;
 mod sdk;
 mod stored_cluster;

@@ -8,21 +8,9 @@ use dbqs_dht::{message, sync::message as sync};
 use dbqs_membership::message as membership;
 use dbqs_sim::{Setup, World, millis, workload::Workload};
 use dbqs_wire::{Body, Envelope, report};
-use serde::de::{DeserializeOwned, Error as _, Visitor, value::Error};
-use serde_json::{Value, json};
+use serde_json::json;
 
-fn collect_names(value: &Value, names: &mut Vec<String>) {
-    let mut add = |name: &String| names.extend((!names.contains(name)).then(|| name.clone()));
-    match value {
-        Value::String(variant) if variant.starts_with(char::is_uppercase) => add(variant),
-        Value::Array(items) => items.iter().for_each(|item| collect_names(item, names)),
-        Value::Object(fields) => {
-            fields.keys().for_each(add);
-            fields.values().for_each(|field| collect_names(field, names));
-        }
-        _ => {}
-    }
-}
+use crate::names::{assert_extends, collect_names, variants};
 
 fn names(envelope: &Envelope) -> Vec<String> {
     let mut names = Vec::new();
@@ -44,35 +32,6 @@ fn each_recorded_frame_means_what_it_meant_and_encodes_to_the_same_bytes() {
         assert_eq!(names(&envelope).join(" "), meaning);
         assert_eq!(hex::encode(envelope.encode()), frame, "{meaning}");
     }
-}
-
-/// Fails with the names of the variants that it is asked to choose from.
-struct Variants;
-
-impl<'de> serde::Deserializer<'de> for Variants {
-    type Error = Error;
-
-    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Error> {
-        Err(Error::custom("not an enum"))
-    }
-
-    fn deserialize_enum<V: Visitor<'de>>(
-        self,
-        _: &str,
-        variants: &[&str],
-        _: V,
-    ) -> Result<V::Value, Error> {
-        Err(Error::custom(variants.join(" ")))
-    }
-
-    serde::forward_to_deserialize_any! {
-        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit unit_struct
-        newtype_struct seq tuple tuple_struct map struct identifier ignored_any
-    }
-}
-
-fn variants<T: DeserializeOwned>() -> String {
-    T::deserialize(Variants).err().unwrap().to_string()
 }
 
 fn all_variants() -> Vec<String> {
@@ -117,7 +76,7 @@ fn variants_keep_their_numbers_and_new_ones_come_last() {
     let (now, pinned) = (all_variants(), include_str!("variants.txt").lines());
     assert_eq!(now.len(), pinned.clone().count());
     for (now, pinned) in now.iter().zip(pinned) {
-        assert!(format!("{now} ").starts_with(&format!("{pinned} ")), "{now}\nwas\n{pinned}");
+        assert_extends(now, pinned);
     }
 }
 
