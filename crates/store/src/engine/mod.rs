@@ -126,7 +126,7 @@ impl Drop for FjallStore {
 
 impl Store for FjallStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let row = || Ok(self.tables.get(table)?.get(key)?.map(Bytes::from));
+        let row = || Ok(self.tables.get(table)?.get(key)?.map(Bytes::from_owner));
         match table {
             Table::Headers => self.coldness.time(|| self.headers.get(key, row)),
             Table::Values => match self.coldness.time(row)? {
@@ -151,7 +151,7 @@ impl Store for FjallStore {
             Err(error) => Box::new(std::iter::once(Err(error))),
             Ok(keyspace) => Box::new(keyspace.range(start..).map(|entry| {
                 let (key, value) = entry.into_inner()?;
-                Ok((key.into(), value.into()))
+                Ok((Bytes::from_owner(key), Bytes::from_owner(value)))
             })),
         }
     }
@@ -177,7 +177,7 @@ impl Store for FjallStore {
                 };
                 upkeep.count(*table, key.len() + value.map_or(0, Bytes::len));
                 match value {
-                    Some(value) => writes.insert(keyspace, key.as_slice(), value.clone()),
+                    Some(value) => writes.insert(keyspace, key.as_slice(), value.as_ref()),
                     None => writes.remove(keyspace, key.as_slice()),
                 }
             }

@@ -11,17 +11,20 @@ use crate::{StoreError, batch::Writes};
 const CAPACITY_BYTES: u64 = 32 << 20;
 const OVERHEAD_BYTES: usize = 96;
 
+/// That a row is absent is kept too, since a new key's write follows its read.
+type Row = Option<Box<[u8]>>;
+
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<Box<[u8]>, Box<[u8]>> for BySize {
-    fn weight(&self, key: &Box<[u8]>, row: &Box<[u8]>) -> u64 {
-        (OVERHEAD_BYTES + key.len() + row.len()) as u64
+impl Weighter<Box<[u8]>, Row> for BySize {
+    fn weight(&self, key: &Box<[u8]>, row: &Row) -> u64 {
+        (OVERHEAD_BYTES + key.len() + row.as_ref().map_or(0, |it| it.len())) as u64
     }
 }
 
 struct Contents {
-    rows: Cache<Box<[u8]>, Box<[u8]>, BySize>,
+    rows: Cache<Box<[u8]>, Row, BySize>,
     updates: u64,
 }
 
@@ -46,17 +49,17 @@ impl RowCache {
         let before = {
             let contents = self.lock();
             if let Some(row) = contents.rows.get(key) {
-                return Ok(Some(Bytes::copy_from_slice(row)));
+                return Ok(row.as_deref().map(Bytes::copy_from_slice));
             }
             contents.updates
         };
-        Ok(read()?.inspect(|row| {
+        read().inspect(|row| {
             let mut contents = self.lock();
             // Else a commit may have outdated the row while we read it.
             if contents.updates == before {
-                contents.rows.insert(key.into(), row.as_ref().into());
+                contents.rows.insert(key.into(), row.as_deref().map(Box::from));
             }
-        }))
+        })
     }
 
     /// For writes that have been committed.
@@ -65,7 +68,7 @@ impl RowCache {
         *updates += 1;
         for (key, row) in writes {
             match row {
-                Some(row) => rows.insert(key.as_slice().into(), row.as_ref().into()),
+                Some(row) => rows.insert(key.as_slice().into(), Some(row.as_ref().into())),
                 None => drop(rows.remove(key.as_slice())),
             }
         }

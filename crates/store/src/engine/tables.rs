@@ -1,8 +1,10 @@
 //! fjall's keyspaces, and when they are flushed and compacted.
 
-use std::{collections::BTreeMap, path::Path, thread::JoinHandle};
+use std::{collections::BTreeMap, path::Path, sync::Arc, thread::JoinHandle};
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+use fjall::{
+    Database, Keyspace, KeyspaceCreateOptions, compaction::Leveled, config::RestartIntervalPolicy,
+};
 
 use crate::{StoreError, Table};
 
@@ -39,6 +41,20 @@ fn keyspace_name(table: Table) -> &'static str {
     }
 }
 
+/// fjall stores them when it creates the keyspace, so a change reaches only new servers.
+fn options(table: Table) -> KeyspaceCreateOptions {
+    let options = KeyspaceCreateOptions::default()
+        .data_block_restart_interval_policy(RestartIntervalPolicy::all(4));
+    match table {
+        // Only what a header names is looked up, so the last level needs no filter.
+        Table::Names | Table::Values => {
+            let seldom = Leveled::default().with_l0_threshold(8).with_table_target_size(32 << 20);
+            options.expect_point_read_hits(true).compaction_strategy(Arc::new(seldom))
+        }
+        _ => options,
+    }
+}
+
 impl Tables {
     pub fn open(folder: &Path) -> Result<Self, StoreError> {
         // With more workers, the first spins for as long as the others are compacting.
@@ -49,10 +65,7 @@ impl Tables {
             .open()?;
         let mut keyspaces = BTreeMap::new();
         for table in Table::ALL {
-            keyspaces.insert(
-                table,
-                database.keyspace(keyspace_name(table), KeyspaceCreateOptions::default)?,
-            );
+            keyspaces.insert(table, database.keyspace(keyspace_name(table), || options(table))?);
         }
         let files = database.keyspace("files", KeyspaceCreateOptions::default)?;
         Ok(Self { database, keyspaces, files })
