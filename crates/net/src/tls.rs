@@ -55,7 +55,12 @@ pub fn configure(
     key: &SecretKey,
     protocols: &[&str],
 ) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
-    let provider = Arc::new(aws_lc_rs::default_provider());
+    let mut provider = aws_lc_rs::default_provider();
+    // As strong as the keys that authenticate it, and faster than AES-256, which would come first.
+    provider
+        .cipher_suites
+        .sort_by_key(|it| it.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    let provider = Arc::new(provider);
     let secret = Zeroizing::new([SECRET_KEY_PREFIX, key.seed()].concat());
     let signer = aws_lc_rs::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(secret.as_slice()))?;
     let public = [PUBLIC_KEY_PREFIX, &key.public().0].concat();
