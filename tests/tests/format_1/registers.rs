@@ -8,7 +8,7 @@ use std::{fs, path::PathBuf, process::Command};
 
 use dbqs_config::{Peer, Time};
 use dbqs_crypto::{PublicKey, SecretKey, codec};
-use dbqs_registers::role::{Change, Client, Contact, Context, MessageOf, Server, TICK, Task};
+use dbqs_registers::role::{Change, Client, Contact, Context, Server, TICK, Task};
 use dbqs_registers::{Register, churn, design::Known, thresholds, views};
 use dbqs_store::{FjallStore, Store};
 use dbqs_tests::{Cluster, Process, dbqs, run, wait_until};
@@ -94,8 +94,7 @@ impl<C: Client> Opened<C> {
         for _ in 0..600 {
             self.now += TICK;
             let everyone = self.servers.keys().map(|key| Peer::server(*key)).chain([me]);
-            let mut inputs: VecDeque<(Peer, Option<(Peer, MessageOf<C>)>)> =
-                everyone.map(|ticked| (ticked, None)).collect();
+            let mut inputs: VecDeque<_> = everyone.map(|ticked| (ticked, None)).collect();
             while let Some((to, input)) = inputs.pop_front() {
                 let mut cx = Context::new(self.now, &mut rng);
                 let out = if let Some((server, store)) = self.servers.get_mut(&to.key) {
