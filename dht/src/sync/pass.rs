@@ -24,6 +24,9 @@ const SPLIT: usize = 16;
 const LIST_UP_TO: usize = 32;
 /// What the throttle counts for scanning, listing or storing one row.
 const BYTES_PER_ROW: usize = 256;
+/// And at least for taking an object. Small ones, counted by their size, would use up the cores on
+/// signatures and compaction long before they reached the rate, and clients would wait.
+const MIN_BYTES_PER_OBJECT: usize = 16 << 10;
 
 #[derive(Clone, Copy)]
 enum Step {
@@ -201,7 +204,8 @@ impl Pass {
                 let mut delivered = Vec::new();
                 for (key, object) in keys.iter().zip(objects) {
                     let object = object.and_then(|it| intake.verify(cx, source, key, *it));
-                    intake.charge(cx.now, object.as_ref().map_or(0, |it| it.value().len()));
+                    let taken = object.iter().map(|it| it.value().len().max(MIN_BYTES_PER_OBJECT));
+                    intake.charge(cx.now, taken.sum());
                     if let Some(object) = object
                         && self.wants(key, object.header().stamp())
                     {

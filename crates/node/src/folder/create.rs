@@ -117,7 +117,7 @@ seeds = [{seeds}]
 # reserve_mib = {reserve}
 
 # How fast this server takes data from the others, when groups change and for repair.
-# Objects that a client has asked for come on top.
+# An object counts as 16 KiB at least. Those that a client has asked for come on top.
 # sync_mib_per_second = {sync_rate}
 "#,
             format = Format::CURRENT,

@@ -208,7 +208,7 @@ fn in_mid_sync() -> (World, usize) {
     let (new, change) = world.new_server(0, Some(0));
     world.change(change).unwrap();
     world.restart(new);
-    world.servers[new].node.as_mut().unwrap().set_sync_rate(500_000);
+    world.servers[new].node.as_mut().unwrap().set_sync_rate(5_000_000);
     let began = world.now();
     world.expect("a third has arrived", |world| records(world, new) >= 1000);
     assert!(world.now() - began > SECOND, "the throttle holds");
@@ -249,12 +249,15 @@ fn objects_that_clients_wait_for_do_not_starve_the_rest_of_the_sync() {
     const LARGE: usize = 900_000;
     let (mut world, new) = in_mid_sync();
     world.lose(move |packet| asks(packet, &[new]));
-    world.put(0, "large", vec![1; LARGE]).unwrap();
+    let keys: Vec<_> = (0..10).map(|index| format!("large{index}")).collect();
+    for key in &keys {
+        world.put(0, key, vec![1; LARGE]).unwrap();
+    }
     world.lose(|packet| asks(packet, &[1]));
     let fetched = |world: &World| world.node(new).report().sync.bytes_fetched;
     let before = fetched(&world);
-    assert!(world.get(0, "large").unwrap().is_some());
-    assert!(fetched(&world) - before >= LARGE as u64);
+    assert!(keys.iter().all(|key| world.get(0, key).unwrap().is_some()));
+    assert!(fetched(&world) - before >= (keys.len() * LARGE) as u64);
 
     world.run_for(millis(200));
     let before = records(&world, new);
