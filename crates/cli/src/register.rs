@@ -4,9 +4,9 @@ use std::io::{Read, Write};
 use std::path::Path;
 
 use anyhow::Result;
+use dbqs_register_runtime::{Register, administration, serve};
 use dbqs_registers::design::PROTOCOLS;
-use dbqs_registers::shell::{self, administration};
-use dbqs_registers::{Register, entry::MAX_VALUE_BYTES, role::Change};
+use dbqs_registers::{entry::MAX_VALUE_BYTES, role::Change};
 use serde_json::json;
 
 use crate::arguments::{Global, RegisterCommand, Tolerance};
@@ -50,7 +50,7 @@ pub async fn run(command: RegisterCommand, global: &Global) -> Result<()> {
         }
         RegisterCommand::Serve { folder, until_stdin_closes } => {
             let stop = signals::stop_requested(until_stdin_closes)?;
-            tokio::select! { failed = shell::serve(&folder) => Ok(failed?), () = stop => Ok(()) }
+            tokio::select! { failed = serve(&folder) => Ok(failed?), () = stop => Ok(()) }
         }
         RegisterCommand::Read => {
             let register = open().await?;

@@ -17,7 +17,8 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn local(cause: impl std::fmt::Display) -> Self {
+    #[doc(hidden)]
+    pub fn local(cause: impl std::fmt::Display) -> Self {
         Self::Local(cause.to_string())
     }
 }

@@ -8,8 +8,9 @@ use std::{fs, path::PathBuf, process::Command};
 
 use dbqs_config::{Peer, Time};
 use dbqs_crypto::{PublicKey, SecretKey, codec};
+use dbqs_register_runtime::Register;
 use dbqs_registers::role::{Change, Client, Contact, Context, Server, TICK, Task};
-use dbqs_registers::{Register, churn, design::Known, thresholds, views};
+use dbqs_registers::{churn, design::Known, thresholds, views};
 use dbqs_store::{FjallStore, Store};
 use dbqs_tests::{Cluster, Process, dbqs, run, wait_until};
 use serde::{Serialize, de::DeserializeOwned};

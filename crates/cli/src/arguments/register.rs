@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use dbqs_config::Address;
+use dbqs_register_runtime::administration::Place;
 use dbqs_registers::design::{Design, Protocol};
-use dbqs_registers::shell::administration::Place;
 
 use super::values::name;
 

@@ -7,7 +7,7 @@ use dbqs_files::{FileError, Format, Parsed};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use crate::design::Known;
+use dbqs_registers::design::Known;
 
 pub struct Profile {
     pub path: PathBuf,

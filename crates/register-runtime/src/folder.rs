@@ -8,7 +8,7 @@ use dbqs_files::{FileError, Format, Parsed, quote};
 use dbqs_store::{Batch, FjallStore, Store};
 use serde::Deserialize;
 
-use crate::role::Contact;
+use dbqs_registers::role::Contact;
 
 const SETTINGS: &str = "register.toml";
 const IDENTITY: &str = "keys/identity";

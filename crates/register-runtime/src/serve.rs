@@ -6,10 +6,10 @@ use dbqs_files::FileError;
 use dbqs_net::{Listener, Transport, now};
 use dbqs_store::FjallStore;
 
-use super::folder::{self, Family, Settings};
-use super::wire::Wire;
-use crate::role::{Context, Server};
-use crate::{Error, churn::ChurnServer, thresholds::ThresholdServer, views::ViewServer};
+use crate::folder::{self, Family, Settings};
+use crate::wire::Wire;
+use dbqs_registers::role::{Context, Server};
+use dbqs_registers::{Error, churn::ChurnServer, thresholds::ThresholdServer, views::ViewServer};
 
 /// Serves from the folder until this is dropped, or the disk fails.
 pub async fn serve(path: &Path) -> Result<(), Error> {

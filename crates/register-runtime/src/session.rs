@@ -6,9 +6,9 @@ use dbqs_crypto::Rng;
 use dbqs_net::now;
 use dbqs_store::Batch;
 
-use super::{folder::Family, profile::Profile, wire::Wire};
-use crate::role::{Change, Client, Contact, Context, Outcome, Task};
-use crate::{
+use crate::{folder::Family, profile::Profile, wire::Wire};
+use dbqs_registers::role::{Change, Client, Contact, Context, Outcome, Task};
+use dbqs_registers::{
     Error, churn::ChurnClient, design::Known, thresholds::ThresholdClient, views::ViewClient,
 };
 

@@ -8,10 +8,10 @@ use std::time::Duration;
 use dbqs_crypto::SecretKey;
 use dbqs_files::{FileError, StagedFolder};
 
-use super::{folder, profile::Profile, session::Session};
-use crate::Error;
-use crate::design::{Design, Known, Protocol};
-use crate::role::{Change, Contact, Task};
+use crate::{folder, profile::Profile, session::Session};
+use dbqs_registers::Error;
+use dbqs_registers::design::{Design, Known, Protocol};
+use dbqs_registers::role::{Change, Contact, Task};
 
 pub const CLIENT: &str = "client.toml";
 pub const ADMINISTRATOR: &str = "administrator.toml";

@@ -10,8 +10,8 @@ use dbqs_net::{Bundle, Event, Lanes, Standing, Transport, now};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::{mpsc, watch};
 
-use crate::Error;
-use crate::role::{Outgoing, TICK};
+use dbqs_registers::Error;
+use dbqs_registers::role::{Outgoing, TICK};
 
 const TURN: Duration = Duration::from_millis(1);
 

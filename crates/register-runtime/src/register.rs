@@ -4,8 +4,8 @@ use bytes::Bytes;
 use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
 
-use super::{profile::Profile, session::Session};
-use crate::{Error, entry::MAX_VALUE_BYTES, role::Task};
+use crate::{profile::Profile, session::Session};
+use dbqs_registers::{Error, entry::MAX_VALUE_BYTES, role::Task};
 
 const RETRY_ABORTED_AFTER: Duration = Duration::from_millis(20);
 
