@@ -3,10 +3,13 @@
 //! Internal to dbqs. Every server has a [`Prober`]. A committee's members watch its slice of the
 //! servers; the membership service's members watch the committees, or everyone if there are none.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Post, ServerId, State, Time, Tip};
 use serde::{Deserialize, Serialize};
+
+/// The least time without word from the membership service that is worth telling the operator of.
+const CUT_OFF_AFTER: Duration = Duration::from_secs(5);
 
 /// They travel on authenticated connections and are answered by the server's own logic, so an
 /// answer needs no signature to prove the key.
@@ -27,11 +30,15 @@ pub struct Findings {
 pub struct Prober {
     me: ServerId,
     watches: BTreeMap<ServerId, Watch>,
-    /// The service's members are probed too, to tell our own isolation from another's silence.
-    /// Else every server would be evicted the moment that a broken network heals.
+    /// When each member of the membership service last answered. They are probed too, since a miss
+    /// counts only while the service could act on it. Else the reports would wait for its quorum,
+    /// and evict the very servers whose return has restored that.
     service_heard: BTreeMap<ServerId, Time>,
     next_service_probe: Time,
-    connected_until: Time,
+    /// The latest moment since which `2f + 1` members have each answered.
+    quorum_heard: Option<Time>,
+    /// When we first probed the service without having heard such a quorum since.
+    quorum_awaited: Option<Time>,
 }
 
 struct Watch {
@@ -39,9 +46,11 @@ struct Watch {
     /// so that probers who change with every short epoch still reach `evict_after`.
     on_duty: bool,
     next_probe: Time,
-    /// Probes since the last answer. Counting these, and not time, keeps a prober that was paused
-    /// from accusing everyone when it wakes.
-    unanswered: u32,
+    /// When the latest probe was sent, unless it has been answered.
+    awaited: Option<Time>,
+    /// Earlier probes since the last answer. Counting these, and not time, keeps a prober that was
+    /// paused from accusing everyone when it wakes.
+    missed: u32,
     /// The last answer showed a server that is in step with the epochs.
     in_step: bool,
 }
@@ -59,13 +68,13 @@ fn is_on_duty(configuration: &Configuration, me: ServerId, server: ServerId) -> 
 
 impl Prober {
     pub fn new(me: ServerId) -> Self {
-        let never = Time::ZERO;
         Self {
             me,
             watches: BTreeMap::new(),
             service_heard: BTreeMap::new(),
-            next_service_probe: never,
-            connected_until: never,
+            next_service_probe: Time::ZERO,
+            quorum_heard: None,
+            quorum_awaited: None,
         }
     }
 
@@ -85,7 +94,8 @@ impl Prober {
             } else {
                 Time::ZERO
             };
-            let fresh = Watch { on_duty, next_probe: now + phase, unanswered: 0, in_step: false };
+            let next_probe = now + phase;
+            let fresh = Watch { on_duty, next_probe, awaited: None, missed: 0, in_step: false };
             // Others have just heard from it, so our count is out of date.
             let returned = server.state == State::Active && server.since == configuration.epoch();
             let watch = earlier.filter(|_| !returned).unwrap_or(fresh);
@@ -102,6 +112,7 @@ impl Prober {
     ) {
         if self.next_service_probe <= now && !self.watches.is_empty() {
             self.next_service_probe = now + configuration.policy().probe_every;
+            self.quorum_awaited.get_or_insert(now);
             let others = configuration
                 .service()
                 .members
@@ -111,11 +122,16 @@ impl Prober {
                 .filter_map(|member| configuration.peer(*member))
                 .for_each(|peer| out.post(peer, Message::Probe));
         }
-        let connected = now < self.connected_until || configuration.service().members == [self.me];
+        if configuration.service().members == [self.me] || self.watches.is_empty() {
+            (self.quorum_heard, self.quorum_awaited) = (Some(now), None);
+        }
         for (server, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.next_probe <= now)
         {
             watch.next_probe = now + configuration.policy().probe_every;
-            watch.unanswered = watch.unanswered.saturating_add(connected.into());
+            let sent = watch.awaited.replace(now);
+            if sent.is_some() && sent <= self.quorum_heard {
+                watch.missed = watch.missed.saturating_add(1);
+            }
             configuration.peer(*server).into_iter().for_each(|peer| out.post(peer, Message::Probe));
         }
     }
@@ -146,30 +162,39 @@ impl Prober {
     ) {
         let Some(server) = configuration.peer_id(&from.key) else { return };
         if message == Message::Alive && configuration.service().index_of(server).is_some() {
-            self.service_heard.insert(server, now);
-            let mut heard: Vec<_> = self.service_heard.values().collect();
-            heard.sort_unstable();
-            // The moment since which f + 1 have answered, so at least one correct member.
-            if let Some(since) = heard.into_iter().rev().nth(configuration.service().faults()) {
-                self.connected_until =
-                    self.connected_until.max(*since + 2 * configuration.policy().probe_every);
-            }
+            self.note_member_heard(now, configuration, server);
         }
         match (message, self.watches.get_mut(&server)) {
             (Message::Probe, _) => out.post(from, Message::Alive),
             (Message::Alive, Some(watch)) if watch.on_duty => {
-                watch.unanswered = 0;
+                (watch.awaited, watch.missed) = (None, 0);
                 watch.in_step = tip.epoch.next() >= configuration.epoch();
             }
             (Message::Alive, _) => drop(self.watches.remove(&server)),
         }
     }
 
+    fn note_member_heard(&mut self, now: Time, configuration: &Configuration, member: ServerId) {
+        let service = configuration.service();
+        self.service_heard.insert(member, now);
+        self.service_heard.extend(service.index_of(self.me).map(|_| (self.me, now)));
+        let mut heard: Vec<_> = self.service_heard.values().copied().collect();
+        heard.sort_unstable();
+        self.quorum_heard =
+            self.quorum_heard.max(heard.into_iter().rev().nth(2 * service.faults()));
+        self.quorum_awaited.take_if(|since| Some(*since) <= self.quorum_heard);
+    }
+
+    /// Whether it has been probing the membership service for a while, and no quorum has answered.
+    pub fn is_cut_off(&self, now: Time, configuration: &Configuration) -> bool {
+        let patience = CUT_OFF_AFTER.max(configuration.policy().probe_every * 2);
+        self.quorum_awaited.is_some_and(|since| since + patience <= now)
+    }
+
     pub fn findings(&self, configuration: &Configuration) -> Findings {
         let mut findings = Findings::default();
         for (id, watch) in self.watches.iter().filter(|(_, watch)| watch.on_duty) {
-            // The latest probe has not had its time yet.
-            let missed = watch.unanswered.saturating_sub(1);
+            let missed = watch.missed;
             match configuration.server(*id).map(|server| server.state) {
                 Some(State::Active) if missed >= configuration.policy().evict_after => {
                     findings.silent.push(*id)

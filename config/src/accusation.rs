@@ -45,8 +45,8 @@ fn witness_name(configuration: &Configuration, key: &PublicKey) -> String {
 impl Accusations {
     pub fn accuse(&mut self, configuration: &Configuration, server: ServerId, offence: Offence) {
         if self.seen.entry(server).or_default().insert(offence) {
-            let name = configuration.name_of(server);
-            tracing::warn!("{name} {offence}; consider `dbqs admin remove {name}`");
+            let name = configuration.label_of(server);
+            tracing::warn!("{name} {offence}; see `dbqs doctor`");
         }
     }
 
@@ -61,7 +61,7 @@ impl Accusations {
         if !accused.contains(&server) && accused.len() < COMPLAINTS_PER_WITNESS {
             accused.push(server);
             let (name, witness) =
-                (configuration.name_of(server), witness_name(configuration, &witness));
+                (configuration.label_of(server), witness_name(configuration, &witness));
             tracing::warn!("{name} {}, according to {witness}", Offence::ForgedObject);
         }
     }
@@ -74,7 +74,7 @@ impl Accusations {
         let standing = pairs.filter(|(server, _)| configuration.peer(*server).is_some());
         standing
             .map(|(server, witness)| {
-                (configuration.name_of(server), witness_name(configuration, witness))
+                (configuration.label_of(server), witness_name(configuration, witness))
             })
             .collect()
     }

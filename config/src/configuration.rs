@@ -1,11 +1,14 @@
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, OnceLock},
+};
 
 use dbqs_crypto::{Hash, PublicKey, merkle, threshold::ThresholdKey};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Certificate, Claim, Entry, Epoch, Head, Peer, Policy, Ring, Roster, Server, ServerId, Service,
-    Tip, cluster_id,
+    State, Tip, cluster_id,
 };
 
 const ENTRIES_PER_PAGE: usize = 512;
@@ -21,6 +24,8 @@ pub struct Configuration {
     by_key: BTreeMap<PublicKey, ServerId>,
     ring: Arc<Ring>,
     lost_servers: usize,
+    /// The names that several servers have or had. Only people need them, so they are found late.
+    reused_names: OnceLock<BTreeSet<String>>,
 }
 
 /// What turns one configuration into the next. A snapshot is a delta from nothing.
@@ -103,9 +108,19 @@ impl Configuration {
         let by_key = roster.iter_servers().map(|(id, server)| (server.key, id)).collect();
         let ring = Ring::following(base.map(|base| &base.ring), &head.policy, &roster);
         let cluster = cluster_id(&authority);
-        let lost_servers =
-            roster.iter_servers().filter(|(_, it)| it.state == crate::State::Lost).count();
-        Ok(Self { authority, cluster, certificate, head, roster, tree, by_key, ring, lost_servers })
+        let lost_servers = roster.iter_servers().filter(|(_, it)| it.state == State::Lost).count();
+        Ok(Self {
+            authority,
+            cluster,
+            certificate,
+            head,
+            roster,
+            tree,
+            by_key,
+            ring,
+            lost_servers,
+            reused_names: OnceLock::new(),
+        })
     }
 
     pub fn snapshot(&self) -> Delta {
@@ -215,6 +230,34 @@ impl Configuration {
 
     pub fn name_of(&self, id: ServerId) -> String {
         self.server(id).map_or_else(|| format!("{:?}", id.0), |server| server.name.clone())
+    }
+
+    /// The server's name, with "(old)" or "(new)" while a replacement and its predecessor share it.
+    /// Once the replacement is a working member, it has the name to itself.
+    pub fn label_of(&self, id: ServerId) -> String {
+        let reused = self.reused_names.get_or_init(|| {
+            let (mut seen, names) =
+                (BTreeSet::new(), self.roster.servers.values().map(|it| &it.name));
+            names.filter(|name| !seen.insert(*name)).cloned().collect()
+        });
+        let Some(server) = self.server(id).filter(|it| reused.contains(&it.name)) else {
+            return self.name_of(id);
+        };
+        let (name, state) = (&server.name, server.state);
+        let is_namesake = |(other, it): &(ServerId, &Server)| {
+            *other != id && it.name == *name && it.state.is_peer()
+        };
+        let namesakes: Vec<_> = self.roster.iter_servers().filter(is_namesake).collect();
+        let any_namesake = |holds: fn(State) -> bool| namesakes.iter().any(|it| holds(it.1.state));
+        match state {
+            _ if namesakes.is_empty() => name.clone(),
+            State::Joining => format!("{name} (new)"),
+            _ if state.is_member() && !any_namesake(State::is_member) => name.clone(),
+            _ if !state.is_member() && any_namesake(|it| it == State::Retiring) => {
+                format!("{name} (old, until epoch {})", server.since)
+            }
+            _ => format!("{name} (old)"),
+        }
     }
 
     pub fn is_account(&self, key: &PublicKey) -> bool {

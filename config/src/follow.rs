@@ -23,7 +23,8 @@ pub enum Message {
     Stranger,
     /// Consecutive epochs.
     Deltas(Vec<Delta>),
-    /// For a client that is too far behind for deltas.
+    /// For a client that is too far behind for deltas. With no pages, it is for anyone who still
+    /// follows an earlier cluster key.
     Pages(Box<Pages>),
     /// Asks for more of the configuration with this root, or else for the start of the newest.
     WantPages {
@@ -42,6 +43,10 @@ pub struct Pages {
 }
 
 impl Message {
+    pub fn certificate(certificate: Certificate) -> Self {
+        Self::Pages(Box::new(Pages { certificate, pages: Vec::new() }))
+    }
+
     pub fn pages(configuration: &Configuration, first: u32) -> Self {
         let pages = configuration.pages_from(first as usize).take(PAGES_PER_MESSAGE).collect();
         Self::Pages(Box::new(Pages { certificate: configuration.certificate().clone(), pages }))

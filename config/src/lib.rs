@@ -32,5 +32,6 @@ pub use ring::{Group, Ring, zone_cap};
 pub use roster::{Account, Entry, Remembered, Roster};
 pub use server::{
     Address, Admission, BadField, Roles, Server, ServerId, State, check_address, check_name,
+    fold_name,
 };
 pub use time::{Cooldown, Time};

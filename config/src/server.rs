@@ -170,6 +170,11 @@ pub fn check_name(name: &str) -> Result<(), BadField> {
     if valid { Ok(()) } else { Err(BadField::Name(name.into())) }
 }
 
+/// The same for names that people take for one, such as `us-east` and `US_East`.
+pub fn fold_name(name: &str) -> String {
+    name.to_lowercase().replace(['_', '.'], "-")
+}
+
 /// Checks a `HOST:PORT`, and gives its two parts. An IPv6 host comes without its brackets.
 pub fn check_address(address: &str) -> Result<(&str, u16), BadField> {
     let parts = || {

@@ -1,6 +1,6 @@
 //! Who may do what with which objects.
 
-use dbqs_config::Configuration;
+use dbqs_config::{Configuration, State};
 use dbqs_crypto::{PublicKey, Signed};
 
 use crate::{
@@ -15,8 +15,10 @@ pub(crate) fn allows(
     action: &Action,
 ) -> bool {
     let is_account = configuration.is_account(client);
-    // Servers read a record to learn whether its old chunks are garbage.
-    let is_server = configuration.peer_id(client).is_some();
+    // A server that may hold chunks reads their record, to learn whether they are garbage.
+    let is_server = configuration.server_by_key(client).is_some_and(|(_, server)| {
+        server.roles.storage && server.state.is_peer() && server.state != State::Joining
+    });
     let may_read = |owner: &PublicKey, bucket: Option<&str>| {
         let shown = |token: &Signed<ReadToken>| {
             let fits = |it: &ReadToken| {

@@ -173,7 +173,8 @@ impl Draft {
         Ok(())
     }
 
-    fn can_spare(&self, id: ServerId) -> Result<(), Refusal> {
+    /// Whether enough servers and zones would be left without this one.
+    pub fn can_spare(&self, id: ServerId) -> Result<(), Refusal> {
         let leaving = [id];
         self.check_enough(&self.policy, &leaving)?;
         let storing =

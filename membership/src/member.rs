@@ -43,6 +43,8 @@ pub struct Member {
     /// Something has happened that may call for an answer.
     pub stirred: bool,
     acted_on: u64,
+    /// Since when the epoch has been due to end, with nothing more ordered.
+    waiting_since: Option<Time>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -107,6 +109,7 @@ impl Member {
             next_resend: now,
             stirred: true,
             acted_on: 0,
+            waiting_since: None,
         }))
     }
 
@@ -134,13 +137,27 @@ impl Member {
             let open = matches!(self.pbft.machine().stage(), Stage::Open);
             let due =
                 std::mem::take(&mut self.stirred) || open || self.acted_on != self.pbft.executed();
-            self.acted_on = self.pbft.executed();
+            if std::mem::replace(&mut self.acted_on, self.pbft.executed()) != self.acted_on {
+                self.waiting_since = None;
+            }
+            if !open {
+                self.waiting_since.get_or_insert(cx.now);
+            }
             let delta = if due { self.act(cx, means) } else { None };
             equivocators.extend(self.flush(cx));
             if delta.is_some() || self.acted_on == self.pbft.executed() {
                 return (delta, equivocators);
             }
         }
+    }
+
+    /// Whether the epoch is due to end, and has come no closer for longer than any time-out takes.
+    pub fn is_epoch_overdue(&self, now: Time, configuration: &Configuration) -> bool {
+        let patience = match self.pbft.machine().stage() {
+            Stage::Moving(handover) => attempt_timeout(configuration, handover.attempt + 1),
+            _ => attempt_timeout(configuration, 0),
+        };
+        self.waiting_since.is_some_and(|since| since + patience <= now)
     }
 
     fn flush(&mut self, cx: &mut Context) -> Vec<usize> {
@@ -173,6 +190,7 @@ impl Member {
             && age >= policy.view_timeout * REST_AFTER_DEFERRAL;
         let early = age >= policy.epoch_min && (retry || self.pbft.machine().has_enough_changes());
         if (early || age >= policy.epoch_every) && self.sent.insert((Sent::EndEpoch, 0)) {
+            self.waiting_since.get_or_insert(cx.now);
             // A committee sits long enough to finish a count that began halfway through another.
             let term = policy
                 .probe_every

@@ -88,6 +88,11 @@ impl Membership {
         self.member.as_ref().map(|member| member.pbft.view())
     }
 
+    /// Whether this server is a member, and has long been waiting for the epoch to end.
+    pub fn is_epoch_overdue(&self, now: Time, configuration: &Configuration) -> bool {
+        self.member.as_ref().is_some_and(|member| member.is_epoch_overdue(now, configuration))
+    }
+
     /// The configuration must have been written to the disk already: the secrets that it outdates
     /// are erased once it is synced.
     pub fn enter(&mut self, cx: &mut Context) -> Result<(), StoreError> {

@@ -120,6 +120,28 @@ impl Cluster {
         self.run(&format!("admin --authority cluster/authority {arguments} --timeout 90s"))
     }
 
+    /// What `doctor` prints, whatever it finds.
+    pub fn doctor(&self) -> String {
+        String::from_utf8(self.run("doctor").stdout).unwrap()
+    }
+
+    /// Runs the first `dbqs admin` command that `advice` gives for `verb`, as it is written but for
+    /// the pairs in `filled_in`.
+    #[track_caller]
+    pub fn follow(&self, advice: &str, verb: &str, filled_in: &[(&str, &str)]) -> Outcome {
+        let mut commands = advice.split('`').filter_map(|it| it.strip_prefix("dbqs admin "));
+        let command = commands.find(|it| it.starts_with(verb)).expect(advice).to_owned();
+        self.admin(
+            &filled_in.iter().fold(command, |text, (blank, value)| text.replace(blank, value)),
+        )
+    }
+
+    /// Adds a line to the server's `node.toml`.
+    pub fn configure(&self, server: u16, line: &str) {
+        let path = self.path(&format!("cluster/n{server}/node.toml"));
+        std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + line + "\n").unwrap();
+    }
+
     /// The `/status` of the running server that is furthest ahead.
     pub fn newest_status(&self) -> Value {
         self.running

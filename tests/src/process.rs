@@ -78,6 +78,13 @@ impl Outcome {
         serde_json::from_slice(&self.ok()).unwrap()
     }
 
+    /// The command succeeded, and said all of `words` on standard error.
+    #[track_caller]
+    pub fn warned(self, words: &[&str]) {
+        assert!(words.iter().all(|word| self.stderr.contains(word)), "{}", self.stderr);
+        self.ok();
+    }
+
     /// The command failed with this code, and with one line that has all of `words`.
     #[track_caller]
     pub fn failed(self, code: i32, words: &[&str]) {

@@ -40,8 +40,9 @@ fn print(check: &str, findings: &[Finding]) -> std::io::Result<()> {
     findings.iter().try_for_each(|Finding { severity, what, remedy }| {
         let label = if *severity == Severity::Problem { "PROBLEM" } else { "advice" };
         output::line(format_args!(
-            "{label:9}{check}: {}\n         {remedy}",
-            output::printable(what)
+            "{label:9}{check}: {}\n         {}",
+            output::printable(what),
+            output::printable(remedy)
         ))
     })
 }

@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::{arguments::Global, exit::Exit, output, survey::survey};
 
+/// It doubles while nothing arrives, so that on a slow link the answers do not pile up.
 const TRY_ANOTHER_AFTER: Duration = Duration::from_millis(300);
 
 pub async fn show(client: &Client, global: &Global, follow: bool, as_json: bool) -> Result<()> {
@@ -22,7 +23,7 @@ pub async fn show(client: &Client, global: &Global, follow: bool, as_json: bool)
     let survey = survey(exchange, Duration::from_millis(100), global.timeout).await?;
     let mut source = survey.reports.keys().find_map(|server| survey.configuration.peer(*server));
     let (mut replayed, mut collected) = (None::<Configuration>, Vec::new());
-    let mut deadline = Instant::now() + global.timeout;
+    let (mut deadline, mut patience) = (Instant::now() + global.timeout, TRY_ANOTHER_AFTER);
     loop {
         let newest = exchange.configuration().await?;
         let next = replayed.as_ref().map_or(Epoch::FIRST, |it| it.epoch().next());
@@ -40,7 +41,11 @@ pub async fn show(client: &Client, global: &Global, follow: bool, as_json: bool)
         let any =
             || active.choose(&mut rand::thread_rng()).map(|(_, server)| Peer::server(server.key));
         let Some(server) = source.take().or_else(any) else { continue };
-        for delta in fetch(exchange, server, next).await? {
+        let deltas = fetch(exchange, server, next, patience).await?;
+        patience =
+            if deltas.is_empty() { (patience * 2).min(global.timeout / 4) } else { patience / 2 }
+                .max(TRY_ANOTHER_AFTER);
+        for delta in deltas {
             let verified = match &replayed {
                 Some(before) => before.apply(delta),
                 None => Configuration::from_snapshot(*newest.authority(), delta),
@@ -62,9 +67,14 @@ pub async fn show(client: &Client, global: &Global, follow: bool, as_json: bool)
     }
 }
 
-async fn fetch(exchange: &mut Exchange, server: Peer, first: Epoch) -> Result<Vec<Delta>> {
+async fn fetch(
+    exchange: &mut Exchange,
+    server: Peer,
+    first: Epoch,
+    patience: Duration,
+) -> Result<Vec<Delta>> {
     exchange.post(server, Message::WantHistory(first));
-    let deadline = Instant::now() + TRY_ANOTHER_AFTER;
+    let deadline = Instant::now() + patience;
     while let Ok(notice) = timeout_at(deadline, exchange.next()).await {
         if let Notice::Message(_, envelope) = notice?
             && let Body::Follow(Message::History(deltas)) = &envelope.body
@@ -80,10 +90,10 @@ fn print(delta: &Delta, before: Option<&Configuration>, entered: &Configuration)
     let mut notes = Vec::new();
     for entry in &delta.changes {
         notes.push(match entry {
-            Entry::Server(_, it) if it.since == entered.epoch() => {
-                format!("{} {}", it.name, it.state.as_str())
+            Entry::Server(id, it) if it.since == entered.epoch() => {
+                format!("{} {}", entered.label_of(*id), it.state.as_str())
             }
-            Entry::Server(_, it) => format!("{} at {}", it.name, it.address),
+            Entry::Server(id, it) => format!("{} at {}", entered.label_of(*id), it.address),
             Entry::Account(_, it) => {
                 format!("account {} {}", it.name, if it.revoked { "revoked" } else { "granted" })
             }

@@ -16,7 +16,7 @@ use rand::Rng as _;
 use crate::{
     arguments::{Init, ServerSpec},
     exit::Exit,
-    output,
+    output, slips,
 };
 
 pub const PROFILE: &str = "client.toml";
@@ -90,6 +90,7 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
     let admissions: Vec<_> = (servers.into_iter().zip(&keys))
         .map(|(spec, keys)| admission(spec, keys.public(), None, rng))
         .collect();
+    slips::check_founding(&admissions, settings)?;
     let accounts = vec![("first".into(), account.public())];
     let mut founded = genesis::first(&authority, policy, admissions.clone(), accounts, rng)?;
     let configuration = Configuration::from_snapshot(authority.public(), founded.delta.clone())?;

@@ -2,6 +2,7 @@
 
 mod admin;
 mod arguments;
+mod confirm;
 mod connect;
 mod dev;
 mod doctor;
@@ -14,6 +15,7 @@ mod objects;
 mod output;
 mod register;
 mod signals;
+mod slips;
 mod status;
 mod submit;
 mod survey;
@@ -22,6 +24,7 @@ use std::{io::IsTerminal, process::ExitCode};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
+use rustix::process::{Resource, Rlimit};
 use tracing_subscriber::EnvFilter;
 
 use self::arguments::{Arguments, Command, Global, LogFormat};
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
         Err(error) => return exit::usage(&error),
     };
     start_logging(&arguments);
+    forbid_core_dumps();
     let runtime = match runtime(&arguments.command) {
         Ok(runtime) => runtime,
         Err(error) => return exit::failure(&error.into()),
@@ -43,6 +47,14 @@ fn main() -> ExitCode {
     // A name lookup or a read of standard input may still be blocking a thread.
     runtime.shutdown_background();
     result.map_or_else(|error| exit::failure(&error), |()| ExitCode::SUCCESS)
+}
+
+/// Every command holds a secret key, and a server's core dump would keep keys that it must forget.
+fn forbid_core_dumps() {
+    let none = Rlimit { current: Some(0), maximum: Some(0) };
+    if let Err(error) = rustix::process::setrlimit(Resource::Core, none) {
+        eprintln!("warning: cannot forbid core dumps: {error}");
+    }
 }
 
 fn runtime(command: &Command) -> std::io::Result<tokio::runtime::Runtime> {

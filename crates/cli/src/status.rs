@@ -31,6 +31,7 @@ fn to_json(survey: &Survey) -> Value {
             ),
             None => json!({ "reachable": false }),
         };
+        let own = view::merged(own, json!(survey.details.get(&id)));
         view::merged(view::server(server), own)
     };
     let list = |servers: Vec<_>| servers.into_iter().map(describe).collect::<Vec<_>>();
@@ -59,7 +60,7 @@ fn print(survey: &Survey) -> io::Result<()> {
     for (id, server) in view::members_and_retiring(configuration) {
         let stored = survey.report(id).map(|report| report.stored);
         rows.push(vec![
-            server.name.clone(),
+            configuration.label_of(id),
             server.address.clone(),
             server.zone.clone().unwrap_or_else(|| "-".into()),
             server.state.as_str().into(),
@@ -75,15 +76,22 @@ fn print(survey: &Survey) -> io::Result<()> {
 
 fn warnings(survey: &Survey) -> Vec<String> {
     let configuration = &survey.configuration;
-    let findings =
-        [checks::SERVICE, checks::SYNC, checks::LIARS].into_iter().flat_map(|it| it.run(survey));
+    let shown = [checks::REACHABILITY, checks::SERVICE, checks::SYNC, checks::LIARS];
+    let findings = shown.into_iter().flat_map(|check| check.run(survey));
     let mut warnings: Vec<_> = findings.map(|it| format!("{} {}", it.what, it.remedy)).collect();
-    let gone = configuration.roster().iter_servers().filter(|(_, it)| it.state == State::Removed);
-    for (_, server) in
-        gone.filter(|(_, it)| it.since.0 + EPOCHS_TO_MENTION_REMOVAL > configuration.epoch().0)
-    {
-        warnings
-            .push(format!("The former {} at {} can be switched off.", server.name, server.address));
+    let servers = || configuration.roster().iter_servers().map(|(_, server)| server);
+    let is_recent = |it: &&Server| it.since.0 + EPOCHS_TO_MENTION_REMOVAL > configuration.epoch().0;
+    for gone in servers().filter(|it| it.state == State::Removed).filter(is_recent) {
+        let (name, address) = (&gone.name, &gone.address);
+        let peers = || servers().filter(|it| it.state.is_peer());
+        // Whatever runs at that address now is another server, which must not be switched off.
+        if peers().any(|it| it.address == *address) {
+            continue;
+        }
+        let successor = peers().find(|it| it.name == *name).map(|it| &it.address);
+        let successor = successor.map(|at| format!(" The new {name}, at {at}, must keep running."));
+        let successor = successor.unwrap_or_default();
+        warnings.push(format!("The former {name} at {address} can be switched off.{successor}"));
     }
     warnings
 }

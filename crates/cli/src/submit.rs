@@ -9,12 +9,18 @@ use dbqs_config::{
     request::{Change, Message, Refusal, Request},
 };
 use dbqs_crypto::{Signed, codec};
+use dbqs_node::health::{
+    ServiceState,
+    checks::{self, Finding, Severity},
+};
 use dbqs_wire::Body;
 use tokio::time::{Instant, timeout_at};
 
-use crate::{arguments::Global, connect, exit::Exit, output};
+use crate::{arguments::Global, connect, exit::Exit, output, slips, survey::survey};
 
 const RESEND_EVERY: Duration = Duration::from_millis(200);
+/// How long the servers get to say why a request is overdue.
+const SURVEY_PATIENCE: Duration = Duration::from_secs(2);
 /// Begins the text form of a request, and names its format.
 const PREFIX: &str = "dbqs-request-1:";
 const MAX_TEXT_BYTES: u64 = 64 << 10;
@@ -24,24 +30,28 @@ pub fn to_text(request: &Signed<Request>) -> String {
 }
 
 pub async fn command(file: &Path, global: &Global) -> Result<()> {
-    let mut text = String::new();
-    if file == Path::new("-") {
-        std::io::stdin()
-            .take(MAX_TEXT_BYTES)
-            .read_to_string(&mut text)
-            .context("cannot read the request")?;
+    let text = if file == Path::new("-") {
+        let mut bytes = Vec::new();
+        let read = std::io::stdin().take(MAX_TEXT_BYTES).read_to_end(&mut bytes);
+        read.context("cannot read the request")?;
+        dbqs_files::decode_text(&bytes).unwrap_or_default()
     } else {
-        text.push_str(&dbqs_files::read_text(file)?);
-    }
-    // Mail and editors wrap long lines.
-    text.retain(|c| !c.is_whitespace());
-    let request =
+        dbqs_files::read_text(file)?
+    };
+    let text = dbqs_files::unwrap_token(&text);
+    let request: Option<Signed<Request>> =
         text.strip_prefix(PREFIX).and_then(|it| codec::decode(&hex::decode(it).ok()?).ok());
     let request = request.with_context(|| {
         format!("{} is not a request from `dbqs admin --sign-only`", file.display())
     })?;
     connect::with_client(global, async |client| {
-        submit(&mut Exchange::new(client), &request, global.timeout).await.map(drop)
+        let exchange = &mut Exchange::new(client);
+        // It was signed against an older configuration, and perhaps by an older release.
+        let configuration = exchange.configuration().await?;
+        if !configuration.roster().requests.contains_key(&request.unverified().hash()) {
+            slips::check_change(&configuration, &request.unverified().change)?;
+        }
+        submit(exchange, &request, global.timeout).await.map(drop)
     })
     .await
 }
@@ -66,9 +76,27 @@ impl Answers {
     }
 }
 
+/// Like [`decide`], and says how it went.
+pub async fn submit(
+    exchange: &mut Exchange,
+    signed: &Signed<Request>,
+    timeout: Duration,
+) -> Result<Arc<Configuration>> {
+    let configuration = decide(exchange, signed, timeout).await?;
+    if !configuration.roster().requests.contains_key(&signed.unverified().hash()) {
+        output::line("The request is accepted.")?;
+        return Ok(configuration);
+    }
+    output::line(format_args!("Epoch {} holds the change.", configuration.epoch()))?;
+    if configuration.service().move_deferred {
+        output::warn("the membership service could not move; see `dbqs status`");
+    }
+    Ok(configuration)
+}
+
 /// Returns when an epoch holds the change; for a new server, as soon as it is accepted. An error
 /// that is a [`Refusal`] means that it never will.
-pub async fn submit(
+pub async fn decide(
     exchange: &mut Exchange,
     signed: &Signed<Request>,
     timeout: Duration,
@@ -83,15 +111,10 @@ pub async fn submit(
     loop {
         if let Some(remembered) = configuration.roster().requests.get(&hash) {
             remembered.outcome.clone().map_err(refused)?;
-            output::line(format_args!("Epoch {} holds the change.", configuration.epoch()))?;
-            if configuration.service().move_deferred {
-                eprintln!("warning: the membership service could not move; see `dbqs status`");
-            }
             return Ok(configuration);
         }
         let accepted = answers.agreed().transpose().map_err(refused)?.is_some();
         if accepted && matches!(request.change, Change::Add(_)) {
-            output::line("The request is accepted.")?;
             return Ok(configuration);
         }
         if configuration.epoch() > request.until {
@@ -129,7 +152,8 @@ pub async fn submit(
 
 async fn overdue(exchange: &mut Exchange, configuration: &Configuration, accepted: bool) -> String {
     let policy = configuration.policy();
-    if accepted {
+    let survey = survey(exchange, SURVEY_PATIENCE, SURVEY_PATIENCE).await;
+    if accepted && survey.as_ref().is_ok_and(|it| it.service_state() == ServiceState::Working) {
         let [every, least] = [policy.epoch_every, policy.epoch_min].map(humantime::format_duration);
         return format!(
             "the request is accepted, and takes effect when epoch {} ends: after {every}, or after {} changes and {least}",
@@ -137,21 +161,14 @@ async fn overdue(exchange: &mut Exchange, configuration: &Configuration, accepte
             policy.epoch_changes,
         );
     }
-    let patience = Duration::from_millis(300);
-    let reports = crate::survey::survey(exchange, patience, patience)
-        .await
-        .map(|it| it.reports)
-        .unwrap_or_default();
-    let silent =
-        configuration.service().members.iter().filter(|member| !reports.contains_key(member));
-    let mut silent: Vec<_> = silent.map(|member| configuration.name_of(*member)).collect();
-    silent.sort();
-    let who = if silent.is_empty() {
-        String::new()
-    } else {
-        format!(" ({} did not answer)", silent.join(", "))
+    let why = match survey.map(|survey| checks::SERVICE.run(&survey)) {
+        Ok(findings) => match findings.into_iter().find(|it| it.severity == Severity::Problem) {
+            Some(Finding { what, remedy, .. }) => format!(". {what} {remedy}"),
+            None => "; see `dbqs doctor`".into(),
+        },
+        Err(error) => format!("; {error}"),
     };
     format!(
-        "the membership service did not decide in time{who}; the request may still take effect; see `dbqs status`"
+        "the membership service has not decided in time, and the request may still take effect{why}"
     )
 }

@@ -9,11 +9,10 @@ use dbqs_node::health::Survey;
 use dbqs_wire::{Body, report::Message};
 use tokio::time::{Instant, timeout_at};
 
-use crate::exit::Exit;
-
 const ASK_EVERY: Duration = Duration::from_millis(250);
 
-/// Ends when all servers have answered, or `patience` after the first answer. Fails if none comes.
+/// Ends when all servers have answered, or `patience` after the first answer. Fails if none comes
+/// within `timeout`.
 pub async fn survey(
     exchange: &mut Exchange,
     patience: Duration,
@@ -21,36 +20,38 @@ pub async fn survey(
 ) -> Result<Survey> {
     let mut deadline = Instant::now() + timeout;
     let mut next_ask = Instant::now();
-    let mut reports = BTreeMap::new();
+    let (mut reports, mut details) = (BTreeMap::new(), BTreeMap::new());
     loop {
         let configuration = exchange.configuration().await?;
         let servers = configuration.roster().iter_servers();
         let silent = servers.filter(|(id, it)| it.state.is_peer() && !reports.contains_key(id));
-        let silent: Vec<_> = silent.map(|(_, server)| Peer::server(server.key)).collect();
         if reports.is_empty() && deadline <= Instant::now() {
-            let members = dbqs_node::view::members(&configuration);
-            let names: Vec<_> = members.iter().take(16).map(|(_, it)| it.name.as_str()).collect();
-            let advice = "check that they run, or name another server with --seed";
-            return Err(Exit::Unavailable(format!(
-                "{} did not answer; {advice}",
-                names.join(", ")
-            ))
-            .into());
+            return Err(exchange.diagnose(|diagnosis| diagnosis.all_silent()).await?.into());
         }
-        if silent.is_empty() || deadline <= Instant::now() {
-            return Ok(Survey { configuration, reports });
+        if silent.clone().next().is_none() || deadline <= Instant::now() {
+            let addresses: Vec<_> = silent.map(|(id, it)| (id, it.address.clone())).collect();
+            let dialled = exchange.diagnose(move |diagnosis| {
+                addresses.iter().map(|(id, address)| (*id, diagnosis.dialled(address))).collect()
+            });
+            return Ok(Survey { dialled: dialled.await?, configuration, reports, details });
         }
         if next_ask <= Instant::now() {
             next_ask = Instant::now() + ASK_EVERY;
-            silent.into_iter().for_each(|peer| exchange.post(peer, Message::Ask));
+            silent.for_each(|(_, server)| exchange.post(Peer::server(server.key), Message::Ask));
         }
         match timeout_at(deadline.min(next_ask), exchange.next()).await.ok().transpose()? {
             Some(Notice::Message(from, envelope)) => {
-                if let Body::Report(Message::Tell(report)) = &envelope.body
-                    && let Some(id) = exchange.configuration().await?.peer_id(&from.key)
-                {
-                    reports.insert(id, (envelope.tip, (**report).clone().bounded()));
-                    deadline = deadline.min(Instant::now() + patience);
+                match (&envelope.body, exchange.configuration().await?.peer_id(&from.key)) {
+                    (Body::Report(Message::Tell(report)), Some(id)) => {
+                        if reports.is_empty() {
+                            deadline = Instant::now() + patience;
+                        }
+                        reports.insert(id, (envelope.tip, (**report).clone().bounded()));
+                    }
+                    (Body::Report(Message::Details(told)), Some(id)) => {
+                        details.insert(id, *told);
+                    }
+                    _ => {}
                 }
             }
             Some(Notice::Entered(_)) => next_ask = Instant::now(),

@@ -1,6 +1,10 @@
 //! Keeps a client at the newest configuration that it has been shown.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use dbqs_config::{
     Configuration, Cooldown, Delta, Peer, Post, State, Time, Tip,
@@ -10,6 +14,7 @@ use dbqs_crypto::{Hash, PublicKey, Rng};
 use rand::seq::IteratorRandom;
 
 const DELTAS_KEPT: usize = 4;
+const MAX_FOREIGN: usize = 256;
 
 pub struct Follower {
     authority: PublicKey,
@@ -19,6 +24,10 @@ pub struct Follower {
     download: Option<Download>,
     /// The latest first. Seeds among them may be in no configuration that we have.
     connected: VecDeque<Peer>,
+    /// The newest tip that any server has claimed.
+    newest_heard: Option<Tip>,
+    /// Servers that have shown themselves to be of another cluster.
+    foreign: BTreeSet<PublicKey>,
     /// By peer, its tip and ours.
     exchanges: Cooldown<(Peer, Tip, Tip)>,
 }
@@ -34,12 +43,31 @@ impl Follower {
             recent: VecDeque::new(),
             download: None,
             connected: VecDeque::new(),
+            newest_heard: None,
+            foreign: BTreeSet::new(),
             exchanges,
         }
     }
 
     pub fn current(&self) -> Option<&Arc<Configuration>> {
         self.current.as_ref()
+    }
+
+    /// Whether we have verified that the cluster key which we follow has been replaced, or with no
+    /// configuration yet, the key which the servers follow.
+    pub fn is_superseded(&self) -> bool {
+        let coming = self.download.as_ref().map(|it| it.certificate().claim.tip.generation);
+        let followed = self.tip().or(self.newest_heard).map(|tip| tip.generation);
+        followed.is_some() && coming > followed
+    }
+
+    /// The current configuration, unless it is superseded.
+    pub fn unsuperseded(&self) -> Option<&Arc<Configuration>> {
+        self.current.as_ref().filter(|_| !self.is_superseded())
+    }
+
+    pub fn is_foreign(&self, key: &PublicKey) -> bool {
+        self.foreign.contains(key)
     }
 
     fn tip(&self) -> Option<Tip> {
@@ -50,6 +78,7 @@ impl Follower {
         self.connected.retain(|other| *other != peer);
         self.connected.push_front(peer);
         self.connected.truncate(2 * Self::SERVERS_GREETED);
+        self.foreign.remove(&peer.key);
         out.post(peer, self.question());
     }
 
@@ -74,6 +103,7 @@ impl Follower {
     }
 
     pub fn handle_tip(&mut self, now: Time, from: Peer, theirs: Tip, out: &mut impl Post<Message>) {
+        self.newest_heard = self.newest_heard.max(Some(theirs));
         let ours = self.tip().unwrap_or_default();
         if theirs == ours || !self.exchanges.allow(now, (from, theirs, ours)) {
             return;
@@ -84,6 +114,11 @@ impl Follower {
         let lacking = self.recent.iter().filter(|delta| delta.certificate.claim.tip > theirs);
         for delta in lacking {
             out.post(from, Message::Deltas(vec![delta.clone()]));
+        }
+        // It may be serving in a cluster that a recovery has left behind.
+        if let Some(current) = self.current.as_ref().filter(|_| theirs.generation < ours.generation)
+        {
+            out.post(from, Message::certificate(current.certificate().clone()));
         }
     }
 
@@ -97,11 +132,23 @@ impl Follower {
         let entered = match message {
             Message::Deltas(deltas) => self.apply(from, deltas, out),
             Message::Pages(pages) => self.collect(from, *pages, out).into_iter().collect(),
+            Message::Stranger => {
+                if self.current.as_ref().is_some_and(|it| it.server_by_key(&from.key).is_none()) {
+                    self.note_foreign(from);
+                }
+                Vec::new()
+            }
             _ => Vec::new(),
         };
         let tip = self.tip();
         self.download.take_if(|download| Some(download.certificate().claim.tip) <= tip);
         entered
+    }
+
+    fn note_foreign(&mut self, peer: Peer) {
+        if self.foreign.len() < MAX_FOREIGN {
+            self.foreign.insert(peer.key);
+        }
     }
 
     fn apply(
@@ -136,7 +183,8 @@ impl Follower {
     ) -> Option<Arc<Configuration>> {
         let downloading = self.download.as_ref().map(|it| it.certificate().claim.tip);
         if Some(certificate.claim.tip) > self.tip().max(downloading) {
-            self.download = Some(Download::begin(self.authority, certificate).ok()?);
+            let download = Download::begin(self.authority, certificate);
+            self.download = Some(download.inspect_err(|_| self.note_foreign(from)).ok()?);
         }
         let download = self.download.as_mut()?;
         let mut advanced = false;

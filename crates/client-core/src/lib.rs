@@ -89,8 +89,18 @@ impl ClientCore {
 
     /// Whether the answers of this epoch's servers can be trusted now.
     pub fn is_fresh(&self, now: Time) -> bool {
-        self.configuration()
-            .is_some_and(|configuration| self.requester.is_fresh(now, configuration))
+        let configuration = self.follower.unsuperseded();
+        configuration.is_some_and(|configuration| self.requester.is_fresh(now, configuration))
+    }
+
+    /// Whether the cluster has been founded again, and no server has sent its configuration yet.
+    pub fn is_superseded(&self) -> bool {
+        self.follower.is_superseded()
+    }
+
+    /// Whether the server with this key has shown itself to be of another cluster.
+    pub fn is_foreign(&self, server: &PublicKey) -> bool {
+        self.follower.is_foreign(server)
     }
 
     /// It is shown with every request for its bucket.
@@ -156,7 +166,7 @@ impl ClientCore {
         self.last_tick = now;
         self.request(now, Requester::handle_tick);
         let configuration = self.follower.current().map(Arc::as_ref);
-        if configuration.is_none() {
+        if self.follower.unsuperseded().is_none() {
             self.requester.operations.expire(now, None);
         }
         if self.rejection.is_certain(configuration) {
@@ -214,9 +224,9 @@ impl ClientCore {
         self.events.push(Event::Lost);
     }
 
-    /// Without a configuration there is nobody to ask.
+    /// Without a configuration there is nobody to ask, and a superseded one must not be asked.
     fn request(&mut self, now: Time, work: impl FnOnce(&mut Requester, Means)) {
-        if let Some(configuration) = self.follower.current() {
+        if let Some(configuration) = self.follower.unsuperseded() {
             work(
                 &mut self.requester,
                 Means { now, configuration, rng: &mut self.rng, out: &mut self.out },

@@ -3,7 +3,7 @@ use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use dbqs_crypto::{PublicKey, SecretKey};
 use dbqs_dht::{
-    client::{Done, Failure, Found, Task, Trouble},
+    client::{Done, Failure, Found, Task},
     jobs::Job,
     manifest::CHUNK_BYTES,
 };
@@ -33,7 +33,6 @@ pub struct Client {
 pub(crate) struct Shared {
     pub key: SecretKey,
     pub account: PublicKey,
-    pub seeds: Vec<String>,
     pub driver: driver::Handle,
     pub shares: Shares,
     in_flight: Semaphore,
@@ -77,12 +76,11 @@ impl ClientBuilder {
             return Err(dbqs_files::FileError::new(path, cause).into());
         }
         let shares = Shares::load(path, &profile, &driver)?;
-        let Profile { key, seeds, .. } = profile;
+        let Profile { key, .. } = profile;
         let in_flight = Semaphore::new(BYTES_IN_FLIGHT);
         let shared = Shared {
             account: key.public(),
             key,
-            seeds,
             driver,
             shares,
             in_flight,
@@ -142,8 +140,7 @@ impl Client {
         let (done, outcome) = oneshot::channel();
         let start = Input::Start { task: task.into(), timeout, done };
         self.shared.driver.inputs.send(start).map_err(|_| Error::Closed)?;
-        let outcome = outcome.await.map_err(|_| Error::Closed)?;
-        outcome.map_err(|failure| Error::from_failure(failure, &self.shared.seeds))
+        outcome.await.map_err(|_| Error::Closed)?
     }
 
     pub(crate) async fn run_job<J: Job>(&self, mut job: J) -> Result<J::Output> {
@@ -154,17 +151,14 @@ impl Client {
             }
             let Some((step, done)) = running.next().await else { return Ok(job.finish()) };
             job.handle_done(step, done?).map_err(|trouble| {
-                Error::from_failure(Failure { trouble, outcome_unknown: false }, &[])
+                Error::from_failure(Failure { trouble, outcome_unknown: false }, Vec::new())
             })?;
         }
     }
 
     /// Waits behind this client's other calls, for no longer than the time-out.
     pub(crate) async fn in_turn<T>(&self, turn: impl Future<Output = T>) -> Result<T> {
-        let late = |_| {
-            Error::from_failure(Failure { trouble: Trouble::Queued, outcome_unknown: false }, &[])
-        };
-        tokio::time::timeout(self.timeout, turn).await.map_err(late)
+        tokio::time::timeout(self.timeout, turn).await.map_err(|_| Error::Busy)
     }
 
     /// A tombstone reads as absent.

@@ -11,7 +11,7 @@ use dbqs_client_core::{ClientCore, Event};
 use dbqs_config::{Configuration, Peer};
 use dbqs_crypto::Signed;
 use dbqs_dht::{
-    client::{Outcome, Task, Ticket},
+    client::{Done, Task, Ticket},
     message::ReadToken,
 };
 use dbqs_net::{Bundle, Lanes, Transport, now};
@@ -21,7 +21,7 @@ use tokio::{
     task::JoinHandle,
 };
 
-use crate::{profile::Profile, remembered};
+use crate::{Result, diagnosis::Diagnosis, profile::Profile, remembered};
 
 /// Writes that start within one turn share a signature.
 const INPUTS_PER_TURN: usize = 1024;
@@ -30,9 +30,10 @@ const CLOSE_PATIENCE: Duration = Duration::from_millis(300);
 const NOTICES_KEPT: usize = 1024;
 
 pub enum Input {
-    Start { task: Box<Task>, timeout: Duration, done: oneshot::Sender<Outcome> },
+    Start { task: Box<Task>, timeout: Duration, done: oneshot::Sender<Result<Done>> },
     Post(Peer, Box<Body>),
     AddToken(Box<Signed<ReadToken>>),
+    Diagnose(Box<dyn FnOnce(&Diagnosis) + Send>),
     Network(dbqs_net::Event),
     Close(Option<oneshot::Sender<()>>),
 }
@@ -71,7 +72,7 @@ struct Driver {
     core: ClientCore,
     transport: Transport,
     seeds: Vec<String>,
-    waiting: HashMap<Ticket, oneshot::Sender<Outcome>>,
+    waiting: HashMap<Ticket, oneshot::Sender<Result<Done>>>,
     last_ticket: u64,
     /// Only then does anyone read the answers. A liar could make us keep gibibytes of them.
     has_posted: bool,
@@ -136,6 +137,7 @@ impl Driver {
                         self.waiting.insert(Ticket(self.last_ticket), done);
                         self.core.start(now(), Ticket(self.last_ticket), *task, timeout);
                     }
+                    Input::Diagnose(look) => look(&self.diagnosis()),
                     Input::AddToken(token) => self.core.add_token(*token),
                     Input::Post(to, body) => {
                         self.has_posted = true;
@@ -161,6 +163,10 @@ impl Driver {
         closed.map(|closed| closed.send(()));
     }
 
+    fn diagnosis(&self) -> Diagnosis<'_> {
+        Diagnosis { core: &self.core, transport: &self.transport, seeds: &self.seeds }
+    }
+
     fn flush(&mut self) {
         let output = self.core.poll_output(now());
         let mut bundles = BTreeMap::<Peer, Bundle>::new();
@@ -175,6 +181,7 @@ impl Driver {
         for event in output.events {
             let notice = match event {
                 Event::Finished(ticket, outcome) => {
+                    let outcome = outcome.map_err(|failure| self.diagnosis().explain(failure));
                     self.waiting.remove(&ticket).map(|done| done.send(outcome));
                     continue;
                 }

@@ -1,6 +1,9 @@
 use std::fmt;
 
-use dbqs_dht::client::{Failure, Shortfall, Trouble};
+use dbqs_dht::client::{Failure, Trouble};
+
+pub(crate) const OTHER_CLUSTER: &str = "belongs to another cluster";
+pub(crate) const SUPERSEDED: &str = "has been left behind by a recovery of the cluster";
 
 /// Why a call failed. Each message names the cause, on one line.
 #[derive(Debug, thiserror::Error)]
@@ -35,7 +38,7 @@ pub enum Error {
         outcome_unknown: bool,
     },
     /// No configuration that is known to be current could be had in time.
-    #[error("no fresh configuration in time: {}{}; check that the servers run and can be reached, or name one with --seed", List(problems), unknown(*outcome_unknown))]
+    #[error("no fresh configuration in time: {}{}; {}", List(problems), unknown(*outcome_unknown), way_to_freshness(problems))]
     #[non_exhaustive]
     NotFresh {
         /// The servers or addresses that did not help.
@@ -47,7 +50,7 @@ pub enum Error {
     #[error("time ran out behind this client's other calls; nothing was written")]
     Busy,
     /// So many servers refused that no quorum is left.
-    #[error("refused: {}{}", List(problems), unknown(*outcome_unknown))]
+    #[error("refused: {}{}; see `dbqs doctor`", List(problems), unknown(*outcome_unknown))]
     #[non_exhaustive]
     Refused {
         /// The members that did not count.
@@ -56,7 +59,7 @@ pub enum Error {
         outcome_unknown: bool,
     },
     /// The account is revoked, not granted yet, or of another cluster.
-    #[error("the servers do not know this account: the profile is of another cluster, or the account was revoked or never granted{}", unknown(*outcome_unknown))]
+    #[error("the servers do not know this account: they belong to another cluster, or the account was revoked or never granted, or its key is mistyped{}", unknown(*outcome_unknown))]
     #[non_exhaustive]
     UnknownAccount {
         /// See [`Error::outcome_unknown`].
@@ -104,15 +107,52 @@ fn unknown(outcome_unknown: bool) -> &'static str {
     if outcome_unknown { "; outcome unknown: the write may or may not have happened" } else { "" }
 }
 
+fn way_to_freshness(problems: &[ServerProblem]) -> &'static str {
+    let any = |problem| problems.iter().any(|it| it.problem == problem);
+    if any(SUPERSEDED) {
+        "name a server of the recovered cluster with --seed"
+    } else if any(OTHER_CLUSTER) {
+        "check the profile's `authority` and `servers`, or use another profile"
+    } else if problems.is_empty() {
+        "see `dbqs doctor`"
+    } else {
+        "check that the servers run and can be reached, or name one with --seed"
+    }
+}
+
+/// A problem as it is said of several servers.
+fn plural(problem: &str) -> String {
+    let (verb, rest) = problem.split_once(' ').unwrap_or((problem, ""));
+    let verb = match verb {
+        "is" => "are",
+        "was" => "were",
+        "has" => "have",
+        "does" => "do",
+        other => other.strip_suffix('s').unwrap_or(other),
+    };
+    format!("{verb} {}", rest.replace("its ", "their ").replace("it claims", "they claim"))
+}
+
+/// Names together the servers that have the same problem.
 struct List<'a>(&'a [ServerProblem]);
 
 impl fmt::Display for List<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parts = self.0.chunk_by(|a, b| a.problem == b.problem).filter_map(|alike| {
-            let names: Vec<_> = alike.iter().map(|it| it.server.as_str()).collect();
-            Some(format!("{} {}", names.join(", "), alike.first()?.problem))
+        let mut kinds: Vec<(&str, Vec<&str>)> = Vec::new();
+        for ServerProblem { server, problem } in self.0 {
+            match kinds.iter_mut().find(|(kind, _)| kind == problem) {
+                Some((_, servers)) => servers.push(server),
+                None => kinds.push((problem, vec![server])),
+            }
+        }
+        let parts = kinds.into_iter().map(|(problem, servers)| match servers.as_slice() {
+            [one] => format!("{one} {problem}"),
+            several => format!("{} {}", several.join(", "), plural(problem)),
         });
-        f.write_str(&parts.collect::<Vec<_>>().join(", "))
+        match parts.collect::<Vec<_>>().join(", and ") {
+            text if text.is_empty() => f.write_str("the servers answer, but too late"),
+            text => f.write_str(&text),
+        }
     }
 }
 
@@ -134,26 +174,15 @@ impl Error {
         matches!(self, Self::NoQuorum { .. } | Self::NotFresh { .. } | Self::Busy)
     }
 
-    /// `seeds` are to blame if no server is known by name.
-    pub(crate) fn from_failure(failure: Failure, seeds: &[String]) -> Self {
+    /// `problems` stand for the servers that the failure names.
+    pub(crate) fn from_failure(failure: Failure, problems: Vec<ServerProblem>) -> Self {
         let Failure { trouble, outcome_unknown } = failure;
-        let named = |missing: Vec<(String, Shortfall)>| {
-            let problem =
-                |(server, it): (_, Shortfall)| ServerProblem { server, problem: it.to_string() };
-            missing.into_iter().map(problem).collect()
-        };
         match trouble {
-            Trouble::NoQuorum { needed, group, missing } => {
-                Self::NoQuorum { needed, group, problems: named(missing), outcome_unknown }
+            Trouble::NoQuorum { needed, group, .. } => {
+                Self::NoQuorum { needed, group, problems, outcome_unknown }
             }
-            Trouble::Refused(missing) => {
-                Self::Refused { problems: named(missing), outcome_unknown }
-            }
-            Trouble::NotFresh(silent) => {
-                let silent = if silent.is_empty() { seeds } else { &silent };
-                let silent = silent.iter().map(|seed| (seed.clone(), Shortfall::Silent)).collect();
-                Self::NotFresh { problems: named(silent), outcome_unknown }
-            }
+            Trouble::Refused(_) => Self::Refused { problems, outcome_unknown },
+            Trouble::NotFresh(_) => Self::NotFresh { problems, outcome_unknown },
             Trouble::NotAnAccount => Self::UnknownAccount { outcome_unknown },
             Trouble::Queued => Self::Busy,
             Trouble::ChunkLost => Self::UploadExpired,

@@ -1,12 +1,12 @@
 use std::sync::Arc;
 
 use dbqs_config::{Configuration, Peer};
-use dbqs_dht::client::{Failure, Trouble};
 use dbqs_wire::Body;
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, oneshot};
 
 use crate::{
     Client, Error, Result,
+    diagnosis::Diagnosis,
     driver::{Input, Notice},
 };
 
@@ -38,11 +38,21 @@ impl Exchange {
                 self.next().await?;
             }
         };
-        tokio::time::timeout(timeout, first).await.unwrap_or_else(|_| {
-            let failure =
-                Failure { trouble: Trouble::NotFresh(Vec::new()), outcome_unknown: false };
-            Err(Error::from_failure(failure, &client.shared.seeds))
-        })
+        match tokio::time::timeout(timeout, first).await {
+            Ok(configuration) => configuration,
+            Err(_) => Err(self.diagnose(|diagnosis| diagnosis.all_silent()).await?),
+        }
+    }
+
+    /// Asks the driver what it knows of the servers that are silent.
+    pub async fn diagnose<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Diagnosis) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (found, result) = oneshot::channel();
+        let input = Input::Diagnose(Box::new(|diagnosis| drop(found.send(look(diagnosis)))));
+        self.client.shared.driver.inputs.send(input).ok();
+        result.await.map_err(|_| Error::Closed)
     }
 
     /// Notices can be missed, as messages can be lost.

@@ -7,7 +7,7 @@ use dbqs_config::Configuration;
 use dbqs_dht::manifest;
 
 use crate::{Bucket, Bytes, Client, Error, Result, Upload, namespace::Namespace, remembered};
-pub use crate::{driver::Notice, exchange::Exchange, profile::Profile};
+pub use crate::{diagnosis::Diagnosis, driver::Notice, exchange::Exchange, profile::Profile};
 
 /// Stores a configuration beside a profile, as a client that used the profile would.
 pub fn remember(profile: &Path, configuration: &Configuration) {

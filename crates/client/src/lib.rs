@@ -23,6 +23,7 @@
 mod blob;
 mod bucket;
 mod client;
+mod diagnosis;
 mod download;
 mod driver;
 mod epochs;

@@ -110,7 +110,7 @@ impl Bucket {
                 listing.roll_up(&path).map_or_else(|| listing::after(&path), listing::after_all);
         }
         items(self.client.clone(), listing).map(move |item| match item? {
-            Item::Record(header) => namespace.describe(&header).map(ListEntry::Object),
+            Item::Record(header) => namespace.describe_listed(&header).map(ListEntry::Object),
             Item::Prefix(path) => {
                 Ok(ListEntry::Prefix(path.strip_prefix(&root).unwrap_or_default().into()))
             }

@@ -67,7 +67,7 @@ impl Namespace {
     fn encrypt(&self, context: &Hash, plain: &[u8]) -> Result<Bytes> {
         Ok(self
             .key
-            .encrypt(context, plain, rand::random())
+            .encrypt(context, plain, dbqs_crypto::system_bytes()?)
             .or(Err(Error::Unusable("cannot be encrypted")))?
             .into())
     }
@@ -105,6 +105,21 @@ impl Namespace {
             version: Version(record.version),
             modified,
             metadata: details.metadata,
+            unreadable: false,
         })
+    }
+
+    /// Like [`Namespace::describe`], but a record that does not decrypt is marked, so that it does
+    /// not hide the rest of a listing.
+    pub fn describe_listed(&self, header: &Header) -> Result<ObjectInfo> {
+        let record = header.record().ok_or(UNREADABLE)?;
+        Ok(self.describe(header).unwrap_or_else(|_| ObjectInfo {
+            key: record.key.clone(),
+            size: record.size,
+            version: Version(record.version),
+            modified: SystemTime::UNIX_EPOCH,
+            metadata: Metadata::new(),
+            unreadable: true,
+        }))
     }
 }

@@ -31,6 +31,10 @@ pub struct ObjectInfo {
     pub modified: SystemTime,
     /// What the writer stored with it.
     pub metadata: Metadata,
+    /// Set only in a listing, for a record that its owner signed and that does not decrypt with the
+    /// bucket's key. It has no metadata, and its time is the Unix epoch. It can be deleted or
+    /// written again; reading it fails.
+    pub unreadable: bool,
 }
 
 /// A value, verified and decrypted.

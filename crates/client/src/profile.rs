@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use dbqs_config::Address;
 use dbqs_crypto::{PublicKey, SecretKey};
-use dbqs_files::{FileError, Format, Parsed, quote};
+use dbqs_files::{FileError, Format, Parsed, ParsedList, quote};
 use serde::Deserialize;
 
 #[doc(hidden)]
@@ -23,7 +23,7 @@ struct ProfileFile {
     secret_key: Option<Parsed<SecretKey>>,
     key_file: Option<PathBuf>,
     #[serde(default)]
-    servers: Vec<Parsed<Address>>,
+    servers: ParsedList<Address>,
 }
 
 #[doc(hidden)]
@@ -36,7 +36,10 @@ impl Profile {
                 key.0
             }
             (None, Some(key_file)) => {
-                dbqs_files::read_key(&path.with_file_name("").join(key_file))?
+                let beside = path.with_file_name("").join(&key_file);
+                let in_home = dbqs_files::expand_home(&key_file);
+                let is_beside = beside.exists() || in_home == key_file;
+                dbqs_files::read_key(if is_beside { &beside } else { &in_home })?
             }
             _ => {
                 return Err(FileError::new(
@@ -45,7 +48,7 @@ impl Profile {
                 ));
             }
         };
-        let seeds = file.servers.into_iter().map(|address| address.0.into()).collect();
+        let seeds = file.servers.0.into_iter().map(String::from).collect();
         Ok(Self { authority: file.authority.0, key, seeds })
     }
 

@@ -46,8 +46,9 @@ pub fn open(
     reader: &SecretKey,
 ) -> Result<(Signed<ReadToken>, Namespace)> {
     let invalid = |why: &str| Error::InvalidArgument(format!("the token {why}"));
+    let text = dbqs_files::unwrap_token(text);
     let decoded =
-        text.trim().strip_prefix(PREFIX).and_then(|it| codec::decode(&hex::decode(it).ok()?).ok());
+        text.strip_prefix(PREFIX).and_then(|it| codec::decode(&hex::decode(it).ok()?).ok());
     let Share { token, wrapped_key } =
         decoded.ok_or_else(|| invalid("is not whole, or not from `dbqs share`"))?;
     let claim = token
@@ -143,8 +144,8 @@ impl Bucket {
                 reader,
             },
         );
-        let wrapped_key =
-            self.namespace.key.wrap(&claim.digest(&cluster), owner, &reader, rand::random());
+        let salt = dbqs_crypto::system_bytes()?;
+        let wrapped_key = self.namespace.key.wrap(&claim.digest(&cluster), owner, &reader, salt);
         let wrapped_key = wrapped_key
             .map_err(|_| Error::InvalidArgument(format!("the key of {account:?} is not valid")))?;
         let share = Share { token: Signed::new(claim, &cluster, owner), wrapped_key };
@@ -173,7 +174,7 @@ impl Client {
                     shares.text()?.lines().flat_map(|line| [line, "\n"]).collect();
                 dbqs_files::replace(
                     &shares.path,
-                    format!("{earlier}{name} {}\n", token.trim()).as_bytes(),
+                    format!("{earlier}{name} {}\n", *dbqs_files::unwrap_token(token)).as_bytes(),
                 )?;
                 shares.add(name, signed, namespace, &self.shared.driver);
             }

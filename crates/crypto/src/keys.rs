@@ -26,6 +26,13 @@ pub struct SecretKey(SigningKey);
 pub struct BadHex;
 
 impl PublicKey {
+    /// Whether some secret key has this public key. Anyone can sign for a weak key, and nobody for
+    /// most mistyped ones.
+    pub fn is_sound(&self) -> bool {
+        VerifyingKey::from_bytes(&self.0)
+            .is_ok_and(|key| !key.is_weak() && key.to_edwards().is_torsion_free())
+    }
+
     pub fn verify(&self, digest: &Hash, signature: &Signature) -> Result<(), Invalid> {
         VERIFIED.get(&(self, digest, signature), || {
             // Only the strict check: the lenient ones accept signatures that this one rejects,

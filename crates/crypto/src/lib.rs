@@ -28,6 +28,15 @@ pub fn system_rng() -> Rng {
     rand::SeedableRng::from_entropy()
 }
 
+/// Bytes straight from the operating system, for a salt or a nonce. For the I/O shells only.
+///
+/// A generator in memory would not do: after a fork, both halves would draw the same bytes from it.
+pub fn system_bytes<const N: usize>() -> std::io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    rand::RngCore::try_fill_bytes(&mut rand::rngs::OsRng, &mut bytes)?;
+    Ok(bytes)
+}
+
 /// A signature, share, proof or ciphertext did not check out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("a signature or proof does not verify")]

@@ -3,6 +3,7 @@
 //! Internal to dbqs. Start with [`read_toml`] and [`replace`].
 
 mod read;
+mod typed;
 mod write;
 
 use std::{
@@ -10,7 +11,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub use read::{Format, Parsed, read_key, read_text, read_toml, unknown_key, warn_if_shared};
+pub use read::{
+    Format, Parsed, ParsedList, decode_text, read_key, read_text, read_toml, unknown_key,
+    warn_if_shared,
+};
+pub use typed::{Rate, Size, Socket, expand_home, unwrap_token};
 pub use write::{StagedFolder, create, create_private_folder, quote, replace};
 
 /// One line that names the file, and the cause.

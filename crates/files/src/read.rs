@@ -17,21 +17,24 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>, FileError> {
     if bytes.len() as u64 > MAX_TEXT_BYTES {
         return Err(FileError::new(path, "too large for a settings file"));
     }
+    decode_text(&bytes)
+        .ok_or_else(|| FileError::new(path, "not UTF-8 or UTF-16 text; save it as UTF-8"))
+}
+
+/// Like [`read_text`], for bytes that are in hand.
+pub fn decode_text(bytes: &[u8]) -> Option<Zeroizing<String>> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let units = char::decode_utf16(pairs.iter().copied().map(unit));
         units.collect::<Result<String, _>>().ok().filter(|_| rest.is_empty())
     };
-    let text = match bytes.as_slice() {
+    let text = Zeroizing::new(match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
         other => String::from_utf8(other.to_vec()).ok(),
-    };
-    let text =
-        text.ok_or_else(|| FileError::new(path, "not UTF-8 or UTF-16 text; save it as UTF-8"));
-    let text = Zeroizing::new(text?);
+    }?);
     let unified = Zeroizing::new(text.trim_start_matches('\u{feff}').replace("\r\n", "\n"));
-    Ok(Zeroizing::new(unified.replace('\r', "\n")))
+    Some(Zeroizing::new(unified.replace('\r', "\n")))
 }
 
 /// Errors name the line but never quote it, since it may hold a secret.
@@ -44,14 +47,27 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
             .filter(|_| !message.starts_with("missing field"))
             .map(|before| before.matches('\n').count() + 1);
         let culprit = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
-        let cause = match culprit.contains(|it: char| it.is_whitespace() && !it.is_ascii()) {
-            true => format!(
-                "{message}; the line has a no-break or other unusual space, so type its spaces anew"
-            ),
-            false => nearest_key(&message).unwrap_or(message),
-        };
+        let cause = nearest_key(&message).or_else(|| typing_slip(culprit)).unwrap_or(message);
         FileError { path: path.into(), line, cause }
     })
+}
+
+/// What is wrong with a line that is not TOML, where it is a common slip.
+fn typing_slip(line: &str) -> Option<String> {
+    if line.parse::<toml::Table>().is_ok() {
+        return None;
+    }
+    let value = line.split_once('=').map(|(_, value)| value.trim());
+    let slip = if line.contains(|it: char| it.is_whitespace() && !it.is_ascii()) {
+        "the line has a no-break or other unusual space, so type its spaces anew"
+    } else if line.contains(['“', '”', '„', '‘', '’']) {
+        "the line has typographic quotes, so type its quotes anew, as \""
+    } else if value?.starts_with(|it: char| it.is_alphanumeric() || "~/.:$".contains(it)) {
+        "the value needs quotes around it: key = \"value\""
+    } else {
+        return None;
+    };
+    Some(slip.into())
 }
 
 /// Rewrites serde's "unknown field `a`, expected one of `b`, `c`".
@@ -67,6 +83,7 @@ pub fn unknown_key<'a>(unknown: &str, valid: impl IntoIterator<Item = &'a str>) 
     let shown = if unknown.len() <= 32 { format!(" `{unknown}`") } else { String::new() };
     format!("unknown key{shown}; the nearest valid one is `{nearest}`")
 }
+
 pub fn warn_if_shared(path: &Path) {
     if fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
         tracing::warn!(
@@ -76,14 +93,51 @@ pub fn warn_if_shared(path: &Path) {
     }
 }
 
-/// A string in a settings file, trimmed and parsed, so that a bad one is reported with its line.
+/// A string or a number in a settings file, trimmed and parsed, so that a bad one is reported with
+/// its line.
 #[derive(Debug, Clone)]
 pub struct Parsed<T>(pub T);
 
+/// A list in a settings file. One string stands for the items that it has between commas or spaces.
+#[derive(Debug, Clone)]
+pub struct ParsedList<T>(pub Vec<T>);
+
+fn scalar<E: serde::de::Error>(value: toml::Value) -> Result<Zeroizing<String>, E> {
+    Ok(Zeroizing::new(match value {
+        toml::Value::String(text) => text,
+        toml::Value::Integer(number) => number.to_string(),
+        toml::Value::Float(number) => number.to_string(),
+        _ => return Err(E::custom("expected one value, in quotes")),
+    }))
+}
+
 impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = Zeroizing::new(String::deserialize(deserializer)?);
+        let text = scalar::<D::Error>(toml::Value::deserialize(deserializer)?)?;
         text.trim().parse().map(Self).map_err(D::Error::custom)
+    }
+}
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for ParsedList<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let values = match toml::Value::deserialize(deserializer)? {
+            toml::Value::Array(values) => values,
+            value => vec![value],
+        };
+        let mut items = Vec::new();
+        for value in values {
+            let text = scalar::<D::Error>(value)?;
+            for item in text.split(',').flat_map(str::split_whitespace) {
+                items.push(item.parse().map_err(D::Error::custom)?);
+            }
+        }
+        Ok(Self(items))
+    }
+}
+
+impl<T> Default for ParsedList<T> {
+    fn default() -> Self {
+        Self(Vec::new())
     }
 }
 
@@ -97,7 +151,7 @@ impl Format {
 
 impl<'de> Deserialize<'de> for Format {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match u32::deserialize(deserializer)? {
+        match Parsed::<u32>::deserialize(deserializer)?.0 {
             Self::CURRENT => Ok(Self),
             other => Err(D::Error::custom(format!(
                 "this is format {other}, and this dbqs reads format {}; upgrade dbqs",
@@ -109,7 +163,9 @@ impl<'de> Deserialize<'de> for Format {
 
 /// Reads a file that holds one secret key, in hexadecimal.
 pub fn read_key(path: &Path) -> Result<dbqs_crypto::SecretKey, FileError> {
-    let key = read_text(path)?.parse().map_err(|error| FileError::new(path, error))?;
+    let key = crate::unwrap_token(&read_text(path)?)
+        .parse()
+        .map_err(|error| FileError::new(path, error))?;
     warn_if_shared(path);
     Ok(key)
 }

@@ -28,7 +28,8 @@ use crate::{
 const MAX_DATAGRAM_BYTES: u16 = 6000;
 
 pub struct Endpoints {
-    endpoint: EndpointConfig,
+    /// What the listening sockets' stateless-reset keys are derived from.
+    key: SecretKey,
     client: ClientConfig,
     server: ServerConfig,
     /// For dialling: at most one for IPv4 and one for IPv6, each made when first needed.
@@ -82,18 +83,25 @@ impl Endpoints {
             .transport_config(transport()?)
             .max_incoming(limits::MAX_HANDSHAKES)
             .incoming_buffer_size(16 << 10);
+        Ok(Self { key: key.clone(), client, server, dialling: Mutex::default() })
+    }
 
-        // With a reset key that outlives the process, a restarted server can tell its peers at
-        // once that their connections are gone. The default ids would not be recognised.
-        let reset_key = hmac::Key::new(hmac::HMAC_SHA256, &*key.derive("dbqs quic reset", &[]));
-        let mut endpoint = EndpointConfig::new(Arc::new(reset_key));
+    /// Each socket needs a `reset_key` of its own (RFC 9000, 21.11). A socket answers a packet for
+    /// a connection that it does not have with the token that ends that connection, so a shared key
+    /// would let anyone end the connections of another socket.
+    fn bind(
+        &self,
+        address: SocketAddr,
+        reset_key: &[u8; 32],
+        server: Option<ServerConfig>,
+    ) -> io::Result<Endpoint> {
+        let mut endpoint =
+            EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, reset_key)));
+        // The default ids would not be recognised after a restart.
         endpoint.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(8)));
         endpoint.min_reset_interval(Duration::from_millis(1));
         endpoint.max_udp_payload_size(MAX_DATAGRAM_BYTES).map_err(io::Error::other)?;
-        Ok(Self { endpoint, client, server, dialling: Mutex::default() })
-    }
 
-    fn bind(&self, address: SocketAddr, server: Option<ServerConfig>) -> io::Result<Endpoint> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
@@ -106,11 +114,17 @@ impl Endpoints {
             );
         }
         socket.bind(&address.into())?;
-        Endpoint::new(self.endpoint.clone(), server, socket.into(), Arc::new(quinn::TokioRuntime))
+        Endpoint::new(endpoint, server, socket.into(), Arc::new(quinn::TokioRuntime))
     }
 
     pub fn listen(&self, address: SocketAddr) -> io::Result<Endpoint> {
-        self.bind(address, Some(self.server.clone()))
+        // With a reset key that outlives the process, a restarted server can tell its peers at
+        // once that their connections are gone.
+        let reset_key = match address.port() {
+            0 => dbqs_crypto::system_bytes()?,
+            _ => *self.key.derive("dbqs quic reset", address.to_string().as_bytes()),
+        };
+        self.bind(address, &reset_key, Some(self.server.clone()))
     }
 
     fn dialler(&self, ipv6: bool) -> io::Result<Endpoint> {
@@ -120,12 +134,13 @@ impl Endpoints {
             return Ok(endpoint.clone());
         }
         let any = if ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
-        let endpoint = self.bind(SocketAddr::new(any, 0), None)?;
+        let endpoint = self.bind(SocketAddr::new(any, 0), &dbqs_crypto::system_bytes()?, None)?;
         dialling.push(endpoint.clone());
         Ok(endpoint)
     }
 
-    /// Resolves the name anew, and takes the first of its addresses that answers.
+    /// Resolves the name anew, and takes the first of its addresses that answers. A name that does
+    /// not resolve gives [`io::ErrorKind::NotFound`].
     pub async fn connect(&self, address: &str) -> io::Result<(Connection, PublicKey)> {
         let attempt = |resolved: SocketAddr| {
             Box::pin(async move {
@@ -134,9 +149,10 @@ impl Endpoints {
                 io::Result::Ok(connecting.map_err(io::Error::other)?.await?)
             })
         };
-        let attempts: Vec<_> = tokio::net::lookup_host(address).await?.map(attempt).collect();
+        let resolved = tokio::net::lookup_host(address).await.into_iter().flatten();
+        let attempts: Vec<_> = resolved.map(attempt).collect();
         if attempts.is_empty() {
-            return Err(io::ErrorKind::NotFound.into());
+            return Err(io::Error::new(io::ErrorKind::NotFound, "the name does not resolve"));
         }
         let (connection, _) =
             tokio::time::timeout(limits::HANDSHAKE_TIMEOUT, select_ok(attempts)).await??;

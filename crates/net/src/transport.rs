@@ -49,6 +49,18 @@ pub enum Event {
     Frames(Frames),
 }
 
+/// How the latest attempt to connect to an address ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialled {
+    /// The holder of this key answered.
+    Reached(PublicKey),
+    NoAnswer,
+    /// The host name does not resolve.
+    Unresolved,
+    /// Someone answered, and speaks none of our versions of the wire format.
+    OtherProtocol,
+}
+
 /// All connections of one process. Cheap to clone, and usable from any thread.
 #[derive(Clone)]
 pub struct Transport(Arc<Shared>);
@@ -78,8 +90,8 @@ struct Links {
     reached: HashMap<PublicKey, Vec<(String, Queue)>>,
     /// By address. They outlive connections, as the frames that count against them do.
     allowances: HashMap<String, Arc<Allowance>>,
-    /// The addresses whose versions have been warned of.
-    mismatched: HashSet<String>,
+    /// By address.
+    outcomes: HashMap<String, Dialled>,
     closed: bool,
 }
 
@@ -170,22 +182,38 @@ impl Transport {
             let connected = transport.0.endpoints.connect(&destination.0).await;
             let began = tokio::time::Instant::now();
             let key = connected.as_ref().ok().map(|(_, key)| *key);
+            transport.note_outcome(&destination.0, &connected);
             match connected {
                 Ok(connected) => transport.run(&destination, connected, backlog, again).await,
-                Err(error) => {
-                    let address = &destination.0;
-if crate::tls::is_version_mismatch(&error) && transport.links().mismatched.insert(address.clone()) {
-    let ours = transport.0.handler.protocols().join(", ");
-    tracing::warn!("{address} speaks no protocol version of ours ({ours}); upgrade the older side");
-}
-tracing::debug!(%error, address, "cannot connect");
-                    drop(backlog);
-                }
+                Err(_) => drop(backlog),
             }
             sleep_until(began + limits::REDIAL_PAUSE).await;
             transport.forget(&destination, key);
         });
         Some(queue)
+    }
+
+    fn note_outcome(&self, address: &str, connected: &io::Result<(Connection, PublicKey)>) {
+        let outcome = match connected {
+            Ok((_, key)) => Dialled::Reached(*key),
+            Err(error) if crate::tls::is_version_mismatch(error) => Dialled::OtherProtocol,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Dialled::Unresolved,
+            Err(_) => Dialled::NoAnswer,
+        };
+        let before = self.links().outcomes.insert(address.into(), outcome);
+        if outcome == Dialled::OtherProtocol && before != Some(outcome) {
+            let ours = self.0.handler.protocols().join(", ");
+            tracing::warn!(
+                "{address} speaks no protocol version of ours ({ours}); upgrade the older side"
+            );
+        } else if let Err(error) = connected {
+            tracing::debug!(%error, address, "cannot connect");
+        }
+    }
+
+    /// How the latest attempt to connect to `address` ended, to tell a person why it is silent.
+    pub fn dialled(&self, address: &str) -> Dialled {
+        self.links().outcomes.get(address).copied().unwrap_or(Dialled::NoAnswer)
     }
 
     async fn run(

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use dbqs_config::{Admission, Configuration, Policy, Roles, accusation::Offence, genesis};
 use dbqs_crypto::{Hash, Rng, SecretKey};
-use dbqs_node::health::{Level, Survey, checks};
-use dbqs_wire::report::{Host, Report};
+use dbqs_node::health::{Level, ServiceState, Survey, checks};
+use dbqs_wire::report::{Details, Host, Report};
 use rand::SeedableRng;
 
 /// A healthy cluster with one server for each entry of `zones`, named n0 and so on.
@@ -40,7 +40,7 @@ fn survey(zones: &str, settings: &[&str]) -> Survey {
         .members()
         .map(|(id, _)| (id, (configuration.tip(), report.clone())))
         .collect();
-    Survey { configuration, reports }
+    Survey { configuration, reports, details: Default::default(), dialled: Default::default() }
 }
 
 fn silence(survey: &mut Survey, name: &str) {
@@ -133,7 +133,7 @@ fn one_accuser_is_named_but_convicts_nobody() {
 
 #[test]
 fn each_trouble_gives_one_finding_that_names_its_server() {
-    assert_eq!(findings(&survey("abcda", &[])), [""; 0]);
+    assert_eq!(findings(&survey("abcde", &[])), [""; 0]);
     let troubles: [(fn(&mut Report), _); 5] = [
         (|it| it.version = "0.0.1".into(), "0.0.1"),
         (|it| it.disk_nearly_full = true, "nearly full"),
@@ -142,7 +142,7 @@ fn each_trouble_gives_one_finding_that_names_its_server() {
         (|it| it.sync.damaged = 1, "damaged"),
     ];
     for (trouble, word) in troubles {
-        let mut survey = survey("abcda", &[]);
+        let mut survey = survey("abcde", &[]);
         trouble(report(&mut survey, "n3"));
         let found = findings(&survey);
         assert!(
@@ -169,4 +169,60 @@ fn endless_report_is_cut() {
         ..Report::default()
     };
     assert!(dbqs_crypto::codec::encoded_size(&endless.bounded()) < 8 << 10);
+}
+
+fn remedies(survey: &Survey) -> String {
+    checks::ALL.iter().flat_map(|check| check.run(survey)).map(|it| it.remedy + "\n").collect()
+}
+
+#[test]
+fn zone_without_a_spare_is_found_before_its_server_dies() {
+    let found = findings(&survey("abcdab", &[]));
+    assert!(matches!(&found[..], [one] if one.contains("n2 in c, n3 in d.")), "{found:?}");
+    for sound in ["abcdabcd", "abcde"] {
+        assert_eq!(findings(&survey(sound, &[])), [""; 0]);
+    }
+}
+
+#[test]
+fn zones_that_differ_only_in_case_are_found() {
+    let found = findings(&survey("abcdA", &[]));
+    assert!(matches!(&found[..], [one] if one.starts_with("a, A count as different")), "{found:?}");
+}
+
+#[test]
+fn service_that_is_crowded_in_one_zone_is_found() {
+    let found = findings(&survey("aabb", &["byzantine=0"]));
+    assert!(found[0].contains("2 of the membership service's 4"), "{found:?}");
+}
+
+#[test]
+fn lost_quorum_of_a_group_is_cured_by_recover_and_not_by_replace() {
+    let mut survey = survey("abcdefg", &[]);
+    let service = survey.configuration.service().clone();
+    let outside = survey.configuration.members().filter(|(id, _)| service.index_of(*id).is_none());
+    let names: Vec<_> = outside.map(|(_, server)| server.name.clone()).collect();
+    silence(&mut survey, &names[0]);
+    assert!(remedies(&survey).contains(&format!("`dbqs admin replace {} ", names[0])));
+    silence(&mut survey, &names[1]);
+    let remedies = remedies(&survey);
+    assert!(remedies.contains("`dbqs admin recover --lose") && !remedies.contains("replace"));
+}
+
+#[test]
+fn one_members_word_does_not_stop_the_service_and_two_members_word_does() {
+    let troubles = [
+        (Details { cut_off: true, ..Details::default() }, ServiceState::CutOff),
+        (Details { epoch_overdue: true, ..Details::default() }, ServiceState::Overdue),
+        (Details { superseded: true, ..Details::default() }, ServiceState::Superseded),
+    ];
+    for (details, state) in troubles {
+        let mut survey = survey("abcd", &[]);
+        let members = survey.configuration.service().members.clone();
+        survey.details.insert(members[0], details);
+        assert_eq!(survey.service_state(), ServiceState::Working);
+        survey.details.insert(members[1], details);
+        assert_eq!((survey.service_state(), survey.safety().level), (state, Level::Unavailable));
+        assert_eq!(checks::SERVICE.run(&survey).len(), 1);
+    }
 }

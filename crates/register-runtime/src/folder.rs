@@ -1,10 +1,10 @@
 //! A server's folder: `register.toml`, `keys/` and `data/`.
 
-use std::{net::SocketAddr, path::Path};
+use std::path::Path;
 
 use dbqs_config::Address;
 use dbqs_crypto::SecretKey;
-use dbqs_files::{FileError, Format, Parsed, quote};
+use dbqs_files::{FileError, Format, Parsed, Socket, quote};
 use dbqs_store::{Batch, FjallStore, Store};
 use serde::Deserialize;
 
@@ -28,7 +28,7 @@ pub struct Settings {
     _format: Format,
     pub family: Family,
     pub address: Parsed<Address>,
-    pub listen: Option<Parsed<SocketAddr>>,
+    pub listen: Option<Parsed<Socket>>,
 }
 
 fn open_store(folder: &Path) -> Result<FjallStore, FileError> {

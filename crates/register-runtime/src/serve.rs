@@ -31,7 +31,9 @@ fn listen(transport: &Transport, settings: &Settings) -> Result<Listener, Error>
         .parse()
         .ok()
         .filter(|it: &SocketAddr| it.ip().is_loopback());
-    let listener = match settings.listen.as_ref().map(|it| it.0).or(loopback) {
+    let default_host = loopback.map_or(Ipv4Addr::UNSPECIFIED.into(), |it| it.ip());
+    let chosen = settings.listen.as_ref().map(|it| it.0.resolve(default_host)).transpose();
+    let listener = match chosen.map_err(Error::local)?.or(loopback) {
         Some(chosen) => transport.listen(chosen),
         None => transport
             .listen((Ipv6Addr::UNSPECIFIED, port).into())

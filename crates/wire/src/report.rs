@@ -10,6 +10,19 @@ pub enum Message {
     Tell(Box<Report>),
     /// The sender has had an answer from this server that no correct one gives.
     Complain(dbqs_config::ServerId),
+    /// Goes ahead of each `Tell`. The first release does not send it, and drops it.
+    Details(Details),
+}
+
+/// What a [`Report`] has no room for, since its layout is fixed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Details {
+    /// The cluster has been founded again, and this server has not followed. It serves nothing.
+    pub superseded: bool,
+    /// It probes the membership service, and hears no quorum of it.
+    pub cut_off: bool,
+    /// As a member of the service, it has long been waiting for the epoch to end.
+    pub epoch_overdue: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

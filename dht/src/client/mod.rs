@@ -159,8 +159,10 @@ impl Operations {
 
     /// Fails the operations that are out of time. `fresh` is the configuration, if it is fresh.
     pub fn expire(&mut self, now: Time, fresh: Option<&Configuration>) {
-        let late = self.running.iter().filter(|(_, operation)| operation.deadline <= now);
-        let late: Vec<_> = late.map(|(ticket, it)| (*ticket, it.time_out(fresh))).collect();
+        let late = self.running.iter_mut().filter(|(_, operation)| operation.deadline <= now);
+        let late: Vec<_> = late
+            .map(|(ticket, it)| (*ticket, it.expire(now, fresh, &self.responsiveness)))
+            .collect();
         if !late.is_empty() {
             late.into_iter().for_each(|(ticket, it)| self.advance(ticket, Progress::Finished(it)));
             self.unsent.retain(|ticket| self.running.contains_key(ticket));

@@ -324,8 +324,9 @@ impl Operation {
             responsiveness.caught_forging(from);
         }
         if round.is_refused() {
-            let trouble = Trouble::Refused(round.missing(cx.configuration));
-            return Progress::Finished(Err(self.failure(trouble)));
+            let mut refusing = round.missing(cx.configuration);
+            refusing.retain(|(_, it)| matches!(it, Shortfall::Refused(_) | Shortfall::Forged));
+            return Progress::Finished(Err(self.failure(Trouble::Refused(refusing))));
         }
         self.advance(cx, responsiveness)
     }
@@ -436,7 +437,20 @@ impl Operation {
         })
     }
 
-    pub fn time_out(&self, fresh: Option<&Configuration>) -> Outcome {
+    /// Ends it at its deadline. `fresh` is the configuration, if it is fresh.
+    pub fn expire(
+        &mut self,
+        now: Time,
+        fresh: Option<&Configuration>,
+        responsiveness: &Responsiveness,
+    ) -> Outcome {
+        if let Some((round, _)) = &mut self.round {
+            round.excuse(now, |server| responsiveness.last_heard(server));
+        }
+        self.time_out(fresh)
+    }
+
+    fn time_out(&self, fresh: Option<&Configuration>) -> Outcome {
         let configuration = fresh.ok_or_else(|| self.failure(Trouble::NotFresh(Vec::new())))?;
         let (round, phase) = self.round.as_ref().ok_or_else(|| self.failure(Trouble::Queued))?;
         if let (Task::Locate(_), Phase::Read(reading)) = (&self.task, phase) {

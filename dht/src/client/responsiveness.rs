@@ -61,6 +61,10 @@ impl Responsiveness {
         self.records.entry(server).or_default().heard = Some(now);
     }
 
+    pub fn last_heard(&self, server: ServerId) -> Option<Time> {
+        self.record(server).heard
+    }
+
     pub fn delivered_in(&mut self, took: Duration, length: u32) {
         let usual = by_size(self.usual.each_mut(), length);
         *usual = (*usual * 7 + took) / 8;

@@ -134,6 +134,16 @@ impl Round {
         self.members.len() - refusing.count() < self.group.quorum()
     }
 
+    /// At a time-out: clears of blame the members that are alive, if the round has only just begun.
+    pub fn excuse(&mut self, now: Time, last_heard: impl Fn(ServerId) -> Option<Time>) {
+        let is_recent = |time: Time| now < time + RESEND_AFTER;
+        for member in self.members.iter_mut().filter(|it| it.shortfall == Some(Shortfall::Silent)) {
+            if is_recent(self.began) && last_heard(member.id).is_some_and(is_recent) {
+                member.shortfall = Some(Shortfall::Late);
+            }
+        }
+    }
+
     pub fn shortfalls(&self) -> impl Iterator<Item = (ServerId, Option<Shortfall>)> + '_ {
         self.members.iter().map(|member| (member.id, member.shortfall))
     }

@@ -97,7 +97,8 @@ pub enum Trouble {
         group: usize,
         missing: Vec<(String, Shortfall)>,
     },
-    /// So many members refused for good that no quorum is left.
+    /// So many members refused for good that no quorum is left. The others were not waited for, so
+    /// only those that answered are named.
     Refused(Vec<(String, Shortfall)>),
     /// Time ran out without a configuration that is known to be fresh. Where it is known who could
     /// have vouched for one and did not, they are named.
@@ -117,6 +118,9 @@ pub enum Trouble {
 pub enum Shortfall {
     #[error("did not answer")]
     Silent,
+    /// It is answering, and time ran out just after it was asked.
+    #[error("was asked too late to answer")]
+    Late,
     #[error(transparent)]
     Refused(Refusal),
     #[error("sent an answer that does not verify")]

@@ -4,38 +4,88 @@
 //! the version, we take the newest among a quorum of the others. That may set us back, so it waits
 //! for the next epoch: only then can no write still complete on our acknowledgement.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use dbqs_config::{Quorum, ServerId, Time, Tip};
+use dbqs_config::{ServerId, Time, Tip};
 use rand::Rng as _;
 
 use super::{
     intake::Intake,
     message::{Answer, Message, Question},
+    pass,
 };
 use crate::{
     Context,
     holdings::Holdings,
+    manifest::CHUNK_BYTES,
     object::{Class, ObjectKey, Stamp, VerifiedObject},
     shelf,
 };
 
-const GIVE_UP_AFTER: Duration = Duration::from_secs(1);
+/// The shortest turn of an object, so that one that cannot be healed yet costs little.
+const SHORTEST_TURN: Duration = Duration::from_secs(1);
 
 /// One object at a time, each in its turn.
 #[derive(Default)]
 pub struct Healing {
     attempt: Option<Attempt>,
     last_tried: Option<ObjectKey>,
+    /// How often turns have been doubled, because copies did not arrive within them.
+    slowness: u32,
 }
 
+/// It outlasts epochs, and its own turn if no other object waits: so a copy that is still on its
+/// way counts when it arrives.
 struct Attempt {
     id: u64,
     key: ObjectKey,
-    tip: Tip,
-    answered: Quorum<ServerId>,
+    /// The sources that have been asked in this turn. `None` until they answer.
+    sources: BTreeMap<ServerId, Option<Heard>>,
     newest: Option<VerifiedObject>,
+    /// How much of its lease had passed, if that is a pending chunk.
+    age: Duration,
     began: Time,
+    /// When to stop waiting for sources that have not answered.
+    until: Time,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Heard {
+    tip: Tip,
+    /// The source was a ready member of the object's group in that epoch.
+    is_ready: bool,
+}
+
+impl Attempt {
+    fn is_awaiting(&self) -> bool {
+        self.sources.values().any(Option::is_none)
+    }
+
+    fn is_turn_over(&self, now: Time) -> bool {
+        self.began + SHORTEST_TURN <= now && (self.until <= now || !self.is_awaiting())
+    }
+
+    /// Asks the members that have not been asked, or that answered in an earlier epoch.
+    fn ask(&mut self, cx: &mut Context, me: ServerId) {
+        let (id, key, tip) = (self.id, self.key, cx.configuration.tip());
+        let have = self.newest.as_ref().map(|it| it.header().stamp());
+        for member in cx.configuration.ring().group(key.position()).members {
+            let asked = self.sources.get(&member);
+            if member != me && asked.is_none_or(|heard| heard.is_some_and(|it| it.tip < tip)) {
+                self.sources.insert(member, None);
+                let question = Question::Pull { key, have };
+                cx.send(member, Message::Ask { id, first: tip.epoch, question });
+            }
+        }
+    }
+
+    /// Whether a quorum of the current group has answered in the current epoch.
+    fn has_quorum(&self, cx: &Context) -> bool {
+        let group = cx.configuration.ring().group(self.key.position());
+        let counts = Some(Heard { tip: cx.configuration.tip(), is_ready: true });
+        let answered = group.members.iter().filter(|it| self.sources.get(it) == Some(&counts));
+        answered.count() >= group.quorum()
+    }
 }
 
 /// Also if it is no longer ours to keep.
@@ -56,39 +106,45 @@ fn is_restored_by(cx: &Context, key: &ObjectKey, other: Stamp) -> bool {
 
 impl Healing {
     pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
-        self.attempt.take_if(|attempt| attempt.began + GIVE_UP_AFTER <= cx.now);
         holdings
             .damaged
             .values_mut()
             .for_each(|since| _ = since.get_or_insert(cx.configuration.tip()));
+        self.attempt.take_if(|attempt| !holdings.damaged.contains_key(&attempt.key));
+        if self.attempt.as_ref().is_none_or(|attempt| attempt.is_turn_over(cx.now)) {
+            self.begin_turn(cx, holdings);
+        }
+        self.attempt.iter_mut().for_each(|attempt| attempt.ask(cx, holdings.me));
+    }
+
+    fn begin_turn(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+        let before = self.attempt.take();
+        if before.as_ref().is_some_and(|it| it.is_awaiting() && it.newest.is_none()) {
+            self.slowness = (self.slowness + 1).min(pass::MAX_DOUBLINGS);
+        }
         let damaged = || holdings.damaged.keys();
         let next = damaged().find(|key| Some(**key) > self.last_tried).or(damaged().next());
-        let Some(key) = next.copied().filter(|_| self.attempt.is_none()) else { return };
+        let Some(key) = next.copied() else { return };
         self.last_tried = Some(key);
         if is_sound(cx, holdings, &key) {
             holdings.damaged.remove(&key);
             return;
         }
-        let is_version_unknown = key.class != Class::Blob && shelf::held(cx.disk, &key).is_err();
+        let held = shelf::held(cx.disk, &key);
+        let is_version_unknown = key.class != Class::Blob && held.is_err();
         if is_version_unknown && !may_go_back(cx, holdings, &key) {
             return;
         }
-        let (id, tip, group) =
-            (cx.rng.r#gen(), cx.configuration.tip(), cx.configuration.ring().group(key.position()));
-        for member in group.members.iter().filter(|member| **member != holdings.me) {
-            cx.send(
-                *member,
-                Message::Ask { id, first: tip.epoch, question: Question::Pull { key, have: None } },
-            );
-        }
-        self.attempt = Some(Attempt {
-            id,
-            key,
-            tip,
-            answered: Quorum::new(group.quorum()),
-            newest: None,
-            began: cx.now,
-        });
+        // Every other member sends its copy, and they may all share our link.
+        let length = held.ok().flatten().map_or(CHUNK_BYTES, |it| it.length as usize);
+        let bytes = length * (cx.configuration.policy().resilience.group_size() - 1);
+        let (id, newest, age) = match before.filter(|it| it.key == key) {
+            Some(before) => (before.id, before.newest, before.age),
+            None => (cx.rng.r#gen(), None, Duration::ZERO),
+        };
+        let until = pass::patience(cx.now, bytes, self.slowness);
+        self.attempt =
+            Some(Attempt { id, key, sources: BTreeMap::new(), newest, age, began: cx.now, until });
     }
 
     pub fn handle_answer(
@@ -99,10 +155,8 @@ impl Healing {
         (source, tip, id): (ServerId, Tip, u64),
         answer: Answer,
     ) -> Option<()> {
-        let attempt = self
-            .attempt
-            .as_mut()
-            .filter(|it| (it.id, it.tip, it.tip) == (id, tip, cx.configuration.tip()))?;
+        let attempt = self.attempt.as_mut().filter(|it| it.id == id)?;
+        let heard = attempt.sources.get_mut(&source)?.insert(Heard { tip, is_ready: false });
         let (key, Answer::Pulled { current, object, age, .. }) = (attempt.key, answer) else {
             return None;
         };
@@ -110,22 +164,23 @@ impl Healing {
         if let Some(object) = object {
             let object = Some(intake.verify(cx, source, &key, object)?);
             if stamp(&object) > stamp(&attempt.newest) {
-                attempt.newest = object;
+                (attempt.newest, attempt.age) = (object, age);
             }
         }
-        if current && cx.configuration.ring().group(key.position()).has(source) {
-            attempt.answered.add(source, ());
-        }
+        heard.is_ready = current;
         let is_enough = stamp(&attempt.newest).is_some_and(|it| is_restored_by(cx, &key, it))
-            || (attempt.answered.reached() && may_go_back(cx, holdings, &key));
+            || (attempt.has_quorum(cx) && may_go_back(cx, holdings, &key));
         let attempt = self.attempt.take_if(|_| is_enough)?;
+        if cx.now - attempt.began < (attempt.until - attempt.began) / 4 {
+            self.slowness = self.slowness.saturating_sub(1);
+        }
         if !is_sound(cx, holdings, &key) {
             let held = shelf::held(cx.disk, &key).ok().flatten();
             holdings.shelf.remove(cx.disk, &key, held.as_ref());
             attempt
                 .newest
                 .iter()
-                .for_each(|newest| holdings.shelf.replace(cx.disk, None, newest, age));
+                .for_each(|newest| holdings.shelf.replace(cx.disk, None, newest, attempt.age));
         }
         holdings.damaged.remove(&key);
         Some(())

@@ -8,6 +8,7 @@ mod conversation;
 mod fingerprint;
 mod healing;
 mod intake;
+mod members;
 pub mod message;
 mod pass;
 mod progress;
@@ -25,6 +26,7 @@ use self::{
     conversation::{Conversation, Purpose},
     healing::Healing,
     intake::Intake,
+    members::Members,
     message::{Answer, ByGround, Ground, Message, Question},
     pulls::Pulls,
     rule::Way,
@@ -42,6 +44,7 @@ const REVIEW_GAP_PER_GOAL: Duration = Duration::from_micros(500);
 pub(crate) struct Syncer {
     conversations: BTreeMap<(ServerId, Purpose), Conversation>,
     intake: Intake,
+    members: Members,
     pulls: Pulls,
     healing: Healing,
     upkeep: Upkeep,
@@ -117,6 +120,9 @@ impl Syncer {
     ) {
         let Some(server) = cx.configuration.peer_id(&from.key) else { return };
         let (id, answer) = match message {
+            Message::Ask { id, question, .. } if !self.members.may_ask(cx, server, &question) => {
+                return cx.out.post(from, Message::Tell { id, answer: Answer::Failed });
+            }
             Message::Ask { id, first, question } => {
                 if let Question::Pull { key, .. } = question {
                     self.hurry(cx, holdings, key, first.previous());

@@ -242,7 +242,10 @@ impl Pass {
     }
 }
 
+/// How often [`patience`] doubles at most.
+pub const MAX_DOUBLINGS: u32 = 5;
+
 /// When to stop leaving the objects of a fetch to its source, and to ask that source again.
 pub fn patience(now: Time, bytes: usize, tries: u32) -> Time {
-    now + Time::from_millis(300 + bytes as u64 / 256) * (1 << tries.min(5))
+    now + Time::from_millis(300 + bytes as u64 / 256) * (1 << tries.min(MAX_DOUBLINGS))
 }

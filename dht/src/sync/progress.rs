@@ -103,7 +103,7 @@ impl Syncer {
                     None => return None,
                 },
             };
-            Some((configuration.name_of(*source), cause))
+            Some((*source, cause))
         };
         let mut told = None;
         for way in rule::ways(configuration, stint) {
@@ -117,12 +117,15 @@ impl Syncer {
             }
         }
         let (needed, obstacles) = told?;
-        let causes: Vec<_> =
-            obstacles.iter().map(|(name, cause)| format!("{name} {cause}")).collect();
+        let mut obstacles = Vec::from_iter(obstacles);
+        obstacles.sort_by_cached_key(|(source, _)| configuration.name_of(*source));
+        let cause =
+            |(source, cause): &(_, &str)| format!("{} {cause}", configuration.label_of(*source));
+        let causes: Vec<_> = obstacles.iter().map(cause).collect();
         let missing = obstacles.into_iter().filter(|(_, cause)| [SILENT, REMOVED].contains(cause));
         Some((
             format!("{needed} sources are needed, and {}", causes.join(", ")),
-            missing.map(|it| it.0).collect(),
+            missing.map(|(source, _)| configuration.name_of(source)).collect(),
         ))
     }
 }

@@ -15,8 +15,10 @@ use crate::{Context, holdings::Holdings, object::ObjectKey};
 
 const MAX_PULLS: usize = 256;
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
+/// Or after as long as the pull has lasted, so that copies do not pile up on a slow link.
 const ASK_SILENT_AGAIN_AFTER: Duration = Duration::from_secs(1);
-/// A client that still waits starts it anew.
+const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+/// Counted from when somebody last asked for the object.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -30,6 +32,7 @@ struct Pull {
     standings: BTreeMap<ServerId, Standing>,
     next_ask: BTreeMap<ServerId, Time>,
     began: Time,
+    last_wanted: Time,
 }
 
 impl Pull {
@@ -45,7 +48,7 @@ impl Pull {
             .is_some_and(|it| it.unsynced.iter().any(|it| it.first == self.first));
         if !open
             || holdings.synced_through(&self.key) >= Some(self.first)
-            || self.began + GIVE_UP_AFTER <= cx.now
+            || self.last_wanted + GIVE_UP_AFTER <= cx.now
         {
             return false;
         }
@@ -68,7 +71,8 @@ impl Pull {
             .filter(|it| it.0 != holdings.me && !self.counts(it));
         for source in lacking.map(|(source, _)| *source).collect::<Vec<_>>() {
             if self.next_ask.get(&source).is_none_or(|next| *next <= cx.now) {
-                self.next_ask.insert(source, cx.now + ASK_SILENT_AGAIN_AFTER);
+                let wait = (cx.now - self.began).clamp(ASK_SILENT_AGAIN_AFTER, LONGEST_SILENCE);
+                self.next_ask.insert(source, cx.now + wait);
                 cx.send(source, Message::Ask { id, first: self.first, question: question.clone() });
             }
         }
@@ -97,8 +101,12 @@ impl Pulls {
         for (first, ways) in
             chosen.map(|it| (it.first, rule::ways(cx.configuration, it))).collect::<Vec<_>>()
         {
-            let running = self.0.values().any(|pull| (pull.key, pull.first) == (key, first));
-            if running || self.0.len() >= MAX_PULLS || cx.disk.is_nearly_full() {
+            if let Some(running) = self.0.values_mut().find(|it| (it.key, it.first) == (key, first))
+            {
+                running.last_wanted = cx.now;
+                continue;
+            }
+            if self.0.len() >= MAX_PULLS || cx.disk.is_nearly_full() {
                 continue;
             }
             let mut pull = Pull {
@@ -108,6 +116,7 @@ impl Pulls {
                 standings: BTreeMap::new(),
                 next_ask: BTreeMap::new(),
                 began: cx.now,
+                last_wanted: cx.now,
             };
             let id = cx.rng.r#gen();
             if pull.advance(cx, holdings, id) {

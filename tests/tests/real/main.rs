@@ -1,11 +1,16 @@
 //! Real processes, real sockets, real disks.
 
+mod advice;
 mod bad_input;
 mod failures;
 mod hostile;
 mod large;
+mod manual;
 mod membership;
 mod objects;
+mod recovery;
 mod registers;
+mod slips;
+mod terminal;
 mod transfer;
 mod watching;

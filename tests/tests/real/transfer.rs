@@ -132,7 +132,8 @@ fn recover_founds_the_service_again_and_loses_nothing_that_a_survivor_holds() {
     }
     cluster.run("get archive/1 --timeout 2s").failed(4, &["no fresh configuration"]);
 
-    let recovered = cluster.admin("recover");
+    let recovered =
+        cluster.admin(&format!("recover --lose n{} --lose n{}", destroyed[0], destroyed[1]));
     assert!(
         recovered.stderr.contains("may be lost")
             && recovered.stderr.contains(&format!("n{}", destroyed[0]))

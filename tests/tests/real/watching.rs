@@ -16,9 +16,7 @@ fn doctor_passes_a_healthy_cluster_and_names_each_problem_with_its_remedy() {
 
     cluster.kill(1);
     cluster.kill(2);
-    let settings = cluster.path("cluster/n2/node.toml");
-    fs::write(&settings, fs::read_to_string(&settings).unwrap() + "reserve_mib = 1000000000")
-        .unwrap();
+    cluster.configure(2, "reserve_mib = 1000000000");
     cluster.start_servers([2]);
     let outcome = cluster.run("doctor --json");
     let report: serde_json::Value = serde_json::from_slice(&outcome.stdout).unwrap();

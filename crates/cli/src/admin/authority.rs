@@ -68,13 +68,10 @@ impl Authority {
         Ok(next)
     }
 
-    pub fn sign(&self, configuration: &Configuration, change: Change) -> Signed<Request> {
+    pub fn sign(&self, configuration: &Configuration, change: Change) -> Result<Signed<Request>> {
         let from = configuration.epoch();
         let until = Epoch(from.0 + u64::from(self.valid_for));
-        Signed::new(
-            Request { from, until, nonce: rand::random(), change },
-            configuration.cluster(),
-            &self.key,
-        )
+        let request = Request { from, until, nonce: dbqs_crypto::system_bytes()?, change };
+        Ok(Signed::new(request, configuration.cluster(), &self.key))
     }
 }

@@ -4,7 +4,7 @@ mod authority;
 mod newcomers;
 mod recover;
 
-use std::{io::IsTerminal, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use dbqs_client::internal::Exchange;
@@ -12,19 +12,22 @@ use dbqs_config::{
     Configuration, ServerId, State,
     request::{Change, Refusal},
 };
-use dbqs_node::health::Survey;
+use dbqs_node::{health::Survey, view};
 
 use self::{authority::Authority, newcomers::Files};
 use crate::{
     arguments::{Admin, AdminCommand, Global, ServerSpec},
+    confirm::confirm,
     connect,
     exit::Exit,
-    output, submit,
+    output, slips, submit,
     survey::survey,
 };
 
 /// Enough to hear of a newer epoch from the servers that are up.
 const PATIENCE: Duration = Duration::from_millis(100);
+/// Enough for a distant server to show that it is alive, before its data is given up.
+const DISMISS_PATIENCE: Duration = Duration::from_secs(3);
 
 pub async fn run(options: Admin, global: &Global) -> Result<()> {
     let folder = options
@@ -34,30 +37,28 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
     if options.sign_only {
         let configuration = authority.recall()?;
         let stale = "if that has changed, copy a client's newer .epoch file over the authority's";
-        let (change, files) = plan(options.command, &authority, &configuration, &[])
+        let planned = plan(options.command, &authority, &configuration, &[])
             .with_context(|| format!("as of epoch {} ({stale})", configuration.epoch()))?;
+        let (change, files) = planned.confirmed(&configuration).await?;
+        let request = authority.sign(&configuration, change)?;
         files.keep(&configuration)?;
-        return Ok(output::line(submit::to_text(&authority.sign(&configuration, change)))?);
+        return Ok(output::line(submit::to_text(&request))?);
     }
-    let client = connect::open(global, &authority.profile_path()).await?;
-    connect::using(client, async |client| {
+    connect::with_profile(global, &authority.profile_path(), async |client| {
         let exchange = &mut Exchange::new(client);
-        if let AdminCommand::Recover { settings, yes } = options.command {
-            return recover::run(exchange, &authority, settings, yes, global.timeout).await;
+        if let AdminCommand::Recover(options) = options.command {
+            return recover::run(exchange, &authority, options, global.timeout).await;
         }
         let dismisses = matches!(options.command, AdminCommand::Dismiss { .. });
-        let Survey { configuration, reports } =
-            survey(exchange, PATIENCE * if dismisses { 10 } else { 1 }, global.timeout).await?;
-        let (change, files) = plan(
-            options.command,
-            &authority,
-            &configuration,
-            &Vec::from_iter(reports.into_keys()),
-        )?;
+        let patience = if dismisses { DISMISS_PATIENCE } else { PATIENCE };
+        let Survey { configuration, reports, .. } =
+            survey(exchange, patience, global.timeout).await?;
+        let answering = Vec::from_iter(reports.into_keys());
+        let planned = plan(options.command, &authority, &configuration, &answering)?;
+        let (change, files) = planned.confirmed(&configuration).await?;
         let advice = advice(&change, &configuration);
-        match submit::submit(exchange, &authority.sign(&configuration, change), global.timeout)
-            .await
-        {
+        let request = authority.sign(&configuration, change)?;
+        match submit::submit(exchange, &request, global.timeout).await {
             Ok(configuration) => files.keep(&configuration)?,
             Err(refused) if refused.is::<Refusal>() => return Err(refused),
             // It may yet take effect, and then its keys are needed.
@@ -68,12 +69,54 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
     .await
 }
 
+/// What a command is about to ask for.
+struct Plan {
+    change: Change,
+    files: Files,
+    /// What it destroys, and whether `--yes` was given.
+    warning: Option<(String, bool)>,
+}
+
+impl Plan {
+    async fn confirmed(self, configuration: &Configuration) -> Result<(Change, Files)> {
+        slips::check_change(configuration, &self.change)?;
+        if let Some((warning, yes)) = &self.warning {
+            confirm(warning, *yes).await?;
+        }
+        Ok((self.change, self.files))
+    }
+}
+
+/// What the operator is to do once the change is made.
 fn advice(change: &Change, configuration: &Configuration) -> Option<String> {
+    let if_dead = |name| format!("If it is dead, run `dbqs admin dismiss {name}`.");
+    let describe = |id| {
+        Some(format!("{} at {}", configuration.label_of(id), configuration.server(id)?.address))
+    };
     match change {
-        Change::Remove(id) if configuration.server(*id)?.state != State::Joining => Some(format!(
-            "Leave {} running until its /status says that it can be switched off.",
-            configuration.name_of(*id)
+        Change::Remove(id) if configuration.server(*id)?.state == State::Joining => {
+            Some(format!("{} will not join.", describe(*id)?))
+        }
+        Change::Remove(id) => Some(format!(
+            "Leave {} running until its /status says that it can be switched off. {}",
+            describe(*id)?,
+            if_dead(&configuration.server(*id)?.name)
         )),
+        Change::Add(new) => {
+            let old = configuration.server(new.replaces?)?;
+            let name = &old.name;
+            let first = format!("Once the new {name} answers, it takes the place of the old one");
+            Some(match old.address == new.address {
+                true => format!(
+                    "{first}, at the same address. Then run `dbqs admin dismiss {name}`, which drops only the old one."
+                ),
+                false => format!(
+                    "{first}. Leave that running at {} until it can be switched off. {}",
+                    old.address,
+                    if_dead(name)
+                ),
+            })
+        }
         _ => None,
     }
 }
@@ -92,32 +135,19 @@ fn find(
         .with_context(|| format!("there is no such server as {name:?}; `dbqs status` lists them"))
 }
 
-/// Asks only where somebody is there to answer.
-fn confirm(warning: &str, yes: bool) -> Result<()> {
-    eprintln!("{warning}");
-    if yes || !std::io::stdin().is_terminal() {
-        return Ok(());
-    }
-    eprint!("Go on? [y/N] ");
-    let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer)?;
-    ensure!(
-        ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()),
-        "cancelled; nothing was changed"
-    );
-    Ok(())
-}
-
 fn plan(
     command: AdminCommand,
     authority: &Authority,
     configuration: &Configuration,
     answering: &[ServerId],
-) -> Result<(Change, Files)> {
+) -> Result<Plan> {
+    let with_files = |(change, files)| Plan { change, files, warning: None };
+    let mut warning = None;
     let change = match command {
         AdminCommand::Add { name, address, zone, weight, roles, folder } => {
             let spec = ServerSpec { name, address: address.into(), zone, weight, roles };
-            return newcomers::server(authority, configuration, spec, None, &folder);
+            return newcomers::server(authority, configuration, spec, None, &folder)
+                .map(with_files);
         }
         AdminCommand::Replace { name, address, folder } => {
             let id =
@@ -127,16 +157,17 @@ fn plan(
             let address = address.map_or(old.address, String::from);
             let spec =
                 ServerSpec { name, address, zone: old.zone, weight: old.weight, roles: old.roles };
-            return newcomers::server(authority, configuration, spec, Some(id), &folder);
+            return newcomers::server(authority, configuration, spec, Some(id), &folder)
+                .map(with_files);
         }
-        AdminCommand::Recover { .. } => {
+        AdminCommand::Recover(_) => {
             return Err(Exit::Usage(
                 "recovery must ask the servers, so it cannot be signed offline".into(),
             )
             .into());
         }
         AdminCommand::Grant { name, out, public_key } => {
-            return newcomers::account(configuration, name, out, public_key);
+            return newcomers::account(configuration, name, out, public_key).map(with_files);
         }
         AdminCommand::Remove { name } => match find(configuration, &name, State::is_member) {
             Err(_) if find(configuration, &name, State::is_peer).is_ok() => {
@@ -147,16 +178,18 @@ fn plan(
             found => Change::Remove(found?),
         },
         AdminCommand::Dismiss { name, yes } => {
-            let retiring = find(configuration, &name, |state| state == State::Retiring).ok();
-            let id = retiring.with_context(|| format!("no server named {name:?} is retiring"))?;
+            let retiring = view::retiring(configuration).into_iter().filter(|it| it.1.name == name);
+            // Of several with this name, one that is silent.
+            let found = retiring.min_by_key(|(id, _)| answering.contains(id));
+            let (id, _) = found.with_context(|| format!("no server named {name:?} is retiring"))?;
+            let label = configuration.label_of(id);
             ensure!(
                 yes || !answering.contains(&id),
-                "{name} still answers, and may be handing data over; wait, or give --yes"
+                "{label} still answers, and may be handing data over; wait, or give --yes"
             );
-            confirm(
-                &format!("Data that {name} has not handed over can no longer be fetched from it."),
-                yes,
-            )?;
+            let lost =
+                format!("Data that {label} has not handed over can no longer be fetched from it.");
+            warning = Some((lost, yes));
             Change::Dismiss(id)
         }
         AdminCommand::Readdress { name, address } => {
@@ -167,15 +200,13 @@ fn plan(
             let found = accounts.find(|(_, account)| account.name == name && !account.revoked);
             let (key, _) =
                 found.with_context(|| format!("there is no such account as {name:?}"))?;
-            confirm(
-                &format!(
-                    "Revoking {name} gives up all its records, for good. To keep them, copy them first."
-                ),
-                yes,
-            )?;
+            let lost = format!(
+                "Revoking {name} gives up all its records, for good. To keep them, copy them first."
+            );
+            warning = Some((lost, yes));
             Change::Revoke(*key)
         }
         AdminCommand::Set { settings } => Change::Set(settings),
     };
-    Ok((change, Files::None))
+    Ok(Plan { change, files: Files::None, warning })
 }

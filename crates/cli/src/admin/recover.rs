@@ -5,118 +5,204 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use dbqs_client::internal::Exchange;
 use dbqs_config::{
-    Configuration, Range, ServerId, State, follow, genesis,
+    Configuration, ServerId, follow, genesis,
     request::{Change, Refusal},
 };
 use dbqs_crypto::codec;
 use dbqs_membership::{Draft, message::Message};
-use dbqs_node::health::Survey;
+use dbqs_node::health::{ServiceState, Survey, checks};
 use dbqs_wire::Opaque;
 use tokio::time::Instant;
 
-use super::{Authority, confirm};
-use crate::{exit::Exit, output, submit, survey::survey};
+use super::Authority;
+use crate::{
+    arguments::Recover, confirm::confirm, exit::Exit, output, slips, submit, survey::survey,
+};
 
-/// A server that has not answered in this time is given up, so it is generous.
+/// How long each survey waits for the last answers.
 const PATIENCE: Duration = Duration::from_secs(4);
+/// How long a server must be silent to be given up, unless `--lose` names it. It outlasts a reboot.
+const WAIT_FOR_SILENT: Duration = Duration::from_secs(60);
 const DEAL_EVERY: Duration = Duration::from_millis(100);
+
+/// What a recovery would do to the cluster as one survey saw it.
+struct Plan {
+    survey: Survey,
+    lost: Vec<ServerId>,
+    /// Whether the membership service is founded again. Otherwise it is asked to give up `lost`.
+    refounds: bool,
+    draft: Draft,
+}
 
 pub async fn run(
     exchange: &mut Exchange,
     authority: &Authority,
-    settings: Vec<String>,
-    yes: bool,
+    options: Recover,
     timeout: Duration,
 ) -> Result<()> {
-    let survey = survey(exchange, PATIENCE, timeout).await?;
-    let configuration = &survey.configuration;
-    let lost = lost_servers(&survey);
-    let (service_answers, short) =
-        (survey.service_answers(), share_without_quorum(configuration, &lost));
-    let is_stuck = survey
-        .reports
-        .values()
-        .any(|(_, it)| it.sync.stuck.iter().any(|it| !it.missing.is_empty()));
-    ensure!(
-        !service_answers || (!lost.is_empty() && (short > 0.0 || is_stuck)),
-        "refused: the membership service still answers, and no group has lost its quorum; `replace` and `remove` deal with single servers"
-    );
-
-    let change = Change::Recover { lost: lost.clone(), settings };
-    let mut draft = Draft::after(configuration);
-    match draft.apply(&change) {
-        Err(Refusal::TooFewForGroups { needed, left }) => {
-            bail!(
-                "{left} storage servers are left, and groups need {needed}; lower the policy, as with --set byzantine=0 --set ms_faults=0"
-            )
+    let first = survey(exchange, PATIENCE, timeout).await?;
+    let wait_until = Instant::now() + WAIT_FOR_SILENT - PATIENCE;
+    let confirmed = Plan::new(first, &options)?;
+    let awaited = confirmed.unnamed(&options).join(", ");
+    if options.dry_run {
+        output::line(confirmed.warning())?;
+        if !awaited.is_empty() {
+            output::line(format_args!("A real run first waits a minute for {awaited}."))?;
         }
-        Err(Refusal::TooFewForService { needed, left }) => {
-            bail!(
-                "{left} servers are left for a membership service of {needed}; lower the policy, as with --set ms_faults=0"
-            )
+        return Ok(output::line("This was a dry run; nothing was changed.")?);
+    }
+    confirm(&confirmed.warning(), options.yes).await?;
+    if options.refound && confirmed.survey.service_state() == ServiceState::Working {
+        ensure_undecided(exchange, authority, &confirmed.survey.configuration, timeout).await?;
+    }
+    if !awaited.is_empty() && Instant::now() < wait_until {
+        eprintln!("Waiting a minute for {awaited}; --lose NAME gives a server up at once.");
+    }
+
+    // Always once more: the question may have stood for long, and founding on an outdated epoch
+    // would fork the chain.
+    let mut lost = confirmed.lost.clone();
+    let plan = loop {
+        let plan = Plan::new(survey(exchange, PATIENCE, timeout).await?, &options)?;
+        let state = |plan: &Plan| (plan.survey.configuration.tip(), plan.survey.service_state());
+        ensure!(
+            plan.lost.iter().all(|server| lost.contains(server))
+                && (!plan.refounds || (confirmed.refounds && state(&plan) == state(&confirmed))),
+            "the cluster has changed meanwhile, so nothing was done; see `dbqs status`"
+        );
+        if plan.lost != lost {
+            eprintln!("A server has come back.\n{}", plan.warning());
+            lost.clone_from(&plan.lost);
         }
-        other => other?,
+        if plan.unnamed(&options).is_empty() || wait_until <= Instant::now() {
+            break plan;
+        }
+    };
+    let configuration = &plan.survey.configuration;
+    if plan.refounds {
+        return found_again(exchange, authority, configuration, plan.draft, timeout).await;
     }
-    confirm(&warning(configuration, &lost, short, service_answers), yes)?;
-    // The question may have stood for long, and founding on an outdated epoch would fork the chain.
-    let again = crate::survey::survey(exchange, PATIENCE / 4, timeout).await?;
-    ensure!(
-        lost.iter().all(|server| !again.reports.contains_key(server))
-            && (service_answers || again.configuration.tip() == configuration.tip()),
-        "the cluster has changed meanwhile, so nothing was done; see `dbqs status`"
-    );
-    if service_answers {
-        submit::submit(exchange, &authority.sign(configuration, change), timeout).await?;
-        return Ok(());
-    }
-    found_again(exchange, authority, configuration, draft, timeout).await
+    let change = Change::Recover { lost, settings: options.settings };
+    submit::submit(exchange, &authority.sign(configuration, change)?, timeout).await.map(drop)
 }
 
-/// Those that do not answer, and the removed ones that some sync is still waiting for.
-fn lost_servers(survey: &Survey) -> Vec<ServerId> {
-    let stuck = survey.reports.values().flat_map(|(_, report)| &report.sync.stuck);
-    let awaited = |name: &String| stuck.clone().any(|stuck| stuck.missing.contains(name));
-    let lost =
-        survey.configuration.roster().iter_servers().filter(|(id, server)| match server.state {
-            State::Joining | State::Lost => false,
-            State::Removed => awaited(&server.name),
-            _ => !survey.reports.contains_key(id),
-        });
-    lost.map(|(id, _)| id).collect()
-}
-
-fn share_without_quorum(configuration: &Configuration, lost: &[ServerId]) -> f64 {
-    let groups = configuration.ring().groups_over(Range::ALL).into_iter();
-    let short = groups
-        .filter(|(_, it)| it.members.iter().filter(|it| !lost.contains(it)).count() < it.quorum());
-    short.fold(0.0, |sum, (range, _)| sum + range.share())
-}
-
-fn warning(
-    configuration: &Configuration,
-    lost: &[ServerId],
-    short: f64,
-    service_answers: bool,
-) -> String {
-    let mut names: Vec<_> = lost.iter().map(|server| configuration.name_of(*server)).collect();
-    names.sort();
-    let mut lines = Vec::new();
-    if !names.is_empty() {
-        lines.push(format!(
-            "These servers do not answer, and are given up for good: {}.",
-            names.join(", ")
-        ));
-        let part = if short > 0.0 {
-            format!(" ({:.1}% of all keys)", 100.0 * short)
-        } else {
-            String::new()
+impl Plan {
+    /// Fails if there is nothing to recover from, or too little to recover with.
+    fn new(survey: Survey, options: &Recover) -> Result<Self> {
+        let (configuration, lost) = (&survey.configuration, survey.lost_servers());
+        for name in &options.lose {
+            let mut named =
+                configuration.roster().iter_servers().filter(|(_, it)| it.name == *name);
+            ensure!(
+                named.clone().next().is_some(),
+                "there is no such server as {name:?}; `dbqs status` lists them"
+            );
+            ensure!(
+                named.clone().any(|(id, _)| lost.contains(&id))
+                    || named.all(|(id, _)| survey.report(id).is_none()),
+                "refused: {name} answers, so it is not lost; nothing was changed"
+            );
+        }
+        let refounds = match survey.service_state() {
+            _ if options.refound => true,
+            ServiceState::NoQuorum => true,
+            // An earlier recovery was cut short while it dealt them.
+            ServiceState::NoShares if configuration.service().dealings.is_empty() => true,
+            ServiceState::Working if survey.has_lost_a_group(&lost) => false,
+            ServiceState::Working => bail!(
+                "refused: the membership service still answers, and no group has lost its quorum; `replace` and `remove` deal with single servers"
+            ),
+            _ => {
+                let findings = checks::SERVICE.run(&survey).into_iter();
+                let why: Vec<_> = findings.map(|it| format!("{} {}", it.what, it.remedy)).collect();
+                bail!("refused: the membership service still answers. {}", why.join(" "))
+            }
         };
-        lines.push(format!("Where a group has lost its quorum{part}, writes that only they held may be lost, and older values may come back."));
+        let change = Change::Recover { lost: lost.clone(), settings: options.settings.clone() };
+        slips::check_change(configuration, &change)?;
+        let mut draft = Draft::after(configuration);
+        let lowering = survey.lowering_flags(&lost);
+        match draft.apply(&change) {
+            Err(
+                Refusal::TooFewForGroups { left: 0, .. }
+                | Refusal::TooFewForService { left: 0, .. },
+            ) => {
+                bail!(
+                    "a cluster needs a storage server and one with the membership role, and those that answer have not both; bring one back"
+                )
+            }
+            Err(Refusal::TooFewForGroups { needed, left }) => bail!(
+                "{left} storage servers are left, and groups need {needed}; lower the policy with{lowering}"
+            ),
+            Err(Refusal::TooFewForService { needed, left }) => bail!(
+                "{left} servers are left for a membership service of {needed}; lower the policy with{lowering}"
+            ),
+            other => other?,
+        }
+        Ok(Self { survey, lost, refounds, draft })
     }
-    if !service_answers {
-        lines.push("The membership service has lost its quorum, and is founded again under a new cluster key.".into());
+
+    fn labels(&self, wanted: impl Fn(ServerId) -> bool) -> Vec<String> {
+        let lost = self.lost.iter().filter(|server| wanted(**server));
+        let mut labels: Vec<_> = lost.map(|it| self.survey.configuration.label_of(*it)).collect();
+        labels.sort();
+        labels
     }
-    lines.join("\n")
+
+    /// The lost servers that might still answer, and that `--lose` does not name.
+    fn unnamed(&self, options: &Recover) -> Vec<String> {
+        let configuration = &self.survey.configuration;
+        self.labels(|server| {
+            configuration.peer(server).is_some()
+                && !options.lose.contains(&configuration.name_of(server))
+        })
+    }
+
+    fn warning(&self) -> String {
+        let mut lines = Vec::new();
+        if !self.lost.is_empty() {
+            let names = self.labels(|_| true).join(", ");
+            lines.push(format!("These servers do not answer, and are given up for good: {names}."));
+            let part = match self.survey.share_without_quorum(&self.lost) {
+                0.0 => String::new(),
+                share => format!(" ({:.1}% of all keys)", 100.0 * share),
+            };
+            lines.push(format!("Where a group has lost its quorum{part}, writes that only they held may be lost, and older values may come back."));
+        }
+        let cause = match self.survey.service_state() {
+            ServiceState::NoQuorum => "has lost its quorum",
+            ServiceState::Superseded => {
+                lines.push("An earlier recovery left these servers behind. Its cluster will stop, and all that was written to it is given up.".into());
+                "has been replaced"
+            }
+            _ => "cannot end its epoch",
+        };
+        if self.refounds {
+            lines.push(format!(
+                "The membership service {cause}, and is founded again under a new cluster key."
+            ));
+        }
+        lines.join("\n")
+    }
+}
+
+/// Fails if the service ends an epoch when asked to. Founding beside a working service would fork
+/// the chain.
+async fn ensure_undecided(
+    exchange: &mut Exchange,
+    authority: &Authority,
+    configuration: &Configuration,
+    timeout: Duration,
+) -> Result<()> {
+    let nothing = authority.sign(configuration, Change::Set(Vec::new()))?;
+    match submit::decide(exchange, &nothing, timeout).await {
+        Ok(entered) => bail!(
+            "refused: the membership service has just decided epoch {}, so it needs no founding",
+            entered.epoch()
+        ),
+        Err(error) if matches!(error.downcast_ref(), Some(Exit::Unavailable(_))) => Ok(()),
+        Err(error) => Err(error),
+    }
 }
 
 /// The shares travel on this command's own connections, which end with it.
@@ -135,7 +221,7 @@ async fn found_again(
         (member, Opaque { bytes: codec::encode(&Message::Dealt(share)).into(), secret: true })
     };
     let mut undealt: Vec<_> = founded.shares.into_iter().map(encoded).collect();
-    let deadline = Instant::now() + timeout;
+    let mut deadline = Instant::now() + timeout;
     while !undealt.is_empty() {
         if deadline <= Instant::now() {
             let names: Vec<_> = undealt.iter().map(|(member, _)| base.name_of(*member)).collect();
@@ -152,12 +238,15 @@ async fn found_again(
             exchange.post(peer, share.clone());
         }
         tokio::time::sleep(DEAL_EVERY).await;
-        let Survey { configuration, reports } = survey(exchange, DEAL_EVERY, timeout).await?;
+        let Survey { configuration, reports, .. } = survey(exchange, DEAL_EVERY, timeout).await?;
         let moved_on = configuration.service().formed > tip.epoch
             && configuration.tip().generation == generation;
-        undealt.retain(|(member, _)| {
-            !moved_on && !reports.get(member).is_some_and(|(seen, it)| *seen >= tip && it.has_share)
-        });
+        let has_share = |(member, _): &mut (ServerId, _)| {
+            moved_on || reports.get(member).is_some_and(|(seen, it)| *seen >= tip && it.has_share)
+        };
+        if undealt.extract_if(.., has_share).count() > 0 {
+            deadline = Instant::now() + timeout;
+        }
     }
     Ok(output::line(format_args!(
         "Epoch {} has begun under the new cluster key. Profiles need no change.",

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use dbqs_config::{Address, Roles};
 use dbqs_node::folder::PublicKeys;
 
-use super::values::{name, setting, weight};
+use super::values::{name, path, server_address, setting, weight};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -16,7 +16,7 @@ Examples:
   dbqs admin --authority cluster/authority set byzantine=2 ms_faults=2")]
 pub struct Admin {
     /// The authority's folder, which `dbqs init` made
-    #[arg(long, global = true, env = "DBQS_AUTHORITY", value_name = "FOLDER")]
+    #[arg(long, global = true, env = "DBQS_AUTHORITY", value_name = "FOLDER", value_parser = path())]
     pub authority: Option<PathBuf>,
     /// Stay off the network, and print the signed request for `dbqs submit`
     #[arg(long, global = true)]
@@ -34,7 +34,7 @@ pub enum AdminCommand {
     Add {
         #[arg(value_parser = name)]
         name: String,
-        #[arg(long, value_name = "HOST:PORT")]
+        #[arg(long, value_name = "HOST:PORT", value_parser = server_address)]
         address: Address,
         /// Servers that may fail or be taken over together share a zone
         #[arg(long, value_parser = name)]
@@ -54,20 +54,13 @@ pub enum AdminCommand {
     Replace {
         name: String,
         /// [default: the old server's]
-        #[arg(long, value_name = "HOST:PORT")]
+        #[arg(long, value_name = "HOST:PORT", value_parser = server_address)]
         address: Option<Address>,
         #[command(flatten)]
         folder: NewFolder,
     },
     /// After a disaster: give up the servers that do not answer, and go on with the survivors
-    Recover {
-        /// Lowers the policy, if too few servers are left for it
-        #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
-        settings: Vec<String>,
-        /// Do not ask first
-        #[arg(long)]
-        yes: bool,
-    },
+    Recover(Recover),
     /// Stop waiting for a removed server that will never report back
     Dismiss {
         name: String,
@@ -78,7 +71,7 @@ pub enum AdminCommand {
     /// Give a server a new address
     Readdress {
         name: String,
-        #[arg(value_name = "HOST:PORT")]
+        #[arg(value_name = "HOST:PORT", value_parser = server_address)]
         address: Address,
     },
     /// Add an account, and write its profile
@@ -86,7 +79,7 @@ pub enum AdminCommand {
         #[arg(value_parser = name)]
         name: String,
         /// The new profile
-        #[arg(long, value_name = "PROFILE")]
+        #[arg(long, value_name = "PROFILE", value_parser = path())]
         out: PathBuf,
         /// What `dbqs keygen` printed, so that the authority never sees the secret
         #[arg(long, value_name = "HEX")]
@@ -109,9 +102,33 @@ pub enum AdminCommand {
 #[derive(Args)]
 pub struct NewFolder {
     /// A new or empty folder for the server
-    #[arg(long, value_name = "NEWDIR")]
+    #[arg(long, value_name = "NEWDIR", value_parser = path())]
     pub out: PathBuf,
     /// What `dbqs keygen` printed, so that the authority never sees the secrets
     #[arg(long, value_name = "HEX")]
     pub public_key: Option<PublicKeys>,
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  dbqs admin recover --dry-run              see what would be given up
+  dbqs admin recover --lose n2 --lose n4    give up two servers that are gone for good
+  dbqs admin recover --refound              the service answers, and cannot end an epoch")]
+pub struct Recover {
+    /// A server that is gone for good. Any other that does not answer is waited for, for a minute
+    #[arg(long, value_name = "NAME")]
+    pub lose: Vec<String>,
+    /// Found the membership service again although it answers, if it cannot end an epoch
+    #[arg(long)]
+    pub refound: bool,
+    /// Lowers the policy, if too few servers are left for it
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
+    pub settings: Vec<String>,
+    /// Say what would be done, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Do not ask first
+    #[arg(long)]
+    pub yes: bool,
 }

@@ -7,14 +7,14 @@ mod values;
 
 use std::{path::PathBuf, time::Duration};
 
-pub use admin::{Admin, AdminCommand, NewFolder};
+pub use admin::{Admin, AdminCommand, NewFolder, Recover};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbqs_config::Address;
 pub use objects::{BlobCommand, ObjectCommand};
 pub use register::{RegisterCommand, Tolerance};
-pub use values::ServerSpec;
+pub use values::{ObjectPath, Prefix, ServerSpec, setting};
 
-use self::values::{setting, timeout};
+use self::values::{path, server_address, timeout};
 
 /// An object store that stays correct when some of its servers lie
 #[derive(Parser)]
@@ -40,13 +40,13 @@ Exit codes: 0 done, 1 refused or failed, 2 wrong usage, 3 not found,
 #[command(next_help_heading = "Options for all commands")]
 pub struct Global {
     /// The account's profile [default: ./dbqs-dev/client.toml, then ~/.config/dbqs/client.toml]
-    #[arg(long, global = true, env = "DBQS_PROFILE", value_name = "FILE")]
+    #[arg(long, global = true, env = "DBQS_PROFILE", value_name = "FILE", value_parser = path())]
     pub profile: Option<PathBuf>,
     /// How long to wait for a quorum
     #[arg(long, global = true, default_value = "30s", value_parser = timeout, value_name = "TIME")]
     pub timeout: Duration,
     /// Another server to ask for the configuration
-    #[arg(long = "seed", global = true, value_name = "HOST:PORT")]
+    #[arg(long = "seed", global = true, value_name = "HOST:PORT", value_parser = server_address)]
     pub seeds: Vec<Address>,
     /// How log lines are written; RUST_LOG chooses which
     #[arg(long, global = true, default_value = "text", value_name = "FORMAT")]
@@ -148,16 +148,16 @@ pub struct Gateway {
     #[arg(long, default_value = "127.0.0.1:9000", value_name = "HOST:PORT")]
     pub listen: String,
     /// Keys in the format of ~/.aws/credentials [default: DBQS_S3_ACCESS_KEY and DBQS_S3_SECRET_KEY]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_parser = path(), value_name = "FILE")]
     pub credentials: Option<PathBuf>,
     /// Take the host BUCKET.DOMAIN to name a bucket
     #[arg(long = "domain", value_name = "DOMAIN")]
     pub domains: Vec<String>,
     /// Serve HTTPS with this PEM certificate chain
-    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    #[arg(long, value_parser = path(), value_name = "FILE", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,
     /// The certificate's PEM private key
-    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    #[arg(long, value_parser = path(), value_name = "FILE", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
     /// For a parent that the gateway must not outlive
     #[arg(long, hide = true)]
@@ -167,7 +167,7 @@ pub struct Gateway {
 #[derive(Args)]
 pub struct Dev {
     /// Where the cluster keeps its data between runs
-    #[arg(long, default_value = "./dbqs-dev")]
+    #[arg(long, default_value = "./dbqs-dev", value_parser = path())]
     pub dir: PathBuf,
     /// How many servers a new cluster has [default: 5]
     #[arg(long, value_parser = value_parser!(u16).range(1..=64))]

@@ -62,16 +62,30 @@ Examples:
         #[arg(long, value_name = "ACCOUNT", requires = "bucket")]
         with: Option<String>,
         /// A token that was made for this account
-        #[arg(long, value_name = "TOKEN", requires = "name")]
-        import: Option<String>,
+        // Several values, since a shell splits a token that mail has wrapped.
+        #[arg(long, value_name = "TOKEN", requires = "name", num_args = 1.., action = clap::ArgAction::Set)]
+        import: Option<Vec<String>>,
         /// The name that the bucket gets here
         #[arg(long = "as", value_name = "BUCKET", requires = "import")]
         name: Option<String>,
     },
-    /// Delete an object
+    /// Delete an object, or all that is in a folder
+    #[command(after_help = "\
+Examples:
+  dbqs rm photos/cat.jpg
+  dbqs rm -r photos/2025 --dry-run")]
     Rm {
         #[arg(value_name = "BUCKET/KEY")]
-        object: ObjectPath,
+        object: Prefix,
+        /// Delete every key under KEY/, or with no KEY in the whole bucket
+        #[arg(short, long)]
+        recursive: bool,
+        /// Print the keys, and delete none
+        #[arg(long, requires = "recursive")]
+        dry_run: bool,
+        /// Do not ask before emptying a whole bucket
+        #[arg(long, requires = "recursive")]
+        yes: bool,
     },
     /// Show an object's size, version and metadata
     Stat {

@@ -3,11 +3,10 @@
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
-use dbqs_config::Address;
 use dbqs_register_runtime::administration::Place;
 use dbqs_registers::design::{Design, Protocol};
 
-use super::values::name;
+use super::values::{name, server_address};
 
 #[derive(Subcommand)]
 #[command(after_help = "\
@@ -145,5 +144,5 @@ impl Tolerance {
 fn place(text: &str) -> anyhow::Result<Place> {
     let (server, address) =
         text.split_once('=').ok_or_else(|| anyhow::anyhow!("write NAME=HOST:PORT"))?;
-    Ok((name(server.trim())?, address.trim().parse::<Address>()?.into()))
+    Ok((name(server.trim())?, server_address(address).map_err(anyhow::Error::msg)?.into()))
 }

@@ -1,8 +1,12 @@
 //! The values that arguments take, and their parsers.
 
-use std::{ops::RangeInclusive, str::FromStr, time::Duration};
+use std::{
+    collections::BTreeMap, net::IpAddr, ops::RangeInclusive, path::PathBuf, str::FromStr,
+    time::Duration,
+};
 
-use dbqs_config::{Address, Admission, BadField, Policy, Roles, check_name};
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use dbqs_config::{Address, Admission, BadField, Policy, Roles, check_address, check_name};
 
 use crate::exit::Exit;
 
@@ -28,10 +32,50 @@ pub struct ServerSpec {
     pub roles: Roles,
 }
 
-pub fn timeout(text: &str) -> Result<Duration, &'static str> {
+/// Puts the units of a duration in lower case, as in `1H`. `M` alone is refused: it is months to the
+/// parser, and minutes to most people.
+fn units_in_lower_case(text: &str) -> Result<String, String> {
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        let (minutes, months) = (text.replace('M', "min"), text.replace('M', "months"));
+        return Err(format!(
+            "{text} is ambiguous, as M could be minutes or months; write {minutes} or {months}"
+        ));
+    }
+    Ok(text.to_lowercase())
+}
+
+pub fn timeout(text: &str) -> Result<Duration, String> {
     let allowed = Duration::from_millis(1)..=Duration::from_secs(365 * 24 * 3600);
-    let parsed = humantime::parse_duration(text).ok().filter(|time| allowed.contains(time));
-    parsed.ok_or("expected a duration such as 500ms, 30s or 5m")
+    let parsed = humantime::parse_duration(&units_in_lower_case(text)?).ok();
+    let parsed = parsed.filter(|time| allowed.contains(time));
+    parsed.ok_or_else(|| "expected a duration such as 500ms, 30s or 5m".into())
+}
+
+/// For `--flag=~/file` and for variables, in which a shell leaves the `~`.
+pub fn path() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().map(|path| dbqs_files::expand_home(&path))
+}
+
+/// An address at which others are to reach a server. It is stricter than [`Address`], which must
+/// take whatever a cluster has been given in the past.
+pub fn server_address(text: &str) -> Result<Address, String> {
+    let text = text.trim();
+    let (host, _) = check_address(text).map_err(|error| error.to_string())?;
+    let labels = || host.strip_suffix('.').unwrap_or(host).split('.');
+    let is_number = |label: &str| label.bytes().all(|byte| byte.is_ascii_digit());
+    let cause = match host.parse::<IpAddr>() {
+        Ok(ip) if ip.is_unspecified() || ip.is_multicast() => {
+            "is no single host; give the address at which the others reach this server"
+        }
+        Err(_) if labels().any(|label| !(1..=63).contains(&label.len())) => {
+            "is not a host name, as each part between its dots must have 1 to 63 characters"
+        }
+        Err(_) if labels().next_back().is_some_and(is_number) => {
+            "is not an IPv4 address; write four numbers from 0 to 255, with no zeros in front"
+        }
+        _ => return text.parse().map_err(|error: BadField| error.to_string()),
+    };
+    Err(format!("{host} {cause}"))
 }
 
 pub fn range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
@@ -41,8 +85,14 @@ pub fn range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
     parsed.filter(|range| !range.is_empty()).ok_or("expected A-B, with A no greater than B")
 }
 
-pub fn setting(text: &str) -> Result<String, dbqs_config::PolicyError> {
-    Policy::default().set(text).map(|()| text.into())
+/// Gives the setting in a form that the membership service of every release reads alike.
+pub fn setting(text: &str) -> Result<String, String> {
+    let setting = match text.split_once('=') {
+        Some((key, value)) => format!("{key}={}", units_in_lower_case(value)?),
+        None => text.into(),
+    };
+    Policy::default().set(&setting).map_err(|error| error.to_string())?;
+    Ok(setting)
 }
 
 pub fn name(text: &str) -> Result<String, BadField> {
@@ -116,9 +166,14 @@ impl FromStr for ServerSpec {
             })
         });
         let (server, address) = parts.next().transpose()?.unwrap_or_default();
-        let mut spec = Self::new(name(server)?, address.parse::<Address>()?.into());
+        let address = server_address(address).map_err(anyhow::Error::msg)?;
+        let (mut spec, mut given) = (Self::new(name(server)?, address.into()), BTreeMap::new());
         for part in parts {
-            match part? {
+            let (key, value) = part?;
+            if let Some(first) = given.insert(key, value).filter(|first| *first != value) {
+                anyhow::bail!("{key} is given twice, as {first} and as {value}");
+            }
+            match (key, value) {
                 ("zone", zone) => spec.zone = Some(name(zone)?),
                 ("weight", text) => spec.weight = weight(text)?,
                 ("roles", roles) => spec.roles = roles.parse()?,

@@ -2,6 +2,7 @@
 
 mod folders;
 mod progress;
+mod remove;
 mod show;
 mod streams;
 
@@ -24,14 +25,25 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             let bucket = client.bucket(&object.bucket)?;
             let input = Input::open(&file, &progress).await?;
             bucket.put_stream(&object.key, input, Metadata::new()).await?;
+            if object.key.ends_with('/') && file.metadata().is_ok_and(|it| it.len() > 0) {
+                output::warn(&format!(
+                    "the file is now the key {object} itself, and not in that folder"
+                ));
+            }
         }
         ObjectCommand::Get { object, file, recursive: true, .. } => {
             folders::get(&client.bucket(&object.bucket)?, &object.folder(), &file).await?;
         }
         ObjectCommand::Get { object, file, range, .. } => {
             let (object, progress) = (object.into_object()?, Progress::new());
-            let found = client.bucket(&object.bucket)?.open(&object.key).await?;
-            let download = found.ok_or(Exit::NotFound(object.to_string()))?;
+            let bucket = client.bucket(&object.bucket)?;
+            let Some(download) = bucket.open(&object.key).await? else {
+                // Scripts ask for keys that may be absent, and should not wait for a hint.
+                let is_folder = object.key.ends_with('/')
+                    && remove::folder_with_keys(&bucket, &object.key).await.is_some();
+                let hint = if is_folder { ", which is a folder that `get -r` copies," } else { "" };
+                return Err(Exit::NotFound(format!("{object}{hint}")).into());
+            };
             let size = download.info().size;
             ensure!(
                 range.as_ref().is_none_or(|range| *range.start() < size),
@@ -42,7 +54,10 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             progress.expect(range.end - range.start);
             streams::write(&file, download.read(range), &progress).await?;
         }
-        ObjectCommand::Rm { object } => client.bucket(&object.bucket)?.delete(&object.key).await?,
+        ObjectCommand::Rm { object, recursive: true, dry_run, yes } => {
+            remove::all(client, object, dry_run, yes).await?;
+        }
+        ObjectCommand::Rm { object, .. } => remove::one(client, object).await?,
         ObjectCommand::Stat { object, json } => {
             let found = client.bucket(&object.bucket)?.head(&object.key).await?;
             show::info(&object.bucket, &found.ok_or(Exit::NotFound(object.to_string()))?, json)?;
@@ -57,7 +72,7 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
                 output::line(client.bucket(&bucket)?.share(&account).await?)?;
             }
             if let Some((token, name)) = import.zip(name) {
-                client.import_share(&token, &name).await?;
+                client.import_share(&token.concat(), &name).await?;
             }
         }
         ObjectCommand::Locate { object, json } => {

@@ -36,6 +36,6 @@ impl Progress {
     }
 
     pub fn warn(&self, text: &str) {
-        self.0.suspend(|| eprintln!("warning: {}", crate::output::printable(text)));
+        self.0.suspend(|| crate::output::warn(text));
     }
 }

@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 
 use dbqs_client::{Location, ObjectInfo, ReplicaState};
+use dbqs_node::view;
 use futures_util::{Stream, TryStreamExt};
 use serde_json::json;
 
@@ -22,17 +23,20 @@ pub async fn listing(
 ) -> anyhow::Result<()> {
     let (on_terminal, mut out) = (io::stdout().is_terminal(), io::BufWriter::new(io::stdout()));
     let mut before = "[";
-    while let Some(ObjectInfo { key, size, .. }) = objects.try_next().await? {
-        match (as_json, on_terminal) {
-            (true, _) => write!(
-                out,
-                "{}\n  {}",
-                std::mem::replace(&mut before, ","),
-                json!({ "key": key, "size": size })
-            ),
-            (false, true) => writeln!(out, "{}", output::printable(&key)),
-            (false, false) => writeln!(out, "{key}"),
-        }?;
+    while let Some(ObjectInfo { key, size, unreadable, .. }) = objects.try_next().await? {
+        if as_json {
+            let mark = if unreadable { json!({ "unreadable": true }) } else { json!({}) };
+            let entry = view::merged(json!({ "key": key, "size": size }), mark).to_string();
+            let separator = std::mem::replace(&mut before, ",");
+            write!(out, "{separator}\n  {}", output::printable_json(&entry))?;
+        } else if on_terminal {
+            let mark = if unreadable { "  (cannot be decrypted)" } else { "" };
+            writeln!(out, "{}{mark}", output::printable(&key))?;
+        } else {
+            // A program gets each key byte for byte, so the mark goes elsewhere.
+            unreadable.then(|| output::warn(&format!("{key} cannot be decrypted")));
+            writeln!(out, "{key}")?;
+        }
     }
     if as_json {
         writeln!(out, "{}]", if before == "[" { "[" } else { "\n" })?;

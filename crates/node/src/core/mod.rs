@@ -1,6 +1,7 @@
 //! A server's protocol state: it hands each message to its role, and holds back what they send
 //! until what they wrote is synced.
 
+mod fence;
 mod gate;
 mod history;
 mod provision;
@@ -30,7 +31,7 @@ use dbqs_wire::{
 pub use provision::{FORWARD_KEY_SECRET, OpenError, Provision};
 use zeroize::Zeroizing;
 
-use self::{gate::Gate, history::History, reader::Reader};
+use self::{fence::Fence, gate::Gate, history::History, reader::Reader};
 
 /// How often [`Node::handle_tick`] is due.
 pub const TICK: Duration = Duration::from_millis(25);
@@ -46,6 +47,7 @@ pub struct Output {
 pub struct Node {
     id: ServerId,
     history: History,
+    fence: Fence,
     forward_key: ForwardKey,
     replica: Replica,
     reader: Reader,
@@ -136,10 +138,18 @@ impl Node {
         let mut node = Self {
             id,
             history: History::new(now, id, configuration.clone()),
-            forward_key: disk.load_secret(FORWARD_KEY_SECRET)?.ok_or(OpenError::NoForwardKey)?,
+            fence: Fence::open(&disk, &configuration)?,
+            forward_key: match disk.load_secret(FORWARD_KEY_SECRET) {
+                Ok(None) | Err(StoreError::Damaged) => Err(OpenError::NoForwardKey),
+                Ok(Some(key)) => Ok(key),
+                Err(error) => Err(error.into()),
+            }?,
             replica: Replica::open(id, &configuration, &disk)?,
             reader: Reader::new(key.clone()),
-            membership: Membership::open(id, key, &disk)?,
+            membership: Membership::open(id, key, &disk).map_err(|error| match error {
+                StoreError::Damaged => OpenError::DamagedShares,
+                error => error.into(),
+            })?,
             prober: Prober::new(id),
             aggregator: Aggregator::default(),
             shared: Shared {
@@ -184,6 +194,19 @@ impl Node {
         self.configuration().server(self.id).map(|server| server.state)
     }
 
+    fn is_superseded(&self) -> bool {
+        self.fence.is_superseded(self.configuration())
+    }
+
+    pub fn details(&self, now: Time) -> report::Details {
+        let configuration = self.configuration();
+        report::Details {
+            superseded: self.is_superseded(),
+            cut_off: self.prober.is_cut_off(now, configuration),
+            epoch_overdue: self.membership.is_epoch_overdue(now, configuration),
+        }
+    }
+
     pub fn report(&self) -> Report {
         let configuration = self.configuration();
         let suspects = self.shared.accusations.standing(configuration).into_iter();
@@ -192,6 +215,7 @@ impl Node {
         Report {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.state().is_some_and(State::is_placed)
+                && !self.is_superseded()
                 && self.replica.is_ready(configuration.epoch()),
             sync: self.replica.progress(configuration),
             stored: self.replica.stored(),
@@ -205,7 +229,7 @@ impl Node {
             has_share: self.membership.shares().share().is_some(),
             complaints: self.shared.accusations.complaints(configuration),
             suspects: suspects
-                .map(|(server, offence)| (configuration.name_of(server), offence))
+                .map(|(server, offence)| (configuration.label_of(server), offence))
                 .collect(),
         }
     }
@@ -228,21 +252,33 @@ impl Node {
     }
 
     pub fn handle_message(&mut self, now: Time, from: Peer, Envelope { tip, body }: Envelope) {
-        // These two prove themselves, so a stranger may bring them.
+        // These three prove themselves, so a stranger may bring them.
         let body = match body {
             Body::Follow(follow::Message::Deltas(deltas)) => {
                 self.follow(now, deltas, tip);
                 None
             }
-            Body::Authority(request::Message::Submit(request)) => {
+            // It gets no answer, or two superseded servers would show each other theirs for ever.
+            Body::Follow(follow::Message::Pages(pages)) => {
+                let Shared { configuration, disk, out, .. } = &mut self.shared;
+                return self.fence.handle_certificate(configuration, &pages.certificate, disk, out);
+            }
+            Body::Authority(request::Message::Submit(request)) if !self.is_superseded() => {
                 let Shared { configuration, out, .. } = &mut self.shared;
                 self.membership.handle_request(now, configuration, from, *request, out);
                 None
             }
             other => Some(other),
         };
-        self.history.handle_tip(now, &self.shared.disk, from, tip, &mut self.shared.out);
+        let is_superseded = self.is_superseded();
+        let Shared { configuration, disk, out, .. } = &mut self.shared;
+        // A superseded server asks only by its slow gossip, as it may never be able to follow.
+        if !is_superseded || tip < configuration.tip() {
+            self.history.handle_tip(now, disk, from, tip, out);
+        }
+        self.fence.handle_tip(now, configuration, (from, tip), out);
         match body {
+            Some(body) if is_superseded && !matches!(body, Body::Follow(_) | Body::Report(_)) => {}
             Some(body) if self.configuration().knows(&from.key) => {
                 self.dispatch(now, from, tip, body)
             }
@@ -278,8 +314,9 @@ impl Node {
                 self.replica.handle_sync(&mut self.shared.for_replica(now), from, tip, message)
             }
             Body::Report(report::Message::Ask) => {
-                let report = report::Message::Tell(self.report().into());
-                self.shared.out.post(from, report);
+                let (details, report) = (self.details(now), self.report());
+                self.shared.out.post(from, report::Message::Details(details));
+                self.shared.out.post(from, report::Message::Tell(report.into()));
             }
             Body::Report(report::Message::Complain(server)) => {
                 self.shared.accusations.hear(&self.shared.configuration, from.key, server);
@@ -322,6 +359,10 @@ impl Node {
     pub fn handle_tick(&mut self, now: Time) {
         let Shared { configuration, rng, out, .. } = &mut self.shared;
         self.history.handle_tick(now, rng, out);
+        if self.fence.is_superseded(configuration) {
+            return;
+        }
+        self.fence.handle_tick(now, configuration, rng, out);
         self.prober.handle_tick(now, configuration, out);
         self.replica.handle_tick(&mut self.shared.for_replica(now));
         self.reader.requester.handle_tick(self.shared.for_reader(now));
@@ -345,6 +386,14 @@ impl Node {
     }
 
     pub fn poll_output(&mut self, now: Time) -> Output {
+        if !self.is_superseded() {
+            self.poll_roles(now);
+        }
+        let Shared { disk, out, .. } = &mut self.shared;
+        self.gate.poll(disk, std::mem::take(&mut out.transmits))
+    }
+
+    fn poll_roles(&mut self, now: Time) {
         let signed = self.shared.for_membership(now, |cx| self.membership.poll(cx));
         self.membership.announce_outcomes(&mut self.shared.out);
         if let Some(delta) = signed {
@@ -352,9 +401,7 @@ impl Node {
             self.follow(now, vec![delta], tip);
         }
         self.reader.poll(now, &mut self.shared, &mut self.replica);
-        let Shared { configuration, disk, out, .. } = &mut self.shared;
-        self.aggregator.poll(now, configuration, out);
-        self.gate.poll(disk, std::mem::take(&mut out.transmits))
+        self.aggregator.poll(now, &self.shared.configuration, &mut self.shared.out);
     }
 
     /// Enters each epoch in turn. The sender's own is news, and is passed on.
@@ -363,7 +410,11 @@ impl Node {
             if delta.certificate.claim.tip <= self.configuration().tip() {
                 continue;
             }
-            let Ok(delta) = self.history.advance(&mut self.shared.disk, delta) else { break };
+            let certificate = delta.certificate.clone();
+            let Shared { configuration, disk, out, .. } = &mut self.shared;
+            let Ok(delta) = self.history.advance(disk, delta) else {
+                return self.fence.handle_certificate(configuration, &certificate, disk, out);
+            };
             let left =
                 std::mem::replace(&mut self.shared.configuration, self.history.current().clone());
             self.shared.out.tip = self.configuration().tip();

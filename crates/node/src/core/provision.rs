@@ -32,9 +32,13 @@ pub enum OpenError {
     )]
     Foreign,
     #[error(
-        "the forward-secure key is missing from the keys folder; copy it there, or put a new server in this one's place with `dbqs admin replace`"
+        "the forward-secure key is missing or damaged; copy it there from `dbqs keygen`, or put a new server in this one's place with `dbqs admin replace`"
     )]
     NoForwardKey,
+    #[error(
+        "the share of the cluster key is damaged; delete this file, start the server, and see `dbqs doctor`"
+    )]
+    DamagedShares,
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -2,6 +2,8 @@
 
 use dbqs_config::{Configuration, Delta, Entry, Post, ServerId, State, follow::Message};
 
+use super::fence::HOW_TO_REJOIN;
+
 const FAN_OUT: usize = 8;
 
 /// The service that signed the epoch is the root. Whoever a faulty parent leaves out pulls the
@@ -45,11 +47,17 @@ fn log(me: ServerId, entered: &Configuration, delta: &Delta) {
     let epoch = entered.epoch().0;
     for entry in &delta.changes {
         match entry {
+            Entry::Server(id, server) if *id == me && server.state == State::Lost => {
+                tracing::warn!(
+                    epoch,
+                    "`dbqs admin recover` has given this server up, so it serves no more; {HOW_TO_REJOIN}"
+                );
+            }
             Entry::Server(id, server) if *id == me && !server.state.is_peer() => {
                 tracing::info!(epoch, "this server has been removed, and can be switched off");
             }
-            Entry::Server(_, server) if server.since == entered.epoch() => {
-                tracing::info!(epoch, "{} is {}", server.name, server.state.as_str());
+            Entry::Server(id, server) if server.since == entered.epoch() => {
+                tracing::info!(epoch, "{} is {}", entered.label_of(*id), server.state.as_str());
             }
             _ => {}
         }

@@ -9,8 +9,8 @@ use dbqs_membership::{SHARES_SECRET, Shares};
 use zeroize::Zeroizing;
 
 use super::{
-    DATA, DATA_FORMAT, IDENTITY, KEYS, PROVISION, SETTINGS, default_reserve_mib,
-    default_sync_mib_per_second,
+    DATA, DATA_FORMAT, DEFAULT_RESERVE_MIB, DEFAULT_SYNC_MIB_PER_SECOND, IDENTITY, KEYS, PROVISION,
+    SETTINGS,
 };
 use crate::{FORWARD_KEY_SECRET, Provision};
 
@@ -66,7 +66,8 @@ impl FromStr for PublicKeys {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let halves = text.trim().split_at_checked(64);
+        let text = dbqs_files::unwrap_token(text);
+        let halves = text.split_at_checked(64);
         let keys = halves.and_then(|(identity, forward)| {
             Some(Self { identity: identity.parse().ok()?, forward: forward.parse().ok()? })
         });
@@ -114,18 +115,18 @@ seeds = [{seeds}]
 # http = "127.0.0.1:7401"
 
 # With less free disk space than this, the server refuses writes, but not deletes.
-# reserve_mib = {reserve}
+# A number counts MiB; a size such as "10 GB" works too.
+# reserve_mib = {DEFAULT_RESERVE_MIB}
 
 # How fast this server takes data from the others, when groups change and for repair.
 # An object counts as 16 KiB at least. Those that a client has asked for come on top.
-# sync_mib_per_second = {sync_rate}
+# A number counts MiB; a rate such as "80 Mbit/s" works too.
+# sync_mib_per_second = {DEFAULT_SYNC_MIB_PER_SECOND}
 "#,
             format = Format::CURRENT,
             name = quote(self.name),
             address = quote(self.address),
             seeds = seeds.join(", "),
-            reserve = default_reserve_mib(),
-            sync_rate = default_sync_mib_per_second(),
         )
     }
 }

@@ -4,8 +4,6 @@ mod create;
 
 use std::{
     fs,
-    net::SocketAddr,
-    num::NonZeroU64,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -13,7 +11,7 @@ use std::{
 pub use create::{Keys, NewServer, PublicKeys};
 use dbqs_config::Address;
 use dbqs_crypto::{SecretKey, codec};
-use dbqs_files::{FileError, Format, Parsed};
+use dbqs_files::{FileError, Format, Parsed, ParsedList, Rate, Size, Socket};
 use dbqs_membership::SHARES_SECRET;
 use dbqs_store::{Disk, FjallStore, Store};
 use serde::Deserialize;
@@ -27,6 +25,8 @@ const DATA: &str = "data";
 const DATA_FORMAT: &str = "format.toml";
 /// There until the first start has moved it into the store.
 const PROVISION: &str = "provision";
+const DEFAULT_RESERVE_MIB: u64 = 256;
+const DEFAULT_SYNC_MIB_PER_SECOND: u64 = 64;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,13 +36,11 @@ pub struct Settings {
     pub name: String,
     pub address: Parsed<Address>,
     #[serde(default)]
-    pub seeds: Vec<Parsed<Address>>,
-    pub listen: Option<Parsed<SocketAddr>>,
-    pub http: Option<Parsed<SocketAddr>>,
-    #[serde(default = "default_reserve_mib")]
-    pub reserve_mib: u64,
-    #[serde(default = "default_sync_mib_per_second")]
-    pub sync_mib_per_second: NonZeroU64,
+    pub seeds: ParsedList<Address>,
+    pub listen: Option<Parsed<Socket>>,
+    pub http: Option<Parsed<Socket>>,
+    reserve_mib: Option<Parsed<Size>>,
+    sync_mib_per_second: Option<Parsed<Rate>>,
 }
 
 #[derive(Deserialize)]
@@ -58,12 +56,16 @@ pub struct Folder {
     keys: PathBuf,
 }
 
-fn default_reserve_mib() -> u64 {
-    256
-}
+impl Settings {
+    /// With less free disk space than this, writes are refused.
+    pub fn reserve_bytes(&self) -> u64 {
+        self.reserve_mib.as_ref().map_or(DEFAULT_RESERVE_MIB << 20, |Parsed(size)| size.0)
+    }
 
-fn default_sync_mib_per_second() -> NonZeroU64 {
-    NonZeroU64::MIN.saturating_add(63)
+    fn sync_bytes_per_second(&self) -> u64 {
+        let chosen = self.sync_mib_per_second.as_ref();
+        chosen.map_or(DEFAULT_SYNC_MIB_PER_SECOND << 20, |Parsed(rate)| rate.0)
+    }
 }
 
 impl Folder {
@@ -106,9 +108,13 @@ impl Folder {
             }
             let rng = dbqs_crypto::system_rng();
             let mut node = Node::open(dbqs_net::now(), self.key.clone(), store.clone(), rng)?;
-            node.set_sync_rate(self.settings.sync_mib_per_second.get().saturating_mul(1 << 20));
+            node.set_sync_rate(self.settings.sync_bytes_per_second());
             Ok((node, store))
         };
-        open().map_err(|error| FileError::new(&self.data, error))
+        open().map_err(|error| match error {
+            OpenError::NoForwardKey => FileError::new(&self.keys.join(FORWARD_KEY_SECRET), error),
+            OpenError::DamagedShares => FileError::new(&self.keys.join(SHARES_SECRET), error),
+            _ => FileError::new(&self.data, error),
+        })
     }
 }

@@ -3,19 +3,26 @@
 //! Any report may be a lie. Nothing here decides anything: it only informs the operator.
 
 pub mod checks;
+mod recovery;
 mod safety;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use dbqs_config::{Configuration, ServerId, Tip, accusation::Offence};
-use dbqs_wire::report::Report;
+use dbqs_net::Dialled;
+use dbqs_wire::report::{Details, Report};
+pub use recovery::ServiceState;
 pub use safety::{Level, Safety};
 
 pub struct Survey {
     pub configuration: Arc<Configuration>,
     /// Of the servers that answered, each [bounded](Report::bounded).
     pub reports: BTreeMap<ServerId, (Tip, Report)>,
+    /// Of those that answered, unless they run the first release.
+    pub details: BTreeMap<ServerId, Details>,
+    /// Of the servers that did not answer, what came of connecting to them.
+    pub dialled: BTreeMap<ServerId, Dialled>,
 }
 
 /// A server that some say has misbehaved.
@@ -31,20 +38,19 @@ impl Survey {
         self.reports.get(&server).map(|(_, report)| report)
     }
 
-    /// Whether it answers, and follows the epochs.
-    fn is_in_step(&self, server: ServerId) -> bool {
-        self.reports
-            .get(&server)
-            .is_some_and(|(tip, _)| tip.epoch.next() >= self.configuration.epoch())
+    fn details(&self, server: ServerId) -> Details {
+        self.report(server).and(self.details.get(&server).copied()).unwrap_or_default()
     }
 
-    pub fn service_answers(&self) -> bool {
-        let service = self.configuration.service();
-        let answering = || service.members.iter().filter_map(|member| self.report(*member));
-        // A member can rebuild a share that was handed over, but not one that the authority failed to deal.
-        let can_sign = !service.dealings.is_empty()
-            || answering().filter(|it| it.has_share).count() > service.faults();
-        answering().count() > 2 * service.faults() && can_sign
+    /// Whether it answers, and follows the epochs.
+    fn is_in_step(&self, server: ServerId) -> bool {
+        let is_near = |tip: &Tip| {
+            let newest = self.configuration.tip();
+            // The epochs of an earlier cluster key may have run on, past the new key's first.
+            *tip >= newest || tip.epoch.next() == newest.epoch
+        };
+        self.reports.get(&server).is_some_and(|(tip, _)| is_near(tip))
+            && !self.details(server).superseded
     }
 
     /// Those that most servers name come first, so that a liar cannot bury its own name under others.
@@ -62,7 +68,7 @@ impl Survey {
         }
         let mut suspects = BTreeMap::<_, BTreeSet<_>>::new();
         for (witness, (_, report)) in &self.reports {
-            let witness = || self.configuration.name_of(*witness);
+            let witness = || self.configuration.label_of(*witness);
             for (name, offence) in &report.suspects {
                 suspects.entry((name, *offence)).or_default().insert(witness());
             }
@@ -76,11 +82,14 @@ impl Survey {
             offence,
             witnesses,
         };
-        let names: BTreeSet<_> =
-            self.configuration.roster().iter_servers().map(|(_, it)| &it.name).collect();
+        // The first release reports plain names.
+        let servers = self.configuration.roster().iter_servers();
+        let names: BTreeSet<_> = servers
+            .flat_map(|(id, it)| [it.name.clone(), self.configuration.label_of(id)])
+            .collect();
         let mut suspects: Vec<_> = suspects
             .into_iter()
-            .filter(|((name, _), _)| names.contains(name))
+            .filter(|((name, _), _)| names.contains(*name))
             .map(suspect)
             .collect();
         suspects
@@ -98,11 +107,23 @@ impl Survey {
 
     /// In a few words.
     pub fn condition(&self, server: ServerId) -> String {
-        let Some((tip, report)) = self.reports.get(&server) else { return "did not answer".into() };
+        let Some((tip, report)) = self.reports.get(&server) else {
+            return match self.dialled.get(&server) {
+                Some(Dialled::OtherProtocol) => "speaks another protocol",
+                Some(Dialled::Unresolved) => "did not answer; its name does not resolve",
+                _ => "did not answer",
+            }
+            .into();
+        };
+        if self.details(server).superseded {
+            return "left behind by a recovery".into();
+        }
         let sync = &report.sync;
         let in_place = (100.0 * (1.0 - sync.share_pending)).floor();
         let notes = [
             (*tip < self.configuration.tip(), format!("still in epoch {}", tip.epoch)),
+            (self.details(server).cut_off, "hears no quorum of the membership service".into()),
+            (self.lacks_share(server), "has no share of the cluster key".into()),
             (report.disk_nearly_full, "disk nearly full".into()),
             (
                 sync.ranges_pending > 0,

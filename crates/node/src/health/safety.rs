@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use dbqs_config::{Freshness, Range, ServerId};
 use serde::Serialize;
 
-use super::Survey;
+use super::{ServiceState, Survey};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -39,7 +39,9 @@ impl Survey {
         let enough = self.configuration.policy().resilience.one_correct();
         let members = self.configuration.members();
         members
-            .filter(|(_, it)| accusers.get(&it.name).is_some_and(|it| it.len() >= enough))
+            .filter(|(id, _)| {
+                accusers.get(&self.configuration.label_of(*id)).is_some_and(|it| it.len() >= enough)
+            })
             .map(|(id, _)| id)
             .collect()
     }
@@ -67,31 +69,52 @@ impl Survey {
             writing = writing.min(count(&group.members, &has_room));
             ready = ready.min(count(&group.members, &is_ready));
         }
+        let service_state = self.service_state();
         let spare_in_service = count(&service.members, &answers)
             .checked_sub(2 * service.faults() + 1)
-            .filter(|_| self.service_answers());
+            .min(self.signers().checked_sub(service.faults() + 1));
         let spare = ready.saturating_sub(resilience.quorum()).min(spare_in_service.unwrap_or(0));
 
-        let (level, summary) = match spare {
-            _ if lying > resilience.byzantine.into() || count(&service.members, &lies) > service.faults() => {
-                (Level::Unsafe, "The data may not be safe: more servers are accused of lying than the cluster tolerates.".into())
-            }
-            _ if serving < resilience.quorum() => {
-                (Level::Unavailable, "Some data cannot be read or written: too few of its servers are working.".into())
-            }
-            _ if writing < resilience.quorum() => {
-    (Level::Unavailable, "The data is safe, but some writes are refused: too many disks are nearly full.".into())
-}
-_ if spare_in_service.is_none() => {
-                let effect = match configuration.policy().freshness {
-                    Freshness::Lease => "clients stop when their leases end",
-                    Freshness::Forgetting => "failed servers are not replaced",
-                };
-                (Level::Unavailable, format!("The data is safe, but the membership service has no quorum: {effect}."))
-            }
-            0 => (Level::Fragile, "The data is safe, but the cluster can take no more failures.".into()),
-            1 => (Level::Safe, "The data is safe, and the cluster can take 1 more failure.".into()),
-            _ => (Level::Safe, format!("The data is safe, and the cluster can take {spare} more failures.")),
+        let too_many_lie = lying > resilience.byzantine.into()
+            || count(&service.members, &lies) > service.faults();
+        let safe_but = |trouble: &str| format!("The data is safe, but {trouble}.");
+        let (level, summary) = if too_many_lie {
+            let summary = "The data may not be safe: more servers are accused of lying than the cluster tolerates.";
+            (Level::Unsafe, summary.into())
+        } else if service_state == ServiceState::Superseded {
+            let summary =
+                "These servers serve no more: the cluster has been recovered without them.";
+            (Level::Unavailable, summary.into())
+        } else if serving < resilience.quorum() {
+            let summary =
+                "Some data cannot be read or written: too few of its servers are working.";
+            (Level::Unavailable, summary.into())
+        } else if writing < resilience.quorum() {
+            (
+                Level::Unavailable,
+                safe_but("some writes are refused: too many disks are nearly full"),
+            )
+        } else if !matches!(service_state, ServiceState::Working | ServiceState::NoQuorum) {
+            let trouble =
+                "epochs have stopped: nothing can be changed, and failed servers are not replaced";
+            (Level::Unavailable, safe_but(trouble))
+        } else if spare_in_service.is_none() {
+            let effect = match configuration.policy().freshness {
+                Freshness::Lease => "clients stop when their leases end",
+                Freshness::Forgetting => "failed servers are not replaced",
+            };
+            (
+                Level::Unavailable,
+                safe_but(&format!("the membership service has no quorum: {effect}")),
+            )
+        } else if spare == 0 {
+            (Level::Fragile, safe_but("the cluster can take no more failures"))
+        } else {
+            let failures = if spare == 1 { "failure" } else { "failures" };
+            (
+                Level::Safe,
+                format!("The data is safe, and the cluster can take {spare} more {failures}."),
+            )
         };
         Safety { level, spare_failures: if level == Level::Safe { spare } else { 0 }, summary }
     }

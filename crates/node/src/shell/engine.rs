@@ -124,11 +124,11 @@ impl Engine {
             lanes: Lanes::default(),
             handle: handle.clone(),
             configuration,
-            seeds: folder.settings.seeds.iter().map(|seed| seed.0.clone().into()).collect(),
+            seeds: folder.settings.seeds.0.iter().cloned().map(String::from).collect(),
             data: folder.data.clone(),
             host: report::Host {
                 free_bytes: 0,
-                reserve_bytes: folder.settings.reserve_mib.saturating_mul(1 << 20),
+                reserve_bytes: folder.settings.reserve_bytes(),
                 udp_buffer_bytes: dbqs_net::udp_buffer_bytes()? as u64,
             },
             stopwatch: handle.metrics.stopwatch(),
@@ -214,9 +214,9 @@ impl Engine {
     fn serve_frames(&mut self) {
         self.lanes.serve(TURN, |now, Frame { from, arrived, bytes }| {
             match Envelope::decode(&bytes) {
-                Ok(Envelope { tip, body: Body::Report(report::Message::Tell(report)) }) => {
+                Ok(Envelope { tip, body: Body::Report(told @ (report::Message::Tell(_) | report::Message::Details(_))) }) => {
                     if let Some(server) = self.node.configuration().peer_id(&from.key) {
-                        self.handle.canvass.hear(server, tip, *report);
+                        self.handle.canvass.hear(server, tip, told);
                     }
                 }
                 Ok(envelope) => {

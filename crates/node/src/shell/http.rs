@@ -11,13 +11,14 @@ use axum::{
     routing::get,
 };
 use dbqs_config::Epoch;
+use dbqs_net::now;
 use futures_util::{Stream, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
 use super::{dashboard, engine::Handle};
-use crate::view;
+use crate::{Node, view};
 
 const EPOCHS_PER_PAGE: u64 = 100;
 /// They never end, so they must leave connections for the other pages.
@@ -49,10 +50,10 @@ pub fn routes(name: String, handle: Handle) -> Router {
 }
 
 async fn status(State(server): State<Server>) -> Result<Json<Value>, StatusCode> {
-    let seen = server.handle.inspect(|node| (node.configuration().clone(), node.report())).await;
-    let (configuration, report) = seen.ok_or(STOPPING)?;
+    let look = |node: &Node| (node.configuration().clone(), node.report(), node.details(now()));
+    let (configuration, report, details) = server.handle.inspect(look).await.ok_or(STOPPING)?;
     let named = view::merged(json!({ "name": server.name }), view::configuration(&configuration));
-    Ok(Json(view::merged(named, view::report(&report))))
+    Ok(Json(view::merged(view::merged(named, view::report(&report)), json!(details))))
 }
 
 async fn metrics(

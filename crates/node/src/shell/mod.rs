@@ -25,15 +25,27 @@ pub enum ServerError {
     #[error(transparent)]
     Folder(#[from] FileError),
     #[error(
-        "cannot listen on {protocol} {address}: {cause}; stop what uses it, or set `{setting}` in node.toml"
+        "cannot listen on {protocol} {address}: {cause}; {} `{setting}` in node.toml",
+        remedy(cause)
     )]
     Listen { protocol: &'static str, address: String, setting: &'static str, cause: std::io::Error },
+    #[error("`{setting}` in node.toml: {cause}")]
+    Setting { setting: &'static str, cause: std::io::Error },
     #[error("stopping, since a write could not be synced: {0}")]
     Sync(StoreError),
     #[error("stopping after an internal error")]
     Crashed,
     #[error(transparent)]
     Io(#[from] std::io::Error),
+}
+
+/// How the advice for a socket that cannot be bound begins.
+fn remedy(cause: &std::io::Error) -> &'static str {
+    match cause.kind() {
+        std::io::ErrorKind::AddrInUse => "stop what uses it, or set",
+        std::io::ErrorKind::PermissionDenied => "choose a port from 1024 on, with",
+        _ => "choose an address that this host has, with",
+    }
 }
 
 /// Serves from the folder until `stop` is ready, or the disk fails.

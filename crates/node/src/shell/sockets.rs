@@ -7,6 +7,7 @@ use std::{
 };
 
 use axum::Router;
+use dbqs_files::{Parsed, Socket};
 use dbqs_net::{Listener, Transport};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -78,18 +79,26 @@ impl Sockets {
         };
         let listen = |address| transport.listen(address).map_err(failed("UDP", "listen", address));
 
-        let mut quic = vec![match (&settings.listen, loopback) {
-            (Some(chosen), _) => listen(chosen.0)?,
+        let chosen = |setting, socket: &Option<Parsed<Socket>>, default_host| {
+            let resolved = socket.as_ref().map(|it| it.0.resolve(default_host)).transpose();
+            resolved.map_err(|cause| ServerError::Setting { setting, cause })
+        };
+        let everywhere = Ipv4Addr::UNSPECIFIED.into();
+        let chosen_quic = chosen("listen", &settings.listen, loopback.unwrap_or(everywhere))?;
+        let mut quic = vec![match (chosen_quic, loopback) {
+            (Some(chosen), _) => listen(chosen)?,
             (None, Some(loopback)) => listen(at(loopback))?,
             // One socket takes both families, where the host has IPv6.
-            (None, None) => listen(at(Ipv6Addr::UNSPECIFIED.into()))
-                .or_else(|_| listen(at(Ipv4Addr::UNSPECIFIED.into())))?,
+            (None, None) => {
+                listen(at(Ipv6Addr::UNSPECIFIED.into())).or_else(|_| listen(at(everywhere)))?
+            }
         }];
         if settings.listen.is_none() && host == "localhost" {
             quic.extend(listen(at(Ipv6Addr::LOCALHOST.into())).ok());
         }
 
-        let status = settings.http.as_ref().map_or(at(loopback.unwrap_or(LOOPBACK)), |it| it.0);
+        let loopback = loopback.unwrap_or(LOOPBACK);
+        let status = chosen("http", &settings.http, loopback)?.unwrap_or(at(loopback));
         let mut listeners = vec![listen_http(status).map_err(failed("TCP", "http", status))?];
         if settings.http.is_none() && status.is_ipv6() {
             listeners.extend(listen_http(at(LOOPBACK)).ok());

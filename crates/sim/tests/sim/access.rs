@@ -1,15 +1,15 @@
 //! What replicas let one account do with another's data, whatever its SDK sends.
 
 use bytes::Bytes;
-use dbqs_config::request::Change;
+use dbqs_config::{Range, State, request::Change};
 use dbqs_crypto::{SecretKey, Signed};
 use dbqs_dht::{
     client::Task,
     listing::Listing,
     message::ReadToken,
     message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
-    object::{Draft, Name, Object, Version},
-    sync::message::{Message, Question},
+    object::{Draft, Name, Object, ObjectKey, Version},
+    sync::message::{Answer as SyncAnswer, Message, Part, Question},
 };
 use dbqs_sim::{World, jobs::Upload};
 use dbqs_wire::{Body, Envelope};
@@ -125,4 +125,60 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     assert!(!answers(&mut world, &other, ask.into()).iter().any(|it| matches!(it, Body::Sync(_))));
     assert!(world.perform(0, Task::Fetch(Target::chunk(&name, &link))).is_ok());
     assert_eq!(world.chunks().filter(|(_, chunk)| chunk.seal.counter == 1).count(), 4);
+}
+
+#[test]
+fn server_is_given_only_the_ranges_that_it_holds_or_held() {
+    let mut world = cluster(8, &["evict_after=5", "tokens=4"]);
+    crate::support::fill(&mut world, 200, 8);
+    let first = world.newest().ring().clone();
+    let (joining, change) = world.new_server(0, None);
+    world.change(change).unwrap();
+    let (member_only, Change::Add(mut admission)) = world.new_server(0, None) else { panic!() };
+    admission.roles.storage = false;
+    world.servers[member_only].machine.admission = (*admission).clone();
+    world.change(Change::Add(admission)).unwrap();
+    let evicted = 1;
+    world.crash(evicted);
+    world.expect("it is evicted", |world| world.state(evicted) == Some(State::Inactive));
+    world.run_for(5 * SECOND);
+    // What it has held must not be forgotten.
+    world.restart(0);
+    world.run_for(SECOND);
+
+    let keys: Vec<_> = (0..200).map(|key| world.name(&key.to_string()).object_key()).collect();
+    let on_source = |key: &&ObjectKey| world.newest().ring().group(key.position()).has(world.id(0));
+    let (held, never): (Vec<_>, Vec<_>) = keys
+        .iter()
+        .filter(on_source)
+        .partition(|it| first.group(it.position()).has(world.id(evicted)));
+    let mut is_given = |server: usize, key: ObjectKey| {
+        let (sender, first) = (world.servers[server].machine.key.clone(), world.newest().epoch());
+        let range = Range::point(key.position());
+        let part = Part { range, count: 1, fingerprint: Default::default() };
+        let questions = [
+            Question::List(range),
+            Question::Compare(vec![part]),
+            Question::Fetch(vec![key]),
+            Question::Pull { key, have: None },
+        ];
+        questions.map(|question| {
+            let told = answers(&mut world, &sender, Message::Ask { id: 7, first, question }.into());
+            let answer = told.into_iter().find_map(|body| match body {
+                Body::Sync(Message::Tell { id: 7, answer }) => Some(answer),
+                _ => None,
+            });
+            answer.unwrap() != SyncAnswer::Failed
+        })
+    };
+    assert_eq!(is_given(evicted, held[0]), [true; 4]);
+    assert_eq!(is_given(evicted, never[0]), [false; 4]);
+    assert_eq!(is_given(joining, held[0]), [false; 4]);
+    assert_eq!(is_given(member_only, held[0]), [false; 4]);
+
+    let by_id = Action::Read { target: Target::RecordId(held[0].id), value_up_to: u32::MAX };
+    for (server, allowed) in [(2, true), (joining, false), (member_only, false)] {
+        let sender = world.servers[server].machine.key.clone();
+        assert_eq!(is_allowed(&mut world, &sender, None, &by_id), allowed);
+    }
 }

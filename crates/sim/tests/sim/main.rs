@@ -8,6 +8,7 @@ mod listing;
 mod membership;
 mod moves;
 mod objects;
+mod recovery;
 mod registers;
 mod repair;
 mod seeds;

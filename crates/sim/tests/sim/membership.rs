@@ -261,6 +261,32 @@ fn network_that_heals_after_an_outage_evicts_nobody() {
 }
 
 #[test]
+fn zone_that_returns_with_the_services_quorum_is_not_evicted() {
+    for (seed, faults) in (0..6).zip([1, 2].into_iter().cycle()) {
+        let settings = ["evict_after=5", "probe_every=1s", &format!("ms_faults={faults}")];
+        let mut world = World::new(seed, &Setup { zones: 2, ..setup(6 * faults + 4, &settings) });
+        world.run_for(3 * SECOND);
+        let zone = (0..world.servers.len()).filter(|server| server % 2 == seed as usize / 3);
+        zone.for_each(|server| world.pause(Server(server), 30 * SECOND));
+        world.run_for(60 * SECOND);
+        assert_eq!(world.newest().epoch(), Epoch::FIRST, "seed {seed}");
+    }
+}
+
+#[test]
+fn members_that_cannot_hear_each_other_say_so() {
+    let mut world = cluster(4, &["epoch_every=2s"]);
+    let details = |world: &World| world.node(0).details(world.clock(Server(0)));
+    world.run_for(30 * SECOND);
+    assert_eq!(details(&world), Default::default());
+    world.lose(|packet| packet.from != packet.to);
+    world.run_for(30 * SECOND);
+    assert!(details(&world).cut_off && details(&world).epoch_overdue);
+    world.filter = None;
+    world.expect("all is well again", |world| details(world) == Default::default());
+}
+
+#[test]
 fn server_that_has_reconnected_is_not_evicted_again_on_old_counts() {
     let mut world = cluster(6, &["evict_after=3", "probe_every=10s"]);
     world.crash(0);

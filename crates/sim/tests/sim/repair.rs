@@ -7,7 +7,7 @@ use dbqs_dht::{
     object::Draft,
     sync::message::{Message, Question},
 };
-use dbqs_sim::Host::Server;
+use dbqs_sim::{Host::Server, Packet, World};
 use dbqs_store::Table;
 
 use crate::support::{
@@ -108,6 +108,42 @@ fn healing_does_not_take_back_an_acknowledgement_that_a_write_may_yet_count() {
         assert!(!matches!(world.get(1, "k"), Ok(Some(value)) if value == "old"));
         world.filter = None;
         assert_eq!(world.get(1, "k").unwrap().unwrap(), "new");
+    }
+}
+
+/// Delivers what sync sends to `server` one message after another, at this many bytes a second.
+fn run_behind_slow_link(
+    world: &mut World,
+    server: usize,
+    rate: f64,
+    done: impl Fn(&World) -> bool,
+) {
+    let is_object = |it: &Packet| {
+        matches!(sync(it), Some(Message::Tell { .. })) && it.envelope.encode().len() > 10_000
+    };
+    let queue = hold(world, move |it| it.to == Server(server) && is_object(it));
+    let limit = world.now() + 300 * SECOND;
+    while !done(world) {
+        assert!(world.now() < limit, "no progress, with {} answers queued", queue.borrow().len());
+        let next = queue.borrow_mut().extract_if(.., |_| true).next();
+        let bytes = next.as_ref().map_or(0, |it| it.envelope.encode().len());
+        world.run_for(SECOND.mul_f64(bytes as f64 / rate).max(SECOND / 20));
+        next.into_iter().for_each(|packet| world.deliver(packet));
+    }
+}
+
+#[test]
+fn damaged_copies_are_healed_over_a_link_that_takes_many_epochs_for_each() {
+    for table in [Table::Values, Table::Headers] {
+        let mut world = cluster(4, &["epoch_every=1s", "repair_every=1s"]);
+        fill(&mut world, 2, 60_000);
+        let sound = ["0", "1"].map(|key| row(&world, 1, table, key));
+        for key in ["0", "1"] {
+            rot(&world, 1, table, key);
+        }
+        run_behind_slow_link(&mut world, 1, 20_000.0, |world| {
+            ["0", "1"].map(|key| row(world, 1, table, key)) == sound
+        });
     }
 }
 

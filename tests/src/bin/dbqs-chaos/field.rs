@@ -11,11 +11,12 @@ use futures_util::TryStreamExt;
 use crate::lab::{Lab, ip, sh};
 
 pub fn run() {
-    let cases: [(&str, fn()); 4] = [
+    let cases: [(&str, fn()); 5] = [
         ("full disk", full_disk_refuses_writes_and_takes_them_again_after_deletes),
         ("new address", peers_resolve_a_name_again),
         ("wall clock", wall_clock_jumps_evict_nobody_and_collect_nothing),
         ("small MTU", transfers_survive_a_shrinking_mtu_and_the_loss_of_offload),
+        ("slow healing", damaged_chunks_are_healed_over_a_slow_link),
     ];
     for (name, case) in cases {
         case();
@@ -169,4 +170,36 @@ fn transfers_survive_a_shrinking_mtu_and_the_loss_of_offload() {
     if let Some(largest) = largest_buffer {
         assert_eq!(lab.cluster.running[&1].log().contains("net.core.rmem_max"), largest < 2 << 20);
     }
+}
+
+fn damaged_chunks_are_healed_over_a_slow_link() {
+    let mut lab = Lab::init(4, |server| ip(30 + server), &["repair_every=500ms"]);
+    (1..=4).for_each(|server| lab.start(server, 30 + server));
+    lab.cluster.put("b/k", &noise(1, 2 << 20));
+    let chunks = || {
+        let folders =
+            fs::read_dir(lab.cluster.path("cluster/n1/data/values")).into_iter().flatten();
+        let files = folders.flat_map(|it| fs::read_dir(it.unwrap().path()).unwrap());
+        let mut contents: Vec<_> = files
+            .filter_map(|it| {
+                let path = it.ok()?.path();
+                Some((fs::read(&path).ok()?, path))
+            })
+            .collect();
+        contents.sort();
+        contents
+    };
+    wait_until("n1 has both chunks", || {
+        chunks().iter().filter(|it| it.0.len() > 1 << 20).count() == 2
+    });
+    // 6 Mbit/s for all that the others send it.
+    lab.drop_packets(31, &["limit rate over 750 kbytes/second burst 64 kbytes".into()]);
+    let sound: Vec<_> = chunks()
+        .into_iter()
+        .map(|(bytes, path)| {
+            fs::write(path, [&bytes[..999], &[!bytes[999]], &bytes[1000..]].concat()).unwrap();
+            bytes
+        })
+        .collect();
+    wait_until("both are healed", || chunks().iter().map(|it| &it.0).eq(&sound));
 }

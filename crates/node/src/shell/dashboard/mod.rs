@@ -80,8 +80,12 @@ async fn data(
 }
 
 async fn survey(name: String, handle: &Handle) -> Result<(Time, Bytes), Refusal> {
-    let own = handle.inspect(|node| (node.id(), node.configuration().clone(), node.report())).await;
-    let (me, configuration, report) = own.ok_or(STOPPING)?;
+    let own = handle
+        .inspect(|node| {
+            (node.id(), node.configuration().clone(), node.report(), node.details(now()))
+        })
+        .await;
+    let (me, configuration, report, details) = own.ok_or(STOPPING)?;
     let servers = configuration.members().count();
     if servers > MAX_SERVERS {
         return Err((
@@ -90,11 +94,10 @@ async fn survey(name: String, handle: &Handle) -> Result<(Time, Bytes), Refusal>
         ));
     }
     let gap = SURVEY_GAP.max(SURVEY_GAP_PER_SERVER * servers as u32);
-    let mut reports = handle.canvass.ask(me, &configuration, &handle.transport, gap * 3).await;
-    reports.insert(me, (configuration.tip(), report));
-    let described = tokio::task::spawn_blocking(move || {
-        describe(&name, &Survey { configuration, reports }).to_string()
-    });
+    let mut survey = handle.canvass.ask(me, configuration, &handle.transport, gap * 3).await;
+    survey.reports.insert(me, (survey.configuration.tip(), report));
+    survey.details.insert(me, details);
+    let described = tokio::task::spawn_blocking(move || describe(&name, &survey).to_string());
     let described = described.await.or(Err(STOPPING))?;
     Ok((now() + gap, described.into()))
 }
@@ -115,7 +118,7 @@ fn describe(name: &str, survey: &Survey) -> Value {
             "share_pending": it.sync.share_pending,
         }));
         let share = shares.get(&id).copied().unwrap_or_default();
-        view::merged(view::server(server), json!({ "duty": survey.duty(id), "condition": survey.condition(id), "share": share, "report": report }))
+        view::merged(view::server(server), json!({ "name": configuration.label_of(id), "duty": survey.duty(id), "condition": survey.condition(id), "share": share, "report": report }))
     });
     let findings = |check: &checks::Check| check.run(survey);
     let resilience = configuration.policy().resilience;
@@ -126,7 +129,7 @@ fn describe(name: &str, survey: &Survey) -> Value {
         "byzantine": resilience.byzantine,
         "safety": survey.safety(),
         "servers": servers.collect::<Vec<_>>(),
-        "suspects": survey.convicts().into_iter().map(|it| configuration.name_of(it)).collect::<Vec<_>>(),
+        "suspects": survey.convicts().into_iter().map(|it| configuration.label_of(it)).collect::<Vec<_>>(),
         "liars": findings(&checks::LIARS),
         "findings": checks::ALL.iter().filter(|it| it.name != checks::LIARS.name).flat_map(findings).collect::<Vec<_>>(),
     })
