@@ -53,7 +53,7 @@ def is_free(port):
     return True
 
 
-def connect(endpoint, secret=SECRET_KEY, verify=None, **settings):
+def connect(endpoint, secret=SECRET_KEY, verify=None, access=ACCESS_KEY, **settings):
     settings = {
         "signature_version": "s3v4",
         "retries": {"total_max_attempts": 1},
@@ -64,7 +64,7 @@ def connect(endpoint, secret=SECRET_KEY, verify=None, **settings):
         "s3",
         endpoint_url=endpoint,
         region_name="us-east-1",
-        aws_access_key_id=ACCESS_KEY,
+        aws_access_key_id=access,
         aws_secret_access_key=secret,
         verify=verify,
         config=botocore.config.Config(**settings),

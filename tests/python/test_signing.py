@@ -1,92 +1,26 @@
-"""Requests that are written by hand, since no one client sends them all."""
+"""Who gets in: signatures of both versions, in headers, URLs and chunks."""
 
-import base64
-import datetime
-import hashlib
-import hmac
-import http.client
-import subprocess
+import email.utils
+import time
 import urllib.parse
-import zlib
 
+import boto3
+import botocore.config
 import pytest
 
 from harness import ACCESS_KEY, MIB, SECRET_KEY, connect, noise, refused
-
-SIGNED = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
-SIGNED_TRAILER = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"
-UNSIGNED_TRAILER = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
-
-
-def sha256(data):
-    return hashlib.sha256(data).hexdigest()
-
-
-def crc32(data):
-    return base64.b64encode(zlib.crc32(data).to_bytes(4)).decode()
-
-
-def send(endpoint, method, target, headers, body=b""):
-    connection = http.client.HTTPConnection(urllib.parse.urlsplit(endpoint).netloc, timeout=60)
-    connection.request(method, target, body, headers)
-    response = connection.getresponse()
-    return response.status, response.read()
-
-
-class Request:
-    def __init__(self, endpoint, method, target, payload, headers):
-        self.endpoint, self.method, self.target = endpoint, method, target
-        self.time = datetime.datetime.now(datetime.UTC).strftime("%Y%m%dT%H%M%SZ")
-        self.scope = f"{self.time[:8]}/us-east-1/s3/aws4_request"
-        host = urllib.parse.urlsplit(endpoint).netloc
-        self.headers = {
-            "host": host,
-            "x-amz-date": self.time,
-            "x-amz-content-sha256": payload,
-            **headers,
-        }
-        names = sorted(self.headers)
-        lines = "".join(f"{name}:{self.headers[name]}\n" for name in names)
-        path, _, query = target.partition("?")
-        canonical = "\n".join([method, path, query, lines, ";".join(names), payload])
-        self.sign("", sha256(canonical.encode()))
-        self.headers["authorization"] = (
-            f"AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/{self.scope}, "
-            f"SignedHeaders={';'.join(names)}, Signature={self.signature}"
-        )
-
-    def sign(self, kind, *lines):
-        key = f"AWS4{SECRET_KEY}".encode()
-        for part in self.scope.split("/"):
-            key = hmac.digest(key, part.encode(), "sha256")
-        text = "\n".join([f"AWS4-HMAC-SHA256{kind}", self.time, self.scope, *lines])
-        self.signature = hmac.digest(key, text.encode(), "sha256").hex()
-        return self.signature
-
-    def send(self, body=b""):
-        return send(self.endpoint, self.method, self.target, self.headers, body)
-
-
-def chunked(endpoint, bucket, mode, data, checksum):
-    """Gives the request, and its body in frames."""
-    headers = {"content-encoding": "aws-chunked", "x-amz-decoded-content-length": str(len(data))}
-    if mode != SIGNED:
-        headers["x-amz-trailer"] = "x-amz-checksum-crc32"
-    request, frames = Request(endpoint, "PUT", f"/{bucket}/k", mode, headers), []
-    for piece in [data[at : at + 65536] for at in range(0, len(data), 65536)] + [b""]:
-        head = f"{len(piece):x}"
-        if mode != UNSIGNED_TRAILER:
-            head += ";chunk-signature=" + request.sign(
-                "-PAYLOAD", request.signature, sha256(b""), sha256(piece)
-            )
-        frames.append(head.encode() + b"\r\n" + (piece + b"\r\n" if piece else b""))
-    trailer = "" if mode == SIGNED else f"x-amz-checksum-crc32:{checksum}\r\n"
-    if mode == SIGNED_TRAILER:
-        digest = sha256(trailer.replace("\r", "").encode())
-        trailer += (
-            f"x-amz-trailer-signature:{request.sign('-TRAILER', request.signature, digest)}\r\n"
-        )
-    return request, [*frames, trailer.encode() + b"\r\n"]
+from raw import (
+    SIGNED,
+    SIGNED_TRAILER,
+    UNSIGNED_TRAILER,
+    Request,
+    chunked,
+    code_of,
+    crc32,
+    send,
+    sha256,
+    sign_v2,
+)
 
 
 @pytest.mark.parametrize("mode", [SIGNED, SIGNED_TRAILER, UNSIGNED_TRAILER])
@@ -184,31 +118,147 @@ def test_host_names_the_bucket(endpoint, s3, bucket):
         assert Request(endpoint, "GET", path, sha256(b""), {"host": host}).send() == (200, b"value")
 
 
-def test_tls_with_a_credentials_file(cluster, bucket, tmp_path):
-    certificate, key, credentials = (str(tmp_path / name) for name in ("cert", "key", "keys"))
-    subject = ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1"]
-    subprocess.run(
-        [
-            "openssl",
-            "req",
-            "-x509",
-            "-nodes",
-            "-newkey",
-            "rsa:2048",
-            "-out",
-            certificate,
-            "-keyout",
-            key,
-            *subject,
-        ],
-        check=True,
-        capture_output=True,
+def presigned(client, operation, seconds=60, **parameters):
+    url = client.generate_presigned_url(operation, parameters, ExpiresIn=seconds)
+    return url.removeprefix(client.meta.endpoint_url)
+
+
+@pytest.fixture(scope="module")
+def v2(endpoint):
+    return connect(endpoint, signature_version="s3")
+
+
+@pytest.mark.parametrize("header", ["date", "x-amz-date"])
+def test_version_2_signature_expires(endpoint, s3, bucket, header):
+    s3.put_object(Bucket=bucket, Key="k", Body=b"value")
+
+    def get(date):
+        headers = sign_v2("GET", f"/{bucket}/k", {header: date})
+        # It is not signed once x-amz-date is there, so it must not freshen the request.
+        headers.setdefault("date", email.utils.formatdate(usegmt=True))
+        return code_of(send(endpoint, "GET", f"/{bucket}/k", headers))
+
+    now = email.utils.formatdate(usegmt=True)
+    for zone in ("GMT", "+0000", "UTC"):
+        assert get(now.replace("GMT", zone)) == (200, None)
+    future = email.utils.formatdate(time.time() + 3600, usegmt=True)
+    for date in ("Tue, 27 Mar 2007 19:36:42 +0000", "Tue, 27 Mar 2007 19:36:42 GMT", future):
+        assert get(date) == (403, "RequestTimeTooSkewed")
+    for date in ("not a date", ""):
+        assert get(date) == (403, "AccessDenied")
+
+
+def test_version_2_client_works(v2, bucket):
+    v2.put_object(Bucket=bucket, Key="a b/ü", Body=b"value", Metadata={"a": "b"}, Tagging="t=1")
+    found = v2.get_object(Bucket=bucket, Key="a b/ü", ResponseContentType="a/b; c=d&e")
+    assert (found["Body"].read(), found["ContentType"]) == (b"value", "a/b; c=d&e")
+    assert v2.list_objects_v2(Bucket=bucket, Prefix="a")["KeyCount"] == 1
+    assert v2.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": "a b/ü"}]})["Deleted"]
+
+
+@pytest.mark.parametrize("version", ["s3", "s3v4"])
+def test_nothing_can_be_added_to_a_presigned_url(endpoint, s3, bucket, version):
+    client = connect(endpoint, signature_version=version)
+    s3.put_object(Bucket=bucket, Key="k", Body=b"value", Tagging="secret=1")
+    put, get = (
+        presigned(client, it, Bucket=bucket, Key="k") for it in ("put_object", "get_object")
     )
-    text = f"[a]\r\naws_access_key_id = {ACCESS_KEY} \r\nAWS_SECRET_ACCESS_KEY=filed\r\n"
-    (tmp_path / "keys").write_text(text, encoding="utf-16")
-    endpoint = cluster.gateway(
-        "tls", "--tls-cert", certificate, "--tls-key", key, "--credentials", credentials
-    )
-    s3 = connect(endpoint, secret="filed", verify=certificate)
-    s3.put_object(Bucket=bucket, Key="k", Body=noise(2 * MIB))
-    assert s3.get_object(Bucket=bucket, Key="k")["Body"].read() == noise(2 * MIB)
+    for added in (
+        "x-amz-meta-a=1",
+        "X-Amz-Meta-A=1",
+        "x-amz-tagging=t%3D1",
+        "content-type=text%2Fhtml",
+        "tagging&tagging",
+        "uploadId=1&uploadId=1&partNumber=1&partNumber=1",
+    ):
+        assert send(endpoint, "PUT", f"{put}&{added}", {}, b"new")[0] == 403, added
+    for headers in ({"x-amz-meta-a": "1"}, {"x-amz-meta-a": b"\xff"}, {"x-amz-tagging": "t=1"}):
+        assert send(endpoint, "PUT", put, headers, b"new")[0] == 403, headers
+    for added in ("tagging&tagging", "response-content-type=a&response-content-type=a"):
+        assert send(endpoint, "GET", f"{get}&{added}", {})[0] == 403, added
+    assert send(endpoint, "GET", get, {}) == (200, b"value")
+
+
+def test_version_2_signature_holds_for_what_it_was_made_for(endpoint, s3, v2, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Body=b"value")
+    path = f"/{bucket}/k"
+    headers = sign_v2("PUT", path, {"date": email.utils.formatdate(usegmt=True)})
+    assert send(endpoint, "PUT", f"{path}?x-amz-meta-a=1", headers)[0] == 403
+    twice = [*headers.items(), ("content-type", "a/b"), ("content-type", "a/b")]
+    assert send(endpoint, "PUT", path, twice)[0] == 403
+
+    overrides = {"ResponseCacheControl": "a", "ResponseContentType": "b"}
+    url = presigned(v2, "get_object", Bucket=bucket, Key="k", **overrides)
+    assert send(endpoint, "GET", url, {}) == (200, b"value")
+    merged = url.replace("&response-content-type=b", "%26response-content-type%3Db")
+    assert merged != url and send(endpoint, "GET", merged, {})[0] == 403
+
+
+def test_version_4_signature_covers_the_host_and_expires(endpoint, bucket):
+    def head(**options):
+        return code_of(Request(endpoint, "GET", f"/{bucket}", sha256(b""), {}, **options).send())
+
+    assert head() == (200, None)
+    assert head(unsigned="host") == (403, "AccessDenied")
+    assert head(service="sts") == (400, "AuthorizationHeaderMalformed")
+    assert head(age=3600) == head(age=-3600) == (403, "RequestTimeTooSkewed")
+
+
+def test_presigned_url_lasts_a_week_at_most(endpoint, s3, v2, bucket):
+    def get(client, seconds):
+        url = presigned(client, "get_object", seconds, Bucket=bucket, Key="k")
+        return code_of(send(endpoint, "GET", url, {}))
+
+    s3.put_object(Bucket=bucket, Key="k")
+    assert get(s3, 604800) == (200, None)
+    assert get(s3, 604801) == get(s3, 315360000) == (400, "AuthorizationQueryParametersError")
+    assert get(s3, 0) == get(v2, -5) == (403, "AccessDenied")
+
+
+def test_default_presigned_put_of_boto3_takes_its_headers(endpoint, s3, bucket):
+    keys = {"aws_access_key_id": ACCESS_KEY, "aws_secret_access_key": SECRET_KEY}
+    config = botocore.config.Config(proxies={})
+    default = boto3.client("s3", "us-east-1", endpoint_url=endpoint, config=config, **keys)
+    wanted = {"ContentType": "text/plain", "Metadata": {"a": "b c"}}
+    url = presigned(default, "put_object", Bucket=bucket, Key="k", ACL="private", **wanted)
+    assert "Signature" in urllib.parse.parse_qs(urllib.parse.urlsplit(url).query)
+    for headers in ({"content-type": "text/plain"}, {}):
+        assert send(endpoint, "PUT", url, headers, b"value")[0] == 200
+        found = s3.head_object(Bucket=bucket, Key="k")
+        assert {name: found[name] for name in wanted} == wanted
+    assert send(endpoint, "PUT", url, {"content-type": "text/html"}, b"value")[0] == 403
+
+    url = presigned(default, "put_object", Bucket=bucket, Key="k", ChecksumCRC32=crc32(b"right"))
+    assert [send(endpoint, "PUT", url, {}, it)[0] for it in (b"right", b"wrong")] == [200, 400]
+
+
+def test_version_2_body_must_match_its_signed_hash(endpoint, bucket):
+    date = email.utils.formatdate(usegmt=True)
+    headers = sign_v2("PUT", f"/{bucket}/k", {"date": date, "x-amz-content-sha256": sha256(b"a")})
+    assert [send(endpoint, "PUT", f"/{bucket}/k", headers, it)[0] for it in (b"a", b"b")] == [
+        200,
+        400,
+    ]
+
+
+@pytest.mark.parametrize("region", ["US", "eu_west.1", ""])
+def test_any_region_is_accepted(endpoint, bucket, region):
+    assert Request(endpoint, "GET", f"/{bucket}", sha256(b""), {}, region=region).send()[0] == 200
+
+
+@pytest.mark.parametrize("version", ["s3", "s3v4"])
+def test_unknown_access_key_is_named(endpoint, bucket, version):
+    stranger = connect(endpoint, access="stranger", signature_version=version)
+    with refused("InvalidAccessKeyId", 403):
+        stranger.list_buckets()
+    url = presigned(stranger, "get_object", Bucket=bucket, Key="k")
+    assert code_of(send(endpoint, "GET", url, {})) == (403, "InvalidAccessKeyId")
+
+
+def test_aws_chunked_body_needs_its_end_and_no_other_trailer(endpoint, s3, bucket):
+    request, frames = chunked(endpoint, bucket, SIGNED, b"value", None)
+    assert code_of(request.send(frames[0])) == (400, "IncompleteBody")
+    request, frames = chunked(endpoint, bucket, UNSIGNED_TRAILER, b"value", crc32(b"value"))
+    body = b"".join([*frames[:-1], b"x-amz-checksum-sha1:AAAA\r\n", frames[-1]])
+    assert code_of(request.send(body)) == (400, "InvalidRequest")
+    assert s3.list_objects_v2(Bucket=bucket)["KeyCount"] == 0

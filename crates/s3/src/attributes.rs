@@ -6,13 +6,18 @@
 use std::time::{Duration, SystemTime};
 
 use dbqs_client::{Metadata, ObjectInfo};
-use http::HeaderMap;
+use dbqs_dht::object::MAX_METADATA_BYTES;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::{ETag, Timestamp};
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Result, s3_error};
 
-use crate::checksum::{Checksum, Digests};
-use crate::{escape::escape, guard};
+use crate::checksum::{Algorithm, Checksum, Digests};
+use crate::encoded_word;
+use crate::escape::{decode_pairs, escape};
+use crate::reply::is_xml_character;
+use crate::request::{Request, header};
 
 const MAX_TAGS: usize = 10;
 const MAX_KEY_CHARACTERS: usize = 128;
@@ -21,12 +26,14 @@ const MAX_VALUE_CHARACTERS: usize = 256;
 pub const ETAG: &str = "s3:etag";
 pub const CHECKSUM: &str = "s3:checksum";
 pub const TAGS: &str = "s3:tags";
-/// Of an object that was uploaded in parts: the upload's id, and the parts' sizes.
+/// Of an object that was uploaded in parts: the upload's id, the parts' sizes, and a fingerprint of
+/// the request that completed it.
 pub const UPLOAD: &str = "s3:upload";
 pub const PARTS: &str = "s3:parts";
+pub const COMPLETION: &str = "s3:completion";
 
 const USER_PREFIX: &str = "x-amz-meta-";
-const CONTENT_HEADERS: [&str; 6] = [
+pub const CONTENT_HEADERS: [&str; 6] = [
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -36,67 +43,83 @@ const CONTENT_HEADERS: [&str; 6] = [
 ];
 
 /// The content headers, user metadata and tags that a request asks for.
-pub fn requested<T>(
-    request: &S3Request<T>,
-    user: Option<s3s::dto::Metadata>,
-) -> S3Result<Metadata> {
-    let mut metadata: Metadata = user.into_iter().flatten().collect();
-    let mut tagging = guard::text(&request.headers, "x-amz-tagging").map(String::from);
-    for (name, value) in guard::parameters(&request.uri) {
-        match name.to_lowercase() {
-            name if name == "x-amz-tagging" => tagging = Some(value),
-            name => metadata.extend(
-                name.strip_prefix(USER_PREFIX)
-                    .filter(|it| is_user_name(it))
-                    .map(|it| (it.into(), value)),
-            ),
+pub fn requested(request: &Request) -> S3Result<Metadata> {
+    let mut metadata = Metadata::new();
+    for header in request.headers.keys().map(HeaderName::as_str) {
+        let Some(name) = header.strip_prefix(USER_PREFIX) else { continue };
+        if name.is_empty() {
+            return Err(s3_error!(InvalidArgument, "A name must follow {USER_PREFIX}."));
         }
+        metadata
+            .insert(name.into(), encoded_word::decode(request.header(header).unwrap_or_default()));
     }
     for name in CONTENT_HEADERS {
-        let Some(mut value) = guard::text(&request.headers, name).map(String::from) else {
-            continue;
-        };
-        if name == "content-encoding" && value.contains("aws-chunked") {
-            let codings = value.split(',').map(str::trim).filter(|it| *it != "aws-chunked");
-            value = codings.collect::<Vec<_>>().join(", ");
+        let mut value = request.header(name).unwrap_or_default().to_owned();
+        // That coding is of the request, not of the object.
+        if name == "content-encoding" {
+            let codings = value.split(',').filter(|it| it.trim() != "aws-chunked");
+            value = codings.collect::<Vec<_>>().join(",").trim().into();
         }
         metadata.extend((!value.is_empty()).then(|| (format!("s3:{name}"), value)));
     }
-    if let Some(tagging) = tagging {
-        metadata.insert(TAGS.into(), encode_tags(guard::decode_pairs(&tagging).collect())?);
+    if let Some(tagging) = request.header("x-amz-tagging") {
+        let tags = decode_pairs(tagging).ok_or_else(|| s3_error!(InvalidTag, "Tags are UTF-8."))?;
+        metadata.insert(TAGS.into(), encode_tags(tags)?);
     }
     Ok(metadata)
 }
 
 pub fn with_digests(mut metadata: Metadata, digests: &Digests) -> Metadata {
-    metadata.retain(|name, _| ![CHECKSUM, UPLOAD, PARTS].contains(&name.as_str()));
+    metadata.retain(|name, _| ![CHECKSUM, UPLOAD, PARTS, COMPLETION].contains(&name.as_str()));
     metadata.insert(ETAG.into(), hex::encode(digests.md5));
     metadata.extend(digests.checksum.as_ref().map(|it| (CHECKSUM.into(), it.to_string())));
     metadata
 }
 
-fn is_user_name(name: &str) -> bool {
-    guard::header(name, "").is_some()
+/// Fails if the SDK would refuse this metadata.
+pub fn check_size(metadata: &Metadata) -> S3Result<()> {
+    match dbqs_crypto::codec::encoded_size(metadata).saturating_sub(MAX_METADATA_BYTES) {
+        0 => Ok(()),
+        excess => Err(s3_error!(
+            MetadataTooLarge,
+            "Metadata, content headers and tags are {excess} bytes too long."
+        )),
+    }
 }
 
-/// Leaves out what the SDK has stored and HTTP cannot carry.
-pub fn user_metadata(info: &ObjectInfo) -> Option<s3s::dto::Metadata> {
-    let fitting = info.metadata.iter().filter(|(name, value)| guard::header(name, value).is_some());
-    Some(fitting.map(|(name, value)| (name.clone(), value.clone())).collect())
+/// Fails unless [`with_digests`] will fit, so that a write is refused before its bytes are moved.
+pub fn check_room_for_digests(metadata: &Metadata, algorithm: Option<Algorithm>) -> S3Result<()> {
+    let digests = Digests { md5: [0; 16], checksum: algorithm.map(Algorithm::placeholder) };
+    check_size(&with_digests(metadata.clone(), &digests))
 }
 
-/// With the overrides that the request asks for.
-pub fn content_headers(info: &ObjectInfo, uri: &http::Uri) -> HeaderMap {
-    let header = |name: &str| {
-        let wanted = guard::parameters(uri).find(|it| it.0.strip_prefix("response-") == Some(name));
-        let value =
-            wanted.map(|it| it.1).or_else(|| info.metadata.get(&format!("s3:{name}")).cloned());
-        guard::header(
-            name,
-            value.as_deref().or((name == "content-type").then_some("binary/octet-stream"))?,
-        )
-    };
-    CONTENT_HEADERS.into_iter().filter_map(header).collect()
+/// The user metadata, as headers. Leaves out names that the SDK has stored and HTTP cannot carry.
+pub fn user_headers(metadata: &Metadata) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    let named = metadata.iter().filter(|(name, _)| !name.is_empty());
+    named.filter_map(|(name, value)| {
+        header(&format!("{USER_PREFIX}{name}"), &encoded_word::encode(value))
+    })
+}
+
+/// The stored content headers, with the overrides that the request asks for.
+pub fn content_headers(metadata: &Metadata, request: &Request) -> S3Result<HeaderMap> {
+    let mut headers = HeaderMap::new();
+    for name in CONTENT_HEADERS {
+        let unfit = || s3_error!(InvalidArgument, "response-{name} cannot be a header.");
+        let wanted = request.parameter(&format!("response-{name}"));
+        let wanted = wanted.map(|value| header(name, value).ok_or_else(unfit)).transpose()?;
+        let stored = || header(name, metadata.get(&format!("s3:{name}"))?);
+        headers.extend(wanted.or_else(stored));
+    }
+    headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
+    Ok(headers)
+}
+
+/// The ETag that a gateway has stored. The SDK can store any text under its name, and an ETag goes
+/// into XML unescaped, so what does not look like one is passed over.
+pub fn stored_etag(metadata: &Metadata) -> Option<&str> {
+    let etag = metadata.get(ETAG).filter(|it| !it.is_empty())?;
+    etag.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-').then_some(etag)
 }
 
 /// An object that did not come through S3 has no MD5. Its tag has the form of a multipart one, from
@@ -104,7 +127,7 @@ pub fn content_headers(info: &ObjectInfo, uri: &http::Uri) -> HeaderMap {
 pub fn etag(info: &ObjectInfo) -> ETag {
     let made_up =
         || format!("{}-1", hex::encode(Md5::checksum(info.version.to_string().as_bytes())));
-    ETag::Strong(info.metadata.get(ETAG).cloned().unwrap_or_else(made_up))
+    ETag::Strong(stored_etag(&info.metadata).map_or_else(made_up, String::from))
 }
 
 pub fn checksum(metadata: &Metadata) -> Option<Checksum> {
@@ -118,17 +141,23 @@ pub fn modified(info: &ObjectInfo) -> Timestamp {
     (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)).into()
 }
 
+/// The reverse of [`encode_tags`].
+pub fn decode_tags(stored: &str) -> Vec<(String, String)> {
+    decode_pairs(stored).unwrap_or_default()
+}
+
 /// Checks tags, and writes them as a query string.
 pub fn encode_tags(mut tags: Vec<(String, String)>) -> S3Result<String> {
     tags.sort();
     let fits = |(key, value): &(String, String)| {
         (1..=MAX_KEY_CHARACTERS).contains(&key.chars().count())
             && value.chars().count() <= MAX_VALUE_CHARACTERS
+            && key.chars().chain(value.chars()).all(is_xml_character)
     };
     if tags.len() > MAX_TAGS || !tags.iter().all(fits) || !tags.is_sorted_by(|a, b| a.0 < b.0) {
         return Err(s3_error!(
             InvalidTag,
-            "Up to {MAX_TAGS} tags, with distinct keys of 1 to {MAX_KEY_CHARACTERS} characters and values of up to {MAX_VALUE_CHARACTERS}."
+            "Up to {MAX_TAGS} tags, with distinct keys of 1 to {MAX_KEY_CHARACTERS} characters and values of up to {MAX_VALUE_CHARACTERS}, all of which XML can carry."
         ));
     }
     let pairs = tags.iter().map(|(key, value)| format!("{}={}", escape(key), escape(value)));

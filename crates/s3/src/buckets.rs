@@ -1,15 +1,19 @@
 //! Buckets. One exists if it has been created through S3, holds an object, or is an imported share.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
 
 use dbqs_client::ListOptions;
 use futures_util::TryStreamExt;
 use s3s::dto::*;
-use s3s::{S3Error, S3Request, S3Result, s3_error};
+use s3s::{S3Error, S3Result, s3_error};
 
+use crate::checksum::Algorithm;
+use crate::document::Element;
 use crate::error::OrS3;
-use crate::reply::{Reply, owner, reply};
-use crate::{Gateway, attributes};
+use crate::reply::{self, Reply, owner};
+use crate::request::{Request, header};
+use crate::{Gateway, attributes, body};
 
 const MARKERS: &str = "bucket/";
 
@@ -69,11 +73,21 @@ impl Gateway {
     }
 }
 
-pub async fn create(
-    gateway: &Gateway,
-    request: S3Request<CreateBucketInput>,
-) -> Reply<CreateBucketOutput> {
-    let name = request.input.bucket;
+fn check_configuration(document: &[u8]) -> S3Result<()> {
+    let mut configuration = Element::parse(document, "CreateBucketConfiguration")?;
+    configuration.refuse(&["Tags", "Bucket", "Location"])?;
+    // A bucket is in every region.
+    configuration.take_text("LocationConstraint")?;
+    configuration.finish()
+}
+
+pub async fn create(gateway: &Gateway, mut request: Request) -> Reply {
+    let algorithm = Algorithm::of_request(&request.headers)?;
+    let document = body::document(&mut request, algorithm).await?;
+    if !document.is_empty() {
+        check_configuration(&document)?;
+    }
+    let name = request.bucket;
     match gateway.writable_bucket(&name).await {
         Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchBucket => {
             if !s3s::path::check_bucket_name(&name) {
@@ -83,52 +97,38 @@ pub async fn create(
         }
         other => drop(other?),
     }
-    reply(CreateBucketOutput { location: Some(format!("/{name}")) })
+    reply::ok(header("location", &format!("/{name}")).into_iter().collect())
 }
 
-pub async fn head(
-    gateway: &Gateway,
-    request: S3Request<HeadBucketInput>,
-) -> Reply<HeadBucketOutput> {
-    gateway.existing_bucket(&request.input.bucket).await?;
-    reply(HeadBucketOutput::default())
+pub async fn head(gateway: &Gateway, request: Request) -> Reply {
+    gateway.existing_bucket(&request.bucket).await?;
+    reply::ok(Default::default())
 }
 
-pub async fn location(
-    gateway: &Gateway,
-    request: S3Request<GetBucketLocationInput>,
-) -> Reply<GetBucketLocationOutput> {
-    gateway.existing_bucket(&request.input.bucket).await?;
-    reply(GetBucketLocationOutput::default())
+pub async fn location(gateway: &Gateway, request: Request) -> Reply {
+    gateway.existing_bucket(&request.bucket).await?;
+    reply::xml(&GetBucketLocationOutput::default())
 }
 
 /// As for a bucket that has never had versioning.
-pub async fn versioning(
-    gateway: &Gateway,
-    request: S3Request<GetBucketVersioningInput>,
-) -> Reply<GetBucketVersioningOutput> {
-    gateway.existing_bucket(&request.input.bucket).await?;
-    reply(GetBucketVersioningOutput::default())
+pub async fn versioning(gateway: &Gateway, request: Request) -> Reply {
+    gateway.existing_bucket(&request.bucket).await?;
+    reply::xml(&GetBucketVersioningOutput::default())
 }
 
-pub async fn delete(
-    gateway: &Gateway,
-    request: S3Request<DeleteBucketInput>,
-) -> Reply<DeleteBucketOutput> {
-    let name = request.input.bucket;
+pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
+    let name = request.bucket;
     if !is_empty(&gateway.writable_bucket(&name).await?).await? {
         return Err(s3_error!(BucketNotEmpty, "The bucket you tried to delete is not empty."));
     }
     crate::multipart::abort_all(gateway, &name).await?;
     gateway.records.delete(&format!("{MARKERS}{name}")).await.or_s3()?;
-    reply(DeleteBucketOutput {})
+    reply::no_content()
 }
 
-pub async fn list(
-    gateway: &Gateway,
-    request: S3Request<ListBucketsInput>,
-) -> Reply<ListBucketsOutput> {
-    let ListBucketsInput { continuation_token: after, max_buckets, prefix, .. } = request.input;
+pub async fn list(gateway: &Gateway, request: Request) -> Reply {
+    let (prefix, after) = (request.parameter("prefix"), request.parameter("continuation-token"));
+    let limit = request.number("max-buckets")?.map_or(usize::MAX, NonZeroUsize::get);
     let names = gateway.client.buckets().await.or_s3()?;
     let mut created: BTreeMap<_, _> =
         names.into_iter().map(|name| (name, Timestamp::default())).collect();
@@ -142,9 +142,8 @@ pub async fn list(
         );
     }
     created.retain(|name, _| {
-        name.starts_with(prefix.as_deref().unwrap_or_default()) && Some(name) > after.as_ref()
+        name.starts_with(prefix.unwrap_or_default()) && Some(name.as_str()) > after
     });
-    let limit = max_buckets.map_or(usize::MAX, |it| it.max(1) as usize);
     let continuation_token =
         created.keys().nth(limit - 1).filter(|_| created.len() > limit).cloned();
     let buckets = created.into_iter().take(limit).map(|(name, created)| Bucket {
@@ -152,10 +151,10 @@ pub async fn list(
         creation_date: Some(created),
         bucket_region: None,
     });
-    reply(ListBucketsOutput {
+    reply::xml(&ListBucketsOutput {
         buckets: Some(buckets.collect()),
         continuation_token,
         owner: owner(),
-        prefix,
+        prefix: prefix.and_then(reply::echo),
     })
 }

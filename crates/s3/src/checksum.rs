@@ -10,7 +10,7 @@ use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::ChecksumType;
 use s3s::{S3Result, s3_error};
 
-use crate::guard::text;
+use crate::request::{header, text};
 
 const HEADER_PREFIX: &str = "x-amz-checksum-";
 
@@ -49,7 +49,8 @@ macro_rules! with_checksum {
 pub(crate) use with_checksum;
 
 impl Algorithm {
-    const ALL: [Self; 5] = [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
+    pub const ALL: [Self; 5] =
+        [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -70,6 +71,17 @@ impl Algorithm {
         format!("{HEADER_PREFIX}{}", self.name().to_lowercase())
     }
 
+    /// A checksum with the length that all of this algorithm have.
+    pub fn placeholder(self) -> Checksum {
+        let bytes = match self {
+            Self::Crc32 | Self::Crc32c => 4,
+            Self::Crc64Nvme => 8,
+            Self::Sha1 => 20,
+            Self::Sha256 => 32,
+        };
+        Checksum { algorithm: self, value: BASE64.encode(vec![0; bytes]) }
+    }
+
     /// With its width in bytes. Only CRCs can be combined into that of the whole.
     pub fn as_crc(self) -> Option<(CrcAlgorithm, usize)> {
         match self {
@@ -82,15 +94,14 @@ impl Algorithm {
 
     /// The one that a request names, by a header, a trailer, or asking for it.
     pub fn of_request(headers: &HeaderMap) -> S3Result<Option<Self>> {
-        let trailers = text(headers, "x-amz-trailer").into_iter().flat_map(|it| it.split(','));
-        let names = headers
-            .keys()
-            .map(|name| name.as_str())
-            .chain(trailers)
-            .map(|it| it.trim().to_lowercase());
-        let mut named: Vec<_> =
-            names.filter_map(|name| name.strip_prefix(HEADER_PREFIX).map(String::from)).collect();
+        let values = headers.keys().filter_map(|name| name.as_str().strip_prefix(HEADER_PREFIX));
+        let mut named: Vec<_> = values.map(String::from).collect();
         named.retain(|name| !["algorithm", "type", "mode"].contains(&name.as_str()));
+        for trailer in text(headers, "x-amz-trailer").into_iter().flat_map(|it| it.split(',')) {
+            let name = trailer.trim().to_lowercase().strip_prefix(HEADER_PREFIX).map(String::from);
+            let refusal = || s3_error!(NotImplemented, "Only a checksum can be a trailer.");
+            named.push(name.ok_or_else(refusal)?);
+        }
         let asked = ["x-amz-sdk-checksum-algorithm", "x-amz-checksum-algorithm"];
         named.extend(asked.into_iter().filter_map(|name| text(headers, name)).map(String::from));
         let mut algorithms =
@@ -189,23 +200,32 @@ impl Digester {
     }
 }
 
+/// The MD5 that a request claims for its body.
+pub fn claimed_md5(headers: &HeaderMap) -> S3Result<Option<[u8; 16]>> {
+    let decode = |claimed| BASE64.decode(claimed).ok()?.try_into().ok();
+    let invalid = || s3_error!(InvalidDigest, "Content-MD5 must be 16 bytes in base64.");
+    headers.get("content-md5").map(|claimed| decode(claimed).ok_or_else(invalid)).transpose()
+}
+
 impl Digests {
-    /// Against all that the sender has claimed.
+    /// Fails unless they are all that the sender has claimed.
     pub fn check(&self, headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<()> {
-        if let Some(claimed) = headers.get("content-md5") {
-            let claimed = BASE64.decode(claimed).ok().filter(|it| it.len() == self.md5.len());
-            if claimed.ok_or_else(|| s3_error!(InvalidDigest))? != self.md5 {
-                return Err(s3_error!(
-                    BadDigest,
-                    "The Content-MD5 does not match what was received."
-                ));
-            }
+        if claimed_md5(headers)?.is_some_and(|claimed| claimed != self.md5) {
+            return Err(s3_error!(BadDigest, "The Content-MD5 does not match what was received."));
         }
-        let Some(Checksum { algorithm, value }) = &self.checksum else { return Ok(()) };
-        let name = algorithm.header();
-        let announced =
-            text(headers, "x-amz-trailer").is_some_and(|it| it.to_lowercase().contains(&name));
-        if announced && !trailers.contains_key(&name) {
+        self.check_checksum(headers, trailers)
+    }
+
+    /// The part of [`Self::check`] that is not about the MD5.
+    pub fn check_checksum(&self, headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<()> {
+        let name = self.checksum.as_ref().map(|it| it.algorithm.header());
+        if let Some(other) = trailers.keys().find(|it| Some(it.as_str()) != name.as_deref()) {
+            return Err(s3_error!(InvalidRequest, "The trailer {other} was not announced."));
+        }
+        let (Some(Checksum { algorithm, value }), Some(name)) = (&self.checksum, name) else {
+            return Ok(());
+        };
+        if headers.contains_key("x-amz-trailer") && trailers.is_empty() {
             return Err(s3_error!(IncompleteBody, "The trailer {name} is missing."));
         }
         if [headers, trailers].iter().filter_map(|it| it.get(&name)).any(|claimed| claimed != value)
@@ -217,5 +237,13 @@ impl Digests {
             ));
         }
         Ok(())
+    }
+
+    /// The headers that tell a writer what was stored.
+    pub fn headers(&self) -> HeaderMap {
+        let etag = header("etag", &format!("\"{}\"", hex::encode(self.md5)));
+        let checksum =
+            self.checksum.as_ref().and_then(|it| header(&it.algorithm.header(), &it.value));
+        etag.into_iter().chain(checksum).collect()
     }
 }

@@ -3,6 +3,13 @@
 use dbqs_client::Error;
 use s3s::{S3Error, S3ErrorCode, S3Result};
 
+/// An error with a code that s3s does not know.
+pub fn custom(code: &str, status: http::StatusCode, message: &str) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message.to_owned());
+    error.set_status_code(status);
+    error
+}
+
 fn to_s3(error: Error) -> S3Error {
     let code = match &error {
         Error::InvalidArgument(_) => S3ErrorCode::InvalidArgument,

@@ -1,52 +1,119 @@
-//! Which requests get in. What we cannot honour is refused, never accepted and ignored.
+//! Which signed requests get in. A parameter or a header that means something in S3 is honoured by
+//! the operation, is on one of the lists here, or is refused. Nothing is ignored by accident.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
-use percent_encoding::percent_decode_str;
-use s3s::access::{S3Access, S3AccessContext};
-use s3s::host::{S3Host, VirtualHost};
-use s3s::validation::NameValidation;
 use s3s::{S3Result, s3_error};
 
-/// How a header's name begins, and the values that ask for nothing beyond what we do anyway.
-const UNSUPPORTED: [(&str, &[&str]); 14] = [
-    ("x-amz-acl", &["private", "bucket-owner-full-control"]),
-    ("x-amz-grant-", &[]),
-    ("x-amz-object-ownership", &["BucketOwnerEnforced"]),
-    ("x-amz-server-side-encryption", &[]),
-    ("x-amz-copy-source-server-side-encryption", &[]),
-    ("x-amz-object-lock-", &[]),
-    ("x-amz-bucket-object-lock-enabled", &["false"]),
-    ("x-amz-storage-class", &["STANDARD"]),
-    ("x-amz-website-redirect-location", &[]),
-    ("x-amz-write-offset-bytes", &[]),
-    ("x-amz-if-match-", &[]),
-    ("x-amz-mfa", &[]),
-    ("x-amz-expected-bucket-owner", &["dbqs"]),
-    ("x-amz-source-expected-bucket-owner", &["dbqs"]),
+use crate::api::Operation;
+use crate::attributes::CONTENT_HEADERS;
+use crate::checksum::claimed_md5;
+use crate::request::{Request, V4_PARAMETERS, stands_for_header};
+use crate::signature::V2_PARAMETERS;
+
+/// The headers that change what a request does. All others belong to HTTP, a proxy or a client.
+const MEANINGFUL: &str = "x-amz- if- range content-range content-md5 transfer-encoding";
+/// Those that are honoured for every operation, when the signature and the body are checked.
+const COMMON: &str = "x-amz-date x-amz-content-sha256 x-amz-decoded-content-length content-md5";
+/// Those whose value is a list, and which may therefore come more than once.
+const LISTS: &str = "x-amz-meta- cache-control content-encoding content-language if-match \
+    if-none-match range";
+
+/// Headers that are ignored whatever their value.
+const IGNORED: [&str; 8] = [
+    // They describe the client.
+    "x-amz-user-agent",
+    "x-amz-api-version",
+    // It offers to take a digest after the body, which we may decline.
+    "x-amz-te",
+    // Our keys need no session, and nobody pays.
+    "x-amz-security-token",
+    "x-amz-request-payer",
+    // No object is locked or archived.
+    "x-amz-bypass-governance-retention",
+    "x-amz-optional-object-attributes",
+    // Reads honour it. Writes give their checksum in any case.
+    "x-amz-checksum-mode",
 ];
 
-pub struct Guard;
+/// Headers with the values that ask for nothing beyond what we do anyway.
+const HARMLESS: [(&str, &str); 10] = [
+    ("transfer-encoding", "chunked"),
+    ("x-amz-acl", "private bucket-owner-full-control"),
+    ("x-amz-object-ownership", "BucketOwnerEnforced"),
+    ("x-amz-bucket-object-lock-enabled", "false"),
+    ("x-amz-storage-class", "STANDARD"),
+    ("x-amz-expected-bucket-owner", "dbqs"),
+    ("x-amz-source-expected-bucket-owner", "dbqs"),
+    ("x-amz-checksum-type", "FULL_OBJECT"),
+    ("x-amz-metadata-directive", "REPLACE"),
+    ("x-amz-tagging-directive", "REPLACE"),
+];
 
-pub fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    std::str::from_utf8(headers.get(name)?.as_bytes()).ok()
+fn lists(list: &str, name: &str) -> bool {
+    list.split_whitespace().any(|it| it == name || (it.ends_with('-') && name.starts_with(it)))
 }
 
-/// `None` if HTTP cannot carry it.
-pub fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
-    Some((name.parse().ok()?, HeaderValue::from_bytes(value.as_bytes()).ok()?))
+pub fn check(operation: &Operation, request: &Request) -> S3Result<()> {
+    check_parameters(operation, request)?;
+    check_headers(operation, request)?;
+    check_version(request.parameter("versionId"))?;
+    claimed_md5(&request.headers).map(drop)
 }
 
-pub fn decode_pairs(query: &str) -> impl Iterator<Item = (String, String)> + '_ {
-    let decode =
-        |part: &str| percent_decode_str(&part.replace('+', " ")).decode_utf8_lossy().into_owned();
-    let pairs = query.split('&').filter(|pair| !pair.is_empty());
-    pairs
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-        .map(move |(name, value)| (decode(name), decode(value)))
+fn check_parameters(operation: &Operation, request: &Request) -> S3Result<()> {
+    let signature: &[&str] = match ["X-Amz-Signature", "Signature"].map(|it| request.parameter(it))
+    {
+        [Some(_), _] => &V4_PARAMETERS,
+        [_, Some(_)] => &V2_PARAMETERS,
+        _ => &[],
+    };
+    let mut seen = std::collections::HashSet::new();
+    for name in request.parameters.iter().map(|it| it.0.as_str()) {
+        // S3 leaves these names to its users, for their logs. The SDKs send `x-id`.
+        let is_label = name.starts_with("x-") && !name.to_lowercase().starts_with("x-amz-");
+        // A bucket is in every region.
+        let is_ignored = is_label || (operation.name, name) == ("ListBuckets", "bucket-region");
+        if is_ignored || stands_for_header(name) {
+            continue;
+        }
+        if !lists(operation.selectors, name)
+            && !lists(operation.parameters, name)
+            && !signature.contains(&name)
+        {
+            return Err(s3_error!(NotImplemented, "The parameter {name} is not supported here."));
+        }
+        if !seen.insert(name) {
+            return Err(s3_error!(InvalidArgument, "The parameter {name} is given twice."));
+        }
+    }
+    Ok(())
 }
 
-pub fn parameters(uri: &Uri) -> impl Iterator<Item = (String, String)> + '_ {
-    decode_pairs(uri.query().unwrap_or_default())
+fn check_headers(operation: &Operation, request: &Request) -> S3Result<()> {
+    for header in request.headers.keys() {
+        let name = header.as_str();
+        // Writes store these. On other requests they are about the request itself.
+        let is_content = CONTENT_HEADERS.contains(&name);
+        if !(is_content || name == "host" || lists(MEANINGFUL, name)) {
+            continue;
+        }
+        let Some(value) = request.header(name) else {
+            return Err(s3_error!(InvalidArgument, "The header {name} is not UTF-8."));
+        };
+        if request.repeated.contains(header) && !lists(LISTS, name) {
+            return Err(s3_error!(InvalidArgument, "The header {name} is given twice."));
+        }
+        let is_honoured = is_content
+            || name == "host"
+            || operation.headers.iter().chain([&COMMON]).any(|list| lists(list, name));
+        let is_harmless = |(known, values): &(&str, &str)| {
+            *known == name && values.split(' ').any(|it| it.eq_ignore_ascii_case(value))
+        };
+        if !is_honoured && !IGNORED.contains(&name) && !HARMLESS.iter().any(is_harmless) {
+            let operation = operation.name;
+            return Err(s3_error!(NotImplemented, "{operation} does not support this {name}."));
+        }
+    }
+    Ok(())
 }
 
 /// An unversioned bucket has one version of each object.
@@ -54,112 +121,5 @@ pub fn check_version(version: Option<&str>) -> S3Result<()> {
     match version {
         None | Some("null") => Ok(()),
         Some(_) => Err(s3_error!(InvalidArgument, "Invalid version id specified.")),
-    }
-}
-
-/// Else whoever holds a presigned upload URL could add `x-amz-copy-source`, and read any object.
-fn check_all_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
-    let in_url = parameters(uri).filter(|(name, _)| name == "X-Amz-SignedHeaders").map(|it| it.1);
-    let in_header = text(headers, "authorization").and_then(|it| {
-        it.split_once("SignedHeaders=")?.1.split(',').next().map(|list| list.trim().to_owned())
-    });
-    // Signature version 2 has no list, since it covers them all.
-    for signed in in_url.chain(in_header) {
-        let ours = headers.keys().map(HeaderName::as_str).filter(|name| name.starts_with("x-amz-"));
-        let mut unsigned = ours.filter(|name| !signed.split(';').any(|it| it == *name));
-        if let Some(name) = unsigned.find(|name| *name != "x-amz-content-sha256") {
-            return Err(s3_error!(AccessDenied, "The header {name} is not signed."));
-        }
-    }
-    Ok(())
-}
-
-/// s3s takes a request that it does not know, such as `PUT /key?encryption`, for the plain operation.
-/// And of the headers that a presigned URL may carry as parameters, it reads none.
-fn check_parameters(operation: &str, uri: &Uri) -> S3Result<()> {
-    const PLAIN: [&str; 5] =
-        ["PutObject", "CopyObject", "DeleteObject", "CreateBucket", "DeleteBucket"];
-    const HARMLESS: [&str; 5] = ["x-id", "versionid", "awsaccesskeyid", "expires", "signature"];
-    for name in parameters(uri).map(|(name, _)| name.to_lowercase()) {
-        let is_unknown = PLAIN.contains(&operation)
-            && !name.starts_with("x-amz-")
-            && !HARMLESS.contains(&name.as_str());
-        let is_unread = ["x-amz-copy-source", "x-amz-checksum-crc", "x-amz-checksum-sha"]
-            .iter()
-            .any(|it| name.starts_with(it));
-        if is_unknown || is_unread {
-            return Err(s3_error!(NotImplemented, "The parameter {name} is not supported."));
-        }
-    }
-    Ok(())
-}
-
-#[async_trait::async_trait]
-impl S3Access for Guard {
-    async fn check(&self, cx: &mut S3AccessContext<'_>) -> S3Result<()> {
-        if cx.credentials().is_none() {
-            return Err(s3_error!(AccessDenied, "Requests must be signed."));
-        }
-        check_all_signed(cx.headers(), cx.uri())?;
-        check_parameters(cx.s3_op().name(), cx.uri())?;
-        let is_read = [Method::GET, Method::HEAD].contains(cx.method());
-        let headers = cx.headers().iter().map(|(name, value)| {
-            (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned())
-        });
-        // Presigned URLs may carry headers as parameters.
-        for (name, value) in headers.chain(parameters(cx.uri())) {
-            let name = name.to_lowercase();
-            let refuses = |(start, harmless): &(&str, &[&str])| {
-                name.starts_with(start)
-                    && !harmless.iter().any(|it| it.eq_ignore_ascii_case(&value))
-            };
-            if UNSUPPORTED.iter().any(refuses) {
-                return Err(s3_error!(NotImplemented, "{name} is not supported."));
-            }
-            if !is_read && name.starts_with("if-") {
-                return Err(s3_error!(NotImplemented, "Conditional writes are not supported."));
-            }
-            check_version((name == "versionid").then_some(&value))?;
-        }
-        Ok(())
-    }
-}
-
-/// The SDK allows more names than S3, and its buckets must be reachable here too.
-impl NameValidation for Guard {
-    fn validate_bucket_name(&self, name: &str) -> bool {
-        !name.is_empty()
-    }
-}
-
-/// A host under one of these names a bucket. With any other, the path does.
-pub struct Domains(Vec<String>);
-
-impl Domains {
-    pub fn new(mut domains: Vec<String>) -> Self {
-        domains.push("localhost".into());
-        domains.iter_mut().for_each(|domain| *domain = without_port(domain).to_lowercase());
-        domains.sort_by_key(|domain| std::cmp::Reverse(domain.len()));
-        Self(domains)
-    }
-}
-
-fn without_port(host: &str) -> &str {
-    host.split(':').next().unwrap_or(host)
-}
-
-impl S3Host for Domains {
-    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
-        let name = without_port(host).to_lowercase();
-        let mut before = self.0.iter().filter_map(|domain| name.strip_suffix(domain));
-        Ok(
-            match before
-                .find(|it| it.is_empty() || it.ends_with('.'))
-                .and_then(|it| it.strip_suffix('.'))
-            {
-                Some(bucket) => VirtualHost::new(host).with_bucket(bucket.to_owned()),
-                None => VirtualHost::new(host),
-            },
-        )
     }
 }

@@ -1,9 +1,14 @@
 //! The S3 gateway: a client of the cluster that keeps no state of its own.
 //!
-//! Internal to dbqs. [`serve`] accepts connections, `guard` decides which requests get in, and
-//! `api` hands each operation to its module. What S3 needs beyond objects (empty buckets, uploads
-//! in parts, tags) is kept in a reserved bucket of the same account.
+//! Internal to dbqs. [`serve`] accepts connections, and `service` shows the way of a request:
+//! through `signature` and `guard` to the handler that `api` names. What S3 needs beyond objects
+//! (empty buckets, uploads in parts, tags) is kept in a reserved bucket of the same account.
+//!
+//! Of s3s we use S3's error codes, its checksums, and the types that write its XML. Requests are
+//! read here, because s3s passes over what it does not know, and we must refuse that.
 
+mod activity;
+mod admission;
 mod api;
 mod attributes;
 mod body;
@@ -12,6 +17,9 @@ mod checksum;
 mod conditions;
 mod copy;
 mod credentials;
+mod date;
+mod document;
+mod encoded_word;
 mod error;
 mod escape;
 mod guard;
@@ -19,12 +27,17 @@ mod listing;
 mod multipart;
 mod read;
 mod reply;
+mod request;
 mod server;
+mod service;
+mod signature;
 mod tags;
+mod tls;
 mod write;
 
 pub use credentials::Credentials;
-pub use server::{Options, Tls, serve};
+pub use server::{Options, serve};
+pub use tls::Tls;
 
 use dbqs_client::{Bucket, Client};
 

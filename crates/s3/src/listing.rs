@@ -4,11 +4,12 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD as TOKEN, Engine};
 use dbqs_client::{ListEntry, ListOptions};
 use futures_util::{StreamExt, TryStreamExt};
 use s3s::dto::*;
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Result, s3_error};
 
 use crate::error::OrS3;
 use crate::escape::escape;
-use crate::reply::{Reply, owner, reply};
+use crate::reply::{self, Reply, owner};
+use crate::request::Request;
 use crate::{Gateway, attributes, guard};
 
 const MAX_PAGE: i32 = 1000;
@@ -26,25 +27,22 @@ pub struct Spelling {
 }
 
 impl Spelling {
-    pub fn new(encoding: Option<&EncodingType>) -> S3Result<Self> {
-        match encoding.map(EncodingType::as_str) {
-            None | Some(EncodingType::URL) => Ok(Self { escaped: encoding.is_some() }),
+    pub fn new(request: &Request) -> S3Result<Self> {
+        match request.parameter("encoding-type") {
+            None => Ok(Self { escaped: false }),
+            Some(EncodingType::URL) => Ok(Self { escaped: true }),
             Some(_) => Err(s3_error!(InvalidArgument, "Invalid encoding type.")),
         }
     }
 
-    pub fn of(self, text: Option<String>) -> Option<String> {
-        text.map(|text| if self.escaped { escape(&text) } else { text })
+    /// How the answer names it.
+    pub fn encoding_type(self) -> Option<EncodingType> {
+        self.escaped.then(|| EncodingType::from_static(EncodingType::URL))
     }
-}
 
-struct Query<'a> {
-    bucket: &'a str,
-    prefix: Option<&'a str>,
-    delimiter: Option<&'a str>,
-    after: Option<&'a str>,
-    size: Option<i32>,
-    encoding: Option<&'a EncodingType>,
+    pub fn of(self, text: Option<&str>) -> Option<String> {
+        text.map(|text| if self.escaped { escape(text) } else { text.into() })
+    }
 }
 
 /// All but `last` is spelled as the request asks.
@@ -59,18 +57,20 @@ struct Page {
     last: Option<String>,
 }
 
-impl Query<'_> {
-    async fn run(self, gateway: &Gateway) -> S3Result<Page> {
-        let (size, spelling) = (page_size(self.size)?, Spelling::new(self.encoding)?);
-        let (prefix, delimiter) =
-            (self.prefix.unwrap_or_default(), self.delimiter.filter(|it| !it.is_empty()));
+impl Page {
+    /// Lists the keys after `after`, by the parameters that the three listings have in common.
+    async fn fetch(gateway: &Gateway, request: &Request, after: Option<&str>) -> S3Result<Self> {
+        let asked = request.number("max-keys")?;
+        let (size, spelling) = (page_size(asked)?, Spelling::new(request)?);
+        let prefix = request.parameter("prefix").unwrap_or_default();
+        let delimiter = request.parameter("delimiter").filter(|it| !it.is_empty());
         let mut options = ListOptions::default().prefix(prefix).expecting(size + 1);
         options = delimiter.into_iter().fold(options, ListOptions::delimiter);
-        options = self.after.into_iter().fold(options, ListOptions::start_after);
-        let entries = gateway.bucket(self.bucket)?.list_with(options).take(size + 1);
+        options = after.into_iter().fold(options, ListOptions::start_after);
+        let entries = gateway.bucket(&request.bucket)?.list_with(options).take(size + 1);
         let mut entries: Vec<_> = entries.try_collect().await.or_s3()?;
         if entries.is_empty() {
-            gateway.existing_bucket(self.bucket).await?;
+            gateway.existing_bucket(&request.bucket).await?;
         }
         let more = entries.len() > size;
         entries.truncate(size);
@@ -79,12 +79,12 @@ impl Query<'_> {
             match entry {
                 ListEntry::Prefix(prefix) => {
                     last = Some(prefix);
-                    prefixes.push(CommonPrefix { prefix: spelling.of(last.clone()) });
+                    prefixes.push(CommonPrefix { prefix: spelling.of(last.as_deref()) });
                 }
                 ListEntry::Object(info) => {
                     last = Some(info.key.clone());
                     objects.push(Object {
-                        key: spelling.of(last.clone()),
+                        key: spelling.of(last.as_deref()),
                         size: Some(info.size as i64),
                         e_tag: Some(attributes::etag(&info)),
                         last_modified: Some(attributes::modified(&info)),
@@ -97,11 +97,11 @@ impl Query<'_> {
                 }
             }
         }
-        Ok(Page {
+        Ok(Self {
             spelling,
-            prefix: spelling.of(Some(prefix.into())),
-            delimiter: spelling.of(delimiter.map(String::from)),
-            size: Some(self.size.unwrap_or(MAX_PAGE)),
+            prefix: spelling.of(Some(prefix)),
+            delimiter: spelling.of(delimiter),
+            size: Some(asked.unwrap_or(MAX_PAGE)),
             objects,
             prefixes,
             last: last.filter(|_| more),
@@ -109,84 +109,69 @@ impl Query<'_> {
     }
 }
 
-/// The three inputs have these fields under the same names.
-macro_rules! query {
-    ($input:expr, $after:expr) => {
-        Query {
-            bucket: &$input.bucket,
-            prefix: $input.prefix.as_deref(),
-            delimiter: $input.delimiter.as_deref(),
-            after: $after.as_deref(),
-            size: $input.max_keys,
-            encoding: $input.encoding_type.as_ref(),
-        }
-    };
-}
-
-pub async fn first_version(
-    gateway: &Gateway,
-    request: S3Request<ListObjectsInput>,
-) -> Reply<ListObjectsOutput> {
-    let input = request.input;
-    let page = query!(input, input.marker).run(gateway).await?;
-    reply(ListObjectsOutput {
-        name: Some(input.bucket),
+pub async fn first_version(gateway: &Gateway, request: Request) -> Reply {
+    let marker = request.parameter("marker");
+    let page = Page::fetch(gateway, &request, marker).await?;
+    reply::xml(&ListObjectsOutput {
+        name: Some(request.bucket.clone()),
         // S3 leaves this one field as it is, and clients do not decode it.
-        prefix: Some(input.prefix.unwrap_or_default()),
+        prefix: reply::echo(request.parameter("prefix").unwrap_or_default()).or(page.prefix),
         delimiter: page.delimiter,
-        marker: page.spelling.of(Some(input.marker.unwrap_or_default())),
+        marker: page.spelling.of(Some(marker.unwrap_or_default())),
         max_keys: page.size,
         is_truncated: Some(page.last.is_some()),
-        next_marker: page.spelling.of(page.last),
+        next_marker: page.spelling.of(page.last.as_deref()),
         contents: Some(page.objects),
         common_prefixes: Some(page.prefixes),
-        encoding_type: input.encoding_type,
+        encoding_type: page.spelling.encoding_type(),
         ..Default::default()
     })
 }
 
-pub async fn second_version(
-    gateway: &Gateway,
-    request: S3Request<ListObjectsV2Input>,
-) -> Reply<ListObjectsV2Output> {
-    let input = request.input;
-    let decode = |token: &str| TOKEN.decode(token).ok().and_then(|it| String::from_utf8(it).ok());
-    let after =
-        match input.continuation_token.as_deref().filter(|it| !it.is_empty()) {
-            Some(token) => Some(decode(token).ok_or_else(|| {
-                s3_error!(InvalidArgument, "The continuation token is not valid.")
-            })?),
-            None => input.start_after.clone(),
-        };
-    let mut page = query!(input, after).run(gateway).await?;
-    page.objects
-        .iter_mut()
-        .for_each(|object| _ = object.owner.take_if(|_| input.fetch_owner != Some(true)));
-    reply(ListObjectsV2Output {
-        name: Some(input.bucket),
+pub async fn second_version(gateway: &Gateway, request: Request) -> Reply {
+    if request.parameter("list-type") != Some("2") {
+        return Err(s3_error!(InvalidArgument, "list-type must be 2."));
+    }
+    let wants_owner = match request.parameter("fetch-owner").map(str::to_lowercase).as_deref() {
+        Some("true") => true,
+        Some("false") | None => false,
+        Some(_) => return Err(s3_error!(InvalidArgument, "fetch-owner must be true or false.")),
+    };
+    let (start_after, token) =
+        (request.parameter("start-after"), request.parameter("continuation-token"));
+    let decode = |token| TOKEN.decode(token).ok().and_then(|it| String::from_utf8(it).ok());
+    let invalid = || s3_error!(InvalidArgument, "The continuation token is not valid.");
+    let after = match token.filter(|it| !it.is_empty()) {
+        Some(token) => Some(decode(token).ok_or_else(invalid)?),
+        None => start_after.map(String::from),
+    };
+    let mut page = Page::fetch(gateway, &request, after.as_deref()).await?;
+    if !wants_owner {
+        page.objects.iter_mut().for_each(|object| object.owner = None);
+    }
+    reply::xml(&ListObjectsV2Output {
+        name: Some(request.bucket.clone()),
         prefix: page.prefix,
         delimiter: page.delimiter,
-        start_after: page.spelling.of(input.start_after),
+        start_after: page.spelling.of(start_after),
         max_keys: page.size,
         key_count: Some((page.objects.len() + page.prefixes.len()) as i32),
         is_truncated: Some(page.last.is_some()),
-        continuation_token: input.continuation_token,
+        continuation_token: token.map(String::from),
         next_continuation_token: page.last.map(|last| TOKEN.encode(last)),
         contents: Some(page.objects),
         common_prefixes: Some(page.prefixes),
-        encoding_type: input.encoding_type,
+        encoding_type: page.spelling.encoding_type(),
         ..Default::default()
     })
 }
 
 /// As S3 answers for a bucket without versioning: each object once, as version `null`.
-pub async fn versions(
-    gateway: &Gateway,
-    request: S3Request<ListObjectVersionsInput>,
-) -> Reply<ListObjectVersionsOutput> {
-    let input = request.input;
-    guard::check_version(input.version_id_marker.as_deref().filter(|it| !it.is_empty()))?;
-    let page = query!(input, input.key_marker).run(gateway).await?;
+pub async fn versions(gateway: &Gateway, request: Request) -> Reply {
+    let key_marker = request.parameter("key-marker");
+    let version_marker = request.parameter("version-id-marker").filter(|it| !it.is_empty());
+    guard::check_version(version_marker)?;
+    let page = Page::fetch(gateway, &request, key_marker).await?;
     let version = |Object { key, size, e_tag, last_modified, owner, .. }| ObjectVersion {
         key,
         size,
@@ -200,19 +185,19 @@ pub async fn versions(
         )),
         ..Default::default()
     };
-    reply(ListObjectVersionsOutput {
-        name: Some(input.bucket),
+    reply::xml(&ListObjectVersionsOutput {
+        name: Some(request.bucket.clone()),
         prefix: page.prefix,
         delimiter: page.delimiter,
-        key_marker: page.spelling.of(Some(input.key_marker.unwrap_or_default())),
-        version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
+        key_marker: page.spelling.of(Some(key_marker.unwrap_or_default())),
+        version_id_marker: Some(version_marker.unwrap_or_default().into()),
         max_keys: page.size,
         is_truncated: Some(page.last.is_some()),
         next_version_id_marker: page.last.is_some().then(|| "null".into()),
-        next_key_marker: page.spelling.of(page.last),
+        next_key_marker: page.spelling.of(page.last.as_deref()),
         versions: Some(page.objects.into_iter().map(version).collect()),
         common_prefixes: Some(page.prefixes),
-        encoding_type: input.encoding_type,
+        encoding_type: page.spelling.encoding_type(),
         ..Default::default()
     })
 }

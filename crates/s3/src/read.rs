@@ -1,44 +1,42 @@
 //! GetObject and HeadObject.
 
 use std::ops;
-use std::sync::{Mutex, PoisonError};
 
 use dbqs_client::ObjectInfo;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::HeaderMap;
-use s3s::dto::*;
-use s3s::{S3Request, S3Response, S3Result, s3_error};
+use http::{HeaderMap, StatusCode};
+use s3s::dto::{Range, TimestampFormat};
+use s3s::{Body, S3Result, s3_error};
 
 use crate::conditions::{self, Verdict};
 use crate::error::OrS3;
-use crate::reply::Reply;
-use crate::{Gateway, attributes, guard, multipart, tags};
+use crate::reply::{self, Reply};
+use crate::request::{Request, header};
+use crate::{Gateway, attributes, multipart, tags};
 
-/// Which bytes a request gets, and the headers that go with them.
-async fn select<T>(
+/// Which bytes a request gets, and the status and headers that go with them.
+async fn select(
     gateway: &Gateway,
-    request: &S3Request<T>,
-    bucket: &str,
+    request: &Request,
     info: &ObjectInfo,
-    (range, part): (Option<Range>, Option<i32>),
-) -> S3Result<(ops::Range<u64>, HeaderMap)> {
-    let mut headers = attributes::content_headers(info, &request.uri);
-    let mut set = |name: &str, value: &str| headers.extend(guard::header(name, value));
+) -> S3Result<(StatusCode, HeaderMap, ops::Range<u64>)> {
+    let mut headers = attributes::content_headers(&info.metadata, request)?;
+    let mut set = |name: &str, value: &str| headers.extend(header(name, value));
     let mut modified = Vec::new();
     attributes::modified(info).format(TimestampFormat::HttpDate, &mut modified).ok();
     set("last-modified", &String::from_utf8_lossy(&modified));
     set("etag", &format!("\"{}\"", attributes::etag(info).value()));
     set("accept-ranges", "bytes");
-    match conditions::judge(&request.headers, "", info) {
+    match conditions::judge(request, "", info) {
         Verdict::Holds => {}
         Verdict::Failed => return Err(s3_error!(PreconditionFailed)),
-        Verdict::NotModified => {
-            let mut error = s3_error!(NotModified);
-            error.set_headers(headers);
-            return Err(error);
-        }
+        Verdict::NotModified => return Ok((StatusCode::NOT_MODIFIED, headers, 0..0)),
     }
-    let chosen = match (range.filter(|_| conditions::range_applies(&request.headers, info)), part) {
+    // For several ranges, or one that cannot be read, Amazon gives the whole object. The status
+    // tells the client so.
+    let range = request.header("range").and_then(|it| Range::parse(it).ok());
+    let range = range.filter(|_| conditions::range_applies(request, info));
+    let chosen = match (range, request.number("partNumber")?) {
         (Some(_), Some(_)) => {
             return Err(s3_error!(InvalidRequest, "Give a range or a part, not both."));
         }
@@ -56,7 +54,8 @@ async fn select<T>(
         }
         (None, None) => None,
     };
-    let wants_checksum = guard::text(&request.headers, "x-amz-checksum-mode") == Some("ENABLED");
+    let mode = request.header("x-amz-checksum-mode");
+    let wants_checksum = mode.is_some_and(|it| it.eq_ignore_ascii_case("ENABLED"));
     match (&chosen, attributes::checksum(&info.metadata)) {
         (Some(it), _) => set(
             "content-range",
@@ -68,44 +67,33 @@ async fn select<T>(
         }
         _ => {}
     }
-    match guard::decode_pairs(&tags::current(gateway, bucket, info).await?).count() {
+    match attributes::decode_tags(&tags::current(gateway, &request.bucket, info).await?).len() {
         0 => {}
         count => set("x-amz-tagging-count", &count.to_string()),
     }
+    let status = if chosen.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
     let range = chosen.unwrap_or(0..info.size);
     set("content-length", &(range.end - range.start).to_string());
-    Ok((range, headers))
+    headers.extend(attributes::user_headers(&info.metadata));
+    Ok((status, headers, range))
 }
 
-pub async fn head(
-    gateway: &Gateway,
-    request: S3Request<HeadObjectInput>,
-) -> Reply<HeadObjectOutput> {
-    let HeadObjectInput { bucket, key, range, part_number, .. } = &request.input;
+pub async fn head(gateway: &Gateway, request: Request) -> Reply {
+    let Request { bucket, key, .. } = &request;
     let info = gateway.or_missing(bucket, gateway.bucket(bucket)?.head(key).await).await?;
-    let (_, headers) = select(gateway, &request, bucket, &info, (*range, *part_number)).await?;
-    let output =
-        HeadObjectOutput { metadata: attributes::user_metadata(&info), ..Default::default() };
-    Ok(S3Response::with_headers(output, headers))
+    let (status, headers, _) = select(gateway, &request, &info).await?;
+    Ok(reply::new(status, headers, Body::empty()))
 }
 
-pub async fn get(gateway: &Gateway, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
-    let GetObjectInput { bucket, key, range, part_number, .. } = &request.input;
+pub async fn get(gateway: &Gateway, request: Request) -> Reply {
+    let Request { bucket, key, .. } = &request;
     let download = gateway.or_missing(bucket, gateway.bucket(bucket)?.open(key).await).await?;
-    let (range, headers) =
-        select(gateway, &request, bucket, download.info(), (*range, *part_number)).await?;
+    let (status, headers, range) = select(gateway, &request, download.info()).await?;
     let mut pieces = download.read(range);
     // Until the first byte has left, a failure can still get a status. Later it cuts the body short.
-    let first = pieces.try_next().await.or_s3()?;
+    let Some(first) = pieces.try_next().await.or_s3()? else {
+        return Ok(reply::new(status, headers, Body::empty()));
+    };
     let rest = pieces.inspect_err(|error| tracing::warn!("a download was cut short: {error}"));
-    // The lock is never contended: s3s wants a stream that is `Sync`.
-    let mut body = Mutex::new(stream::iter(first.map(Ok)).chain(rest));
-    let body = stream::poll_fn(move |cx| {
-        let body = &mut body;
-        body.get_mut().unwrap_or_else(PoisonError::into_inner).poll_next_unpin(cx)
-    });
-    let metadata = attributes::user_metadata(download.info());
-    let output =
-        GetObjectOutput { body: Some(StreamingBlob::wrap(body)), metadata, ..Default::default() };
-    Ok(S3Response::with_headers(output, headers))
+    Ok(reply::new(status, headers, reply::streamed(stream::iter([Ok(first)]).chain(rest))))
 }

@@ -1,30 +1,32 @@
-//! Connections, TLS, and what has to happen before s3s sees a request.
+//! Accepts connections, and speaks TLS and HTTP on them.
 
-use std::path::Path;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dbqs_client::Client;
-use dbqs_files::FileError;
-use http::{Method, StatusCode, header};
-use hyper::body::Incoming;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use s3s::auth::SimpleAuth;
-use s3s::service::{S3Service, S3ServiceBuilder};
-use s3s::{Body, HttpRequest, HttpResponse, S3Error, S3Result, s3_error};
-use tokio::io::{AsyncRead, AsyncWrite};
+use hyper_util::rt::TokioIo;
+use s3s::s3_error;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-use tokio_rustls::rustls::{ServerConfig, crypto::aws_lc_rs};
+use tokio::time::timeout;
 
-use crate::{Credentials, Gateway, body, guard};
+use crate::activity::{Activity, Watched};
+use crate::admission::{Admission, MAX_CONNECTIONS};
+use crate::request::MAX_FIELDS;
+use crate::service::Service;
+use crate::{Credentials, Tls, reply};
 
-const MAX_CONNECTIONS: usize = 512;
-/// For a handshake, and for the head of the next request.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// Connections beyond the limit, which wait for a slot or are being refused.
+const MAX_WAITING: usize = 256;
+/// How long a refused connection has to send its request and read the 503.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
+/// How long we go on reading from a connection that we have finished with.
+const LINGER: Duration = Duration::from_secs(5);
+/// After this much silence, TCP asks whether the peer is still there.
+const PROBE_AFTER: Duration = Duration::from_secs(60);
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Options {
@@ -34,26 +36,13 @@ pub struct Options {
     pub tls: Option<Tls>,
 }
 
-#[derive(Clone)]
-pub struct Tls(TlsAcceptor);
-
-impl Tls {
-    pub fn read(certificate: &Path, key: &Path) -> Result<Self, FileError> {
-        let text = dbqs_files::read_text(certificate)?;
-        let chain = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
-        let chain = chain.ok().filter(|chain| !chain.is_empty());
-        let chain = chain.ok_or_else(|| FileError::new(certificate, "holds no PEM certificate"))?;
-        let secret = PrivateKeyDer::from_pem_slice(dbqs_files::read_text(key)?.as_bytes());
-        let secret = secret.map_err(|_| FileError::new(key, "holds no PEM private key"))?;
-        dbqs_files::warn_if_shared(key);
-        let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-            .with_safe_default_protocol_versions()
-            .and_then(|it| it.with_no_client_auth().with_single_cert(chain, secret))
-            .map_err(|error| {
-                FileError::new(key, format!("does not fit the certificate: {error}"))
-            })?;
-        Ok(Self(Arc::new(config).into()))
-    }
+/// What all connections share.
+struct Server {
+    service: Service,
+    tls: Option<Tls>,
+    admission: Admission,
+    /// Becomes `true` when the gateway stops.
+    stopping: watch::Sender<bool>,
 }
 
 /// Serves until `stop` is ready, and then gives the requests under way a moment to end.
@@ -63,90 +52,95 @@ pub async fn serve(
     options: Options,
     stop: impl Future<Output = ()>,
 ) {
-    let records = dbqs_client::internal::reserved_bucket(&client, "s3");
-    let mut builder = S3ServiceBuilder::new(Gateway { client, records });
-    let mut keys = SimpleAuth::new();
-    for Credentials { access_key, secret_key } in options.credentials {
-        keys.register(access_key, secret_key.into());
-    }
-    builder.set_auth(keys);
-    builder.set_access(guard::Guard);
-    builder.set_validation(guard::Guard);
-    builder.set_host(guard::Domains::new(options.domains));
-    let service = builder.build();
-
-    let (stopping, stopped) = watch::channel(());
+    let server = Arc::new(Server {
+        service: Service::new(client, options.credentials, options.domains),
+        tls: options.tls,
+        admission: Admission::new(),
+        stopping: watch::Sender::new(false),
+    });
     let (mut connections, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
     loop {
+        let has_room = connections.len() < MAX_CONNECTIONS + MAX_WAITING;
         tokio::select! {
             () = &mut stop => break,
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => {
-                    connections.spawn(greet(stream, options.tls.clone(), service.clone(), stopped.clone()));
+            accepted = listener.accept(), if has_room => match accepted {
+                Ok((stream, _)) => drop(connections.spawn(server.clone().attend(stream))),
+                Err(error) => {
+                    server.admission.make_room(&format!("cannot accept a connection: {error}"));
+                    tokio::time::sleep(Duration::from_millis(100)).await;
                 }
-                // Out of file descriptors, most likely.
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             },
         }
     }
-    drop((listener, stopping));
-    tokio::time::timeout(STOP_PATIENCE, connections.join_all()).await.ok();
+    drop(listener);
+    server.stopping.send_replace(true);
+    timeout(STOP_PATIENCE, async { while connections.join_next().await.is_some() {} }).await.ok();
 }
 
-async fn greet(
-    stream: TcpStream,
-    tls: Option<Tls>,
-    service: S3Service,
-    stopped: watch::Receiver<()>,
-) {
-    stream.set_nodelay(true).ok();
-    // Else a client that stops reading would hold its chunks and its place for ever.
-    #[cfg(target_os = "linux")]
-    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(body::STALL_TIMEOUT)).ok();
-    let Some(Tls(acceptor)) = tls else { return converse(stream, service, stopped).await };
-    if let Ok(Ok(stream)) = tokio::time::timeout(IDLE_TIMEOUT, acceptor.accept(stream)).await {
-        converse(stream, service, stopped).await;
+impl Server {
+    /// A connection's whole life.
+    async fn attend(self: Arc<Self>, stream: TcpStream) {
+        stream.set_nodelay(true).ok();
+        let probes = socket2::TcpKeepalive::new().with_time(PROBE_AFTER);
+        socket2::SockRef::from(&stream).set_tcp_keepalive(&probes).ok();
+        let activity = Activity::new();
+        let slot = self.admission.admit(&activity).await;
+        let talk = self.talk(Watched::new(stream, activity.clone()), &activity, slot.is_some());
+        match slot {
+            Some(_held) => tokio::select! {
+                biased;
+                () = talk => {}
+                () = activity.time_to_close() => {}
+            },
+            None => drop(timeout(REFUSAL_PATIENCE, talk).await),
+        }
     }
-}
 
-async fn converse(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    service: S3Service,
-    mut stopped: watch::Receiver<()>,
-) {
-    let handler = hyper::service::service_fn(|request| {
-        let service = service.clone();
-        async move { answer(&service, request).await.or_else(S3Error::to_http_response) }
-    });
-    let connection = hyper::server::conn::http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(IDLE_TIMEOUT)
-        .serve_connection(TokioIo::new(stream), handler);
-    let mut connection = std::pin::pin!(connection);
-    tokio::select! {
-        _ = &mut connection => return,
-        _ = stopped.changed() => connection.as_mut().graceful_shutdown(),
+    async fn talk(&self, stream: Watched, activity: &Activity, is_admitted: bool) {
+        let Some(tls) = &self.tls else { return self.http(stream, activity, is_admitted).await };
+        if let Ok(stream) = tls.acceptor().accept(stream).await {
+            self.http(stream, activity, is_admitted).await;
+        }
     }
-    connection.await.ok();
-}
 
-async fn answer(service: &S3Service, request: HttpRequest<Incoming>) -> S3Result<HttpResponse> {
-    let mut request = request.map(Body::from);
-    let content_type = guard::text(request.headers(), "content-type").unwrap_or_default();
-    // s3s would read the whole form into memory before it asks whether we take one.
-    if request.method() == Method::POST
-        && content_type.to_lowercase().contains("multipart/form-data")
-    {
-        return Err(s3_error!(NotImplemented, "Uploads from a browser form are not supported."));
+    async fn http(
+        &self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        activity: &Activity,
+        is_admitted: bool,
+    ) {
+        let handler = hyper::service::service_fn(|request| async move {
+            let busy = activity.begin_request();
+            let response = match is_admitted {
+                true => self.service.answer(request).await,
+                false => reply::error(s3_error!(
+                    SlowDown,
+                    "All {MAX_CONNECTIONS} connections of the gateway are in use."
+                )),
+            };
+            Ok::<_, Infallible>(response.map(|body| busy.until_sent(body)))
+        });
+        let mut stopping = self.stopping.subscribe();
+        {
+            let connection = hyper::server::conn::http1::Builder::new()
+                .header_read_timeout(None)
+                .max_headers(MAX_FIELDS)
+                .keep_alive(is_admitted)
+                .serve_connection(TokioIo::new(&mut stream), handler);
+            let mut connection = std::pin::pin!(connection);
+            let has_ended = tokio::select! {
+                _ = &mut connection => true,
+                _ = stopping.wait_for(|it| *it) => false,
+            };
+            if !has_ended {
+                connection.as_mut().graceful_shutdown();
+                return drop(connection.await);
+            }
+        }
+        // Closing with bytes unread resets the connection. A client that is still sending a body
+        // which we have refused would then never read why.
+        stream.shutdown().await.ok();
+        timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await.ok();
     }
-    body::watch_document(&mut request)?;
-    let mut response = service.call(request).await.map_err(|_| s3_error!(InternalError))?;
-    if response.status() == StatusCode::OK && response.headers().contains_key(header::CONTENT_RANGE)
-    {
-        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-    }
-    let id = format!("{:016X}", rand::random::<u64>());
-    response.headers_mut().extend(guard::header("x-amz-request-id", &id));
-    Ok(response)
 }

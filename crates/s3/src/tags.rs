@@ -3,13 +3,16 @@
 
 use dbqs_client::ObjectInfo;
 use futures_util::TryStreamExt;
+use s3s::S3Result;
 use s3s::crypto::{Checksum as _, Sha256};
-use s3s::dto::*;
-use s3s::{S3Request, S3Result};
+use s3s::dto::{GetObjectTaggingOutput, Tag};
 
+use crate::checksum::Algorithm;
+use crate::document::{Element, malformed};
 use crate::error::OrS3;
-use crate::reply::{Reply, reply};
-use crate::{Gateway, attributes, body, guard};
+use crate::reply::{self, Reply};
+use crate::request::Request;
+use crate::{Gateway, attributes, body};
 
 /// The key goes in by its hash, as it may be too long for a record's name.
 fn records_of(bucket: &str, key: &str) -> String {
@@ -40,37 +43,31 @@ async fn set(gateway: &Gateway, bucket: &str, key: &str, tags: String) -> S3Resu
     gateway.records.put(&record, tags).await.map(drop).or_s3()
 }
 
-pub async fn get(
-    gateway: &Gateway,
-    request: S3Request<GetObjectTaggingInput>,
-) -> Reply<GetObjectTaggingOutput> {
-    let GetObjectTaggingInput { bucket, key, .. } = &request.input;
+pub async fn get(gateway: &Gateway, request: Request) -> Reply {
+    let Request { bucket, key, .. } = &request;
     let info = gateway.or_missing(bucket, gateway.bucket(bucket)?.head(key).await).await?;
-    let tags = current(gateway, bucket, &info).await?;
-    let tag_set = guard::decode_pairs(&tags)
-        .map(|(key, value)| Tag { key: Some(key), value: Some(value) })
-        .collect();
-    reply(GetObjectTaggingOutput { tag_set, version_id: None })
+    let tags = attributes::decode_tags(&current(gateway, bucket, &info).await?).into_iter();
+    let tag_set = tags.map(|(key, value)| Tag { key: Some(key), value: Some(value) }).collect();
+    reply::xml(&GetObjectTaggingOutput { tag_set, version_id: None })
 }
 
-pub async fn put(
-    gateway: &Gateway,
-    request: S3Request<PutObjectTaggingInput>,
-) -> Reply<PutObjectTaggingOutput> {
-    body::check_document(&request)?;
-    let PutObjectTaggingInput { bucket, key, tagging, .. } = request.input;
-    let tags = tagging
-        .tag_set
-        .into_iter()
-        .map(|it| (it.key.unwrap_or_default(), it.value.unwrap_or_default()));
-    set(gateway, &bucket, &key, attributes::encode_tags(tags.collect())?).await?;
-    reply(PutObjectTaggingOutput::default())
+fn read_tag(mut tag: Element) -> S3Result<(String, String)> {
+    let pair = (tag.require_text("Key")?, tag.take_text("Value")?.unwrap_or_default());
+    tag.finish().map(|()| pair)
 }
 
-pub async fn delete(
-    gateway: &Gateway,
-    request: S3Request<DeleteObjectTaggingInput>,
-) -> Reply<DeleteObjectTaggingOutput> {
-    set(gateway, &request.input.bucket, &request.input.key, String::new()).await?;
-    reply(DeleteObjectTaggingOutput::default())
+pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
+    let algorithm = Algorithm::of_request(&request.headers)?;
+    let mut root = Element::parse(&body::document(&mut request, algorithm).await?, "Tagging")?;
+    let mut tag_set = root.take("TagSet")?.ok_or_else(|| malformed("expected <TagSet>"))?;
+    let tags = tag_set.take_all("Tag").into_iter().map(read_tag).collect::<S3Result<_>>()?;
+    tag_set.finish()?;
+    root.finish()?;
+    set(gateway, &request.bucket, &request.key, attributes::encode_tags(tags)?).await?;
+    reply::ok(Default::default())
+}
+
+pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
+    set(gateway, &request.bucket, &request.key, String::new()).await?;
+    reply::no_content()
 }

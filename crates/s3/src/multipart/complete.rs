@@ -1,47 +1,97 @@
-//! Makes one object of the parts, and finds a part in it again.
+//! Makes one object of the parts.
 
-use std::ops;
+use std::time::Duration;
 
-use dbqs_client::{ObjectInfo, internal};
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
-use http::HeaderMap;
-use s3s::crypto::{Checksum as _, Md5};
-use s3s::dto::*;
-use s3s::{S3ErrorCode, S3Request, S3Result, s3_error};
+use dbqs_client::{Metadata, ObjectInfo, internal};
+use futures_util::future::maybe_done;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use s3s::crypto::{Checksum as _, Md5, Sha256};
+use s3s::dto::{ChecksumType, CompleteMultipartUploadOutput, ETag};
+use s3s::{S3ErrorCode, S3Result, s3_error};
 
-use super::{ALGORITHM, CHECKSUM_TYPE, KEY, Pending, part_record, size_of_part};
+use super::{ALGORITHM, CHECKSUM_TYPE, KEY, MAX_PARTS, Pending, part_record, size_of_part};
 use crate::checksum::{Algorithm, Checksum, with_checksum};
+use crate::document::{Element, malformed};
 use crate::error::OrS3;
-use crate::reply::{Reply, reply};
-use crate::{Gateway, attributes, guard};
+use crate::reply::{self, Reply};
+use crate::request::Request;
+use crate::{Gateway, attributes, body};
 
 const MIN_PART_BYTES: u64 = 5 << 20;
 const READS_IN_FLIGHT: usize = 64;
-/// Sealing more than this may outlast a client's patience, so the answer is kept alive meanwhile.
-const SLOW_BYTES: u64 = 1 << 30;
+/// The answer waits this long for the parts to be checked, so that a wrong one gets its status.
+const CHECK_PATIENCE: Duration = Duration::from_secs(5);
 /// The parts' sizes are kept as runs of `SIZExCOUNT`, unless there are more runs than this.
 const MAX_RUNS: usize = 64;
 
-async fn fetch(pending: &Pending, named: CompletedPart) -> S3Result<dbqs_client::Object> {
-    let record = part_record(pending.id(), named.part_number.unwrap_or(0));
-    let claimed = [
-        named.checksum_crc32,
-        named.checksum_crc32c,
-        named.checksum_crc64nvme,
-        named.checksum_sha1,
-        named.checksum_sha256,
-    ];
+/// A part, as the request names it.
+#[derive(Clone)]
+struct NamedPart {
+    number: i32,
+    etag: String,
+    checksums: Vec<Checksum>,
+}
+
+impl NamedPart {
+    fn read(mut part: Element) -> S3Result<Self> {
+        let number = part.require_text("PartNumber")?.trim().parse().map_err(malformed)?;
+        let etag = part.take_text("ETag")?.unwrap_or_default().trim().trim_matches('"').into();
+        let mut checksums = Vec::new();
+        for algorithm in Algorithm::ALL {
+            let value = part.take_text(&format!("Checksum{}", algorithm.name()))?;
+            checksums.extend(value.map(|it| Checksum { algorithm, value: it.trim().into() }));
+        }
+        part.finish().map(|()| Self { number, etag, checksums })
+    }
+}
+
+async fn named_parts(request: &mut Request) -> S3Result<Vec<NamedPart>> {
+    // The checksum headers are about the object, not about this document.
+    let mut root =
+        Element::parse(&body::document(request, None).await?, "CompleteMultipartUpload")?;
+    let named = root.take_all("Part").into_iter().map(NamedPart::read);
+    let named = named.collect::<S3Result<Vec<_>>>()?;
+    root.finish()?;
+    if named.is_empty() {
+        return Err(malformed("it must name at least one part"));
+    }
+    if !named.is_sorted_by(|a, b| a.number < b.number) {
+        return Err(s3_error!(InvalidPartOrder));
+    }
+    Ok(named)
+}
+
+/// The ETag of the object that these parts make.
+fn etag_of(named: &[NamedPart]) -> String {
+    let tags: Vec<_> =
+        named.iter().flat_map(|it| hex::decode(&it.etag).unwrap_or_default()).collect();
+    format!("{}-{}", hex::encode(Md5::checksum(&tags)), named.len())
+}
+
+/// A digest of what the ETag does not show of a list of parts: their numbers and checksums.
+fn fingerprint(named: &[NamedPart]) -> String {
+    let mut digest = Sha256::new();
+    for part in named {
+        digest.update(format!("\n{}", part.number).as_bytes());
+        part.checksums.iter().for_each(|it| digest.update(format!(" {it}").as_bytes()));
+    }
+    hex::encode(digest.finalize().into_iter().take(8).collect::<Vec<_>>())
+}
+
+async fn fetch(pending: &Pending, named: NamedPart) -> S3Result<dbqs_client::Object> {
+    let record = part_record(pending.id(), named.number);
     let is_named = |part: &dbqs_client::Object| {
-        let checksum = attributes::checksum(&part.info().metadata).map(|it| it.value);
+        let checksum = attributes::checksum(&part.info().metadata);
         !pending.has_expired(part.info())
-            && named.e_tag.is_some_and(|tag| tag.value() == attributes::etag(part.info()).value())
-            && claimed.iter().all(|claimed| claimed.is_none() || *claimed == checksum)
+            && named.etag == attributes::etag(part.info()).value()
+            && named.checksums.iter().all(|claimed| Some(claimed) == checksum.as_ref())
     };
     let part = pending.gateway.records.get(&record).await.or_s3()?.filter(is_named);
     part.ok_or_else(|| {
         s3_error!(
             InvalidPart,
-            "A part was not uploaded, has outlived upload_lease, or has another ETag or checksum."
+            "Part {} was not uploaded, has outlived upload_lease, or has another ETag or checksum.",
+            named.number
         )
     })
 }
@@ -49,167 +99,168 @@ async fn fetch(pending: &Pending, named: CompletedPart) -> S3Result<dbqs_client:
 fn checksum_of(
     pending: &Pending,
     parts: &[&ObjectInfo],
-    headers: &HeaderMap,
+    request: &Request,
 ) -> S3Result<Option<Checksum>> {
-    let claimed = Algorithm::of_request(headers)?;
+    let claimed = Algorithm::of_request(&request.headers)?;
     let Some(algorithm) = pending.algorithm().or(claimed) else { return Ok(None) };
     let kind = pending.checksum_type();
-    let asked = guard::text(headers, "x-amz-checksum-type");
-    let full_object =
-        kind.as_ref().map(ChecksumType::as_str).or(asked) != Some(ChecksumType::COMPOSITE);
+    let kind = kind.as_ref().map(ChecksumType::as_str).or(request.header("x-amz-checksum-type"));
     let each = parts.iter().map(|part| {
         Some((
             attributes::checksum(&part.metadata).filter(|it| it.algorithm == algorithm)?,
             size_of_part(part),
         ))
     });
-    let whole = each
-        .collect::<Option<Vec<_>>>()
-        .and_then(|each| Checksum::of_parts(algorithm, full_object, &each));
-    let whole = whole.filter(|it| {
-        claimed.is_none_or(|claimed| claimed == algorithm)
-            && asked.is_none_or(|asked| asked == it.kind().as_str())
-    });
-    let whole = whole
-        .ok_or_else(|| s3_error!(InvalidRequest, "The upload was created for another checksum."))?;
-    match guard::text(headers, &algorithm.header()) {
+    let full_object = kind != Some(ChecksumType::COMPOSITE);
+    let each = each.collect::<Option<Vec<_>>>();
+    let whole = each.and_then(|each| Checksum::of_parts(algorithm, full_object, &each));
+    whole.map(Some).ok_or_else(another_checksum)
+}
+
+fn another_checksum() -> s3s::S3Error {
+    s3_error!(InvalidRequest, "The upload was created for another checksum.")
+}
+
+/// Checks what the headers say of the whole object.
+fn check_claims(request: &Request, size: u64, checksum: Option<&Checksum>) -> S3Result<()> {
+    if request.number_in_header("x-amz-mp-object-size")?.is_some_and(|claimed| claimed != size) {
+        return Err(s3_error!(InvalidRequest, "The parts have {size} bytes in all."));
+    }
+    let algorithm = Algorithm::of_request(&request.headers)?;
+    let Some(whole) = checksum else {
+        return algorithm.map_or(Ok(()), |_| Err(another_checksum()));
+    };
+    if algorithm.is_some_and(|it| it != whole.algorithm)
+        || request.header("x-amz-checksum-type").is_some_and(|it| it != whole.kind().as_str())
+    {
+        return Err(another_checksum());
+    }
+    match request.header(&whole.algorithm.header()) {
         Some(claimed)
             if claimed != whole.value && Some(claimed) != whole.value.split('-').next() =>
         {
-            Err(s3_error!(BadDigest, "The {} does not match the parts.", algorithm.name()))
+            Err(s3_error!(BadDigest, "The {} does not match the parts.", whole.algorithm.name()))
         }
-        _ => Ok(Some(whole)),
+        _ => Ok(()),
     }
+}
+
+/// Fails unless an upload that asks for `metadata` leaves room for what completing it will add.
+pub fn check_room(metadata: &Metadata, algorithm: Option<Algorithm>) -> S3Result<()> {
+    let digits = |count| "0".repeat(count);
+    let checksum = algorithm.map(|it| format!("{}-{MAX_PARTS}", it.placeholder()));
+    let mut longest = metadata.clone();
+    longest.extend(checksum.map(|it| (attributes::CHECKSUM.into(), it)));
+    longest.extend([
+        (attributes::ETAG.into(), format!("{}-{MAX_PARTS}", digits(32))),
+        (attributes::UPLOAD.into(), digits(32)),
+        (attributes::COMPLETION.into(), fingerprint(&[])),
+        // Parts of one size, and a shorter last one.
+        (attributes::PARTS.into(), format!("{0}x{MAX_PARTS},{0}x1", digits(10))),
+    ]);
+    attributes::check_size(&longest)
 }
 
 fn metadata_of(
     pending: &Pending,
-    parts: &[&ObjectInfo],
+    named: &[NamedPart],
+    sizes: &[u64],
     checksum: Option<Checksum>,
-) -> dbqs_client::Metadata {
+) -> Metadata {
     let mut metadata = pending.record.metadata.clone();
     metadata.retain(|name, _| ![KEY, ALGORITHM, CHECKSUM_TYPE].contains(&name.as_str()));
-    let tags: Vec<u8> = parts
-        .iter()
-        .flat_map(|part| hex::decode(attributes::etag(part).value()).unwrap_or_default())
-        .collect();
-    metadata.insert(
-        attributes::ETAG.into(),
-        format!("{}-{}", hex::encode(Md5::checksum(&tags)), parts.len()),
-    );
+    metadata.insert(attributes::ETAG.into(), etag_of(named));
     metadata.insert(attributes::UPLOAD.into(), pending.id().into());
+    metadata.insert(attributes::COMPLETION.into(), fingerprint(named));
     metadata.extend(checksum.map(|it| (attributes::CHECKSUM.into(), it.to_string())));
-    let sizes: Vec<_> = parts.iter().map(|part| size_of_part(part)).collect();
     let runs = sizes
         .chunk_by(|a, b| a == b)
         .filter_map(|run| Some(format!("{}x{}", run.first()?, run.len())));
     let runs: Vec<_> = runs.collect();
     metadata.extend((runs.len() <= MAX_RUNS).then(|| (attributes::PARTS.into(), runs.join(","))));
+    // `check_room` foresees neither many sizes nor a checksum that is first named now. The object
+    // is whole without these, and its parts have all been sent, so it is not refused for them.
+    for spare in [attributes::PARTS, attributes::COMPLETION, attributes::CHECKSUM] {
+        if attributes::check_size(&metadata).is_err() {
+            metadata.remove(spare);
+        }
+    }
     metadata
 }
 
-fn output(
-    bucket: String,
-    key: String,
-    metadata: &dbqs_client::Metadata,
-) -> CompleteMultipartUploadOutput {
+fn output(request: &Request, metadata: &Metadata) -> CompleteMultipartUploadOutput {
     let checksum = attributes::checksum(metadata);
     let output = CompleteMultipartUploadOutput {
-        location: Some(format!("/{bucket}/{}", crate::escape::escape(&key))),
-        bucket: Some(bucket),
-        key: Some(key),
-        e_tag: metadata.get(attributes::ETAG).cloned().map(ETag::Strong),
+        location: Some(format!("/{}/{}", request.bucket, crate::escape::escape(&request.key))),
+        bucket: Some(request.bucket.clone()),
+        key: reply::echo(&request.key),
+        e_tag: attributes::stored_etag(metadata).map(|it| ETag::Strong(it.into())),
         checksum_type: checksum.as_ref().map(Checksum::kind),
         ..Default::default()
     };
     with_checksum!(checksum, output)
 }
 
-pub async fn complete(
-    gateway: &Gateway,
-    request: S3Request<CompleteMultipartUploadInput>,
-) -> Reply<CompleteMultipartUploadOutput> {
-    let CompleteMultipartUploadInput {
-        bucket,
-        key,
-        upload_id,
-        multipart_upload,
-        mpu_object_size,
-        ..
-    } = request.input;
-    let pending = match Pending::find(gateway, &bucket, &key, &upload_id).await {
-        // A client that missed the answer asks again.
+/// For a client that missed the answer and asks again. It must ask for what was done.
+fn repeat(request: &Request, named: &[NamedPart], done: &ObjectInfo) -> Reply {
+    // Objects from the first release have no fingerprint.
+    let fits = done.metadata.get(attributes::COMPLETION).is_none_or(|it| *it == fingerprint(named));
+    if !fits || attributes::etag(done).value() != etag_of(named) {
+        return Err(s3_error!(NoSuchUpload, "The upload has been completed, with other parts."));
+    }
+    check_claims(request, done.size, attributes::checksum(&done.metadata).as_ref())?;
+    reply::xml(&output(request, &done.metadata))
+}
+
+/// Reads and checks the parts' records. Gives them, with the metadata that the object will have.
+async fn check_parts(
+    pending: &Pending,
+    request: &Request,
+    named: Vec<NamedPart>,
+) -> S3Result<(Vec<dbqs_client::Object>, Metadata)> {
+    let fetches = stream::iter(named.clone()).map(|named| fetch(pending, named));
+    let parts: Vec<_> = fetches.buffered(READS_IN_FLIGHT).boxed().try_collect().await?;
+    let described: Vec<_> = parts.iter().map(dbqs_client::Object::info).collect();
+    let sizes: Vec<_> = described.iter().map(|part| size_of_part(part)).collect();
+    if sizes.iter().rev().skip(1).any(|size| *size < MIN_PART_BYTES) {
+        return Err(s3_error!(EntityTooSmall, "Every part but the last needs at least 5 MiB."));
+    }
+    let checksum = checksum_of(pending, &described, request)?;
+    check_claims(request, sizes.iter().sum(), checksum.as_ref())?;
+    let metadata = metadata_of(pending, &named, &sizes, checksum);
+    Ok((parts, metadata))
+}
+
+pub async fn complete(gateway: &Gateway, mut request: Request) -> Reply {
+    let named = named_parts(&mut request).await?;
+    let pending = match Pending::find(gateway, &request).await {
         Err(error) if *error.code() == S3ErrorCode::NoSuchUpload => {
-            let current = gateway.bucket(&bucket)?.head(&key).await.or_s3()?;
-            let done = current.filter(|it| it.metadata.get(attributes::UPLOAD) == Some(&upload_id));
-            return reply(output(bucket, key, &done.ok_or(error)?.metadata));
+            let current = gateway.bucket(&request.bucket)?.head(&request.key).await.or_s3()?;
+            let id = request.parameter("uploadId");
+            let done =
+                current.filter(|it| it.metadata.get(attributes::UPLOAD).map(|it| &**it) == id);
+            return repeat(&request, &named, &done.ok_or(error)?);
         }
         found => found?,
     };
-    let named = multipart_upload.and_then(|it| it.parts).filter(|parts| !parts.is_empty());
-    let named = named.ok_or_else(|| s3_error!(MalformedXML, "Name at least one part."))?;
-    if !named.is_sorted_by(|a, b| a.part_number < b.part_number) {
-        return Err(s3_error!(InvalidPartOrder));
-    }
-    let fetches = stream::iter(named).map(|named| fetch(&pending, named)).buffered(READS_IN_FLIGHT);
-    let parts: Vec<_> = fetches.boxed().try_collect().await?;
-    let described: Vec<_> = parts.iter().map(dbqs_client::Object::info).collect();
-    if described.iter().rev().skip(1).any(|part| size_of_part(part) < MIN_PART_BYTES) {
-        return Err(s3_error!(EntityTooSmall, "Every part but the last needs at least 5 MiB."));
-    }
-    let size: u64 = described.iter().map(|part| size_of_part(part)).sum();
-    if mpu_object_size.is_some_and(|claimed| claimed != size as i64) {
-        return Err(s3_error!(InvalidRequest, "The parts have {size} bytes in all."));
-    }
-    let metadata =
-        metadata_of(&pending, &described, checksum_of(&pending, &described, &request.headers)?);
-
-    let commit = async move {
+    let mut checking = Box::pin(maybe_done(async move {
+        let (parts, metadata) = check_parts(&pending, &request, named).await?;
+        Ok::<_, s3s::S3Error>((pending, parts, output(&request, &metadata), metadata))
+    }));
+    tokio::time::timeout(CHECK_PATIENCE, &mut checking).await.ok();
+    reply::kept_alive(async move {
+        checking.as_mut().await;
+        let checked = checking.as_mut().take_output().ok_or_else(|| s3_error!(InternalError))?;
+        let (pending, parts, output, metadata) = checked?;
         let mut upload = pending.begin_part()?;
         for part in &parts {
             internal::append_part(&mut upload, part.bytes()).await.or_s3()?;
         }
-        upload.finish(metadata.clone()).await.or_s3()?;
+        upload.finish(metadata).await.or_s3()?;
         if let Err(error) = pending.forget().await {
             tracing::warn!(%error, "an upload is complete, but may still be listed");
         }
-        Ok(output(bucket, key, &metadata))
-    };
-    match size {
-        ..SLOW_BYTES => reply(commit.await?),
-        _ => reply(CompleteMultipartUploadOutput {
-            future: Some(commit.boxed()),
-            ..Default::default()
-        }),
-    }
-}
-
-/// The bytes of a part, and the number of parts if the object was uploaded in parts.
-pub fn locate_part(info: &ObjectInfo, number: i32) -> S3Result<(ops::Range<u64>, Option<usize>)> {
-    let runs = match info.metadata.get(attributes::PARTS) {
-        None if info.metadata.contains_key(attributes::UPLOAD) => {
-            return Err(s3_error!(
-                NotImplemented,
-                "The parts differ too much in size to be found again."
-            ));
-        }
-        runs => runs,
-    };
-    let run = |run: &str| {
-        run.split_once('x').and_then(|(size, count)| {
-            Some(std::iter::repeat_n(size.parse().ok()?, count.parse().ok()?))
-        })
-    };
-    let sizes: Vec<u64> = match runs {
-        Some(runs) => {
-            runs.split(',').filter_map(run).flatten().take(super::MAX_PARTS as usize).collect()
-        }
-        None => vec![info.size],
-    };
-    let index = super::check_part_number(number)? as usize - 1;
-    let size =
-        sizes.get(index).ok_or_else(|| s3_error!(InvalidPart, "The object has no such part."))?;
-    let start =
-        sizes.iter().take(index).fold(0, |sum, size| size.saturating_add(sum)).min(info.size);
-    Ok((start..size.saturating_add(start).min(info.size), runs.map(|_| sizes.len())))
+        Ok(output)
+    })
+    .await
 }

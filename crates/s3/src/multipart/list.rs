@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, TryStreamExt};
-use s3s::S3Request;
 use s3s::dto::*;
 
 use super::{Pending, last_segment, size_of_part};
 use crate::checksum::with_checksum;
 use crate::error::OrS3;
 use crate::listing::{Spelling, page_size};
-use crate::reply::{Reply, owner, reply};
+use crate::reply::{self, Reply, owner};
+use crate::request::Request;
 use crate::{Gateway, attributes};
 
 fn describe(pending: &Pending) -> MultipartUpload {
@@ -26,16 +26,10 @@ fn describe(pending: &Pending) -> MultipartUpload {
     }
 }
 
-pub async fn list_parts(
-    gateway: &Gateway,
-    request: S3Request<ListPartsInput>,
-) -> Reply<ListPartsOutput> {
-    let input = request.input;
-    let pending = Pending::find(gateway, &input.bucket, &input.key, &input.upload_id).await?;
-    let (size, after) = (
-        page_size(input.max_parts)?,
-        input.part_number_marker.unwrap_or(0).clamp(0, super::MAX_PARTS),
-    );
+pub async fn list_parts(gateway: &Gateway, request: Request) -> Reply {
+    let pending = Pending::find(gateway, &request).await?;
+    let size = page_size(request.number("max-parts")?)?;
+    let after = request.number("part-number-marker")?.unwrap_or(0).clamp(0, super::MAX_PARTS);
     let found: Vec<_> = pending
         .parts_after(after)
         .try_filter(|part| std::future::ready(!pending.has_expired(part)))
@@ -55,9 +49,9 @@ pub async fn list_parts(
         with_checksum!(attributes::checksum(&info.metadata), part)
     });
     let (parts, upload): (Vec<_>, _) = (parts.collect(), describe(&pending));
-    reply(ListPartsOutput {
-        bucket: Some(input.bucket),
-        key: upload.key,
+    reply::xml(&ListPartsOutput {
+        bucket: Some(request.bucket.clone()),
+        key: reply::echo(&request.key),
         upload_id: upload.upload_id,
         initiator: upload.initiator,
         owner: upload.owner,
@@ -73,28 +67,21 @@ pub async fn list_parts(
     })
 }
 
-pub async fn list_uploads(
-    gateway: &Gateway,
-    request: S3Request<ListMultipartUploadsInput>,
-) -> Reply<ListMultipartUploadsOutput> {
-    let input = request.input;
-    gateway.existing_bucket(&input.bucket).await?;
-    let (size, spelling) =
-        (page_size(input.max_uploads)?, Spelling::new(input.encoding_type.as_ref())?);
-    let (prefix, delimiter) = (
-        input.prefix.as_deref().unwrap_or_default(),
-        input.delimiter.as_deref().filter(|it| !it.is_empty()),
-    );
-    let (after_key, after_id) = (
-        input.key_marker.as_deref().unwrap_or_default(),
-        input.upload_id_marker.as_deref().filter(|it| !it.is_empty()),
-    );
+pub async fn list_uploads(gateway: &Gateway, request: Request) -> Reply {
+    gateway.existing_bucket(&request.bucket).await?;
+    let (size, spelling) = (page_size(request.number("max-uploads")?)?, Spelling::new(&request)?);
+    let given = |name| request.parameter(name).filter(|it| !it.is_empty());
+    let (prefix, delimiter) = (given("prefix").unwrap_or_default(), given("delimiter"));
+    let (after_key, after_id) =
+        (given("key-marker").unwrap_or_default(), given("upload-id-marker"));
 
     // Records are in the order of their ids, as a key may be too long to go in a record's name.
     // So each page sorts them all, and keeps the first. A common prefix has no id and no upload.
-    let (mut page, mut all) = (BTreeMap::new(), Pending::all(gateway, &input.bucket).boxed());
+    let (mut page, mut all) = (BTreeMap::new(), Pending::all(gateway, &request.bucket).boxed());
     while let Some(pending) = all.try_next().await.or_s3()? {
-        let Some(rest) = pending.key().strip_prefix(prefix) else { continue };
+        // A record that cannot be read has no key, and nobody could go on with its upload.
+        let key = Some(pending.key()).filter(|key| !key.is_empty());
+        let Some(rest) = key.and_then(|key| key.strip_prefix(prefix)) else { continue };
         let (place, upload) = match delimiter.and_then(|it| Some((rest.split_once(it)?.0, it))) {
             Some((folder, delimiter)) => ((format!("{prefix}{folder}{delimiter}"), None), None),
             None => (
@@ -117,23 +104,25 @@ pub async fn list_uploads(
     let (mut uploads, mut prefixes) = (Vec::new(), Vec::new());
     for ((key, _), upload) in page {
         match upload {
-            Some(upload) => uploads.push(MultipartUpload { key: spelling.of(Some(key)), ..upload }),
-            None => prefixes.push(CommonPrefix { prefix: spelling.of(Some(key)) }),
+            Some(upload) => {
+                uploads.push(MultipartUpload { key: spelling.of(Some(&key)), ..upload })
+            }
+            None => prefixes.push(CommonPrefix { prefix: spelling.of(Some(&key)) }),
         }
     }
-    reply(ListMultipartUploadsOutput {
-        bucket: Some(input.bucket),
-        prefix: spelling.of(input.prefix),
-        delimiter: spelling.of(input.delimiter),
-        key_marker: spelling.of(input.key_marker),
-        upload_id_marker: input.upload_id_marker,
+    reply::xml(&ListMultipartUploadsOutput {
+        bucket: Some(request.bucket.clone()),
+        prefix: spelling.of(request.parameter("prefix")),
+        delimiter: spelling.of(request.parameter("delimiter")),
+        key_marker: spelling.of(request.parameter("key-marker")),
+        upload_id_marker: request.parameter("upload-id-marker").and_then(reply::echo),
         max_uploads: Some(size as i32),
         is_truncated: Some(next_key.is_some()),
-        next_key_marker: spelling.of(next_key),
+        next_key_marker: spelling.of(next_key.as_deref()),
         next_upload_id_marker: next_id.flatten(),
         uploads: Some(uploads),
         common_prefixes: Some(prefixes),
-        encoding_type: input.encoding_type,
+        encoding_type: spelling.encoding_type(),
         ..Default::default()
     })
 }

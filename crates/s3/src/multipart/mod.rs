@@ -3,19 +3,22 @@
 
 mod complete;
 mod list;
+mod locate;
 
 use std::time::SystemTime;
 
-pub use complete::{complete, locate_part};
+pub use complete::complete;
 use dbqs_client::{ListEntry, ListOptions, ObjectInfo, Upload, internal};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 pub use list::{list_parts, list_uploads};
+pub use locate::locate_part;
 use s3s::dto::*;
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Result, s3_error};
 
-use crate::checksum::{Algorithm, Digests, with_checksum};
+use crate::checksum::{Algorithm, Digests};
 use crate::error::OrS3;
-use crate::reply::{Reply, reply};
+use crate::reply::{self, Reply};
+use crate::request::{Request, header};
 use crate::write::DELETES_IN_FLIGHT;
 use crate::{Gateway, attributes, body};
 
@@ -48,7 +51,12 @@ fn size_of_part(part: &ObjectInfo) -> u64 {
     part.metadata.get(SIZE).and_then(|size| size.parse().ok()).unwrap_or(0)
 }
 
-pub fn check_part_number(number: i32) -> S3Result<i32> {
+/// The part that a request uploads.
+pub fn part_number(request: &Request) -> S3Result<i32> {
+    check_part_number(request.number("partNumber")?.unwrap_or(0))
+}
+
+fn check_part_number(number: i32) -> S3Result<i32> {
     let valid = Some(number).filter(|number| (1..=MAX_PARTS).contains(number));
     valid.ok_or_else(|| s3_error!(InvalidArgument, "Part numbers run from 1 to {MAX_PARTS}."))
 }
@@ -61,7 +69,10 @@ pub struct Pending {
 }
 
 impl Pending {
-    pub async fn find(gateway: &Gateway, bucket: &str, key: &str, id: &str) -> S3Result<Self> {
+    /// The upload that a request names.
+    pub async fn find(gateway: &Gateway, request: &Request) -> S3Result<Self> {
+        let (bucket, key) = (request.bucket.as_str(), request.key.as_str());
+        let id = request.parameter("uploadId").unwrap_or_default();
         let record = match id.len() == 32 {
             true => gateway.records.head(&format!("{}{id}", uploads_of(bucket))).await.or_s3()?,
             false => None,
@@ -148,16 +159,13 @@ impl Pending {
     }
 }
 
-pub async fn create(
-    gateway: &Gateway,
-    mut request: S3Request<CreateMultipartUploadInput>,
-) -> Reply<CreateMultipartUploadOutput> {
-    let user = request.input.metadata.take();
+pub async fn create(gateway: &Gateway, request: Request) -> Reply {
     let (mut metadata, algorithm) =
-        (attributes::requested(&request, user)?, Algorithm::of_request(&request.headers)?);
-    let CreateMultipartUploadInput { bucket, key, checksum_type, .. } = request.input;
-    gateway.writable_bucket(&bucket).await?.upload(&key).or_s3()?;
-    let checksum_type = match (algorithm, checksum_type.as_ref().map(ChecksumType::as_str)) {
+        (attributes::requested(&request)?, Algorithm::of_request(&request.headers)?);
+    complete::check_room(&metadata, algorithm)?;
+    let Request { bucket, key, .. } = &request;
+    gateway.writable_bucket(bucket).await?.upload(key).or_s3()?;
+    let checksum_type = match (algorithm, request.header("x-amz-checksum-type")) {
         (None, None) => None,
         (Some(Algorithm::Crc64Nvme), None) => Some(ChecksumType::FULL_OBJECT),
         (Some(it), Some(ChecksumType::FULL_OBJECT)) if it.as_crc().is_some() => {
@@ -181,26 +189,30 @@ pub async fn create(
     let id = format!("{began:012x}{}", hex::encode(rand::random::<[u8; 10]>()));
     gateway
         .records
-        .put_with_metadata(&format!("{}{id}", uploads_of(&bucket)), "", metadata)
+        .put_with_metadata(&format!("{}{id}", uploads_of(bucket)), "", metadata)
         .await
         .or_s3()?;
-    reply(CreateMultipartUploadOutput {
-        bucket: Some(bucket),
-        key: Some(key),
+    let mut response = reply::xml(&CreateMultipartUploadOutput {
+        bucket: Some(bucket.clone()),
+        key: reply::echo(key),
         upload_id: Some(id),
-        checksum_algorithm: algorithm.map(|it| ChecksumAlgorithm::from_static(it.name())),
-        checksum_type: checksum_type.map(ChecksumType::from_static),
         ..Default::default()
-    })
+    })?;
+    let headers = response.headers_mut();
+    headers.extend(algorithm.and_then(|it| header("x-amz-checksum-algorithm", it.name())));
+    headers.extend(checksum_type.and_then(|it| header("x-amz-checksum-type", it)));
+    Ok(response)
 }
 
-pub async fn upload_part(
-    gateway: &Gateway,
-    mut request: S3Request<UploadPartInput>,
-) -> Reply<UploadPartOutput> {
-    let (content, input) = (request.input.body.take(), &request.input);
-    let number = check_part_number(input.part_number)?;
-    let pending = Pending::find(gateway, &input.bucket, &input.key, &input.upload_id).await?;
+pub async fn upload_part(gateway: &Gateway, mut request: Request) -> Reply {
+    let number = part_number(&request)?;
+    let pending = Pending::find(gateway, &request).await?;
+    if let (Some(agreed), Some(sent)) =
+        (pending.checksum_type(), request.header("x-amz-checksum-type"))
+        && agreed.as_str() != sent
+    {
+        return Err(s3_error!(InvalidRequest, "The upload was created for {}.", agreed.as_str()));
+    }
     let algorithm = match (pending.algorithm(), Algorithm::of_request(&request.headers)?) {
         (Some(agreed), Some(sent)) if agreed != sent => {
             return Err(s3_error!(InvalidRequest, "The upload was created for {}.", agreed.name()));
@@ -208,22 +220,14 @@ pub async fn upload_part(
         (agreed, sent) => agreed.or(sent),
     };
     let mut upload = pending.begin_part()?;
-    let (digests, size) = body::receive(&request, content, algorithm, &mut upload).await?;
+    let (digests, size) = body::receive(&mut request, algorithm, &mut upload).await?;
     pending.store_part(number, upload, &digests, size).await?;
-    let output = UploadPartOutput {
-        e_tag: Some(ETag::Strong(hex::encode(digests.md5))),
-        ..Default::default()
-    };
-    reply(with_checksum!(digests.checksum, output))
+    reply::ok(digests.headers())
 }
 
-pub async fn abort(
-    gateway: &Gateway,
-    request: S3Request<AbortMultipartUploadInput>,
-) -> Reply<AbortMultipartUploadOutput> {
-    let AbortMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
-    Pending::find(gateway, bucket, key, upload_id).await?.forget().await.or_s3()?;
-    reply(AbortMultipartUploadOutput::default())
+pub async fn abort(gateway: &Gateway, request: Request) -> Reply {
+    Pending::find(gateway, &request).await?.forget().await.or_s3()?;
+    reply::no_content()
 }
 
 pub async fn abort_all(gateway: &Gateway, bucket: &str) -> S3Result<()> {
