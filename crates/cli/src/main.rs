@@ -69,8 +69,7 @@ fn runtime(command: &Command) -> std::io::Result<tokio::runtime::Runtime> {
 fn start_logging(arguments: &Arguments) {
     let default = match arguments.command {
         Command::Node { .. } | Command::Register(_) => "warn,dbqs=info",
-        // s3s takes every "not found" for an error.
-        _ => "error,dbqs=warn,s3s=off",
+        _ => "error,dbqs=warn",
     };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| default.into());
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);

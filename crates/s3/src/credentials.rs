@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use dbqs_files::FileError;
+use rand::Rng as _;
 
 const ACCESS_KEY: &str = "aws_access_key_id";
 const SECRET_KEY: &str = "aws_secret_access_key";
@@ -15,8 +16,11 @@ pub struct Credentials {
 impl Credentials {
     pub fn generate() -> Self {
         Self {
-            access_key: format!("DBQS{}", hex::encode_upper(rand::random::<[u8; 8]>())),
-            secret_key: hex::encode(rand::random::<[u8; 20]>()),
+            access_key: format!(
+                "DBQS{}",
+                hex::encode_upper(dbqs_crypto::system_rng().r#gen::<[u8; 8]>())
+            ),
+            secret_key: hex::encode(dbqs_crypto::system_rng().r#gen::<[u8; 20]>()),
         }
     }
 

@@ -61,8 +61,11 @@ impl Attempt {
         self.sources.values().any(Option::is_none)
     }
 
-    fn is_turn_over(&self, now: Time) -> bool {
-        self.began + SHORTEST_TURN <= now && (self.until <= now || !self.is_awaiting())
+    fn is_turn_over(&self, cx: &Context) -> bool {
+        let is_current =
+            |heard: &Option<Heard>| heard.is_some_and(|it| it.tip >= cx.configuration.tip());
+        self.began + SHORTEST_TURN <= cx.now
+            && (self.until <= cx.now || self.sources.values().all(is_current))
     }
 
     /// Asks the members that have not been asked, or that answered in an earlier epoch.
@@ -111,7 +114,7 @@ impl Healing {
             .values_mut()
             .for_each(|since| _ = since.get_or_insert(cx.configuration.tip()));
         self.attempt.take_if(|attempt| !holdings.damaged.contains_key(&attempt.key));
-        if self.attempt.as_ref().is_none_or(|attempt| attempt.is_turn_over(cx.now)) {
+        if self.attempt.as_ref().is_none_or(|attempt| attempt.is_turn_over(cx)) {
             self.begin_turn(cx, holdings);
         }
         self.attempt.iter_mut().for_each(|attempt| attempt.ask(cx, holdings.me));

@@ -436,6 +436,16 @@ impl Node {
     }
 
     fn take_up_duties(&mut self, now: Time) -> Result<(), StoreError> {
+        match self.state() {
+            Some(State::Removed) => {
+                tracing::info!("this server has been removed, and can be switched off")
+            }
+            Some(State::Lost) => tracing::warn!(
+                "`dbqs admin recover` has given this server up, so it serves no more; {}",
+                fence::HOW_TO_REJOIN
+            ),
+            _ => {}
+        }
         let Shared { configuration, signer, disk, .. } = &mut self.shared;
         if self.forward_key.advance(configuration.epoch().0) {
             disk.save_secret(FORWARD_KEY_SECRET, &self.forward_key);

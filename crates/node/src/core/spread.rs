@@ -2,8 +2,6 @@
 
 use dbqs_config::{Configuration, Delta, Entry, Post, ServerId, State, follow::Message};
 
-use super::fence::HOW_TO_REJOIN;
-
 const FAN_OUT: usize = 8;
 
 /// The service that signed the epoch is the root. Whoever a faulty parent leaves out pulls the
@@ -15,7 +13,7 @@ pub fn announce(
     delta: &Delta,
     out: &mut impl Post<Message>,
 ) {
-    log(me, entered, delta);
+    log(entered, delta);
     let active = entered.members().filter(|(_, server)| server.state == State::Active);
     let mut tree: Vec<_> = active.map(|(id, _)| id).collect();
     // Else the same servers would always be the inner nodes.
@@ -43,23 +41,13 @@ pub fn announce(
 }
 
 /// Says nothing of an epoch in which no server changed.
-fn log(me: ServerId, entered: &Configuration, delta: &Delta) {
+fn log(entered: &Configuration, delta: &Delta) {
     let epoch = entered.epoch().0;
     for entry in &delta.changes {
-        match entry {
-            Entry::Server(id, server) if *id == me && server.state == State::Lost => {
-                tracing::warn!(
-                    epoch,
-                    "`dbqs admin recover` has given this server up, so it serves no more; {HOW_TO_REJOIN}"
-                );
-            }
-            Entry::Server(id, server) if *id == me && !server.state.is_peer() => {
-                tracing::info!(epoch, "this server has been removed, and can be switched off");
-            }
-            Entry::Server(id, server) if server.since == entered.epoch() => {
-                tracing::info!(epoch, "{} is {}", entered.label_of(*id), server.state.as_str());
-            }
-            _ => {}
+        if let Entry::Server(id, server) = entry
+            && server.since == entered.epoch()
+        {
+            tracing::info!(epoch, "{} is {}", entered.label_of(*id), server.state.as_str());
         }
     }
     if entered.service().move_deferred {

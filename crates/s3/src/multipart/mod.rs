@@ -12,6 +12,7 @@ use dbqs_client::{ListEntry, ListOptions, ObjectInfo, Upload, internal};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 pub use list::{list_parts, list_uploads};
 pub use locate::locate_part;
+use rand::Rng as _;
 use s3s::dto::*;
 use s3s::{S3Result, s3_error};
 
@@ -186,7 +187,7 @@ pub async fn create(gateway: &Gateway, request: Request) -> Reply {
     metadata.extend(checksum_type.map(|it| (CHECKSUM_TYPE.into(), it.into())));
     // Uploads of one key are listed in the order in which they began.
     let began = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-    let id = format!("{began:012x}{}", hex::encode(rand::random::<[u8; 10]>()));
+    let id = format!("{began:012x}{}", hex::encode(dbqs_crypto::system_rng().r#gen::<[u8; 10]>()));
     gateway
         .records
         .put_with_metadata(&format!("{}{id}", uploads_of(bucket)), "", metadata)
