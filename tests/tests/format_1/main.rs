@@ -2,6 +2,7 @@
 //!
 //! The bytes here and in the files beside this one never change. A new format gets a new folder.
 
+mod decisions;
 mod messages;
 mod names;
 mod placement;
