@@ -6,7 +6,7 @@ x-confined: &confined
   security_opt: ["no-new-privileges:true"]
   # A core dump or a swap file would keep secrets that a server must forget. Docker forbids swap
   # only where both memory limits are set, and equal.
-  ulimits: {core: 0, nofile: 65536}
+  ulimits: {core: 0}
   mem_limit: ${DBQS_MEMORY:-4g}
   memswap_limit: ${DBQS_MEMORY:-4g}
 
