@@ -25,6 +25,14 @@ groups:
         expr: dbqs_accusations > 0
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} knows of a server that has misbehaved"}
+      - alert: DbqsClusterSplit
+        expr: dbqs_two_certificates > 0
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has seen two certificates for one epoch"}
+      - alert: DbqsBuildDiffers
+        expr: dbqs_stands_aside > 0
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} decides otherwise than the membership service"}
       - alert: DbqsEpochsStalled
         # With an epoch_every of three hours or more, this is off until all three are raised.
         expr: changes(dbqs_epoch[3h]) == 0 and dbqs_epoch offset 3h and dbqs_epoch_every_seconds < 3 * 3600

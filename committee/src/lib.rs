@@ -51,7 +51,7 @@ struct Watch {
     /// Earlier probes since the last answer. Counting these, and not time, keeps a prober that was
     /// paused from accusing everyone when it wakes.
     missed: u32,
-    /// The last answer showed a server that is in step with the epochs.
+    /// The last answer showed a server that is in step with the epochs, and so runs their level.
     in_step: bool,
 }
 
@@ -100,7 +100,9 @@ impl Prober {
             let returned = server.state == State::Active && server.since == configuration.epoch();
             let watch = earlier.filter(|_| !returned).unwrap_or(fresh);
             let next_probe = watch.next_probe.min(now + probe_every);
-            self.watches.insert(id, Watch { on_duty, next_probe, ..watch });
+            let in_step =
+                watch.in_step && configuration.parameters().level_since != configuration.epoch();
+            self.watches.insert(id, Watch { on_duty, next_probe, in_step, ..watch });
         }
     }
 
@@ -168,7 +170,8 @@ impl Prober {
             (Message::Probe, _) => out.post(from, Message::Alive),
             (Message::Alive, Some(watch)) if watch.on_duty => {
                 (watch.awaited, watch.missed) = (None, 0);
-                watch.in_step = tip.epoch.next() >= configuration.epoch();
+                watch.in_step = tip.epoch.next() >= configuration.epoch()
+                    && tip.epoch >= configuration.parameters().level_since;
             }
             (Message::Alive, _) => drop(self.watches.remove(&server)),
         }

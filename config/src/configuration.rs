@@ -3,12 +3,12 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use dbqs_crypto::{Hash, PublicKey, merkle, threshold::ThresholdKey};
+use dbqs_crypto::{Hash, PublicKey, codec, merkle, threshold::ThresholdKey};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, Claim, Entry, Epoch, Head, Peer, Policy, Ring, Roster, Server, ServerId, Service,
-    State, Tip, cluster_id,
+    Certificate, Claim, Entry, Epoch, Head, Level, Parameters, Peer, Policy, Ring, Roster, Server,
+    ServerId, Service, State, Tip, cluster_id,
 };
 
 const ENTRIES_PER_PAGE: usize = 512;
@@ -51,6 +51,8 @@ pub enum Rejected {
     NotNext,
     #[error("the configuration does not match its certificate")]
     Contents,
+    #[error("the configuration is of level {0}, which this dbqs does not have; upgrade dbqs")]
+    Level(Level),
 }
 
 impl Page {
@@ -83,6 +85,17 @@ impl Configuration {
         Self::build(authority, None, snapshot)
     }
 
+    /// Reads what [`Configuration::to_file`] gave, if it verifies.
+    pub fn from_file(authority: PublicKey, bytes: &[u8]) -> Option<Self> {
+        let (format, snapshot): (u32, Delta) = codec::decode(bytes).ok()?;
+        Self::from_snapshot(authority, snapshot).ok().filter(|it| format == u32::from(it.level().0))
+    }
+
+    /// The contents of a file that holds this configuration. The file's format is its level.
+    pub fn to_file(&self) -> Vec<u8> {
+        codec::encode(&(u32::from(self.level().0), self.snapshot()))
+    }
+
     /// The configuration of the next epoch.
     pub fn apply(&self, delta: Delta) -> Result<Self, Rejected> {
         let claim = &delta.certificate.claim;
@@ -104,6 +117,9 @@ impl Configuration {
         let tree = tree(&head, &roster);
         if tree.root() != certificate.claim.root {
             return Err(Rejected::Contents);
+        }
+        if roster.parameters.level > Level::HIGHEST {
+            return Err(Rejected::Level(roster.parameters.level));
         }
         let by_key = roster.iter_servers().map(|(id, server)| (server.key, id)).collect();
         let ring = Ring::following(base.map(|base| &base.ring), &head.policy, &roster);
@@ -147,9 +163,26 @@ impl Configuration {
         &self.cluster
     }
 
-    /// The scope of signatures that count in this epoch only.
+    /// The scope of signatures that count in this epoch only. From level 2 it covers the level, so
+    /// that no vote of an older build can count.
     pub fn scope(&self) -> Hash {
-        Hash::of("dbqs epoch scope", &(self.cluster, self.tip()))
+        match self.level() {
+            Level::ONE => Hash::of("dbqs epoch scope", &(self.cluster, self.tip())),
+            level => Hash::of("dbqs epoch scope", &(self.cluster, self.tip(), level)),
+        }
+    }
+
+    pub fn level(&self) -> Level {
+        self.parameters().level
+    }
+
+    pub fn parameters(&self) -> &Parameters {
+        &self.roster.parameters
+    }
+
+    /// Every policy key with its value.
+    pub fn settings(&self) -> Vec<(&'static str, String)> {
+        self.parameters().settings(self.policy())
     }
 
     pub fn certificate(&self) -> &Certificate {

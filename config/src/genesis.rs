@@ -9,7 +9,7 @@ use dbqs_crypto::{
 
 use crate::{
     Account, Admission, BadField, Certificate, Claim, Committees, Configuration, Delta, Epoch,
-    Founding, Head, Policy, Roster, ServerId, Service, State, Tip, cluster_id, draw,
+    Founding, Head, Parameters, Policy, Roster, ServerId, Service, State, Tip, cluster_id, draw,
 };
 
 /// A configuration under a new cluster key, with the share of each member of its service.
@@ -36,11 +36,12 @@ pub enum GenesisError {
 pub fn first(
     authority: &SecretKey,
     policy: Policy,
+    parameters: Parameters,
     servers: Vec<Admission>,
     accounts: Vec<(String, PublicKey)>,
     rng: &mut Rng,
 ) -> Result<Founded, GenesisError> {
-    let mut roster = Roster::default();
+    let mut roster = Roster { parameters, ..Roster::default() };
     let mut taken = BTreeSet::new();
     for admission in servers {
         admission.check()?;

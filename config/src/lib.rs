@@ -11,6 +11,7 @@ pub mod draw;
 pub mod follow;
 pub mod genesis;
 mod head;
+mod level;
 mod peer;
 mod policy;
 mod quorum;
@@ -20,10 +21,12 @@ mod ring;
 mod roster;
 mod server;
 mod time;
+pub mod upgrade;
 
 pub use certificate::{Certificate, Claim, Epoch, Founding, Tip, cluster_id};
 pub use configuration::{Configuration, Delta, Page, Rejected};
 pub use head::{Committees, FixedDealing, Head, Service};
+pub use level::{BadSetting, Level, Parameter, Parameters, format_period};
 pub use peer::{Peer, Post};
 pub use policy::{Freshness, Policy, PolicyError};
 pub use quorum::{Quorum, Resilience};
@@ -34,4 +37,4 @@ pub use server::{
     Address, Admission, BadField, Roles, Server, ServerId, State, check_address, check_name,
     fold_name,
 };
-pub use time::{Cooldown, Time};
+pub use time::{Cooldown, Time, UnixTime};

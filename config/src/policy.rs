@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::Resilience;
 
 /// The settings that all servers share. `docs/reference.md` explains each.
+///
+/// Its layout, its keys and the texts of its errors are part of level 1, and frozen. Later settings
+/// are [`Parameters`](crate::Parameters).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub resilience: Resilience,
@@ -17,6 +20,7 @@ pub struct Policy {
     pub view_timeout: Duration,
     pub probe_every: Duration,
     pub evict_after: u32,
+    /// In epochs. From level 2 the time in the parameters counts, and this only mirrors it.
     pub remove_after: u32,
     pub servers_per_committee: u32,
     pub freshness: Freshness,
@@ -74,7 +78,7 @@ impl Default for Policy {
 }
 
 impl Policy {
-    /// Applies one `KEY=VALUE`.
+    /// Applies one `KEY=VALUE`, as level 1 reads it.
     pub fn set(&mut self, setting: &str) -> Result<(), PolicyError> {
         let (key, value) =
             setting.split_once('=').ok_or_else(|| PolicyError::NotASetting(setting.into()))?;

@@ -3,7 +3,10 @@
 use dbqs_crypto::{Hash, PublicKey, Purpose, Signed};
 use serde::{Deserialize, Serialize};
 
-use crate::{Admission, Epoch, ServerId};
+use crate::{
+    Admission, Epoch, Level, ServerId,
+    upgrade::{Support, Upgrade},
+};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
@@ -50,10 +53,15 @@ pub enum Change {
         lost: Vec<ServerId>,
         settings: Vec<String>,
     },
+    /// Runs only as part of an [`Upgrade`].
+    Upgrade(Level),
 }
 
+/// Why a request changed nothing. It is signed with the next configuration, so from level 2 it holds
+/// no prose: builds that word a message differently must still sign the same bytes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
+    /// Level 1's form of `Malformed`.
     #[error("{0}")]
     Invalid(String),
     #[error("the name {0} is taken")]
@@ -80,6 +88,34 @@ pub enum Refusal {
     EmptiesZone(String),
     #[error("it is still a member of the membership service; wait until that has moved")]
     StillInService,
+    #[error(transparent)]
+    Malformed(Flaw),
+    #[error(
+        "this would remove the last server without a zone, which groups need to stay spread; add a server first"
+    )]
+    EmptiesUnzoned,
+    #[error(
+        "the zones {0} and {1} would count as two, so one site could hold two copies; write {0} for the same site, or choose a clearly different name"
+    )]
+    ZonesAlike(String, String),
+}
+
+/// Which part of a request is not valid.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Flaw {
+    #[error("a name or a zone is not valid")]
+    Name,
+    #[error("the address is not valid")]
+    Address,
+    #[error("the weight is not valid")]
+    Weight,
+    #[error("the roles are not valid")]
+    Roles,
+    #[error("a replacement must have its predecessor's zone and roles")]
+    UnlikePredecessor,
+    /// With its index.
+    #[error("the servers do not know the key, or accept the value, of setting number {}", .0.saturating_add(1))]
+    Setting(usize),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,5 +123,13 @@ pub enum Message {
     /// To any server, which passes it on to the membership service.
     Submit(Box<Signed<Request>>),
     /// From a member of the service: how a request ran. The next configuration proves it.
-    Outcome { request: Hash, outcome: Result<(), Refusal> },
+    Outcome {
+        request: Hash,
+        outcome: Result<(), Refusal>,
+    },
+    /// To every server, with a request for an upgrade. It answers with its `Support`.
+    AskSupport(Box<Signed<Request>>),
+    Support(Signed<Support>),
+    /// To the members of the service.
+    Upgrade(Box<Upgrade>),
 }

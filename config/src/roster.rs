@@ -1,16 +1,22 @@
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, LazyLock},
+};
 
 use dbqs_crypto::{Hash, PublicKey};
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Server, ServerId, request::Refusal};
+use crate::{Epoch, Parameter, Parameters, Server, ServerId, State, UnixTime, request::Refusal};
 
-/// The part of a configuration that grows with the cluster.
+/// The part of a configuration that grows: with the cluster, and with new kinds of [`Entry`].
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Roster {
     pub servers: BTreeMap<ServerId, Arc<Server>>,
     pub accounts: BTreeMap<PublicKey, Account>,
     pub requests: BTreeMap<Hash, Remembered>,
+    pub parameters: Parameters,
+    /// From level 2: the agreed time at which each evicted server was evicted.
+    pub evicted_at: BTreeMap<ServerId, UnixTime>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +39,8 @@ pub enum Entry {
     Server(ServerId, Arc<Server>),
     Account(PublicKey, Account),
     Request(Hash, Remembered),
+    Parameter(Parameter),
+    EvictedAt(ServerId, UnixTime),
 }
 
 impl Roster {
@@ -41,25 +49,36 @@ impl Roster {
             Entry::Server(id, server) => drop(self.servers.insert(id, server)),
             Entry::Account(key, account) => drop(self.accounts.insert(key, account)),
             Entry::Request(hash, request) => drop(self.requests.insert(hash, request)),
+            Entry::Parameter(parameter) => self.parameters.insert(parameter),
+            Entry::EvictedAt(id, time) => drop(self.evicted_at.insert(id, time)),
         }
     }
 
     /// Every entry, in the order of the pages.
     pub fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
-        let servers = self.servers.iter().map(|(id, server)| Entry::Server(*id, server.clone()));
-        let accounts = self.accounts.iter().map(|(key, it)| Entry::Account(*key, it.clone()));
-        let requests = self.requests.iter().map(|(hash, it)| Entry::Request(*hash, it.clone()));
-        servers.chain(accounts).chain(requests)
+        static EMPTY: LazyLock<Roster> = LazyLock::new(Roster::default);
+        self.differences(&EMPTY)
     }
 
     /// The entries that `base` lacks, or holds otherwise.
     pub fn changes_from(&self, base: &Self) -> Vec<Entry> {
-        let changed = |entry: &Entry| match entry {
-            Entry::Server(id, server) => base.servers.get(id) != Some(server),
-            Entry::Account(key, account) => base.accounts.get(key) != Some(account),
-            Entry::Request(hash, request) => base.requests.get(hash) != Some(request),
-        };
-        self.entries().filter(changed).collect()
+        self.differences(base).collect()
+    }
+
+    fn differences<'a>(&'a self, base: &'a Self) -> impl Iterator<Item = Entry> + 'a {
+        fn changed<'a, K: Ord + Copy, V: PartialEq + Clone>(
+            new: &'a BTreeMap<K, V>,
+            old: &'a BTreeMap<K, V>,
+            entry: fn(K, V) -> Entry,
+        ) -> impl Iterator<Item = Entry> + 'a {
+            let changed = new.iter().filter(|(key, value)| old.get(key) != Some(value));
+            changed.map(move |(key, value)| entry(*key, value.clone()))
+        }
+        changed(&self.servers, &base.servers, Entry::Server)
+            .chain(changed(&self.accounts, &base.accounts, Entry::Account))
+            .chain(changed(&self.requests, &base.requests, Entry::Request))
+            .chain(self.parameters.changes_from(&base.parameters).map(Entry::Parameter))
+            .chain(changed(&self.evicted_at, &base.evicted_at, Entry::EvictedAt))
     }
 
     /// The roster of `epoch`, given its changes. A request is kept for one epoch past its interval,
@@ -68,6 +87,9 @@ impl Roster {
         let mut next = self.clone();
         changes.into_iter().for_each(|entry| next.insert(entry));
         next.requests.retain(|_, request| epoch <= request.until.next());
+        let is_evicted =
+            |id: &_| next.servers.get(id).is_some_and(|it| it.state == State::Inactive);
+        next.evicted_at.retain(|id, _| is_evicted(id));
         next
     }
 

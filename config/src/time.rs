@@ -1,8 +1,30 @@
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, fmt, time::Duration};
+
+use serde::{Deserialize, Serialize};
 
 /// Time since some fixed moment, on a clock that never jumps and that counts suspend. It means
 /// nothing to another process.
 pub type Time = Duration;
+
+/// A reading of the wall clock, in microseconds since 1970. It can be wrong, and can jump.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct UnixTime(pub u64);
+
+impl UnixTime {
+    /// The last second that RFC 3339 can write.
+    const LAST: Self = Self(253_402_300_799_000_000);
+
+    pub fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_micros().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+impl fmt::Display for UnixTime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let time = std::time::UNIX_EPOCH + Duration::from_micros(Self::LAST.0.min(self.0));
+        humantime::format_rfc3339_millis(time).fmt(f)
+    }
+}
 
 /// Lets something happen at most once in each gap, for each key.
 pub struct Cooldown<K> {

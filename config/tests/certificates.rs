@@ -25,7 +25,9 @@ fn first(servers: usize) -> Delta {
         replaces: None,
     });
     let (policy, rng) = (Policy { tokens: 1, ..Policy::default() }, &mut Rng::seed_from_u64(1));
-    genesis::first(&authority(), policy, admissions.collect(), Vec::new(), rng).unwrap().delta
+    genesis::first(&authority(), policy, Default::default(), admissions.collect(), Vec::new(), rng)
+        .unwrap()
+        .delta
 }
 
 fn open(snapshot: Delta) -> Result<Configuration, Rejected> {

@@ -44,9 +44,7 @@ pub(crate) fn allows(
             let signer = &object.signed.header.account;
             match &object.signed.header.kind {
                 // A reader writes back what another account signed.
-                Kind::Blob | Kind::BlobNode => {
-                    is_account && configuration.roster().accounts.contains_key(signer)
-                }
+                Kind::Blob | Kind::BlobNode => is_account,
                 Kind::Record(record) if *intent == Intent::WriteBack => {
                     may_read(signer, Some(&record.bucket))
                         || (is_server && configuration.is_account(signer))

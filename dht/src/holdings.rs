@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use dbqs_config::{Configuration, Epoch, ServerId, Tip};
-use dbqs_store::{Disk, StoreError, Table};
+use dbqs_crypto::codec;
+use dbqs_store::{Batch, Disk, StoreError, Table};
 
 use crate::{
     held::Held,
@@ -35,6 +36,11 @@ pub struct Holdings {
 }
 
 impl Holdings {
+    /// Writes an empty ledger. After the first epoch, a missing one is taken for damage.
+    pub fn provision(batch: &mut Batch) {
+        batch.write(Table::Meta, LEDGER_KEY, Some(codec::encode(&Ledger::default()).into()));
+    }
+
     pub fn open(
         me: ServerId,
         configuration: &Configuration,

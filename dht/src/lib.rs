@@ -9,6 +9,7 @@ pub mod binding;
 pub mod client;
 mod collection;
 mod context;
+mod extension;
 mod held;
 mod holdings;
 pub mod jobs;
@@ -21,6 +22,8 @@ pub mod object;
 mod replica;
 mod shelf;
 pub mod sync;
+mod validity;
+mod version;
 
 pub use context::Context;
 pub use held::Held;

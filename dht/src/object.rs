@@ -3,18 +3,19 @@
 use std::{ops::Deref, sync::Arc};
 
 use bytes::Bytes;
-use dbqs_crypto::{EncryptionKey, Hash, Invalid, PublicKey, Purpose, SecretKey, Signature, merkle};
+use dbqs_crypto::{Hash, Invalid, PublicKey, Purpose, SecretKey, Signature, merkle};
 use serde::{Deserialize, Serialize};
 
-use crate::manifest::{self, Link};
+use crate::{
+    extension::EncodedHeader,
+    manifest::{self, Link},
+};
+pub use crate::{extension::Extension, version::Version};
 
 pub const MAX_KEY_BYTES: usize = 1024;
-const MAX_BUCKET_BYTES: usize = 63;
 /// Of plain text, in one object.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 pub const MAX_METADATA_BYTES: usize = 8 << 10;
-/// Room for encryption, and for the SDK's framing of a value or of metadata.
-const SLACK_BYTES: usize = EncryptionKey::OVERHEAD + 1024;
 
 /// Names a record.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,14 +32,6 @@ pub struct ChunkName {
     pub bucket: String,
     pub record: Hash,
     pub content: Hash,
-}
-
-/// Orders the writes of a record. The nonce keeps two writers from picking one version.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Version {
-    pub counter: u64,
-    #[serde(with = "serde_bytes")]
-    pub nonce: [u8; 16],
 }
 
 /// Orders the copies of an object: by version, and then by the header's hash, so that even a
@@ -63,7 +56,8 @@ pub struct ObjectKey {
     pub class: Class,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(from = "EncodedHeader")]
 pub struct Header {
     /// The signer: a record's owner, or whoever stored a blob.
     pub account: PublicKey,
@@ -71,6 +65,7 @@ pub struct Header {
     pub length: u32,
     pub content: Hash,
     pub kind: Kind,
+    pub extensions: Vec<Extension>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,7 +82,7 @@ pub struct Chunk {
     pub bucket: String,
     /// The id of its record.
     pub record: Hash,
-    /// The version of the record that needs it. With counter zero it is pending, and the nonce
+    /// The version of the record that needs it. While it is pending, its nonce
     /// numbers the renewals of its lease.
     pub seal: Version,
 }
@@ -120,7 +115,7 @@ pub struct Object {
     pub value: Bytes,
 }
 
-/// A header that is well formed and signed by the account that it names.
+/// A header that [`SignedHeader::verify`] has passed, here or on a correct server.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct VerifiedHeader {
     signed: Arc<SignedHeader>,
@@ -151,7 +146,7 @@ pub struct Payload {
 }
 
 #[derive(Serialize)]
-struct HeaderRoot(Hash);
+pub(crate) struct HeaderRoot(pub Hash);
 
 impl Purpose for HeaderRoot {
     const TAG: &str = "dbqs headers";
@@ -164,16 +159,6 @@ fn record_key(account: &PublicKey, bucket: &str, key: &str) -> ObjectKey {
 impl Name {
     pub fn object_key(&self) -> ObjectKey {
         record_key(&self.account, &self.bucket, &self.key)
-    }
-}
-
-impl Version {
-    pub fn pending(renewal: u64) -> Self {
-        Self { counter: 0, nonce: u128::from(renewal).to_be_bytes() }
-    }
-
-    pub fn is_pending(&self) -> bool {
-        self.counter == 0
     }
 }
 
@@ -257,38 +242,9 @@ impl Header {
     pub(crate) fn names(&self, value: &[u8]) -> bool {
         value.len() == self.length as usize && Hash::of_bytes(value) == self.content
     }
-
-    fn is_within_limits(&self) -> bool {
-        let length = self.length as usize;
-        let is_bucket =
-            |name: &str| (1..=MAX_BUCKET_BYTES).contains(&name.len()) && !name.contains('/');
-        match &self.kind {
-            Kind::Blob | Kind::BlobNode => length <= MAX_VALUE_BYTES,
-            Kind::Chunk(chunk) => {
-                is_bucket(&chunk.bucket) && length <= MAX_VALUE_BYTES + SLACK_BYTES
-            }
-            Kind::Record(record) => {
-                (1..=MAX_KEY_BYTES).contains(&record.key.len())
-                    && is_bucket(&record.bucket)
-                    && record.metadata.len() <= MAX_METADATA_BYTES + SLACK_BYTES
-                    && length <= MAX_VALUE_BYTES + SLACK_BYTES
-                    && (!record.tombstone || (length == 0 && record.metadata.is_empty()))
-            }
-        }
-    }
 }
 
 impl SignedHeader {
-    pub fn verify(self, cluster: &Hash) -> Result<VerifiedHeader, Invalid> {
-        if !self.header.is_within_limits() {
-            return Err(Invalid);
-        }
-        let hash = self.header.hash();
-        let root = HeaderRoot(self.path.root(hash)?);
-        self.header.account.verify(&root.digest(cluster), &self.signature)?;
-        Ok(VerifiedHeader::new(self.header.object_key(), hash, self))
-    }
-
     /// For one that `b + 1` replicas have shown for `key`: a correct one has verified it.
     pub(crate) fn vouched_for(self, key: ObjectKey) -> VerifiedHeader {
         VerifiedHeader::new(key, self.header.hash(), self)
@@ -300,14 +256,10 @@ impl Object {
     pub fn size_bound(&self) -> usize {
         self.value.len() + self.signed.header.size_bound()
     }
-
-    pub fn verify(self, cluster: &Hash) -> Result<VerifiedObject, Invalid> {
-        self.signed.verify(cluster)?.with_value(self.value)
-    }
 }
 
 impl VerifiedHeader {
-    fn new(key: ObjectKey, hash: Hash, signed: SignedHeader) -> Self {
+    pub(crate) fn new(key: ObjectKey, hash: Hash, signed: SignedHeader) -> Self {
         Self { key, stamp: signed.header.stamp(hash), signed: Arc::new(signed) }
     }
 
@@ -353,10 +305,8 @@ impl VerifiedObject {
 impl Draft {
     fn new(account: PublicKey, kind: Kind, value: Bytes) -> Self {
         let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
-        Self {
-            header: Header { account, length, content: Hash::of_bytes(&value), kind },
-            value: Some(value),
-        }
+        let (content, extensions) = (Hash::of_bytes(&value), Vec::new());
+        Self { header: Header { account, length, content, kind, extensions }, value: Some(value) }
     }
 
     pub fn record(name: Name, size: u64, metadata: Bytes, value: Bytes) -> Self {
@@ -410,6 +360,7 @@ impl Draft {
                 length: link.length,
                 content: link.content,
                 kind,
+                extensions: Vec::new(),
             },
             value: None,
         }
@@ -421,6 +372,11 @@ impl Draft {
 
     pub fn at_version(self, version: Version) -> Self {
         self.with_record(|record| record.version = version)
+    }
+
+    pub fn with_extension(mut self, extension: Extension) -> Self {
+        self.header.extensions.push(extension);
+        self
     }
 
     /// Signs drafts of one account, all with one signature.

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use dbqs_config::{Configuration, Epoch, Peer, ServerId, Tip};
 use dbqs_crypto::{Hash, PublicKey};
-use dbqs_store::{Disk, Space, StoreError, Table};
+use dbqs_store::{Batch, Disk, Space, StoreError, Table};
 
 use crate::{
     Context, access, binding,
@@ -33,6 +33,12 @@ impl From<Unreadable> for Refusal {
 }
 
 impl Replica {
+    /// Prepares the store of a server that starts from a later configuration than the cluster's
+    /// first, and so holds nothing.
+    pub fn provision(batch: &mut Batch) {
+        Holdings::provision(batch);
+    }
+
     pub fn open(
         me: ServerId,
         configuration: &Configuration,
@@ -200,7 +206,7 @@ impl Replica {
         object: Object,
         intent: Intent,
     ) -> Result<Answer, Refusal> {
-        let object = object.verify(cx.configuration.cluster()).or(Err(Refusal::Malformed))?;
+        let object = object.verify(cx.configuration).or(Err(Refusal::Malformed))?;
         let (key, stamp) = (object.header().key(), object.header().stamp());
         let held = self.holdings.held(cx.disk, &key)?;
         if shelf::is_improved_by(cx.disk, held.as_ref(), &object) {
@@ -223,10 +229,7 @@ impl Replica {
 
     /// Acknowledged only while we hold the chunk: the writer's record will rely on that.
     fn seal(&mut self, cx: &mut Context, signed: SignedHeader) -> Result<Answer, Refusal> {
-        let header = signed
-            .verify(cx.configuration.cluster())
-            .ok()
-            .filter(|header| header.chunk().is_some());
+        let header = signed.verify(cx.configuration).ok().filter(|header| header.chunk().is_some());
         let header = header.ok_or(Refusal::Malformed)?;
         let held = self.holdings.held(cx.disk, &header.key())?;
         let Some(held) = held.filter(|_| !self.holdings.damaged.contains_key(&header.key())) else {

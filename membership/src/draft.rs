@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use dbqs_config::{
-    Account, Admission, Configuration, Epoch, Policy, Roster, Server, ServerId, State,
-    check_address, check_name,
-    request::{Change, Refusal},
+    Account, Admission, BadField, Configuration, Epoch, Level, Policy, Roster, Server, ServerId,
+    State, check_address, check_name, fold_name,
+    request::{Change, Flaw, Refusal},
     zone_cap,
 };
 use dbqs_crypto::PublicKey;
@@ -20,10 +20,6 @@ pub struct Draft {
     service: Vec<ServerId>,
 }
 
-fn invalid(error: impl ToString) -> Refusal {
-    Refusal::Invalid(error.to_string())
-}
-
 impl Draft {
     pub fn after(base: &Configuration) -> Self {
         Self {
@@ -33,6 +29,28 @@ impl Draft {
             authority: *base.authority(),
             service: base.service().members.clone(),
         }
+    }
+
+    pub fn level(&self) -> Level {
+        self.roster.parameters.level
+    }
+
+    /// The refusal of a request with this flaw. Level 1 signs the error's text, and not the code.
+    fn malformed(&self, flaw: Flaw, error: impl ToString) -> Refusal {
+        match self.level() {
+            Level::ONE => Refusal::Invalid(error.to_string()),
+            _ => Refusal::Malformed(flaw),
+        }
+    }
+
+    fn bad_field(&self, error: BadField) -> Refusal {
+        let flaw = match error {
+            BadField::Name(_) => Flaw::Name,
+            BadField::Address(_) => Flaw::Address,
+            BadField::Weight(_) => Flaw::Weight,
+            BadField::Roles(_) => Flaw::Roles,
+        };
+        self.malformed(flaw, error)
     }
 
     pub fn server(&self, id: ServerId) -> Option<&Server> {
@@ -73,13 +91,13 @@ impl Draft {
                 self.set_state(*id, State::Removed);
             }
             Change::Readdress(id, address) => {
-                check_address(address).map_err(invalid)?;
+                check_address(address).map_err(|error| self.bad_field(error))?;
                 self.check_address_is_free(address, Some(*id))?;
                 let server = self.roster.servers.get_mut(id).filter(|it| it.state.is_peer());
                 Arc::make_mut(server.ok_or(Refusal::NoSuchServer)?).address.clone_from(address);
             }
             Change::Grant { name, key } => {
-                check_name(name).map_err(invalid)?;
+                check_name(name).map_err(|error| self.bad_field(error))?;
                 self.check_key_is_new(key)?;
                 if self.roster.accounts.values().any(|it| !it.revoked && it.name == *name) {
                     return Err(Refusal::NameTaken(name.clone()));
@@ -98,20 +116,24 @@ impl Draft {
                 self.set(settings, lost)?;
                 lost.iter().for_each(|id| self.set_state(*id, State::Lost));
             }
+            Change::Upgrade(level) => {
+                self.roster.parameters.raise(*level, self.epoch, &self.policy);
+            }
         }
         Ok(())
     }
 
     fn set(&mut self, settings: &[String], leaving: &[ServerId]) -> Result<(), Refusal> {
-        let mut policy = self.policy.clone();
-        settings.iter().try_for_each(|setting| policy.set(setting)).map_err(invalid)?;
+        let (mut policy, mut parameters) = (self.policy.clone(), self.roster.parameters.clone());
+        let set = parameters.set(&mut policy, settings);
+        set.map_err(|bad| self.malformed(Flaw::Setting(bad.index), bad))?;
         self.check_enough(&policy, leaving)?;
-        self.policy = policy;
+        (self.policy, self.roster.parameters) = (policy, parameters);
         Ok(())
     }
 
     fn add(&mut self, admission: &Admission) -> Result<(), Refusal> {
-        admission.check().map_err(invalid)?;
+        admission.check().map_err(|error| self.bad_field(error))?;
         self.check_key_is_new(&admission.key)?;
         if let Some(predecessor) = admission.replaces {
             let old = self.member(predecessor)?;
@@ -122,7 +144,7 @@ impl Draft {
             }
             // So that the cluster can spare the one whenever the other arrives.
             if (&old.zone, old.roles) != (&admission.zone, admission.roles) {
-                return Err(invalid("a replacement must have its predecessor's zone and roles"));
+                return Err(self.malformed(Flaw::UnlikePredecessor, Flaw::UnlikePredecessor));
             }
         }
         let namesake =
@@ -131,9 +153,23 @@ impl Draft {
             return Err(Refusal::NameTaken(admission.name.clone()));
         }
         self.check_address_is_free(&admission.address, admission.replaces)?;
+        if let Some(zone) = admission.zone.as_ref().filter(|_| self.level() >= Level::TWO) {
+            self.check_zone_is_distinct(zone)?;
+        }
         let server = admission.clone().into_server(State::Joining, self.epoch);
         self.roster.servers.insert(admission.id(), server.into());
         Ok(())
+    }
+
+    /// A new zone must not be another spelling of one that is in use.
+    fn check_zone_is_distinct(&self, zone: &String) -> Result<(), Refusal> {
+        let zones = || self.members().filter_map(|(_, server)| server.zone.as_ref());
+        match zones().find(|other| fold_name(other) == fold_name(zone)) {
+            Some(other) if zones().all(|it| it != zone) => {
+                Err(Refusal::ZonesAlike(other.clone(), zone.clone()))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn check_key_is_new(&self, key: &PublicKey) -> Result<(), Refusal> {
@@ -182,7 +218,11 @@ impl Draft {
         let (zone, size) = (self.member(id)?.zone.as_deref(), self.policy.resilience.group_size());
         let empties = zone.is_none() || storing(&leaving).all(|other| other != zone);
         if empties && zone_cap(storing(&leaving), size) > zone_cap(storing(&[]), size) {
-            return Err(Refusal::EmptiesZone(zone.unwrap_or("(none)").into()));
+            return Err(match (zone, self.level()) {
+                (Some(zone), _) => Refusal::EmptiesZone(zone.into()),
+                (None, Level::ONE) => Refusal::EmptiesZone("(none)".into()),
+                (None, _) => Refusal::EmptiesUnzoned,
+            });
         }
         Ok(())
     }
@@ -207,16 +247,31 @@ impl Draft {
         predecessor.into_iter().for_each(|predecessor| self.retire(predecessor));
     }
 
-    /// What happens by itself at the end of an epoch.
+    /// What happens by itself at the end of an epoch. From level 2, its time must be agreed first.
     pub fn settle(&mut self) {
         let states: Vec<_> = self.members().map(|(id, it)| (id, it.state, it.since)).collect();
         for (id, state, since) in states {
-            let overdue = self.epoch.0 - since.0 >= u64::from(self.policy.remove_after);
             match state {
                 State::Unreachable => self.evict(id),
-                State::Inactive if overdue => self.retire(id),
+                State::Inactive if self.is_due_for_removal(id, since) => self.retire(id),
                 _ => {}
             }
+            if let Some(time) = self.roster.parameters.time
+                && self.server(id).is_some_and(|server| server.state == State::Inactive)
+            {
+                self.roster.evicted_at.entry(id).or_insert(time);
+            }
+        }
+    }
+
+    /// Whether a server that has been evicted since the epoch `since` has had its `remove_after`.
+    fn is_due_for_removal(&self, id: ServerId, since: Epoch) -> bool {
+        let Roster { parameters, evicted_at, .. } = &self.roster;
+        match self.level() {
+            Level::ONE => self.epoch.0 - since.0 >= u64::from(self.policy.remove_after),
+            _ => evicted_at
+                .get(&id)
+                .is_some_and(|then| Some(then.plus(parameters.remove_after)) <= parameters.time),
         }
     }
 }

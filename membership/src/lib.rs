@@ -5,6 +5,7 @@
 //! for changes and whose [`handover`] holds the steps of a move.
 
 mod draft;
+pub mod endorsement;
 pub mod handover;
 mod member;
 pub mod message;

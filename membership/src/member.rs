@@ -5,7 +5,9 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use dbqs_config::{Certificate, Claim, Configuration, Delta, Entry, Head, ServerId, Time};
+use dbqs_config::{
+    Certificate, Claim, Configuration, Delta, Entry, Head, Level, ServerId, Time, UnixTime,
+};
 use dbqs_crypto::{
     Hash, Purpose, SecretKey, Signed, codec,
     resharing::{Dealer, Dealing},
@@ -16,6 +18,7 @@ use dbqs_store::{Disk, StoreError, Table};
 
 use crate::{
     Context,
+    endorsement::Endorsements,
     handover::{Draw, Handover},
     message::{Message, Operation, Statement, Subject},
     signing::Signing,
@@ -32,7 +35,10 @@ pub struct Member {
     key: SecretKey,
     pub pbft: Replica<EpochState>,
     pub signing: Signing,
+    pub endorsements: Endorsements,
     entered: Time,
+    /// Our reading for the agreed time. It is taken once, so that a resend is the same operation.
+    reading: Option<UnixTime>,
     attempt_began: Option<(u8, Time)>,
     /// By attempt.
     dealer: Option<(u8, Dealer, Dealing)>,
@@ -54,6 +60,9 @@ enum Sent {
     Share(Subject),
     Invite(u8),
     Row(u8),
+    Clock,
+    /// With whether it told of a lock.
+    Announcement(Subject, bool),
 }
 
 /// What a member needs from the rest of its server.
@@ -101,7 +110,9 @@ impl Member {
             key: key.clone(),
             pbft: Replica::new(group, index, key.clone(), state, records)?,
             signing: Signing::default(),
+            endorsements: Endorsements::open(configuration, index, disk)?,
             entered: now,
+            reading: None,
             attempt_began: None,
             dealer: None,
             closing: None,
@@ -178,6 +189,7 @@ impl Member {
     fn act(&mut self, cx: &mut Context, means: &Means) -> Option<Delta> {
         match self.pbft.machine().stage().clone() {
             Stage::Open => self.end_epoch_when_due(cx, means),
+            Stage::Timing(_) => self.tell_the_time(cx),
             Stage::Moving(handover) => self.hand_over(cx, means, &handover),
             Stage::Closed(head) => return self.certify(cx, means, head),
         }
@@ -201,6 +213,40 @@ impl Member {
         }
     }
 
+    /// A reading runs at most twice as fast as the time that we have measured in this epoch. So a
+    /// jump of every member's clock moves the agreed time only slowly, and can be set right.
+    fn tell_the_time(&mut self, cx: &Context) {
+        let measured = cx.now.saturating_sub(self.entered);
+        let latest = cx.configuration.parameters().time.map(|last| last.plus(measured * 2));
+        let reading =
+            *self.reading.get_or_insert(latest.map_or(cx.wall_clock, |it| it.min(cx.wall_clock)));
+        if self.sent.insert((Sent::Clock, 0)) {
+            self.state(cx, Statement::Clock(reading));
+        }
+    }
+
+    fn send_to_others(&self, cx: &mut Context, message: impl Fn() -> Message) {
+        let members = 0..cx.configuration.service().members.len();
+        members.filter(|it| *it != self.index).for_each(|it| cx.send_to_member(it, message()));
+    }
+
+    /// Announces the digest, and says whether the cluster key may sign it.
+    fn may_sign(&mut self, cx: &mut Context, subject: Subject, digest: Hash) -> bool {
+        if self.pbft.machine().level() == Level::ONE {
+            return true;
+        }
+        let own = self.endorsements.announce(subject, digest, cx.disk);
+        if self.sent.insert((Sent::Announcement(subject, own.locked.is_some()), 0)) {
+            self.send_to_others(cx, || Message::Announce(subject, own));
+        }
+        self.endorsements.is_endorsed(subject, digest)
+    }
+
+    /// What our own execution has given for the next configuration, once it is settled.
+    pub fn claim(&self) -> Option<&Claim> {
+        self.closing.as_ref().map(|(claim, _)| claim)
+    }
+
     /// Sends our share of a signature, and gives the whole once there are enough.
     fn sign(
         &mut self,
@@ -209,15 +255,14 @@ impl Member {
         subject: Subject,
         digest: &Hash,
     ) -> Option<ThresholdSignature> {
+        if !self.may_sign(cx, subject, *digest) {
+            return None;
+        }
         let own =
             self.signing.share_of(subject, self.index).or_else(|| means.share?.sign(digest).ok());
         if let Some(own) = own.filter(|_| self.sent.insert((Sent::Share(subject), 0))) {
             self.signing.add(subject, self.index, own);
-            for member in
-                (0..cx.configuration.service().members.len()).filter(|it| *it != self.index)
-            {
-                cx.send_to_member(member, Message::SignatureShare(subject, own));
-            }
+            self.send_to_others(cx, || Message::SignatureShare(subject, own));
         }
         self.signing.combine(subject, digest, cx.configuration.service())
     }

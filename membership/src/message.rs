@@ -1,6 +1,6 @@
 //! What is said to and within the membership service.
 
-use dbqs_config::{ServerId, request::Request};
+use dbqs_config::{ServerId, UnixTime, request::Request, upgrade::Upgrade};
 use dbqs_crypto::{
     Hash, Purpose, Signed,
     resharing::{Dealing, Row, RowPoint},
@@ -19,6 +19,7 @@ pub enum Operation {
     Statement(ServerId, Signed<Statement>),
     /// The cluster key's signature over the current attempt's [`Beacon`].
     Beacon(ThresholdSignature),
+    Upgrade(Box<Upgrade>),
 }
 
 /// One server's word. It is signed for one epoch, and counts in no other.
@@ -52,6 +53,8 @@ pub enum Statement {
     GiveUp {
         attempt: u8,
     },
+    /// A member's reading, towards the next epoch's agreed time.
+    Clock(UnixTime),
 }
 
 impl Purpose for Statement {
@@ -100,6 +103,16 @@ pub enum Message {
     Points(Vec<(usize, RowPoint)>),
     /// From the authority, when it founds the service again.
     Dealt(Share),
+    Announce(Subject, Announcement),
+}
+
+/// What a member would have the cluster key sign for a [`Subject`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Announcement {
+    /// The result of its own execution. It may change when the member restarts with another build.
+    pub digest: Hash,
+    /// The digest that it has seen `2f + 1` members announce. It never changes.
+    pub locked: Option<Hash>,
 }
 
 impl Message {

@@ -3,9 +3,10 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use dbqs_config::{
-    Configuration, Cooldown, Delta, Epoch, Peer, Post, ServerId, Time,
+    Configuration, Cooldown, Delta, Epoch, Peer, Post, ServerId, Time, UnixTime,
     accusation::{Accusations, Offence},
     request::{self, Request},
+    upgrade::Upgrade,
 };
 use dbqs_crypto::{Hash, SecretKey, Signed};
 use dbqs_store::{Disk, StoreError, Table};
@@ -21,6 +22,7 @@ const MAX_ASKERS: usize = 256;
 /// What the role works with, lent for one call.
 pub struct Context<'a> {
     pub now: Time,
+    pub wall_clock: UnixTime,
     pub configuration: &'a Arc<Configuration>,
     pub disk: &'a mut Disk,
     pub accusations: &'a mut Accusations,
@@ -62,6 +64,9 @@ pub struct Membership {
     told: Vec<(Statement, Time)>,
     next_point_request: Time,
     point_answers: Cooldown<usize>,
+    /// The latest epoch whose configuration is not the one that our own execution gave.
+    outvoted: Option<Epoch>,
+    warnings: Cooldown<()>,
 }
 
 impl Membership {
@@ -76,6 +81,8 @@ impl Membership {
             told: Vec::new(),
             next_point_request: Time::ZERO,
             point_answers: Cooldown::new(Duration::from_millis(20)),
+            outvoted: None,
+            warnings: Cooldown::new(Duration::from_secs(60)),
         })
     }
 
@@ -93,11 +100,30 @@ impl Membership {
         self.member.as_ref().is_some_and(|member| member.is_epoch_overdue(now, configuration))
     }
 
+    /// Whether, as a member, it has come to another next configuration than several others.
+    pub fn is_contradicted(&self) -> bool {
+        self.member.as_ref().is_some_and(|member| member.endorsements.is_contradicted())
+    }
+
+    /// The latest epoch, since the server started, that the service signed against its own result.
+    pub fn outvoted(&self) -> Option<Epoch> {
+        self.outvoted
+    }
+
     /// The configuration must have been written to the disk already: the secrets that it outdates
     /// are erased once it is synced.
     pub fn enter(&mut self, cx: &mut Context) -> Result<(), StoreError> {
         let configuration = cx.configuration;
-        self.member = None;
+        if let Some(own) = self.member.take().as_ref().and_then(Member::claim)
+            && own.tip == configuration.tip()
+            && *own != configuration.certificate().claim
+        {
+            self.outvoted = Some(configuration.epoch());
+            tracing::error!(
+                epoch = configuration.epoch().0,
+                "this build decides otherwise than the rest of the membership service, so it has stood aside and followed them; run the same release as they do"
+            );
+        }
         self.told.clear();
         self.next_point_request = cx.now;
         self.shares.enter(configuration, self.id);
@@ -156,6 +182,10 @@ impl Membership {
             }
             (Message::SignatureShare(subject, share), Some(member)) => {
                 member.signing.add(subject, from, share);
+                member.stirred = true;
+            }
+            (Message::Announce(subject, announcement), Some(member)) if me != Some(from) => {
+                member.endorsements.hear(subject, from, announcement);
                 member.stirred = true;
             }
             (Message::Invite(attempt), _) if self.shares.join(configuration, attempt).is_ok() => {
@@ -239,17 +269,27 @@ impl Membership {
             return;
         };
         let from_server = configuration.server_by_key(&from.key).is_some();
-        if let Some(member) = &mut self.member {
-            let asker = (request.hash(), from);
-            if !from_server && !self.askers.contains(&asker) {
-                self.askers.push_front(asker);
-                self.askers.truncate(MAX_ASKERS);
-            }
-            member.submit(now, &Operation::Request(signed));
+        if self.member.is_some() {
+            let asker = (!from_server).then_some((request.hash(), from));
+            self.submit(now, asker, &Operation::Request(signed));
         } else if !from_server {
             let message = request::Message::Submit(signed.into());
             configuration.service_peers().for_each(|member| out.post(member, message.clone()));
         }
+    }
+
+    /// Only a member has a use for it, and the replicated state judges it.
+    pub fn handle_upgrade(&mut self, now: Time, upgrade: Box<Upgrade>) {
+        self.submit(now, None, &Operation::Upgrade(upgrade));
+    }
+
+    fn submit(&mut self, now: Time, asker: Option<(Hash, Peer)>, operation: &Operation) {
+        let Some(member) = &mut self.member else { return };
+        if let Some(asker) = asker.filter(|asker| !self.askers.contains(asker)) {
+            self.askers.push_front(asker);
+            self.askers.truncate(MAX_ASKERS);
+        }
+        member.submit(now, operation);
     }
 
     /// Tells those who asked how their requests ran.
@@ -282,6 +322,11 @@ impl Membership {
         }
         let means = Means { share: self.shares.share(), committees_since: self.committees.1 };
         let (delta, equivocators) = member.poll(cx, &means);
+        if member.endorsements.is_contradicted() && self.warnings.allow(cx.now, ()) {
+            tracing::error!(
+                "members of the membership service have come to different configurations for the next epoch, and this one signs none; run the same release on all of them"
+            );
+        }
         equivocators.into_iter().for_each(|member| cx.accuse_member(member, Offence::TwoVotes));
         member
             .signing

@@ -6,11 +6,13 @@ use std::{
 };
 
 use dbqs_config::{
-    Claim, Committees, Configuration, Entry, Head, Policy, Quorum, Remembered, ServerId, Service,
-    State, Tip, draw, request::Request,
+    Claim, Committees, Configuration, Entry, Head, Level, Policy, Quorum, Remembered, ServerId,
+    Service, State, Tip, UnixTime, draw,
+    request::Request,
+    upgrade::{self, Upgrade},
 };
 use dbqs_crypto::{
-    Hash,
+    Hash, Signed,
     codec::{self, Malformed},
 };
 use dbqs_pbft::Machine;
@@ -30,15 +32,18 @@ pub struct EpochState {
     scope: Hash,
     draft: Draft,
     tally: Tally,
+    /// The servers whose support for an upgrade has been ordered in this epoch.
+    supporters: BTreeSet<ServerId>,
 }
 
+/// Its layout is part of level 1, whose members compare their snapshots.
 #[derive(Clone, Serialize, Deserialize)]
 struct Tally {
     stage: Stage,
     changes: u32,
     refusals: u32,
-    /// Somebody is waiting to switch a server off.
-    has_release: bool,
+    /// Somebody is waiting for the epoch to end: to switch a server off, or for an upgrade.
+    is_awaited: bool,
     /// For each server, who has reported that its state is wrong.
     reports: BTreeMap<ServerId, BTreeSet<ServerId>>,
     reported_by: BTreeMap<ServerId, usize>,
@@ -52,6 +57,8 @@ pub enum Stage {
     Moving(Handover),
     /// The next configuration is settled, and waits for its signature.
     Closed(Head),
+    /// From level 2 it follows `Open`, and collects the members' readings of their clocks.
+    Timing(Quorum<usize, UnixTime>),
 }
 
 impl EpochState {
@@ -60,12 +67,18 @@ impl EpochState {
             stage: Stage::Open,
             changes: 0,
             refusals: 0,
-            has_release: false,
+            is_awaited: false,
             reports: BTreeMap::new(),
             reported_by: BTreeMap::new(),
             end_epoch: Quorum::new(base.service().faults() + 1),
         };
-        Self { scope: base.scope(), draft: Draft::after(&base), tally, base }
+        let (scope, draft) = (base.scope(), Draft::after(&base));
+        Self { scope, draft, tally, base, supporters: BTreeSet::new() }
+    }
+
+    /// The level of the next epoch, as things stand. Its rules apply to the end of this one.
+    pub fn level(&self) -> Level {
+        self.draft.level()
     }
 
     pub fn stage(&self) -> &Stage {
@@ -75,7 +88,7 @@ impl EpochState {
     /// Whether enough has changed for the epoch to end before its time.
     pub fn has_enough_changes(&self) -> bool {
         self.tally.changes >= self.base.policy().epoch_changes
-            || self.tally.has_release
+            || self.tally.is_awaited
             || self.is_full()
     }
 
@@ -102,12 +115,9 @@ impl EpochState {
     fn wants_operation(&self, operation: &Operation) -> bool {
         match (operation, &self.tally.stage) {
             (Operation::Request(signed), _) => {
-                let request = signed.unverified();
-                self.takes_changes()
-                    && request.may_run_in(self.base.epoch())
-                    && self.remembered(&request.hash()).is_none()
-                    && signed.check(self.base.cluster(), self.base.authority()).is_ok()
+                signed.unverified().level().is_none() && self.wants_request(signed)
             }
+            (Operation::Upgrade(upgrade), _) => self.wants_upgrade(upgrade),
             (Operation::Statement(signer, signed), _) => {
                 self.wants_statement(*signer, signed.unverified())
                     && self
@@ -122,10 +132,40 @@ impl EpochState {
         }
     }
 
+    fn wants_request(&self, signed: &Signed<Request>) -> bool {
+        let request = signed.unverified();
+        self.takes_changes()
+            && request.may_run_in(self.base.epoch())
+            && self.remembered(&request.hash()).is_none()
+            && signed.check(self.base.cluster(), self.base.authority()).is_ok()
+    }
+
+    /// The servers whose support an upgrade still lacks.
+    fn lacking_support(&self) -> BTreeSet<ServerId> {
+        &upgrade::needed(&self.draft.roster, &self.base.service().members) - &self.supporters
+    }
+
+    fn wants_upgrade(&self, Upgrade { request, support }: &Upgrade) -> bool {
+        let Some(level) = request.unverified().level() else { return false };
+        let is_progress = || {
+            let lacking = self.lacking_support();
+            lacking.is_empty() || support.keys().any(|server| lacking.contains(server))
+        };
+        (self.level(), level) == (Level::ONE, Level::TWO)
+            // Without this, an old member would skip what the others execute.
+            && self.base.service().members.iter().all(|member| support.contains_key(member))
+            && self.wants_request(request)
+            && is_progress()
+            && support.iter().all(|(id, signed)| upgrade::supports(&self.base, *id, level, signed))
+    }
+
     pub fn wants_statement(&self, signer: ServerId, statement: &Statement) -> bool {
         match (statement, &self.tally.stage) {
             (_, Stage::Closed(_)) => false,
             (_, Stage::Moving(handover)) => handover.wants(&self.base, signer, statement),
+            (Statement::Clock(_), Stage::Timing(readings)) => {
+                self.base.service().index_of(signer).is_some_and(|it| !readings.has(&it))
+            }
             (Statement::Probed { silent, answering }, Stage::Open) => {
                 silent.len() + answering.len() <= MAX_REPORTED
                     && (silent.iter().any(|server| self.report_counts(signer, *server, true))
@@ -161,6 +201,8 @@ impl EpochState {
     fn report_counts(&self, prober: ServerId, server: ServerId, silent: bool) -> bool {
         let Tally { reports, reported_by, .. } = &self.tally;
         self.takes_changes()
+            // A server that has answered at the old level may not have the new one.
+            && (silent || self.level() == self.base.level())
             && self
                 .unchanged_state(server)
                 .is_some_and(|it| it.is_member() && silent == (it == State::Active))
@@ -177,6 +219,14 @@ impl EpochState {
             .roster
             .requests
             .insert(request.hash(), Remembered { until: request.until, outcome });
+    }
+
+    fn execute_upgrade(&mut self, upgrade: &Upgrade) {
+        self.supporters.extend(upgrade.support.keys());
+        if self.lacking_support().is_empty() {
+            self.execute_request(upgrade.request.unverified());
+            self.tally.is_awaited = true;
+        }
     }
 
     fn execute_report(&mut self, prober: ServerId, server: ServerId, silent: bool) {
@@ -210,6 +260,18 @@ impl EpochState {
                 }
                 None => {}
             },
+            (Statement::Clock(reading), Stage::Timing(readings)) => {
+                let Some(member) = self.base.service().index_of(signer) else { return };
+                readings.add(member, *reading);
+                if readings.reached() {
+                    // With at most `f` liars among `2f + 1`, the median lies between correct readings.
+                    let mut sorted: Vec<_> = readings.votes().map(|(_, time)| *time).collect();
+                    sorted.sort_unstable();
+                    let time = &mut self.draft.roster.parameters.time;
+                    *time = sorted.get(sorted.len() / 2).copied().max(*time);
+                    self.end_epoch();
+                }
+            }
             (Statement::Probed { silent, answering }, _) => {
                 silent.iter().for_each(|server| self.execute_report(signer, *server, true));
                 answering.iter().for_each(|server| self.execute_report(signer, *server, false));
@@ -217,14 +279,18 @@ impl EpochState {
             (Statement::Released, _) => {
                 self.draft.set_state(signer, State::Removed);
                 self.tally.changes += 1;
-                self.tally.has_release = true;
+                self.tally.is_awaited = true;
             }
             (Statement::EndEpoch { redraw_committees }, _) => {
                 let Some(member) = self.base.service().index_of(signer) else { return };
                 self.tally.end_epoch.add(member, *redraw_committees);
                 // They must agree, or a liar that always votes first could veto every redraw.
                 if self.tally.end_epoch.reached_by(|redraw| redraw == redraw_committees) {
-                    self.end_epoch();
+                    let readings = Quorum::new(2 * self.base.service().faults() + 1);
+                    match self.level() {
+                        Level::ONE => self.end_epoch(),
+                        _ => self.tally.stage = Stage::Timing(readings),
+                    }
                 }
             }
             _ => {}
@@ -281,6 +347,7 @@ impl Machine for EpochState {
             Some(Operation::Statement(signer, it)) => {
                 self.execute_statement(signer, it.unverified())
             }
+            Some(Operation::Upgrade(upgrade)) => self.execute_upgrade(&upgrade),
             Some(Operation::Beacon(beacon)) => {
                 if let Stage::Moving(handover) = &mut self.tally.stage {
                     handover.draw_candidates(&self.draft, beacon);
@@ -290,19 +357,24 @@ impl Machine for EpochState {
         }
     }
 
+    /// The supporters follow only if there are any, and then no member is of the first release.
     fn snapshot(&self) -> Vec<u8> {
-        codec::encode(&(
-            &self.draft.policy,
-            self.draft.roster.changes_from(self.base.roster()),
-            &self.tally,
-        ))
+        let changes = self.draft.roster.changes_from(self.base.roster());
+        let snapshot = codec::encode(&(&self.draft.policy, changes, &self.tally));
+        match self.supporters.is_empty() {
+            true => snapshot,
+            false => codec::encode_after(snapshot, &self.supporters),
+        }
     }
 
     fn restore(&mut self, snapshot: &[u8]) -> Result<(), Malformed> {
-        let (policy, changes, tally): (Policy, Vec<Entry>, Tally) = codec::decode(snapshot)?;
+        let ((policy, changes, tally), supporters): ((Policy, Vec<Entry>, Tally), _) =
+            codec::decode(snapshot)
+                .map(|state| (state, BTreeSet::new()))
+                .or_else(|_| codec::decode(snapshot))?;
         self.draft = Draft::after(&self.base);
         changes.into_iter().for_each(|entry| self.draft.roster.insert(entry));
-        (self.draft.policy, self.tally) = (policy, tally);
+        (self.draft.policy, self.tally, self.supporters) = (policy, tally, supporters);
         Ok(())
     }
 }

@@ -8,12 +8,14 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Outcome, PATIENCE, Ports, Process, dbqs, run, wait_until};
+use crate::{BINARY, Outcome, PATIENCE, Ports, Process, command, run, wait_until};
 
 /// A cluster in a temporary folder. Server `i` lives in `cluster/ni`, at port `base + i`.
 pub struct Cluster {
     pub running: BTreeMap<u16, Process>,
     pub ports: Ports,
+    /// For commands, and for servers that are started from now on.
+    pub binary: PathBuf,
     /// For servers that are started from now on.
     pub environment: Vec<(&'static str, String)>,
     folder: TempDir,
@@ -36,6 +38,7 @@ impl Cluster {
         Self {
             running: BTreeMap::new(),
             ports: Ports::reserve(),
+            binary: BINARY.clone(),
             environment: Vec::new(),
             folder: TempDir::new().unwrap(),
         }
@@ -43,7 +46,11 @@ impl Cluster {
 
     /// Created, but not started.
     pub fn init(servers: u16, settings: &[&str]) -> Self {
-        let cluster = Self::empty();
+        Self::init_by(&BINARY, servers, settings)
+    }
+
+    pub fn init_by(binary: &Path, servers: u16, settings: &[&str]) -> Self {
+        let cluster = Self { binary: binary.into(), ..Self::empty() };
         let settings: String = settings.iter().map(|setting| format!(" --set {setting}")).collect();
         let base = cluster.ports.base;
         cluster.run(&format!("init cluster --local {servers} --port {base}{settings}")).ok();
@@ -81,7 +88,7 @@ impl Cluster {
 
     pub fn start_servers(&mut self, servers: impl IntoIterator<Item = u16> + Clone) {
         for server in servers.clone() {
-            let mut command = dbqs(self.root());
+            let mut command = command(&self.binary, self.root());
             command.envs(self.environment.clone());
             // So that it ends with the test process, however that ends.
             command.args(["node", "--until-stdin-closes", &format!("cluster/n{server}")]);
@@ -113,7 +120,10 @@ impl Cluster {
     }
 
     pub fn run_with(&self, arguments: &[&str], input: &[u8]) -> Outcome {
-        run(dbqs(self.root()).env("DBQS_PROFILE", self.profile()).args(arguments), input)
+        run(
+            command(&self.binary, self.root()).env("DBQS_PROFILE", self.profile()).args(arguments),
+            input,
+        )
     }
 
     pub fn admin(&self, arguments: &str) -> Outcome {

@@ -207,7 +207,7 @@ fn manifest(bytes: &[u8]) -> bool {
         key: "k".into(),
     };
     matches!(
-        Commit::new(name, Default::default(), links, 0).poll_task(),
+        Commit::new(name, Default::default(), links).poll_task(),
         Some((_, Task::NextVersion(_)))
     )
 }

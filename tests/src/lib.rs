@@ -4,6 +4,7 @@ mod cluster;
 pub mod decoders;
 mod impostor;
 mod load;
+pub mod planted;
 mod ports;
 mod process;
 pub mod usage;
@@ -14,7 +15,7 @@ pub use cluster::{Cluster, http_get};
 pub use impostor::Impostor;
 pub use load::Load;
 pub use ports::Ports;
-pub use process::{BINARY, Outcome, Process, dbqs, run};
+pub use process::{BINARY, Outcome, Process, command, dbqs, run};
 
 /// Generous, so that a slow machine passes. A test that passes never waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -36,7 +36,12 @@ pub static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
 
 /// The binary, to be run in `folder`, away from the user's own profile.
 pub fn dbqs(folder: &Path) -> Command {
-    let mut command = Command::new(&*BINARY);
+    command(&BINARY, folder)
+}
+
+/// Like [`dbqs`], for another build.
+pub fn command(binary: &Path, folder: &Path) -> Command {
+    let mut command = Command::new(binary);
     command.current_dir(folder).env_remove("DBQS_PROFILE").env("XDG_CONFIG_HOME", folder);
     command
 }

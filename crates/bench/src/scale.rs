@@ -48,6 +48,7 @@ impl Founder {
             &genesis::first(
                 &self.authority,
                 Policy::default(),
+                dbqs_config::Parameters::new(dbqs_config::Level::HIGHEST),
                 admissions,
                 Vec::new(),
                 &mut self.rng,

@@ -23,10 +23,25 @@ pub async fn examine(client: &Client, global: &Global, as_json: bool) -> Result<
         let findings: Vec<_> = findings()
             .map(|(check, it)| view::merged(json!({ "check": check }), json!(it)))
             .collect();
-        output::json(&json!({ "safety": safety, "findings": findings }))?;
+        let release = |(id, _)| {
+            let (name, version) = (survey.configuration.label_of(id), &survey.report(id)?.version);
+            Some(
+                json!({ "name": name, "version": version, "highest_level": survey.details(id).highest_level }),
+            )
+        };
+        let servers: Vec<_> =
+            view::members_and_retiring(&survey.configuration).filter_map(release).collect();
+        let level = survey.configuration.level();
+        output::json(
+            &json!({ "safety": safety, "findings": findings, "level": level, "servers": servers }),
+        )?;
     } else {
         results.iter().try_for_each(|(check, findings)| print(check, findings))?;
-        output::line(format_args!("\n{}", safety.summary))?;
+        output::line(format_args!(
+            "\n{}\n{}",
+            output::printable(&survey.releases()),
+            safety.summary
+        ))?;
     }
     let problems = findings().filter(|(_, it)| it.severity == Severity::Problem).count();
     ensure!(problems == 0, "found {problems} problem{}", if problems == 1 { "" } else { "s" });

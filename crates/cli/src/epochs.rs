@@ -97,12 +97,15 @@ fn print(delta: &Delta, before: Option<&Configuration>, entered: &Configuration)
             Entry::Account(_, it) => {
                 format!("account {} {}", it.name, if it.revoked { "revoked" } else { "granted" })
             }
-            Entry::Request(..) => continue,
+            Entry::Request(..) | Entry::Parameter(_) | Entry::EvictedAt(..) => continue,
         });
     }
     notes.sort();
     if let Some(before) = before {
-        let settings = entered.policy().settings().into_iter().zip(before.policy().settings());
+        let settings = entered.settings().into_iter().zip(before.settings());
+        notes.extend(
+            (before.level() != entered.level()).then(|| format!("level {}", entered.level())),
+        );
         notes.extend(
             settings
                 .filter(|(new, old)| new != old)

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use dbqs_client::internal::{self, Profile};
-use dbqs_config::{Admission, Configuration, Policy, ServerId, genesis};
-use dbqs_crypto::{Rng, SecretKey, codec};
-use dbqs_files::{Format, StagedFolder};
+use dbqs_config::{Admission, Configuration, Level, Parameters, Policy, ServerId, genesis};
+use dbqs_crypto::{Rng, SecretKey};
+use dbqs_files::StagedFolder;
 use dbqs_node::{
     Provision,
     folder::{Keys, NewServer, PublicKeys},
@@ -23,7 +23,7 @@ pub const PROFILE: &str = "client.toml";
 pub const AUTHORITY: &str = "authority";
 /// In the authority's folder: its key and seeds, in the form of a profile.
 pub const AUTHORITY_PROFILE: &str = "authority.toml";
-/// In the authority's folder: the configuration that every new server starts from.
+/// In the authority's folder: the cluster's first configuration.
 pub const FIRST_EPOCH: &str = "first-epoch";
 const MAX_SEEDS: usize = 16;
 
@@ -75,8 +75,8 @@ pub fn seeds(configuration: &Configuration) -> Vec<String> {
 }
 
 pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Result<()> {
-    let mut policy = Policy::default();
-    settings.iter().try_for_each(|setting| policy.set(setting))?;
+    let (mut policy, mut parameters) = (Policy::default(), Parameters::new(Level::HIGHEST));
+    parameters.set(&mut policy, settings)?;
     let reserved = |name: &str| name.eq_ignore_ascii_case(AUTHORITY) || name.starts_with(PROFILE);
     if let Some(server) = servers.iter().find(|server| reserved(&server.name)) {
         return Err(
@@ -92,7 +92,8 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
         .collect();
     slips::check_founding(&admissions, settings)?;
     let accounts = vec![("first".into(), account.public())];
-    let mut founded = genesis::first(&authority, policy, admissions.clone(), accounts, rng)?;
+    let mut founded =
+        genesis::first(&authority, policy, parameters, admissions.clone(), accounts, rng)?;
     let configuration = Configuration::from_snapshot(authority.public(), founded.delta.clone())?;
     let seeds = seeds(&configuration);
 
@@ -104,8 +105,7 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
     let office = staged.path().join(AUTHORITY);
     dbqs_files::create_private_folder(&office)?;
     write_profile(&office.join(AUTHORITY_PROFILE), "the authority of a cluster", &authority)?;
-    let first = codec::encode(&(Format::CURRENT, &founded.delta));
-    dbqs_files::create(&office.join(FIRST_EPOCH), &first)?;
+    dbqs_files::create(&office.join(FIRST_EPOCH), &configuration.to_file())?;
     write_profile(&staged.path().join(PROFILE), "the profile of the account \"first\"", &account)?;
 
     for (admission, keys) in admissions.iter().zip(&keys) {
@@ -117,6 +117,7 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
             name: &admission.name,
             address: &admission.address,
             seeds: &seeds,
+            level: configuration.level(),
             provision: Provision { id, key: admission.key, authority: authority.public(), first },
             keys: Some(keys),
             share: share.map(|(_, share)| share),

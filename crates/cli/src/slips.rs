@@ -7,7 +7,8 @@ use std::{net::IpAddr, time::Duration};
 
 use anyhow::{Result, bail, ensure};
 use dbqs_config::{
-    Admission, Configuration, Policy, ServerId, check_address, fold_name, request::Change,
+    Admission, Configuration, Level, Parameters, Policy, ServerId, check_address, fold_name,
+    format_period, request::Change,
 };
 use dbqs_crypto::PublicKey;
 use humantime::format_duration;
@@ -56,15 +57,15 @@ pub fn check_change(configuration: &Configuration, change: &Change) -> Result<()
             check_name_differs("account", name, accounts.map(|it| it.name.as_str()))
         }
         Change::Set(settings) | Change::Recover { settings, .. } => {
-            check_settings(configuration.policy(), settings)
+            check_settings(configuration.policy(), configuration.parameters(), settings)
         }
-        Change::Remove(_) | Change::Dismiss(_) | Change::Revoke(_) => Ok(()),
+        Change::Remove(_) | Change::Dismiss(_) | Change::Revoke(_) | Change::Upgrade(_) => Ok(()),
     }
 }
 
 /// For a new cluster.
 pub fn check_founding(servers: &[Admission], settings: &[String]) -> Result<()> {
-    check_settings(&Policy::default(), settings)?;
+    check_settings(&Policy::default(), &Parameters::new(Level::HIGHEST), settings)?;
     let servers = servers.iter().map(Identity::from);
     servers.clone().enumerate().try_for_each(|(at, it)| check_server(it, servers.clone().take(at)))
 }
@@ -135,30 +136,35 @@ fn wait_for_a_change(policy: &Policy) -> Duration {
     }
 }
 
-/// `format_duration` would turn 365d into months of 30.44 days.
-fn days_and_hours(time: Duration) -> String {
-    match time.as_secs().div_ceil(3600) {
-        hours if hours % 24 == 0 => format!("{}d", hours / 24),
-        hours => format!("{}d {}h", hours / 24, hours % 24),
-    }
+/// Whether a change, also the one that would mend this policy, waits too long for its epoch.
+pub fn locks_out(policy: &Policy) -> bool {
+    wait_for_a_change(policy) > LONGEST_WAIT_FOR_A_CHANGE
 }
 
 /// A policy that is past a limit already may still be changed, as long as that is not for the worse.
-fn check_settings(before: &Policy, settings: &[String]) -> Result<()> {
+fn check_settings(before: &Policy, parameters: &Parameters, settings: &[String]) -> Result<()> {
+    // They may have been signed by an earlier release, which let `10M` through.
+    let checked = settings.iter().map(|setting| crate::arguments::setting(setting));
+    let settings = checked.collect::<Result<Vec<_>, _>>().map_err(anyhow::Error::msg)?;
     let mut after = before.clone();
-    for setting in settings {
-        // It may have been signed by an earlier release, which let `10M` through.
-        after.set(&crate::arguments::setting(setting).map_err(anyhow::Error::msg)?)?;
+    // Each is valid at the highest level.
+    if let Err(bad) = parameters.clone().set(&mut after, &settings) {
+        bail!(
+            "{} needs level {}, and the cluster is at level {}; see `dbqs admin upgrade`",
+            settings.get(bad.index).map_or("", String::as_str),
+            Level::HIGHEST,
+            parameters.level
+        );
     }
     let wait = wait_for_a_change(&after);
-    if wait > LONGEST_WAIT_FOR_A_CHANGE.max(wait_for_a_change(before)) {
+    if locks_out(&after) && wait > wait_for_a_change(before) {
         let cure = match after.epoch_changes {
             1 => "keep epoch_min or epoch_every at 1d or less".into(),
             changes => format!("with epoch_changes={changes}, keep epoch_every at 1d or less"),
         };
         bail!(
             "this policy would lock you out: each change, also the one that undoes it, would wait up to {} for its epoch to end; {cure}",
-            days_and_hours(wait)
+            format_period(wait)
         );
     }
     ensure!(

@@ -27,11 +27,10 @@ fn to_json(survey: &Survey) -> Value {
         let own = match survey.reports.get(&id) {
             Some((tip, report)) => view::merged(
                 json!({ "reachable": true, "epoch": tip.epoch.0 }),
-                view::report(report),
+                view::merged(view::report(report), json!(survey.details(id))),
             ),
             None => json!({ "reachable": false }),
         };
-        let own = view::merged(own, json!(survey.details.get(&id)));
         view::merged(view::server(server), own)
     };
     let list = |servers: Vec<_>| servers.into_iter().map(describe).collect::<Vec<_>>();
@@ -71,6 +70,7 @@ fn print(survey: &Survey) -> io::Result<()> {
         ]);
     }
     output::table(&rows)?;
+    output::line(format_args!("\n{}", output::printable(&survey.releases())))?;
     warnings(survey).iter().try_for_each(|warning| output::line(output::printable(warning)))
 }
 

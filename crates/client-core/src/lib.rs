@@ -8,7 +8,7 @@ mod requester;
 
 use std::{sync::Arc, time::Duration};
 
-use dbqs_config::{Configuration, Peer, Post, Time, follow};
+use dbqs_config::{Configuration, Peer, Post, Time, UnixTime, follow};
 use dbqs_crypto::{PublicKey, Rng, SecretKey, Signed};
 use dbqs_dht::{
     client::{Failure, Outcome, Task, Ticket, Trouble},
@@ -101,6 +101,11 @@ impl ClientCore {
     /// Whether the server with this key has shown itself to be of another cluster.
     pub fn is_foreign(&self, server: &PublicKey) -> bool {
         self.follower.is_foreign(server)
+    }
+
+    /// Call it before messages are handled. Versions take their counters from it.
+    pub fn set_wall_clock(&mut self, reading: UnixTime) {
+        self.requester.wall_clock = reading;
     }
 
     /// It is shown with every request for its bucket.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dbqs_aggregator::Lease;
-use dbqs_config::{Configuration, Freshness, Peer, Time, Tip};
+use dbqs_config::{Configuration, Freshness, Peer, Time, Tip, UnixTime};
 use dbqs_config::{Post, accusation::Offence};
 use dbqs_crypto::{Rng, SecretKey};
 use dbqs_dht::{
@@ -17,6 +17,8 @@ use dbqs_wire::report;
 /// Clients have one, and so do servers, which read records to collect their old chunks.
 pub struct Requester {
     pub operations: Operations,
+    /// The latest reading, for the versions of writes.
+    pub wall_clock: UnixTime,
     lease: Lease,
     epoch_keys: EpochKeys,
     /// Whether operations could go on when they last tried.
@@ -35,6 +37,7 @@ impl Requester {
     pub fn new(key: SecretKey) -> Self {
         Self {
             operations: Operations::new(key),
+            wall_clock: UnixTime::default(),
             lease: Lease::default(),
             epoch_keys: EpochKeys::default(),
             was_fresh: false,
@@ -148,10 +151,9 @@ impl Requester {
             self.operations.restart_phases();
         }
         if fresh {
-            work(
-                &mut self.operations,
-                &mut Context { now, configuration, epoch_keys: &mut self.epoch_keys, rng, out },
-            );
+            let (wall_clock, epoch_keys) = (self.wall_clock, &mut self.epoch_keys);
+            let cx = &mut Context { now, wall_clock, configuration, epoch_keys, rng, out };
+            work(&mut self.operations, cx);
         }
     }
 }

@@ -129,6 +129,7 @@ impl Driver {
                 tokio::task::yield_now().await;
                 turn.extend(std::iter::from_fn(|| inputs.try_recv().ok()).take(INPUTS_PER_TURN));
             }
+            self.core.set_wall_clock(dbqs_net::wall_clock());
             for input in turn.drain(..) {
                 match input {
                     Input::Close(closed) => break 'running closed,

@@ -187,7 +187,9 @@ impl Error {
             Trouble::Queued => Self::Busy,
             Trouble::ChunkLost => Self::UploadExpired,
             Trouble::OtherWriter => Self::OtherWriter,
-            Trouble::VersionsExhausted => Self::Unusable("no version can follow its own"),
+            Trouble::VersionsExhausted => Self::Unusable(
+                "a writer has used up its versions; from level 2 they are free again in the next epoch",
+            ),
         }
     }
 }

@@ -36,10 +36,6 @@ fn context(name: &Name, part: &str) -> Hash {
     Hash::of("dbqs encryption context", &(name, part))
 }
 
-pub fn wall_clock_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
-}
-
 pub fn check_bucket_name(name: &str) -> Result<()> {
     dbqs_config::check_name(name).map_err(|error| Error::InvalidArgument(format!("bucket {error}")))
 }
@@ -88,7 +84,7 @@ impl Namespace {
                 limit: object::MAX_METADATA_BYTES as u64,
             });
         }
-        let modified_ms = wall_clock_ms();
+        let modified_ms = dbqs_net::wall_clock().0 / 1000;
         self.encrypt(&context(name, "metadata"), &codec::encode(&Details { modified_ms, metadata }))
     }
 

@@ -13,7 +13,7 @@ pub struct Version(pub(crate) dbqs_dht::object::Version);
 
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{:032x}", self.0.counter, u128::from_be_bytes(self.0.nonce))
+        self.0.fmt(f)
     }
 }
 

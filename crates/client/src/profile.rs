@@ -7,6 +7,9 @@ use dbqs_crypto::{PublicKey, SecretKey};
 use dbqs_files::{FileError, Format, Parsed, ParsedList, quote};
 use serde::Deserialize;
 
+/// The format of this kind of file.
+const FORMAT: u32 = 1;
+
 #[doc(hidden)]
 pub struct Profile {
     pub authority: PublicKey,
@@ -18,7 +21,7 @@ pub struct Profile {
 #[serde(deny_unknown_fields)]
 struct ProfileFile {
     #[serde(default, rename = "format")]
-    _format: Format,
+    _format: Format<FORMAT>,
     authority: Parsed<PublicKey>,
     secret_key: Option<Parsed<SecretKey>>,
     key_file: Option<PathBuf>,
@@ -73,7 +76,7 @@ impl Profile {
              authority = \"{authority}\"\n\n{key}\n\n\
              # Where to ask first. One live server is enough; the others are learnt from it.\n\
              servers = [{}]\n",
-            Format::CURRENT,
+            FORMAT,
             seeds.join(", "),
         )
     }

@@ -218,8 +218,7 @@ impl Upload {
         }
         let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
         let links = self.writer.finish(LINKS_PER_RECORD).await?;
-        let commit =
-            Commit::new(self.name.clone(), metadata, links, crate::namespace::wall_clock_ms());
+        let commit = Commit::new(self.name.clone(), metadata, links);
         self.bucket.in_order(&self.name.key, |_| self.bucket.client.run_job(commit)).await
     }
 }

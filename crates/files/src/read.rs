@@ -141,21 +141,24 @@ impl<T> Default for ParsedList<T> {
     }
 }
 
-/// The `format` key of a file: a version that this build can read.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Format;
+/// The `format` key of a file. Each kind of file counts its own formats, and this build reads those
+/// from 1 to `NEWEST`. A file without the key has format 1.
+#[derive(Debug, Clone, Copy)]
+pub struct Format<const NEWEST: u32>(pub u32);
 
-impl Format {
-    pub const CURRENT: u32 = 1;
+impl<const NEWEST: u32> Default for Format<NEWEST> {
+    fn default() -> Self {
+        Self(1)
+    }
 }
 
-impl<'de> Deserialize<'de> for Format {
+impl<'de, const NEWEST: u32> Deserialize<'de> for Format<NEWEST> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match Parsed::<u32>::deserialize(deserializer)?.0 {
-            Self::CURRENT => Ok(Self),
-            other => Err(D::Error::custom(format!(
-                "this is format {other}, and this dbqs reads format {}; upgrade dbqs",
-                Self::CURRENT
+            0 => Err(D::Error::custom("there is no format 0; the first is 1")),
+            format if format <= NEWEST => Ok(Self(format)),
+            format => Err(D::Error::custom(format!(
+                "this is format {format}, and this dbqs reads up to format {NEWEST}; upgrade dbqs"
             ))),
         }
     }

@@ -9,9 +9,11 @@ use std::time::Duration;
 use dbqs_config::Peer;
 use dbqs_crypto::PublicKey;
 use quinn::{Connection, Endpoint, Incoming};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::budget::{Allowance, Room};
+use crate::endpoint::Handshake;
 use crate::link::{Link, Queue};
 use crate::{Bundle, Handler, Standing, limits, tls};
 
@@ -34,6 +36,7 @@ impl Drop for Listener {
 
 pub struct Door {
     handler: Arc<dyn Handler>,
+    handshake: watch::Receiver<Handshake>,
     accounts: Arc<Allowance>,
     pub strangers: Arc<Allowance>,
     guests: Mutex<Guests>,
@@ -62,12 +65,12 @@ fn source_of(incoming: &Incoming) -> Option<IpAddr> {
 }
 
 impl Door {
-    pub fn new(handler: Arc<dyn Handler>) -> Arc<Self> {
+    pub fn new(handler: Arc<dyn Handler>, handshake: watch::Receiver<Handshake>) -> Arc<Self> {
         let (accounts, strangers) = (
             Allowance::new(&limits::ALL_ACCOUNTS, None),
             Allowance::new(&limits::ALL_STRANGERS, None),
         );
-        Arc::new(Self { handler, accounts, strangers, guests: Mutex::default() })
+        Arc::new(Self { handler, handshake, accounts, strangers, guests: Mutex::default() })
     }
 
     fn guests(&self) -> MutexGuard<'_, Guests> {
@@ -110,7 +113,9 @@ impl Door {
     }
 
     async fn accept(self: Arc<Self>, incoming: Incoming, source: Option<IpAddr>) -> Option<()> {
-        let connection = timeout(limits::HANDSHAKE_TIMEOUT, incoming).await;
+        let server = self.handshake.borrow().server.clone();
+        let connecting = async { incoming.accept_with(server)?.await };
+        let connection = timeout(limits::HANDSHAKE_TIMEOUT, connecting).await;
         self.guests().handshakes.retain(|other, count| {
             *count -= usize::from(*other == source);
             *count > 0
@@ -148,7 +153,7 @@ impl Door {
         tokio::select! {
             biased;
             () = seated => {}
-            () = link.run(backlog) => {}
+            () = link.run(backlog, self.handshake.clone()) => {}
         }
         let mut guests = self.guests();
         guests.strangers.retain(|it| it.stable_id() != link.connection.stable_id());

@@ -1,4 +1,4 @@
-use dbqs_config::Time;
+use dbqs_config::{Time, UnixTime};
 use rustix::time::{ClockId, clock_gettime};
 
 /// The time on a clock that ignores the wall clock and runs on during suspend, as a lease must.
@@ -10,4 +10,9 @@ pub fn now() -> Time {
     let clock = ClockId::Monotonic;
     let time = clock_gettime(clock);
     Time::new(time.tv_sec.unsigned_abs(), time.tv_nsec as u32)
+}
+
+/// The time of day. A clock that is set before 1970 reads zero.
+pub fn wall_clock() -> UnixTime {
+    UnixTime::default().plus(std::time::UNIX_EPOCH.elapsed().unwrap_or_default())
 }

@@ -17,6 +17,7 @@ use quinn::{
 };
 use quinn_proto::RandomConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
+use tokio::sync::watch;
 
 use crate::{
     limits::{self, SOCKET_BUFFER_BYTES},
@@ -27,11 +28,17 @@ use crate::{
 /// them no longer fits one system call.
 const MAX_DATAGRAM_BYTES: u16 = 6000;
 
+/// What handshakes go by.
+pub(crate) struct Handshake {
+    pub protocols: Vec<String>,
+    client: ClientConfig,
+    pub server: Arc<ServerConfig>,
+}
+
 pub struct Endpoints {
     /// What the listening sockets' stateless-reset keys are derived from.
     key: SecretKey,
-    client: ClientConfig,
-    server: ServerConfig,
+    pub(crate) handshake: watch::Sender<Handshake>,
     /// For dialling: at most one for IPv4 and one for IPv6, each made when first needed.
     dialling: Mutex<Vec<Endpoint>>,
 }
@@ -71,8 +78,8 @@ pub fn udp_buffer_remedy() -> String {
     )
 }
 
-impl Endpoints {
-    pub fn new(key: &SecretKey, protocols: &[&str]) -> io::Result<Self> {
+impl Handshake {
+    fn new(key: &SecretKey, protocols: &[&str]) -> io::Result<Self> {
         let (client, server) = tls::configure(key, protocols).map_err(io::Error::other)?;
         let client = QuicClientConfig::try_from(client).map_err(io::Error::other)?;
         let server = QuicServerConfig::try_from(server).map_err(io::Error::other)?;
@@ -83,7 +90,28 @@ impl Endpoints {
             .transport_config(transport()?)
             .max_incoming(limits::MAX_HANDSHAKES)
             .incoming_buffer_size(16 << 10);
-        Ok(Self { key: key.clone(), client, server, dialling: Mutex::default() })
+        let protocols = protocols.iter().map(|it| (*it).into()).collect();
+        Ok(Self { protocols, client, server: server.into() })
+    }
+
+    /// Whether a connection that was made earlier could still be made.
+    pub fn allows(&self, connection: &Connection) -> bool {
+        let spoken = tls::protocol(connection);
+        self.protocols.iter().any(|it| Some(it.as_bytes()) == spoken.as_deref())
+    }
+}
+
+impl Endpoints {
+    pub fn new(key: &SecretKey, protocols: &[&str]) -> io::Result<Self> {
+        let handshake = watch::Sender::new(Handshake::new(key, protocols)?);
+        Ok(Self { key: key.clone(), handshake, dialling: Mutex::default() })
+    }
+
+    pub(crate) fn set_protocols(&self, protocols: &[&str]) -> io::Result<()> {
+        if self.handshake.borrow().protocols != protocols {
+            self.handshake.send_replace(Handshake::new(&self.key, protocols)?);
+        }
+        Ok(())
     }
 
     /// Each socket needs a `reset_key` of its own (RFC 9000, 21.11). A socket answers a packet for
@@ -124,7 +152,8 @@ impl Endpoints {
             0 => dbqs_crypto::system_bytes()?,
             _ => *self.key.derive("dbqs quic reset", address.to_string().as_bytes()),
         };
-        self.bind(address, &reset_key, Some(self.server.clone()))
+        let server = ServerConfig::clone(&self.handshake.borrow().server);
+        self.bind(address, &reset_key, Some(server))
     }
 
     fn dialler(&self, ipv6: bool) -> io::Result<Endpoint> {
@@ -145,7 +174,8 @@ impl Endpoints {
         let attempt = |resolved: SocketAddr| {
             Box::pin(async move {
                 let dialler = self.dialler(resolved.is_ipv6())?;
-                let connecting = dialler.connect_with(self.client.clone(), resolved, "dbqs");
+                let client = self.handshake.borrow().client.clone();
+                let connecting = dialler.connect_with(client, resolved, "dbqs");
                 io::Result::Ok(connecting.map_err(io::Error::other)?.await?)
             })
         };

@@ -15,9 +15,9 @@ mod tls;
 mod transport;
 
 pub use accept::Listener;
-pub use clock::now;
+pub use clock::{now, wall_clock};
 pub use endpoint::{Endpoints, udp_buffer_bytes, udp_buffer_remedy};
 pub use frames::{Bundle, Frame, Frames};
 pub use lanes::Lanes;
-pub use tls::{PROTOCOLS, is_version_mismatch};
+pub use tls::{PROTOCOLS, is_version_mismatch, protocols_from};
 pub use transport::{Dialled, Event, Handler, Standing, Transport};

@@ -7,10 +7,11 @@ use bytes::{Bytes, BytesMut};
 use dbqs_config::Peer;
 use dbqs_crypto::PublicKey;
 use quinn::{Connection, RecvStream, SendStream};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::budget::{Allowance, Budget, Room};
+use crate::endpoint::Handshake;
 use crate::frames::{LENGTH_BYTES, first_length};
 use crate::{Bundle, Event, Frames, Handler, limits};
 
@@ -84,10 +85,13 @@ fn too_long() -> io::Error {
 }
 
 impl Link {
-    /// Moves frames both ways until the connection ends.
-    pub async fn run(&self, backlog: Backlog) {
+    /// Moves frames both ways until the connection ends, or its protocol is no longer spoken.
+    pub async fn run(&self, backlog: Backlog, mut handshake: watch::Receiver<Handshake>) {
+        let outdated =
+            async { handshake.wait_for(|it| !it.allows(&self.connection)).await.is_ok() };
         let mut reading = std::pin::pin!(self.read());
         let ended = tokio::select! {
+            true = outdated => Err(io::Error::other("the cluster has moved to a newer protocol")),
             ended = &mut reading => ended,
             ended = self.write(backlog) => match ended {
                 // What arrived before the end is still there to be read.

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use dbqs_config::Level;
 use dbqs_crypto::{PublicKey, SecretKey};
 use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
@@ -24,8 +25,9 @@ use rustls::{
 use zeroize::Zeroizing;
 
 /// The versions of the store's wire format that this build speaks, the preferred one first. The
-/// handshake picks one that both sides have, or fails.
-pub const PROTOCOLS: &[&str] = &["dbqs/1"];
+/// handshake picks one that both sides have, or fails. Each has the number of a level, and means that
+/// the build runs that level; which messages are sent depends on the cluster's level alone.
+pub const PROTOCOLS: &[&str] = &["dbqs/2", "dbqs/1"];
 /// TLS's alert `no_application_protocol`.
 const NO_COMMON_PROTOCOL: u8 = 120;
 
@@ -33,6 +35,17 @@ const NO_COMMON_PROTOCOL: u8 = 120;
 const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const SECRET_KEY_PREFIX: &[u8] =
     b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+
+/// Those of [`PROTOCOLS`] that only builds speak which run `level`.
+pub fn protocols_from(level: Level) -> &'static [&'static str] {
+    let count = usize::from(Level::HIGHEST.0.saturating_sub(level.0)) + 1;
+    PROTOCOLS.get(..count).unwrap_or(PROTOCOLS)
+}
+
+/// The version that the connection's handshake picked.
+pub fn protocol(connection: &quinn::Connection) -> Option<Vec<u8>> {
+    connection.handshake_data()?.downcast::<quinn::crypto::rustls::HandshakeData>().ok()?.protocol
+}
 
 fn parse_key(shown: &[u8]) -> Result<PublicKey, Error> {
     let bytes = shown.strip_prefix(PUBLIC_KEY_PREFIX).and_then(|bytes| bytes.try_into().ok());

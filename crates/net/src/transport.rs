@@ -98,14 +98,20 @@ struct Links {
 impl Transport {
     /// Must be called within a tokio runtime.
     pub fn new(key: &SecretKey, handler: Arc<dyn Handler>) -> io::Result<Self> {
+        let endpoints = Endpoints::new(key, handler.protocols())?;
         Ok(Self(Arc::new(Shared {
-            endpoints: Endpoints::new(key, handler.protocols())?,
-            door: Door::new(handler.clone()),
+            door: Door::new(handler.clone(), endpoints.handshake.subscribe()),
+            endpoints,
             handler,
             runtime: Handle::try_current().map_err(io::Error::other)?,
             links: Mutex::default(),
             established: watch::Sender::new(()),
         })))
+    }
+
+    /// From now on it speaks only these versions, and it ends the connections that speak another.
+    pub fn set_protocols(&self, protocols: &[&str]) -> io::Result<()> {
+        self.0.endpoints.set_protocols(protocols)
     }
 
     fn links(&self) -> MutexGuard<'_, Links> {
@@ -202,7 +208,7 @@ impl Transport {
         };
         let before = self.links().outcomes.insert(address.into(), outcome);
         if outcome == Dialled::OtherProtocol && before != Some(outcome) {
-            let ours = self.0.handler.protocols().join(", ");
+            let ours = self.0.endpoints.handshake.borrow().protocols.join(", ");
             tracing::warn!(
                 "{address} speaks no protocol version of ours ({ours}); upgrade the older side"
             );
@@ -237,7 +243,7 @@ impl Transport {
         let link = Link { connection, peer, handler, allowance, strangers, wide: OnceLock::new() };
         link.widen();
         link.handler.handle(Event::Connected { peer, again });
-        link.run(backlog).await;
+        link.run(backlog, self.0.endpoints.handshake.subscribe()).await;
     }
 
     fn forget(&self, destination: &Destination, key: Option<PublicKey>) {

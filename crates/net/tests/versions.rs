@@ -1,7 +1,10 @@
 #![cfg(test)]
 
-use dbqs_crypto::SecretKey;
-use dbqs_net::{Endpoints, is_version_mismatch};
+use std::sync::Arc;
+
+use dbqs_config::Level;
+use dbqs_crypto::{PublicKey, SecretKey};
+use dbqs_net::{Endpoints, Event, Handler, Standing, Transport, is_version_mismatch};
 use quinn::crypto::rustls::HandshakeData;
 
 /// The version that a client and a server settle on.
@@ -17,11 +20,39 @@ async fn agree(client: &[&str], server: &[&str]) -> std::io::Result<String> {
 }
 
 #[tokio::test]
-async fn later_build_speaks_version_1_with_this_one() {
-    let later = ["dbqs/2", "dbqs/1"];
-    assert_eq!(agree(&later, dbqs_net::PROTOCOLS).await.unwrap(), "dbqs/1");
-    assert_eq!(agree(dbqs_net::PROTOCOLS, &later).await.unwrap(), "dbqs/1");
-    assert_eq!(agree(&later, &later).await.unwrap(), "dbqs/2");
+async fn builds_speak_the_newest_version_that_both_have() {
+    let (first, later) = (["dbqs/1"], ["dbqs/3", "dbqs/2", "dbqs/1"]);
+    for (other, agreed) in [(&first[..], "dbqs/1"), (&later, "dbqs/2")] {
+        assert_eq!(agree(other, dbqs_net::PROTOCOLS).await.unwrap(), agreed);
+        assert_eq!(agree(dbqs_net::PROTOCOLS, other).await.unwrap(), agreed);
+    }
+}
+
+struct Deaf;
+
+impl Handler for Deaf {
+    fn standing(&self, _: &PublicKey) -> Standing {
+        Standing::Account
+    }
+
+    fn handle(&self, _: Event) {}
+}
+
+#[tokio::test]
+async fn server_that_enters_level_2_ends_and_refuses_only_the_connections_of_the_first_release() {
+    let key = SecretKey::from_seed(&[1; 32]);
+    let server = Transport::new(&key, Arc::new(Deaf)).unwrap();
+    let listener = server.listen(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = listener.address().unwrap().to_string();
+    let [old, new] = [&["dbqs/1"], dbqs_net::PROTOCOLS].map(|it| Endpoints::new(&key, it).unwrap());
+    let (outdated, _) = old.connect(&address).await.unwrap();
+    let (current, _) = new.connect(&address).await.unwrap();
+
+    server.set_protocols(dbqs_net::protocols_from(Level::TWO)).unwrap();
+    assert!(outdated.closed().await.to_string().contains("newer protocol"));
+    assert!(is_version_mismatch(&old.connect(&address).await.unwrap_err()));
+    new.connect(&address).await.unwrap();
+    assert!(current.close_reason().is_none());
 }
 
 #[tokio::test]

@@ -1,7 +1,8 @@
 //! The JSON that the status endpoint and the `dbqs` command share.
 
 use dbqs_config::{
-    Configuration, Delta, Entry, Epoch, Policy, Server, ServerId, State, accusation::Offence,
+    Configuration, Delta, Entry, Epoch, Level, Parameter, Policy, Server, ServerId, State,
+    accusation::Offence,
 };
 use dbqs_wire::report::Report;
 use serde_json::{Map, Value, json};
@@ -48,9 +49,14 @@ pub fn configuration(configuration: &Configuration) -> Value {
         |servers: Vec<(_, &Server)>| servers.iter().map(|it| server(it.1)).collect::<Vec<_>>();
     let committees: Vec<Value> = configuration.head().committees.seats.iter().map(names).collect();
     let service: Value = names(&configuration.service().members);
-
+    // `policy` has them in epochs, as programs have always read them.
+    let periods = (configuration.level() >= Level::TWO).then(|| {
+        json!({ "remove_after": dbqs_config::format_period(configuration.parameters().remove_after) })
+    });
     json!({
         "epoch": configuration.epoch().0,
+        "level": configuration.level(),
+        "time": configuration.parameters().time.map(|time| time.to_string()),
         "cluster_key": configuration.cluster_key().to_string(),
         "servers": list(members(configuration)),
         "retiring": list(retiring(configuration)),
@@ -58,6 +64,7 @@ pub fn configuration(configuration: &Configuration) -> Value {
         "move_deferred": configuration.service().move_deferred,
         "committees": committees,
         "policy": policy(configuration.policy()),
+        "periods": periods,
     })
 }
 
@@ -79,10 +86,17 @@ pub fn epoch(delta: &Delta, newest: &Configuration) -> Value {
         Entry::Account(_, it) => Some(
             json!({ "account": it.name, "state": if it.revoked { "revoked" } else { "granted" } }),
         ),
-        Entry::Request(..) => None,
+        Entry::Request(..) | Entry::Parameter(_) | Entry::EvictedAt(..) => None,
     };
+    let time = changes.iter().find_map(|entry| match entry {
+        Entry::Parameter(Parameter::Time(time)) => time.map(|time| time.to_string()),
+        _ => None,
+    });
+    let is_upgraded = certificate.claim.tip.epoch >= newest.parameters().level_since;
     json!({
         "epoch": certificate.claim.tip.epoch.0,
+        "level": if is_upgraded { newest.level() } else { Level::ONE },
+        "time": time,
         "changes": changes.iter().filter_map(change).collect::<Vec<_>>(),
         "membership_service": names(newest, &head.service.members),
         "moved": head.service.formed == certificate.claim.tip.epoch && head.service.formed != Epoch::FIRST,

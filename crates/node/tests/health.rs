@@ -3,11 +3,17 @@
 
 use std::sync::Arc;
 
-use dbqs_config::{Admission, Configuration, Policy, Roles, accusation::Offence, genesis};
+use dbqs_config::{
+    Admission, Configuration, Parameters, Policy, Roles, accusation::Offence, genesis,
+};
 use dbqs_crypto::{Hash, Rng, SecretKey};
 use dbqs_node::health::{Level, ServiceState, Survey, checks};
 use dbqs_wire::report::{Details, Host, Report};
 use rand::SeedableRng;
+
+fn healthy() -> Details {
+    Details { highest_level: dbqs_config::Level::HIGHEST, ..Details::default() }
+}
 
 /// A healthy cluster with one server for each entry of `zones`, named n0 and so on.
 fn survey(zones: &str, settings: &[&str]) -> Survey {
@@ -25,7 +31,15 @@ fn survey(zones: &str, settings: &[&str]) -> Survey {
         roles: Roles::ALL,
         replaces: None,
     });
-    let founded = genesis::first(&authority, policy, servers.collect(), Vec::new(), rng).unwrap();
+    let founded = genesis::first(
+        &authority,
+        policy,
+        Parameters::new(dbqs_config::Level::HIGHEST),
+        servers.collect(),
+        Vec::new(),
+        rng,
+    )
+    .unwrap();
     let configuration =
         Arc::new(Configuration::from_snapshot(authority.public(), founded.delta).unwrap());
     let host = Host { free_bytes: 1 << 40, reserve_bytes: 1 << 28, udp_buffer_bytes: 8 << 20 };
@@ -40,7 +54,8 @@ fn survey(zones: &str, settings: &[&str]) -> Survey {
         .members()
         .map(|(id, _)| (id, (configuration.tip(), report.clone())))
         .collect();
-    Survey { configuration, reports, details: Default::default(), dialled: Default::default() }
+    let details = configuration.members().map(|(id, _)| (id, healthy())).collect();
+    Survey { configuration, reports, details, dialled: Default::default() }
 }
 
 fn silence(survey: &mut Survey, name: &str) {

@@ -10,6 +10,9 @@ use serde::Deserialize;
 
 use dbqs_registers::role::Contact;
 
+/// The format of this kind of file.
+const FORMAT: u32 = 1;
+
 const SETTINGS: &str = "register.toml";
 const IDENTITY: &str = "keys/identity";
 
@@ -25,7 +28,7 @@ pub enum Family {
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     #[serde(rename = "format")]
-    _format: Format,
+    _format: Format<FORMAT>,
     pub family: Family,
     pub address: Parsed<Address>,
     pub listen: Option<Parsed<Socket>>,
@@ -50,7 +53,7 @@ pub fn write(
          # By default: the address's port, on every interface, or on loopback alone if the address is there.\n\
          # listen = \"0.0.0.0:7501\"\n",
         server.name,
-        Format::CURRENT,
+        FORMAT,
         quote(&format!("{family:?}").to_lowercase()),
         quote(&server.address),
     );

@@ -9,6 +9,9 @@ use zeroize::Zeroizing;
 
 use dbqs_registers::design::Known;
 
+/// The format of this kind of file.
+const FORMAT: u32 = 1;
+
 pub struct Profile {
     pub path: PathBuf,
     pub key: SecretKey,
@@ -19,7 +22,7 @@ pub struct Profile {
 #[serde(deny_unknown_fields)]
 struct ProfileFile {
     #[serde(rename = "format")]
-    _format: Format,
+    _format: Format<FORMAT>,
     secret_key: Parsed<SecretKey>,
     known: String,
 }
@@ -51,7 +54,7 @@ impl Profile {
         let text = Zeroizing::new(format!(
             "# dbqs: {title}. This file is secret, and is rewritten when the servers change.\n\
              format = {}\nsecret_key = \"{}\"\nknown = \"{}\"\n",
-            Format::CURRENT,
+            FORMAT,
             *self.key.to_hex(),
             hex::encode(codec::encode(&self.known)),
         ));

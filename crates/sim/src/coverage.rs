@@ -1,7 +1,7 @@
 //! Tells from a message which rare path of a protocol has run.
 
 use dbqs_aggregator::Message as Freshness;
-use dbqs_config::{Epoch, Tip};
+use dbqs_config::{Epoch, Tip, follow};
 use dbqs_crypto::codec;
 use dbqs_dht::object::ObjectKey;
 use dbqs_dht::{
@@ -38,6 +38,7 @@ fn syncs_from_new_group(world: &World, packet: &Packet, first: Epoch, key: &Obje
 
 pub fn path_of(world: &World, packet: &Packet) -> Option<&'static str> {
     Some(match &packet.envelope.body {
+        Body::Follow(follow::Message::History(deltas)) if !deltas.is_empty() => "history fetched",
         Body::Request(_) if packet.is_write_back() => "write-back sent",
         Body::Reply(reply) => match reply.answer {
             Answer::Refused(Refusal::WrongEpoch) => "request in another epoch",

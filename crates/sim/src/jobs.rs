@@ -77,12 +77,7 @@ impl Upload {
         chunks.extend(
             tree.nodes.into_iter().map(|node| Draft::chunk(&name, Version::pending(0), node)),
         );
-        Self {
-            chunks,
-            storing: 0,
-            commit: Commit::new(name, Bytes::new(), links.clone(), 0),
-            links,
-        }
+        Self { chunks, storing: 0, commit: Commit::new(name, Bytes::new(), links.clone()), links }
     }
 }
 

@@ -3,15 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use dbqs_config::{
-    Configuration, Epoch, Peer, ServerId, State,
+    Configuration, Epoch, Level, Peer, ServerId, State,
     request::{Change, Message, Refusal, Request},
+    upgrade::Gathering,
 };
 use dbqs_crypto::{Signed, codec, forward::ForwardKey};
 use dbqs_dht::object::{Chunk, Stamp};
 use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_node::FORWARD_KEY_SECRET;
 use dbqs_store::{Store, Table};
-use dbqs_wire::{Envelope, Transmit};
+use dbqs_wire::{Body, Envelope, Outbox, Transmit};
 use rand::{Rng as _, seq::IteratorRandom};
 
 use crate::{Host, Machine, Violation, World, millis};
@@ -47,13 +48,20 @@ impl World {
             change,
         };
         let signed = Signed::new(request, self.newest().cluster(), &self.cluster.authority);
-        self.requests.push(signed.clone());
+        match Gathering::new(&signed) {
+            Some(gathering) => self.gathering = Some(gathering),
+            None => self.requests.push(signed.clone()),
+        }
         self.resend_requests();
         signed
     }
 
     pub(crate) fn resend_requests(&mut self) {
         let newest = self.newest().clone();
+        self.gathering.take_if(|gathering| gathering.is_done(&newest));
+        let mut out = Outbox { tip: newest.tip(), ..Outbox::default() };
+        self.gathering.iter().for_each(|gathering| gathering.resend(&newest, &mut out));
+        out.transmits.into_iter().for_each(|transmit| self.send(Host::Client(0), transmit));
         self.requests
             .retain(|request| !newest.roster().requests.contains_key(&request.unverified().hash()));
         for request in self.requests.clone() {
@@ -61,6 +69,15 @@ impl World {
             let envelope =
                 Envelope { tip: newest.tip(), body: Message::Submit(request.into()).into() };
             self.send(Host::Client(0), Transmit { to: Peer::server(server.key), envelope });
+        }
+    }
+
+    pub(crate) fn handle_answer_to_operator(&mut self, from: Peer, envelope: Envelope) {
+        let newest = self.newest().clone();
+        if let (Some(gathering), Body::Authority(Message::Support(support))) =
+            (&mut self.gathering, envelope.body)
+        {
+            gathering.handle_support(&newest, &from.key, support);
         }
     }
 
@@ -84,7 +101,11 @@ impl World {
             machine.admission.zone.clone_from(&self.servers[old].machine.admission.zone);
             machine.admission.replaces = Some(self.id(old));
         }
-        machine.provision(&self.cluster, None);
+        let first = match self.newest().level() {
+            Level::ONE => self.cluster.first.clone(),
+            _ => self.newest().snapshot(),
+        };
+        machine.provision(&self.cluster, first, None);
         let change = Change::Add(machine.admission.clone().into());
         (self.add_machine(machine), change)
     }
@@ -106,7 +127,7 @@ impl World {
 
     /// Why the cluster has not come to rest, if it has not.
     pub fn unrest(&self) -> Option<String> {
-        if !self.requests.is_empty() {
+        if !self.requests.is_empty() || self.gathering.is_some() {
             return Some("a request is undecided".into());
         }
         self.correct_servers().find_map(|server| {
@@ -120,6 +141,7 @@ impl World {
                 () if report.sync.ranges_pending + report.sync.ranges_to_release > 0 => {
                     format!("{:?}", report.sync)
                 }
+                () if node.first_held_epoch() != Epoch::FIRST => "lacks the history".into(),
                 () if in_service && !report.has_share => "lacks its share".into(),
                 () => {
                     return self

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dbqs_config::{Admission, Delta, Epoch, Policy, Roles, genesis};
+use dbqs_config::{Admission, Delta, Epoch, Level, Parameters, Policy, Roles, genesis};
 use dbqs_crypto::{Rng, SecretKey, codec, threshold::Share};
 use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_node::{FORWARD_KEY_SECRET, Provision, folder::Keys};
@@ -11,6 +11,7 @@ use rand::Rng as _;
 
 #[derive(Debug, Clone)]
 pub struct Setup {
+    pub level: Level,
     pub servers: usize,
     /// Servers are dealt to this many zones in turn. Zero means no zones.
     pub zones: usize,
@@ -36,6 +37,7 @@ pub struct Cluster {
 impl Setup {
     pub fn new(servers: usize, clients: usize, settings: &[&str]) -> Self {
         Self {
+            level: Level::HIGHEST,
             servers,
             zones: 0,
             clients,
@@ -45,17 +47,19 @@ impl Setup {
 
     pub fn found(&self, rng: &mut Rng) -> (Cluster, Vec<Machine>) {
         let mut policy = Policy { tokens: 2, ..Policy::default() };
-        self.settings.iter().for_each(|setting| policy.set(setting).unwrap());
+        let mut parameters = Parameters::new(self.level);
+        parameters.set(&mut policy, &self.settings).unwrap();
         let (authority, account) = (SecretKey::generate(rng), SecretKey::generate(rng));
         let mut machines: Vec<_> =
             (0..self.servers).map(|at| Machine::new(at, self.zones, rng)).collect();
         let admissions = machines.iter().map(|machine| machine.admission.clone()).collect();
         let accounts = vec![("first".into(), account.public())];
-        let mut founded = genesis::first(&authority, policy, admissions, accounts, rng).unwrap();
+        let mut founded =
+            genesis::first(&authority, policy, parameters, admissions, accounts, rng).unwrap();
         let cluster = Cluster { authority, account, first: founded.delta };
         for machine in &mut machines {
             let share = founded.shares.extract_if(.., |it| it.0 == machine.admission.id()).next();
-            machine.provision(&cluster, share.map(|(_, share)| share));
+            machine.provision(&cluster, cluster.first.clone(), share.map(|(_, share)| share));
         }
         (cluster, machines)
     }
@@ -82,12 +86,12 @@ impl Machine {
         Self { admission, key: keys.identity, store }
     }
 
-    pub fn provision(&self, cluster: &Cluster, share: Option<Share>) {
+    pub fn provision(&self, cluster: &Cluster, first: Delta, share: Option<Share>) {
         let provision = Provision {
             id: self.admission.id(),
             key: self.key.public(),
             authority: cluster.authority.public(),
-            first: cluster.first.clone(),
+            first,
         };
         let mut batch = provision.batch(&Disk::new(self.store.clone())).unwrap();
         if let Some(share) = share {

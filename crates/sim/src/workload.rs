@@ -241,14 +241,18 @@ impl Workload {
     pub fn outdate_all_chunks(&mut self, world: &mut World) -> Result<(), Violation> {
         for key in self.all_keys() {
             let record = world.name(&key).object_key().id;
-            let mut written = Version::default();
-            while world.chunks().any(|(_, chunk)| {
-                chunk.record == record && chunk.seal.counter >= written.counter.max(1)
-            }) {
-                let value = self.new_value(world);
-                written = world
-                    .put(0, &key, value)
-                    .map_err(|it| format!("no progress after healing: {it:?}"))?;
+            let mut written = None;
+            let highest_seal = |world: &World| {
+                let seals = world.chunks().filter(|it| it.1.record == record).map(|it| it.1.seal);
+                seals.filter(|seal| !seal.is_pending()).max()
+            };
+            while highest_seal(world) > written {
+                // An upload that died may have had a fast clock, so the second write begins at its seal.
+                let (value, after) = (self.new_value(world), written.and(highest_seal(world)));
+                written = match world.perform(0, world.write_task(&key, value, after)) {
+                    Ok(Done::Written(version)) => Some(version),
+                    other => return Err(format!("no progress after healing: {other:?}")),
+                };
             }
         }
         Ok(())

@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use dbqs_client_core::{ClientCore, Event as ClientEvent};
 use dbqs_config::{
-    Configuration, Peer, State, Time, Tip, follow::Message::Deltas, request::Request,
+    Configuration, Peer, State, Time, Tip, UnixTime, follow::Message::Deltas, request::Request,
+    upgrade::Gathering,
 };
 use dbqs_crypto::{Hash, Hasher, PublicKey, Rng, Signed, codec};
 use dbqs_dht::client::{Outcome, Task, Ticket};
@@ -25,6 +26,8 @@ use crate::{
 /// Links from here up are those of servers. Clients have the ones below.
 const FIRST_SERVER_LINK: u64 = 1 << 20;
 const LONGEST_QUEUEING: Duration = Duration::from_secs(10);
+/// What a wall clock that is right shows when a run begins: a day in 2026.
+const WALL_CLOCK_ORIGIN: UnixTime = UnixTime(1_790_000_000_000_000);
 const CLIENT_TICK: Duration = Duration::from_millis(10);
 
 /// Sees each message as it is sent. It may change it, and drops it by returning `false`.
@@ -70,13 +73,21 @@ pub struct World {
     pub configurations: BTreeMap<Tip, Arc<Configuration>>,
     /// Called with each new one, before anything is sent in it.
     pub on_configuration: Option<fn(&mut World)>,
+    /// Unless this is set, a second certificate for an epoch fails the run.
+    pub may_fork: bool,
     pub(crate) requests: Vec<Signed<Request>>,
+    /// An upgrade that has been asked for. Client 0 gathers the support.
+    pub(crate) gathering: Option<Gathering>,
     /// The servers are ghosts of the past, which never end an epoch.
     pub(crate) haunted: bool,
     outcomes: BTreeMap<Ticket, Outcome>,
     paused_until: BTreeMap<Host, Time>,
     /// How far each clock has jumped ahead. A server's falls back when it restarts.
     pub clock_jumps: BTreeMap<Host, Duration>,
+    /// By how many seconds each wall clock is fast.
+    pub wall_clock_errors: BTreeMap<Host, i64>,
+    /// The highest that any server's wall clock has shown.
+    pub(crate) latest_reading: UnixTime,
     scheduler: Scheduler<Event>,
     digest: Hasher,
 }
@@ -98,10 +109,14 @@ impl World {
             configurations: BTreeMap::new(),
             on_configuration: None,
             requests: Vec::new(),
+            may_fork: false,
+            gathering: None,
             haunted: false,
             outcomes: BTreeMap::new(),
             paused_until: BTreeMap::new(),
             clock_jumps: BTreeMap::new(),
+            wall_clock_errors: BTreeMap::new(),
+            latest_reading: UnixTime::default(),
             scheduler: Scheduler::new(),
             digest: Hasher::new("simulation"),
         };
@@ -125,6 +140,22 @@ impl World {
         self.now()
             + self.clock_jumps.get(&host).copied().unwrap_or_default()
             + Duration::from_secs(86_400) * (link_of(host) % 1000) as u32
+    }
+
+    pub fn wall_clock(&self, host: Host) -> UnixTime {
+        let error = self.wall_clock_errors.get(&host).copied().unwrap_or_default();
+        UnixTime(WALL_CLOCK_ORIGIN.plus(self.now()).0.saturating_add_signed(error * 1_000_000))
+    }
+
+    fn read_wall_clock(&mut self, host: Host) {
+        let reading = self.wall_clock(host);
+        match host {
+            Host::Client(client) => self.clients[client].core.set_wall_clock(reading),
+            Host::Server(server) => {
+                self.latest_reading = self.latest_reading.max(reading);
+                self.servers[server].node.iter_mut().for_each(|it| it.set_wall_clock(reading));
+            }
+        }
     }
 
     /// Covers every message that was sent, and when.
@@ -192,6 +223,7 @@ impl World {
         let (now, rng) = (self.clock(Host::Server(server)), self.fork_rng());
         let Machine { key, store, .. } = &self.servers[server].machine;
         self.servers[server].node = Some(Node::open(now, key.clone(), store.clone(), rng).unwrap());
+        self.read_wall_clock(Host::Server(server));
         self.flush(Host::Server(server));
     }
 
@@ -244,6 +276,7 @@ impl World {
             }
             return true;
         }
+        self.read_wall_clock(host);
         match event {
             Event::Arrive(packet) => self.arrive(*packet),
             Event::Tick(host) => self.tick(host),
@@ -364,14 +397,22 @@ impl World {
 
     fn observe(&mut self, configuration: Arc<Configuration>) {
         if let Some(known) = self.configurations.get(&configuration.tip()) {
-            return assert_eq!(
-                known.certificate(),
-                configuration.certificate(),
+            return assert!(
+                self.may_fork || known.certificate() == configuration.certificate(),
                 "two certificates for one epoch"
             );
         }
         let (service, epoch) = (configuration.service(), configuration.epoch());
         self.count("epoch");
+        let time = configuration.parameters().time;
+        if let Some(before) =
+            self.configurations.get(&Tip { epoch: epoch.previous(), ..configuration.tip() })
+        {
+            assert!(before.parameters().time <= time, "the agreed time has fallen");
+            if before.level() < configuration.level() {
+                self.count("upgrade");
+            }
+        }
         if service.formed == epoch && !service.dealings.is_empty() {
             self.count("move");
         }
@@ -401,6 +442,9 @@ impl World {
                 ClientEvent::Finished(ticket, outcome) => {
                     self.history.finish(ticket, &outcome);
                     self.outcomes.insert(ticket, outcome);
+                }
+                ClientEvent::Other(from, envelope) => {
+                    self.handle_answer_to_operator(from, *envelope)
                 }
                 ClientEvent::Lost => {
                     for seed in self.seeds() {

@@ -1,6 +1,6 @@
 //! What a server says about itself when `dbqs status` asks. Nothing proves it.
 
-use dbqs_config::accusation::Offence;
+use dbqs_config::{Epoch, Level, accusation::Offence};
 use dbqs_dht::{Stored, sync::Progress};
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +14,8 @@ pub enum Message {
     Details(Details),
 }
 
-/// What a [`Report`] has no room for, since its layout is fixed.
+/// What a [`Report`] has no room for, since its layout is fixed. The default stands for a server of
+/// the first release.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Details {
     /// The cluster has been founded again, and this server has not followed. It serves nothing.
@@ -23,6 +24,13 @@ pub struct Details {
     pub cut_off: bool,
     /// As a member of the service, it has long been waiting for the epoch to end.
     pub epoch_overdue: bool,
+    pub highest_level: Level,
+    /// As a member, it has come to another next configuration than several others, and signs none.
+    pub contradicted: bool,
+    /// The latest epoch that the service signed against this member's own result.
+    pub outvoted_in: Option<Epoch>,
+    /// It has verified two different certificates for this epoch.
+    pub two_certificates_in: Option<Epoch>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -116,7 +116,7 @@ impl Merge {
         };
         match group.members.iter().filter(shows).count() >= group.resilience.one_correct() {
             true => Ok(signed.vouched_for(key)),
-            false => signed.verify(configuration.cluster()),
+            false => signed.verify(configuration),
         }
     }
 

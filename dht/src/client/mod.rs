@@ -16,7 +16,7 @@ mod task;
 
 use std::collections::BTreeMap;
 
-use dbqs_config::{Configuration, Post, ServerId, Time, Tip};
+use dbqs_config::{Configuration, Post, ServerId, Time, Tip, UnixTime};
 use dbqs_crypto::{Rng, SecretKey, Signed};
 pub use task::{
     Done, Failure, Found, Item, Located, Outcome, Page, Shortfall, Task, Ticket, Trouble,
@@ -42,6 +42,7 @@ const BUSY_FROM: usize = 16;
 /// to be fresh, so no phase starts or completes at any other time.
 pub struct Context<'a> {
     pub now: Time,
+    pub wall_clock: UnixTime,
     pub configuration: &'a Configuration,
     pub epoch_keys: &'a mut EpochKeys,
     pub rng: &'a mut Rng,

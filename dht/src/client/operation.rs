@@ -18,7 +18,7 @@ use super::{
 use crate::{
     message::ReadToken,
     message::{Action, Answer, Intent, Refusal, Reply, RequestId, Target},
-    object::{Draft, Object, Payload, Version},
+    object::{Draft, Object, Payload, Stamp, Version},
 };
 
 const LOCATE_PATIENCE: Duration = Duration::from_secs(2);
@@ -57,9 +57,16 @@ fn done(done: Done) -> Progress {
     Progress::Finished(Ok(done))
 }
 
-fn version_after(counter: u64, rng: &mut Rng, then: impl FnOnce(Version) -> Progress) -> Progress {
-    match counter.checked_add(1) {
-        Some(counter) => then(Version { counter, nonce: rng.r#gen() }),
+/// Picks a version above `highest`, the newest that a quorum has shown.
+fn version_above(
+    highest: Option<Stamp>,
+    cx: &mut Context,
+    then: impl FnOnce(Version) -> Progress,
+) -> Progress {
+    let highest = highest.map(|stamp| stamp.version).unwrap_or_default();
+    let epoch = Version::current_epoch(cx.configuration);
+    match highest.pick_above(epoch, cx.wall_clock, cx.rng.r#gen()) {
+        Some(version) => then(version),
         None => Progress::Finished(Err(Failure {
             trouble: Trouble::VersionsExhausted,
             outcome_unknown: false,
@@ -83,7 +90,7 @@ impl Operation {
                 Progress::Sign(draft.clone().into())
             }
             Task::Write { draft, after: Some(after) } => {
-                version_after(after.counter, rng, sign_at(draft))
+                after.next_counter(rng.r#gen()).map_or(Progress::NextPhase, sign_at(draft))
             }
             Task::Store(draft) => Progress::Sign(draft.clone().into()),
             _ => Progress::NextPhase,
@@ -157,13 +164,13 @@ impl Operation {
     fn end_glance(
         &mut self,
         sight: Sight,
-        rng: &mut Rng,
+        cx: &mut Context,
         responsiveness: &mut Responsiveness,
     ) -> Progress {
         match (sight, &self.task) {
             (Sight::Pending, _) => Progress::Waiting,
             (Sight::Agreed(stamp, _), Task::Write { draft, .. }) => {
-                version_after(stamp.map_or(0, |it| it.version.counter), rng, sign_at(draft))
+                version_above(stamp, cx, sign_at(draft))
             }
             (Sight::Agreed(_, found), _) => done(Done::Read(found)),
             (Sight::Unclear(blamed), _) => {
@@ -254,7 +261,7 @@ impl Operation {
                 for (silent, _) in round.shortfalls().filter(|(_, shortfall)| shortfall.is_some()) {
                     responsiveness.glance_timed_out(cx.now, silent);
                 }
-                self.end_glance(Sight::Unclear(Vec::new()), cx.rng, responsiveness)
+                self.end_glance(Sight::Unclear(Vec::new()), cx, responsiveness)
             }
             _ => self.advance(cx, responsiveness),
         }
@@ -280,7 +287,7 @@ impl Operation {
             if matches!(sight, Sight::Agreed(..)) {
                 responsiveness.glance_took(cx.now.saturating_sub(round.began), from);
             }
-            return self.end_glance(sight, cx.rng, responsiveness);
+            return self.end_glance(sight, cx, responsiveness);
         }
         let counted = match (reply.answer, &mut *phase, &self.payload) {
             // A quorum is of one epoch's members, all answering in that epoch.
@@ -410,10 +417,10 @@ impl Operation {
                 return Progress::Finished(self.time_out(Some(cx.configuration)));
             }
             Task::Write { draft, .. } if query.has_quorum() => {
-                return version_after(query.highest_counter(), cx.rng, sign_at(draft));
+                return version_above(query.highest_stamp(), cx, sign_at(draft));
             }
             Task::NextVersion(_) if query.has_quorum() => {
-                return version_after(query.highest_counter(), cx.rng, |version| {
+                return version_above(query.highest_stamp(), cx, |version| {
                     done(Done::NextVersion(version))
                 });
             }

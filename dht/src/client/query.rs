@@ -47,9 +47,7 @@ pub fn check_header(
     key: ObjectKey,
     signed: SignedHeader,
 ) -> Result<VerifiedHeader, Invalid> {
-    let header = signed.verify(configuration.cluster())?;
-    let listed = configuration.roster().accounts.contains_key(&header.account);
-    if listed && header.key() == key { Ok(header) } else { Err(Invalid) }
+    signed.verify(configuration).ok().filter(|header| header.key() == key).ok_or(Invalid)
 }
 
 impl Query {
@@ -144,8 +142,8 @@ impl Query {
             .is_some_and(|its| self.shown.values().all(|it| stamp(it) <= stamp(its)))
     }
 
-    pub fn highest_counter(&self) -> u64 {
-        self.shown.values().filter_map(stamp).map(|it| it.version.counter).max().unwrap_or(0)
+    pub fn highest_stamp(&self) -> Option<Stamp> {
+        self.shown.values().filter_map(stamp).max()
     }
 
     /// The members that have shown something newer than what is in hand, the newest first.

@@ -14,7 +14,6 @@ pub struct Commit {
     name: Name,
     record: Option<Draft>,
     version: Option<Version>,
-    began_ms: u64,
     unsealed: Vec<Link>,
     next: Vec<(Step, Task)>,
     running: usize,
@@ -31,11 +30,10 @@ pub enum Step {
 }
 
 impl Commit {
-    /// `began_ms` is the time of day. A wrong one only delays the collection of an earlier attempt.
-    pub fn new(name: Name, metadata: bytes::Bytes, links: Vec<Link>, began_ms: u64) -> Self {
+    pub fn new(name: Name, metadata: bytes::Bytes, links: Vec<Link>) -> Self {
         let record = Some(Draft::manifest(name.clone(), metadata, &links));
         let next = vec![(Step::Version, Task::NextVersion(name.clone()))];
-        Self { name, record, version: None, began_ms, unsealed: links, next, running: 0 }
+        Self { name, record, version: None, unsealed: links, next, running: 0 }
     }
 
     /// Renews the lease of an upload's chunks, and writes no record.
@@ -43,7 +41,6 @@ impl Commit {
         Self {
             name,
             record: None,
-            began_ms: 0,
             version: Some(Version::pending(number)),
             unsealed: links,
             next: Vec::new(),
@@ -84,12 +81,7 @@ impl Job for Commit {
             _ => Err(Trouble::ChunkLost),
         };
         match (step, done) {
-            (Step::Version, Done::NextVersion(mut version)) => {
-                // If this commit dies after sealing, the key's next write gets the same counter.
-                // It must sort higher, or the sealed chunks would stay. So the nonce is low, and grows.
-                version.nonce[..8].copy_from_slice(&self.began_ms.to_be_bytes());
-                self.version = Some(version);
-            }
+            (Step::Version, Done::NextVersion(version)) => self.version = Some(version),
             (Step::Seal(link), Done::Unsealed) => {
                 self.next.push((Step::Refill, Task::Fetch(Target::chunk(&self.name, &link))))
             }

@@ -86,19 +86,15 @@ impl Intake {
         key: &ObjectKey,
         object: Object,
     ) -> Option<VerifiedObject> {
-        let listed = cx.configuration.roster().accounts.contains_key(&object.signed.header.account);
-        let object = object
-            .verify(cx.configuration.cluster())
-            .ok()
-            .filter(|it| listed && it.header().key() == *key);
-        match &object {
-            Some(object) => {
-                (self.objects, self.bytes) =
-                    (self.objects + 1, self.bytes + object.value().len() as u64);
+        match object.verify(cx.configuration) {
+            Ok(object) if object.header().key() == *key => {
+                self.objects += 1;
+                self.bytes += object.value().len() as u64;
+                return Some(object);
             }
-            None => cx.accusations.accuse(cx.configuration, source, Offence::ForgedObject),
+            _ => cx.accusations.accuse(cx.configuration, source, Offence::ForgedObject),
         }
-        object
+        None
     }
 }
 

@@ -16,7 +16,8 @@ const EPOCHS_PER_QUESTION: usize = 2048;
 const RINGS_PER_QUESTION: usize = 16;
 
 /// The ranges whose groups each server has been in. It is worked out when first needed, from the
-/// current ring and then from the stored epochs.
+/// current ring and then from the stored epochs. A new server has the first of those only once it
+/// has them all.
 #[derive(Default)]
 pub struct Members {
     ranges: BTreeMap<ServerId, RangeSet>,

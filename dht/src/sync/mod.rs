@@ -131,7 +131,7 @@ impl Syncer {
                     source::answer(cx, holdings, first, question).unwrap_or(Answer::Failed);
                 return cx.out.post(from, Message::Tell { id, answer });
             }
-            // We catch up first, to know every account that the source knows or has given up.
+            // We catch up first, to judge the source's objects by its accounts and its epoch.
             Message::Tell { .. } if tip > cx.configuration.tip() => return,
             Message::Tell { id, answer } => (id, answer),
         };

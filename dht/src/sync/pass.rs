@@ -142,6 +142,8 @@ impl Pass {
             .unsettled
             .iter()
             .filter(|it| intake.claims.get(&it.key).is_none_or(|until| *until <= cx.now));
+        // Only healing can replace a row that cannot be read, so a copy would just fill the link.
+        let unclaimed = unclaimed.filter(|entry| holdings.held(cx.disk, &entry.key).is_ok());
         let fitting = unclaimed.take_while(|entry| {
             let room = bytes < MAX_FETCHED_BYTES;
             bytes += if room {

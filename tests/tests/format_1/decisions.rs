@@ -85,7 +85,9 @@ impl Script {
         let servers: Vec<_> = (0..6).map(admission).collect();
         let keys = servers.iter().zip(0..).map(|(it, number)| (it.id(), key(number))).collect();
         let policy = Policy { tokens: 2, ..Policy::default() };
-        let founded = genesis::first(&authority, policy, servers, Vec::new(), rng).unwrap();
+        let founded =
+            genesis::first(&authority, policy, Default::default(), servers, Vec::new(), rng)
+                .unwrap();
         let configuration =
             Arc::new(Configuration::from_snapshot(authority.public(), founded.delta).unwrap());
         Self {

@@ -1,5 +1,6 @@
 //! `cluster.tar.gz` is a cluster that was killed while it ran, with keys that protect nothing.
-//! `tests/python/record_cluster.py` made it.
+//! `tests/python/record_cluster.py` made it. `signed.txt` has a share token and requests that the
+//! first release signed for it.
 
 use std::{fs, process::Command};
 
@@ -35,15 +36,7 @@ fn unpack() -> Cluster {
     cluster
 }
 
-#[test]
-fn stored_cluster_opens_whole_and_goes_on() {
-    let mut cluster = unpack();
-    cluster.start_servers(1..=5);
-    let stored = |what| {
-        (1..=5).map(|server| cluster.status(server)["stored"][what].as_u64().unwrap()).sum::<u64>()
-    };
-    assert_eq!(["records", "tombstones", "chunks"].map(stored), [36, 12, 16]);
-
+fn assert_whole(cluster: &Cluster) {
     assert_eq!(cluster.run("ls docs").text(), "empty\nlong\nsmall\nünï/cödé ?\n");
     assert_eq!(cluster.get("docs/small"), b"second version");
     assert_eq!(cluster.get("docs/empty"), b"");
@@ -54,13 +47,72 @@ fn stored_cluster_opens_whole_and_goes_on() {
     assert_eq!(cluster.run("get theirs/small --profile partner.toml").ok(), b"second version");
     let blob = fs::read_to_string(cluster.path("blob-id")).unwrap();
     assert!(cluster.run(&format!("blob get {}", blob.trim())).ok() == vec![0; (1 << 20) + 1]);
+}
+
+fn signed(name: &str) -> &'static str {
+    let mut lines = include_str!("signed.txt").lines();
+    lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')).unwrap()
+}
+
+fn submit(cluster: &Cluster, request: &str) {
+    cluster.run_with(&["submit", "-", "--timeout", "90s"], signed(request).as_bytes()).ok();
+}
+
+fn readdress_all(cluster: &Cluster) {
+    for server in 1..=5 {
+        cluster.admin(&format!("readdress n{server} {}", cluster.address(server))).ok();
+    }
+}
+
+#[test]
+fn stored_cluster_is_whole_after_the_upgrade_and_what_was_signed_for_it_holds() {
+    let mut cluster = unpack();
+    cluster.start_servers(1..=5);
+    readdress_all(&cluster);
+    let version = || cluster.run("stat docs/small --json").json()["version"].clone();
+    let before = version();
+    assert!(before.as_str().unwrap().starts_with("2-"));
+    cluster.admin("set remove_after=30d").failed(1, &["needs level 2", "dbqs admin upgrade"]);
+    cluster.run_with(&["admin", "--authority", "cluster/authority", "upgrade"], b"no\n");
+    assert_eq!(cluster.newest_status()["level"], 1);
+
+    // By way of an authority that is off the network.
+    let request = cluster.admin("upgrade --sign-only").ok();
+    cluster.run_with(&["submit", "-", "--timeout", "90s"], &request).ok();
+    let status = cluster.run("status --json").json();
+    assert_eq!((&status["level"], &status["periods"]["remove_after"]), (&json!(2), &json!("30d")));
+    assert_eq!(status["policy"]["remove_after"], 720);
+    assert_eq!(status["servers"][0]["highest_level"], 2);
+    assert_whole(&cluster);
+    assert_eq!(version(), before);
+
+    cluster
+        .run(&format!("share --import {} --as old --profile partner.toml", signed("token")))
+        .ok();
+    assert_eq!(cluster.run("get old/parts --profile partner.toml").ok(), b"the only part");
+    submit(&cluster, "set");
+    assert_eq!(cluster.newest_status()["policy"]["upload_lease"], "1day 12h");
+    submit(&cluster, "revoke");
+    assert_eq!(cluster.run("get old/parts --profile partner.toml").code, 1);
+    cluster.put("docs/small", b"third version");
+    assert_eq!(cluster.get("docs/small"), b"third version");
+}
+
+#[test]
+fn stored_cluster_opens_whole_and_goes_on() {
+    let mut cluster = unpack();
+    cluster.start_servers(1..=5);
+    let stored = |what| {
+        (1..=5).map(|server| cluster.status(server)["stored"][what].as_u64().unwrap()).sum::<u64>()
+    };
+    assert_eq!(["records", "tombstones", "chunks"].map(stored), [36, 12, 16]);
+
+    assert_whole(&cluster);
     let history = cluster.run("epochs --json").json();
     assert!(history.as_array().unwrap().len() >= 4);
 
     // This takes every secret: the shares, the forward-secure keys and the authority's.
-    for server in 1..=5 {
-        cluster.admin(&format!("readdress n{server} {}", cluster.address(server))).ok();
-    }
+    readdress_all(&cluster);
     cluster.admin("set move_every=1").ok();
     cluster.admin("set lease=1h").ok();
     cluster.put("docs/small", b"third version");

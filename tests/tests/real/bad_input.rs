@@ -97,6 +97,6 @@ fn server_refuses_a_folder_that_is_in_use_foreign_or_without_its_data() {
     assert!(!cluster.path("cluster/n2/data").exists());
     fs::rename(cluster.path("cluster/n3/data"), cluster.path("cluster/n2/data")).unwrap();
     cluster.run("node cluster/n2").failed(1, &["another server", "admin replace"]);
-    fs::write(cluster.path("cluster/n4/data/format.toml"), "format = 2").unwrap();
-    cluster.run("node cluster/n4").failed(1, &["format 2", "upgrade"]);
+    fs::write(cluster.path("cluster/n4/data/format.toml"), "format = 3").unwrap();
+    cluster.run("node cluster/n4").failed(1, &["format 3", "upgrade"]);
 }

@@ -75,3 +75,29 @@ fn with_two_down_commands_exit_4_and_name_them() {
     cluster.start_servers([2]);
     assert_eq!(cluster.get("b/k"), b"value");
 }
+
+#[test]
+fn put_that_failed_does_not_replace_a_later_one() {
+    let mut cluster = Cluster::init(4, &["repair_every=200ms"]);
+    let settings = [1, 2, 3].map(|server| cluster.path(&format!("cluster/n{server}/node.toml")));
+    let roomy = settings.clone().map(|path| fs::read(path).unwrap());
+    // Only n4 has room, and it keeps what it is sent to itself.
+    (1..=3).for_each(|server| cluster.configure(server, "reserve_mib = 1000000000"));
+    cluster.start_servers(1..=4);
+    let keys: Vec<_> = (0..12).map(|number| format!("b/k{number}")).collect();
+    for (stored, key) in (1..).zip(&keys) {
+        wait_until("n4 holds the failed put", || {
+            cluster.run_with(&["put", key], b"failed").failed(1, &["disk"]);
+            cluster.status(4)["stored"]["records"] == stored
+        });
+    }
+    cluster.kill_all();
+    settings.iter().zip(roomy).for_each(|(path, text)| fs::write(path, text).unwrap());
+    cluster.start_servers(1..=3);
+    keys.iter().for_each(|key| cluster.put(key, b"later"));
+
+    // Every quorum now includes n4.
+    cluster.start_servers([4]);
+    cluster.kill(1);
+    keys.iter().for_each(|key| assert_eq!(cluster.get(key), b"later"));
+}

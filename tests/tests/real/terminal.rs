@@ -78,7 +78,7 @@ async fn record_that_does_not_decrypt_is_marked_and_hides_no_other() {
     let configuration = exchange.configuration().await.unwrap();
     let name = Name { account: key.public(), bucket: "b".into(), key: "garbled".into() };
     let draft = Draft::record(name, 1, vec![7; 60].into(), vec![7; 41].into());
-    let draft = draft.at_version(Version { counter: 1, nonce: [0; 16] });
+    let draft = draft.at_version(Version { counter: 1, ..Version::default() });
     let signed =
         Draft::sign_all(vec![draft], configuration.cluster(), &key).into_iter().next().unwrap();
     let object = Object { signed: signed.header.signed().clone(), value: signed.value.unwrap() };

@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use dbqs_client::internal::{self, Profile};
 use dbqs_config::{
-    Configuration, Delta, Epoch,
+    Configuration, Epoch,
     request::{Change, Request},
 };
-use dbqs_crypto::{SecretKey, Signed, codec};
-use dbqs_files::Format;
+use dbqs_crypto::{SecretKey, Signed};
 
 use crate::init::{AUTHORITY_PROFILE, FIRST_EPOCH};
 
@@ -40,22 +39,23 @@ impl Authority {
         self.folder.join(AUTHORITY_PROFILE)
     }
 
-    pub fn first_epoch(&self) -> Result<Delta> {
+    pub fn first_epoch(&self) -> Result<Configuration> {
         let path = self.folder.join(FIRST_EPOCH);
         let bytes =
             std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        let stored =
-            codec::decode::<(u32, Delta)>(&bytes).ok().filter(|it| it.0 == Format::CURRENT);
-        Ok(stored
-            .with_context(|| format!("{} is damaged; restore it from a backup", path.display()))?
-            .1)
+        Configuration::from_file(self.key.public(), &bytes).with_context(|| {
+            format!(
+                "{} is damaged, or needs a newer dbqs; restore it from a backup, or upgrade",
+                path.display()
+            )
+        })
     }
 
     /// The newest configuration that it has seen.
     pub fn recall(&self) -> Result<Configuration> {
         match internal::recall(&self.profile_path())? {
             Some(configuration) => Ok(configuration),
-            None => Ok(Configuration::from_snapshot(self.key.public(), self.first_epoch()?)?),
+            None => self.first_epoch(),
         }
     }
 

@@ -3,13 +3,14 @@
 mod authority;
 mod newcomers;
 mod recover;
+pub mod upgrade;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use dbqs_client::internal::Exchange;
 use dbqs_config::{
-    Configuration, ServerId, State,
+    Configuration, Level, ServerId, State,
     request::{Change, Refusal},
 };
 use dbqs_node::{health::Survey, view};
@@ -48,6 +49,9 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
         let exchange = &mut Exchange::new(client);
         if let AdminCommand::Recover(options) = options.command {
             return recover::run(exchange, &authority, options, global.timeout).await;
+        }
+        if let AdminCommand::Upgrade { yes } = options.command {
+            return upgrade::run(exchange, &authority, yes, global.timeout).await;
         }
         let dismisses = matches!(options.command, AdminCommand::Dismiss { .. });
         let patience = if dismisses { DISMISS_PATIENCE } else { PATIENCE };
@@ -207,6 +211,10 @@ fn plan(
             Change::Revoke(*key)
         }
         AdminCommand::Set { settings } => Change::Set(settings),
+        AdminCommand::Upgrade { yes } => {
+            warning = Some((upgrade::WARNING.into(), yes));
+            Change::Upgrade(Level::HIGHEST)
+        }
     };
     Ok(Plan { change, files: Files::None, warning })
 }

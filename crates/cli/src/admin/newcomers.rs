@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use dbqs_client::internal::{self, Profile};
-use dbqs_config::{Configuration, ServerId, request::Change};
+use dbqs_config::{Configuration, Level, ServerId, request::Change};
 use dbqs_crypto::SecretKey;
 use dbqs_files::StagedFolder;
 use dbqs_node::{
@@ -74,11 +74,15 @@ pub fn server(
         id: admission.id(),
         key: admission.key,
         authority: *configuration.authority(),
-        first: authority.first_epoch()?,
+        first: match configuration.level() {
+            // The first release may have to run this folder, and it starts from no other.
+            Level::ONE => authority.first_epoch()?.snapshot(),
+            _ => configuration.snapshot(),
+        },
     };
     let (staged, seeds) = (StagedFolder::new(&folder.out)?, &init::seeds(configuration));
-    let (name, address) = (&admission.name, &admission.address);
-    NewServer { name, address, seeds, provision, keys: keys.as_ref(), share: None }
+    let (name, address, level) = (&admission.name, &admission.address, configuration.level());
+    NewServer { name, address, seeds, level, provision, keys: keys.as_ref(), share: None }
         .write(staged.path())?;
     Ok((
         Change::Add(admission.into()),

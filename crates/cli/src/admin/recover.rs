@@ -16,13 +16,19 @@ use tokio::time::Instant;
 
 use super::Authority;
 use crate::{
-    arguments::Recover, confirm::confirm, exit::Exit, output, slips, submit, survey::survey,
+    arguments::Recover,
+    confirm::confirm,
+    exit::Exit,
+    output, slips,
+    submit::{self, Decision},
+    survey::survey,
 };
 
 /// How long each survey waits for the last answers.
 const PATIENCE: Duration = Duration::from_secs(4);
 /// How long a server must be silent to be given up, unless `--lose` names it. It outlasts a reboot.
 const WAIT_FOR_SILENT: Duration = Duration::from_secs(60);
+const SURVEY_GAP: Duration = Duration::from_millis(500);
 const DEAL_EVERY: Duration = Duration::from_millis(100);
 
 /// What a recovery would do to the cluster as one survey saw it.
@@ -77,6 +83,7 @@ pub async fn run(
         if plan.unnamed(&options).is_empty() || wait_until <= Instant::now() {
             break plan;
         }
+        tokio::time::sleep(SURVEY_GAP).await;
     };
     let configuration = &plan.survey.configuration;
     if plan.refounds {
@@ -186,7 +193,7 @@ impl Plan {
     }
 }
 
-/// Fails if the service ends an epoch when asked to. Founding beside a working service would fork
+/// Fails if the service still decides when asked to. Founding beside a working service would fork
 /// the chain.
 async fn ensure_undecided(
     exchange: &mut Exchange,
@@ -195,13 +202,19 @@ async fn ensure_undecided(
     timeout: Duration,
 ) -> Result<()> {
     let nothing = authority.sign(configuration, Change::Set(Vec::new()))?;
-    match submit::decide(exchange, &nothing, timeout).await {
-        Ok(entered) => bail!(
+    match submit::decide(exchange, &nothing, timeout).await? {
+        Decision::Taken(entered) => bail!(
             "refused: the membership service has just decided epoch {}, so it needs no founding",
             entered.epoch()
         ),
-        Err(error) if matches!(error.downcast_ref(), Some(Exit::Unavailable(_))) => Ok(()),
-        Err(error) => Err(error),
+        // Under such a policy, founding again is the only way to change anything.
+        Decision::Accepted(_) if slips::locks_out(configuration.policy()) => Ok(()),
+        Decision::Accepted(why) => {
+            bail!(
+                "refused: the membership service works, so it needs no founding. As a test it was sent a request that changes nothing: {why}"
+            )
+        }
+        Decision::Undecided(_) => Ok(()),
     }
 }
 

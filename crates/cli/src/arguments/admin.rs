@@ -97,6 +97,12 @@ pub enum AdminCommand {
         #[arg(required = true, value_name = "KEY=VALUE", value_parser = setting)]
         settings: Vec<String>,
     },
+    /// Move the cluster to the highest level, once every server, client and gateway runs this release
+    Upgrade {
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
 }
 
 #[derive(Args)]

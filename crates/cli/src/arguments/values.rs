@@ -6,7 +6,9 @@ use std::{
 };
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use dbqs_config::{Address, Admission, BadField, Policy, Roles, check_address, check_name};
+use dbqs_config::{
+    Address, Admission, BadField, Level, Parameters, Policy, Roles, check_address, check_name,
+};
 
 use crate::exit::Exit;
 
@@ -91,7 +93,9 @@ pub fn setting(text: &str) -> Result<String, String> {
         Some((key, value)) => format!("{key}={}", units_in_lower_case(value)?),
         None => text.into(),
     };
-    Policy::default().set(&setting).map_err(|error| error.to_string())?;
+    let set =
+        Parameters::new(Level::HIGHEST).set(&mut Policy::default(), std::slice::from_ref(&setting));
+    set.map_err(|error| error.to_string())?;
     Ok(setting)
 }
 

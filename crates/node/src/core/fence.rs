@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use dbqs_config::{
-    Certificate, Configuration, Cooldown, Peer, Post, State, Time, Tip, follow::Message,
+    Certificate, Configuration, Cooldown, Peer, Post, ServerId, State, Time, Tip, follow::Message,
 };
 use dbqs_crypto::Rng;
 use dbqs_store::{Disk, StoreError, Table};
@@ -22,6 +22,7 @@ const LAST_CALL_GAP: Duration = Duration::from_secs(60);
 pub const HOW_TO_REJOIN: &str = "to bring this machine back, make it a new folder with `dbqs admin add`, or with `dbqs admin replace` if `dbqs status` still lists it";
 
 pub struct Fence {
+    me: ServerId,
     /// The certificate of the latest generation that we have verified and not entered.
     later: Option<Certificate>,
     shown: Cooldown<Peer>,
@@ -35,9 +36,14 @@ fn generation(certificate: &Certificate) -> u32 {
 }
 
 impl Fence {
-    pub fn open(disk: &Disk, configuration: &Configuration) -> Result<Self, StoreError> {
+    pub fn open(
+        me: ServerId,
+        disk: &Disk,
+        configuration: &Configuration,
+    ) -> Result<Self, StoreError> {
         let fence = Self {
             later: disk.load(Table::Meta, KEY)?,
+            me,
             shown: Cooldown::new(Duration::from_millis(200)),
             calling: (0, FIRST_CALL_GAP),
             next_call: Time::ZERO,
@@ -50,13 +56,20 @@ impl Fence {
         generation(self.latest(configuration)) > configuration.tip().generation
     }
 
+    /// Whether we are superseded, and this tip is too.
+    pub fn has_replaced(&self, configuration: &Configuration, theirs: Tip) -> bool {
+        self.is_superseded(configuration)
+            && theirs.generation < generation(self.latest(configuration))
+    }
+
     fn latest<'a>(&'a self, configuration: &'a Configuration) -> &'a Certificate {
         let own = configuration.certificate();
         self.later.as_ref().filter(|later| generation(later) > generation(own)).unwrap_or(own)
     }
 
     fn log(&self, configuration: &Configuration) {
-        if self.is_superseded(configuration) {
+        // A new server that is not listed yet is only on its way through the history.
+        if self.is_superseded(configuration) && configuration.server(self.me).is_some() {
             tracing::error!(
                 "`dbqs admin recover` has founded the cluster again, and this server has not followed, so it serves no more. If it does not catch up by itself, the writes that it took since are not in the recovered cluster; {HOW_TO_REJOIN}"
             );

@@ -1,9 +1,9 @@
 //! The only way out for a server's messages, so that none can leave ahead of its writes.
 
-use dbqs_store::Disk;
-use dbqs_wire::Transmit;
+use std::sync::Arc;
 
-use super::Output;
+use dbqs_store::{Batch, Disk};
+use dbqs_wire::Transmit;
 
 /// While a disk stalls, further messages are dropped, and their senders ask again.
 const MAX_HELD_BYTES: usize = 64 << 20;
@@ -32,7 +32,12 @@ impl Gate {
         self.held_bytes = self.behind_open.iter().map(|it| it.envelope.body.rough_size()).sum();
     }
 
-    pub fn poll(&mut self, disk: &mut Disk, new: Vec<Transmit>) -> Output {
+    /// Gives the next batch to commit, and the messages that are free to leave.
+    pub fn poll(
+        &mut self,
+        disk: &mut Disk,
+        new: Vec<Transmit>,
+    ) -> (Option<Arc<Batch>>, Vec<Transmit>) {
         if disk.has_open_writes() || disk.is_syncing() {
             let queue = if disk.has_open_writes() {
                 &mut self.behind_open
@@ -53,6 +58,6 @@ impl Gate {
         if batch.is_some() {
             self.behind_syncing.append(&mut self.behind_open);
         }
-        Output { batch, transmits: std::mem::take(&mut self.free) }
+        (batch, std::mem::take(&mut self.free))
     }
 }

@@ -10,6 +10,8 @@ use dbqs_crypto::{Hash, Rng, codec};
 use dbqs_store::{Disk, StoreError, Table};
 use rand::Rng as _;
 
+use super::backfill::Backfill;
+
 pub const CURRENT_KEY: &[u8] = b"configuration";
 
 const DELTAS_PER_MESSAGE: usize = 64;
@@ -30,6 +32,8 @@ pub struct History {
     exchanges: Cooldown<(Peer, Tip, Tip)>,
     next_gossip: Time,
     last_heard: Option<Time>,
+    /// While the epochs up to the one that the server started from are missing.
+    backfill: Option<Backfill>,
 }
 
 pub fn epoch_key(epoch: Epoch) -> [u8; 8] {
@@ -47,27 +51,27 @@ pub fn deltas(
     })
 }
 
-fn one_message_of_deltas(disk: &Disk, first: Epoch, last: Epoch) -> Vec<Delta> {
-    let mut bytes = 0;
-    let stored = deltas(disk, first).map_while(Result::ok).take(DELTAS_PER_MESSAGE);
-    let fitting = stored.take_while(|(delta, size)| {
-        let room = bytes < DELTA_BYTES_PER_MESSAGE;
-        bytes += size;
-        room && delta.certificate.claim.tip.epoch <= last
-    });
-    fitting.map(|(delta, _)| delta).collect()
-}
-
 impl History {
-    pub fn new(now: Time, me: ServerId, current: Arc<Configuration>) -> Self {
-        Self {
+    pub fn open(
+        now: Time,
+        me: ServerId,
+        current: Arc<Configuration>,
+        disk: &Disk,
+    ) -> Result<Self, StoreError> {
+        Ok(Self {
             me,
             current,
             previous: None,
             exchanges: Cooldown::new(Duration::from_millis(200)),
             next_gossip: now,
             last_heard: None,
-        }
+            backfill: Backfill::open(disk)?,
+        })
+    }
+
+    /// The epoch from which on it has every delta.
+    pub fn first_held(&self) -> Epoch {
+        self.backfill.as_ref().map_or(Epoch::FIRST, |backfill| backfill.goal().next())
     }
 
     pub fn current(&self) -> &Arc<Configuration> {
@@ -92,8 +96,32 @@ impl History {
         Ok(delta)
     }
 
-    pub fn handle_tick(&mut self, now: Time, rng: &mut Rng, out: &mut impl Post<Message>) {
-        if now < self.next_gossip || self.is_removed() {
+    fn one_message_of_deltas(&self, disk: &Disk, first: Epoch, last: Epoch) -> Vec<Delta> {
+        if first.max(Epoch::FIRST) < self.first_held() {
+            return Vec::new();
+        }
+        let mut bytes = 0;
+        let stored = deltas(disk, first).map_while(Result::ok).take(DELTAS_PER_MESSAGE);
+        let fitting = stored.take_while(|(delta, size)| {
+            let room = bytes < DELTA_BYTES_PER_MESSAGE;
+            bytes += size;
+            room && delta.certificate.claim.tip.epoch <= last
+        });
+        fitting.map(|(delta, _)| delta).collect()
+    }
+
+    pub fn handle_tick(
+        &mut self,
+        now: Time,
+        disk: &mut Disk,
+        rng: &mut Rng,
+        out: &mut impl Post<Message>,
+    ) {
+        if self.is_removed() {
+            return;
+        }
+        self.backfill.take_if(|backfill| backfill.handle_tick(now, &self.current, disk, rng, out));
+        if now < self.next_gossip {
             return;
         }
         self.next_gossip = now + GOSSIP_EVERY;
@@ -104,6 +132,11 @@ impl History {
             around.find(|(id, it)| **id != self.me && it.state == State::Active)
         {
             out.post(Peer::server(server.key), Message::Hello);
+            // Servers on two chains may have equal tips, and would never show each other a delta.
+            out.post(
+                Peer::server(server.key),
+                Message::certificate(self.current.certificate().clone()),
+            );
         }
     }
 
@@ -130,6 +163,7 @@ impl History {
         }
         let near = theirs.generation == ours.generation
             && theirs.epoch >= Epoch::FIRST
+            && theirs.epoch.next() >= self.first_held()
             && ours.epoch.0 - theirs.epoch.0 <= MAX_DELTAS_FOR_CLIENT;
         let last = match server {
             // A removed server learns of its removal, and of nothing after.
@@ -139,7 +173,7 @@ impl History {
             None if near => ours.epoch,
             None => return out.post(from, Message::pages(&self.current, 0)),
         };
-        let lacking = one_message_of_deltas(disk, theirs.epoch.next(), last);
+        let lacking = self.one_message_of_deltas(disk, theirs.epoch.next(), last);
         if !lacking.is_empty() {
             out.post(from, Message::Deltas(lacking));
         }
@@ -147,11 +181,11 @@ impl History {
 
     /// For a peer that is in the configuration.
     pub fn handle(
-        &self,
+        &mut self,
         disk: &Disk,
         from: Peer,
         theirs: Tip,
-        message: &Message,
+        message: Message,
         out: &mut impl Post<Message>,
     ) {
         match message {
@@ -159,13 +193,18 @@ impl History {
             Message::WantHistory(first) => {
                 out.post(
                     from,
-                    Message::History(one_message_of_deltas(disk, *first, self.current.epoch())),
+                    Message::History(self.one_message_of_deltas(disk, first, self.current.epoch())),
                 );
+            }
+            Message::History(deltas) if self.current.peer_id(&from.key).is_some() => {
+                if let Some(backfill) = &mut self.backfill {
+                    backfill.handle_history(from, deltas);
+                }
             }
             Message::WantPages { root, first } => {
                 let mut held = std::iter::once(&self.current).chain(&self.previous);
-                let pages = match held.find(|it| it.certificate().claim.root == *root) {
-                    Some(configuration) => Message::pages(configuration, *first),
+                let pages = match held.find(|it| it.certificate().claim.root == root) {
+                    Some(configuration) => Message::pages(configuration, first),
                     None => Message::pages(&self.current, 0),
                 };
                 out.post(from, pages);

@@ -1,12 +1,15 @@
 //! A server's protocol state: it hands each message to its role, and holds back what they send
 //! until what they wrote is synced.
 
+mod backfill;
 mod fence;
+mod fork;
 mod gate;
 mod history;
 mod provision;
 mod reader;
 mod spread;
+mod support;
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,8 +17,8 @@ use bytes::Bytes;
 use dbqs_aggregator::{Aggregator, Message as Freshness};
 use dbqs_committee::{Findings, Prober};
 use dbqs_config::{
-    Configuration, Delta, Epoch, Peer, Post, ServerId, State, Time, Tip, accusation::Accusations,
-    follow, request,
+    Certificate, Configuration, Delta, Epoch, Level, Peer, Post, ServerId, State, Time, Tip,
+    UnixTime, accusation::Accusations, follow, request,
 };
 use dbqs_crypto::{
     Rng, SecretKey, codec,
@@ -31,7 +34,7 @@ use dbqs_wire::{
 pub use provision::{FORWARD_KEY_SECRET, OpenError, Provision};
 use zeroize::Zeroizing;
 
-use self::{fence::Fence, gate::Gate, history::History, reader::Reader};
+use self::{fence::Fence, gate::Gate, history::History, reader::Reader, support::Supporter};
 
 /// How often [`Node::handle_tick`] is due.
 pub const TICK: Duration = Duration::from_millis(25);
@@ -40,6 +43,8 @@ pub const TICK: Duration = Duration::from_millis(25);
 pub struct Output {
     /// Commit it, then call [`Node::handle_synced`].
     pub batch: Option<Arc<Batch>>,
+    /// Before the batch is committed, the store must be closed to builds that lack this level.
+    pub level: Level,
     pub transmits: Vec<Transmit>,
 }
 
@@ -48,6 +53,9 @@ pub struct Node {
     id: ServerId,
     history: History,
     fence: Fence,
+    /// The earliest epoch for which it has seen two certificates.
+    forked: Option<Epoch>,
+    supporter: Supporter,
     forward_key: ForwardKey,
     replica: Replica,
     reader: Reader,
@@ -62,6 +70,7 @@ pub struct Node {
 /// What the roles borrow.
 struct Shared {
     configuration: Arc<Configuration>,
+    wall_clock: UnixTime,
     /// This epoch's forward-secure key.
     signer: Option<EpochSigner>,
     disk: Disk,
@@ -92,9 +101,10 @@ impl Shared {
         now: Time,
         work: impl FnOnce(&mut dbqs_membership::Context) -> T,
     ) -> T {
-        let Self { configuration, disk, accusations, out, .. } = self;
+        let Self { configuration, wall_clock, disk, accusations, out, .. } = self;
         work(&mut dbqs_membership::Context {
             now,
+            wall_clock: *wall_clock,
             configuration,
             disk,
             accusations,
@@ -112,7 +122,7 @@ impl Shared {
     }
 
     fn for_replica(&mut self, now: Time) -> dbqs_dht::Context<'_> {
-        let Self { configuration, signer, disk, rng, accusations, out } = self;
+        let Self { configuration, signer, disk, rng, accusations, out, .. } = self;
         dbqs_dht::Context {
             now,
             configuration,
@@ -137,8 +147,10 @@ impl Node {
         let configuration = Arc::new(configuration);
         let mut node = Self {
             id,
-            history: History::new(now, id, configuration.clone()),
-            fence: Fence::open(&disk, &configuration)?,
+            history: History::open(now, id, configuration.clone(), &disk)?,
+            fence: Fence::open(id, &disk, &configuration)?,
+            forked: None,
+            supporter: Supporter::open(key.clone(), &disk)?,
             forward_key: match disk.load_secret(FORWARD_KEY_SECRET) {
                 Ok(None) | Err(StoreError::Damaged) => Err(OpenError::NoForwardKey),
                 Ok(Some(key)) => Ok(key),
@@ -155,6 +167,7 @@ impl Node {
             shared: Shared {
                 out: Outbox { tip: configuration.tip(), ..Outbox::default() },
                 configuration,
+                wall_clock: UnixTime::default(),
                 signer: None,
                 disk,
                 rng,
@@ -180,7 +193,12 @@ impl Node {
         &self.membership
     }
 
-    /// The stored deltas from `first` on.
+    /// The epoch from which on it has the history. A new server is still fetching what came before.
+    pub fn first_held_epoch(&self) -> Epoch {
+        self.history.first_held()
+    }
+
+    /// The stored deltas from `first` on, which must be an epoch that it holds.
     pub fn deltas(&self, first: Epoch) -> impl Iterator<Item = Result<Delta, StoreError>> + '_ {
         history::deltas(&self.shared.disk, first).map(|stored| Ok(stored?.0))
     }
@@ -204,6 +222,10 @@ impl Node {
             superseded: self.is_superseded(),
             cut_off: self.prober.is_cut_off(now, configuration),
             epoch_overdue: self.membership.is_epoch_overdue(now, configuration),
+            highest_level: Level::HIGHEST,
+            contradicted: self.membership.is_contradicted(),
+            outvoted_in: self.membership.outvoted(),
+            two_certificates_in: self.forked,
         }
     }
 
@@ -238,6 +260,11 @@ impl Node {
         self.shared.disk.space = space;
     }
 
+    /// Call it before each tick. Only the agreed time rests on it.
+    pub fn set_wall_clock(&mut self, reading: UnixTime) {
+        self.shared.wall_clock = reading;
+    }
+
     /// Only for reports.
     pub fn set_host(&mut self, host: report::Host) {
         self.host = host;
@@ -252,6 +279,7 @@ impl Node {
     }
 
     pub fn handle_message(&mut self, now: Time, from: Peer, Envelope { tip, body }: Envelope) {
+        let before = self.configuration().tip();
         // These three prove themselves, so a stranger may bring them.
         let body = match body {
             Body::Follow(follow::Message::Deltas(deltas)) => {
@@ -260,8 +288,7 @@ impl Node {
             }
             // It gets no answer, or two superseded servers would show each other theirs for ever.
             Body::Follow(follow::Message::Pages(pages)) => {
-                let Shared { configuration, disk, out, .. } = &mut self.shared;
-                return self.fence.handle_certificate(configuration, &pages.certificate, disk, out);
+                return self.handle_certificate(&pages.certificate);
             }
             Body::Authority(request::Message::Submit(request)) if !self.is_superseded() => {
                 let Shared { configuration, out, .. } = &mut self.shared;
@@ -272,8 +299,9 @@ impl Node {
         };
         let is_superseded = self.is_superseded();
         let Shared { configuration, disk, out, .. } = &mut self.shared;
-        // A superseded server asks only by its slow gossip, as it may never be able to follow.
-        if !is_superseded || tip < configuration.tip() {
+        // A superseded server may never be able to follow. Unless it just has, it asks only by its
+        // slow gossip.
+        if !is_superseded || tip < configuration.tip() || before < configuration.tip() {
             self.history.handle_tip(now, disk, from, tip, out);
         }
         self.fence.handle_tip(now, configuration, (from, tip), out);
@@ -297,7 +325,7 @@ impl Node {
                 if same_epoch && message == follow::Message::Hello {
                     self.prober.handle_greeting(configuration, from, out);
                 }
-                self.history.handle(disk, from, tip, &message, out);
+                self.history.handle(disk, from, tip, message, out);
             }
             Body::Request(request) => {
                 let cx = &mut self.shared.for_replica(now);
@@ -320,6 +348,14 @@ impl Node {
             }
             Body::Report(report::Message::Complain(server)) => {
                 self.shared.accusations.hear(&self.shared.configuration, from.key, server);
+            }
+            Body::Authority(request::Message::AskSupport(request)) => {
+                if let Some(support) = self.supporter.answer(configuration, disk, &request) {
+                    out.post(from, support);
+                }
+            }
+            Body::Authority(request::Message::Upgrade(upgrade)) => {
+                self.membership.handle_upgrade(now, upgrade)
             }
             Body::Probe(message) => {
                 self.prober.handle_message(now, configuration, from, tip, message, out)
@@ -357,8 +393,8 @@ impl Node {
     }
 
     pub fn handle_tick(&mut self, now: Time) {
-        let Shared { configuration, rng, out, .. } = &mut self.shared;
-        self.history.handle_tick(now, rng, out);
+        let Shared { configuration, disk, rng, out, .. } = &mut self.shared;
+        self.history.handle_tick(now, disk, rng, out);
         if self.fence.is_superseded(configuration) {
             return;
         }
@@ -389,8 +425,9 @@ impl Node {
         if !self.is_superseded() {
             self.poll_roles(now);
         }
-        let Shared { disk, out, .. } = &mut self.shared;
-        self.gate.poll(disk, std::mem::take(&mut out.transmits))
+        let Shared { configuration, disk, out, .. } = &mut self.shared;
+        let (batch, transmits) = self.gate.poll(disk, std::mem::take(&mut out.transmits));
+        Output { batch, level: configuration.level().max(self.supporter.promised), transmits }
     }
 
     fn poll_roles(&mut self, now: Time) {
@@ -404,6 +441,20 @@ impl Node {
         self.aggregator.poll(now, &self.shared.configuration, &mut self.shared.out);
     }
 
+    /// Takes note of a certificate that does not lead to our next epoch. It may come from anyone.
+    fn handle_certificate(&mut self, certificate: &Certificate) {
+        let Shared { configuration, disk, out, .. } = &mut self.shared;
+        self.fence.handle_certificate(configuration, certificate, disk, out);
+        if self.forked.is_none()
+            && let Some(epoch) = fork::proven_by(configuration, disk, certificate)
+        {
+            self.forked = Some(epoch);
+            tracing::error!(
+                "THE CLUSTER IS SPLIT: epoch {epoch} has two valid certificates, so servers follow different configurations, and writes to one side are not seen on the other; stop the clients, and run `dbqs doctor`"
+            );
+        }
+    }
+
     /// Enters each epoch in turn. The sender's own is news, and is passed on.
     fn follow(&mut self, now: Time, deltas: Vec<Delta>, newest: Tip) {
         for delta in deltas {
@@ -411,13 +462,17 @@ impl Node {
                 continue;
             }
             let certificate = delta.certificate.clone();
-            let Shared { configuration, disk, out, .. } = &mut self.shared;
-            let Ok(delta) = self.history.advance(disk, delta) else {
-                return self.fence.handle_certificate(configuration, &certificate, disk, out);
+            // The old cluster's epochs may go past the founding, which we could then never follow.
+            if self.fence.has_replaced(self.configuration(), newest.max(certificate.claim.tip)) {
+                return;
+            }
+            let Ok(delta) = self.history.advance(&mut self.shared.disk, delta) else {
+                return self.handle_certificate(&certificate);
             };
             let left =
                 std::mem::replace(&mut self.shared.configuration, self.history.current().clone());
             self.shared.out.tip = self.configuration().tip();
+            self.forked.take_if(|_| left.tip().generation < certificate.claim.tip.generation);
             self.replica.enter(&mut self.shared.for_replica(now), &left);
             if let Err(error) = self.take_up_duties(now) {
                 tracing::error!(%error, "cannot take part in the membership service in this epoch");

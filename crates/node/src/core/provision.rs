@@ -1,23 +1,23 @@
 //! What a server's store starts out with.
 
-use dbqs_config::{Configuration, Delta, ServerId};
+use dbqs_config::{Configuration, Delta, Epoch, ServerId};
 use dbqs_crypto::{PublicKey, codec};
 use dbqs_store::{Batch, Disk, StoreError, Table};
 use serde::{Deserialize, Serialize};
 
-use super::history;
+use super::{backfill::Backfill, history};
 
 /// The name of the secret that holds the server's forward-secure key.
 pub const FORWARD_KEY_SECRET: &str = "forward";
 const OWNER_KEY: &[u8] = b"owner";
 
-/// Whose store this is, and the cluster's first configuration. A server follows every epoch from
-/// that one on, so that any server can bring any other up to date.
+/// Whose store this is, and the configuration that it starts from. It follows every later epoch.
 #[derive(Serialize, Deserialize)]
 pub struct Provision {
     pub id: ServerId,
     pub key: PublicKey,
     pub authority: PublicKey,
+    /// A snapshot: of the cluster's first epoch or, from level 2, of any before the server was added.
     pub first: Delta,
 }
 
@@ -53,7 +53,12 @@ impl Provision {
             let epoch = self.first.certificate.claim.tip.epoch;
             batch.write(Table::Meta, OWNER_KEY, Some(owner.into()));
             batch.write(Table::Meta, history::CURRENT_KEY, Some(first.clone()));
-            batch.write(Table::Epochs, &history::epoch_key(epoch), Some(first));
+            if epoch == Epoch::FIRST {
+                batch.write(Table::Epochs, &history::epoch_key(epoch), Some(first));
+            } else {
+                Backfill::provision(&mut batch, &self.first.certificate);
+                dbqs_dht::Replica::provision(&mut batch);
+            }
         }
         Ok(batch)
     }

@@ -50,6 +50,9 @@ fn log(entered: &Configuration, delta: &Delta) {
             tracing::info!(epoch, "{} is {}", entered.label_of(*id), server.state.as_str());
         }
     }
+    if entered.parameters().level_since == entered.epoch() {
+        tracing::info!(epoch, "the cluster is at level {}", entered.level());
+    }
     if entered.service().move_deferred {
         tracing::warn!(epoch, "the membership service could not move, and will try again");
     }

@@ -2,15 +2,15 @@
 
 use std::{path::Path, str::FromStr};
 
-use dbqs_config::Epoch;
+use dbqs_config::{Epoch, Level};
 use dbqs_crypto::{Hash, PublicKey, Rng, SecretKey, codec, forward::ForwardKey, threshold::Share};
-use dbqs_files::{FileError, Format, quote};
+use dbqs_files::{FileError, quote};
 use dbqs_membership::{SHARES_SECRET, Shares};
 use zeroize::Zeroizing;
 
 use super::{
-    DATA, DATA_FORMAT, DEFAULT_RESERVE_MIB, DEFAULT_SYNC_MIB_PER_SECOND, IDENTITY, KEYS, PROVISION,
-    SETTINGS,
+    DATA, DATA_FORMAT, DEFAULT_RESERVE_MIB, DEFAULT_SYNC_MIB_PER_SECOND, FormatMark, IDENTITY,
+    KEYS, PROVISION, SETTINGS, SETTINGS_FORMAT,
 };
 use crate::{FORWARD_KEY_SECRET, Provision};
 
@@ -32,6 +32,8 @@ pub struct NewServer<'a> {
     pub name: &'a str,
     pub address: &'a str,
     pub seeds: &'a [String],
+    /// The cluster's. At level 1, the first release can run the folder too.
+    pub level: Level,
     pub provision: Provision,
     /// `None` if they were made elsewhere.
     pub keys: Option<&'a Keys>,
@@ -87,7 +89,7 @@ impl NewServer<'_> {
             dbqs_files::create(&keys.join(SHARES_SECRET), &shares)?;
         }
         dbqs_files::create_private_folder(&data)?;
-        let format = format!("format = {}\n", Format::CURRENT);
+        let format = FormatMark::contents(self.level);
         dbqs_files::create(&data.join(DATA_FORMAT), format.as_bytes())?;
         dbqs_files::create(&data.join(PROVISION), &codec::encode(&self.provision))
     }
@@ -97,7 +99,7 @@ impl NewServer<'_> {
         format!(
             r#"# One dbqs server. Start it with `dbqs node` and the path of this folder.
 # What all servers share is in the signed configuration: see `dbqs admin`.
-format = {format}
+format = {SETTINGS_FORMAT}
 
 # These two hold until the server has seen a configuration that lists it.
 name = {name}
@@ -123,7 +125,6 @@ seeds = [{seeds}]
 # A number counts MiB; a rate such as "80 Mbit/s" works too.
 # sync_mib_per_second = {DEFAULT_SYNC_MIB_PER_SECOND}
 "#,
-            format = Format::CURRENT,
             name = quote(self.name),
             address = quote(self.address),
             seeds = seeds.join(", "),

@@ -9,7 +9,7 @@ use std::{
 };
 
 pub use create::{Keys, NewServer, PublicKeys};
-use dbqs_config::Address;
+use dbqs_config::{Address, Level};
 use dbqs_crypto::{SecretKey, codec};
 use dbqs_files::{FileError, Format, Parsed, ParsedList, Rate, Size, Socket};
 use dbqs_membership::SHARES_SECRET;
@@ -19,6 +19,7 @@ use serde::Deserialize;
 use crate::{FORWARD_KEY_SECRET, Node, OpenError, Provision};
 
 const SETTINGS: &str = "node.toml";
+const SETTINGS_FORMAT: u32 = 1;
 const KEYS: &str = "keys";
 const IDENTITY: &str = "identity";
 const DATA: &str = "data";
@@ -32,7 +33,7 @@ const DEFAULT_SYNC_MIB_PER_SECOND: u64 = 64;
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     #[serde(default, rename = "format")]
-    _format: Format,
+    _format: Format<SETTINGS_FORMAT>,
     pub name: String,
     pub address: Parsed<Address>,
     #[serde(default)]
@@ -45,12 +46,35 @@ pub struct Settings {
 
 #[derive(Deserialize)]
 struct DataFormat {
-    #[serde(rename = "format")]
-    _format: Format,
+    format: Format<{ Level::HIGHEST.0 as u32 }>,
+}
+
+/// `data/format.toml`, which names the level that a build must run to open the data.
+#[derive(Clone)]
+pub struct FormatMark {
+    path: PathBuf,
+    level: Level,
+}
+
+impl FormatMark {
+    fn contents(level: Level) -> String {
+        format!("format = {level}\n")
+    }
+
+    /// From here on, builds that lack `level` refuse the folder. There is no way back.
+    pub fn raise(&mut self, level: Level) -> Result<(), FileError> {
+        if level > self.level {
+            dbqs_files::replace(&self.path, Self::contents(level).as_bytes())?;
+            self.level = level;
+            tracing::info!("the data now has format {level}, which earlier releases refuse");
+        }
+        Ok(())
+    }
 }
 
 pub struct Folder {
     pub data: PathBuf,
+    pub format: FormatMark,
     pub settings: Settings,
     pub key: SecretKey,
     keys: PathBuf,
@@ -85,8 +109,10 @@ impl Folder {
         if !begun || !data.join(DATA_FORMAT).exists() {
             return Err(FileError::new(&data, OpenError::Empty));
         }
-        dbqs_files::read_toml::<DataFormat>(&data.join(DATA_FORMAT))?;
-        Ok(Self { data, settings, key, keys })
+        let path = data.join(DATA_FORMAT);
+        let DataFormat { format: Format(format) } = dbqs_files::read_toml(&path)?;
+        let format = FormatMark { path, level: Level(format as u8) };
+        Ok(Self { data, format, settings, key, keys })
     }
 
     pub fn open(&self) -> Result<(Node, Arc<dyn Store>), FileError> {

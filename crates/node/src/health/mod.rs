@@ -4,6 +4,7 @@
 
 pub mod checks;
 mod recovery;
+mod releases;
 mod safety;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -38,7 +39,8 @@ impl Survey {
         self.reports.get(&server).map(|(_, report)| report)
     }
 
-    fn details(&self, server: ServerId) -> Details {
+    /// The default, for a server that did not answer or runs the first release.
+    pub fn details(&self, server: ServerId) -> Details {
         self.report(server).and(self.details.get(&server).copied()).unwrap_or_default()
     }
 
@@ -122,6 +124,15 @@ impl Survey {
         let in_place = (100.0 * (1.0 - sync.share_pending)).floor();
         let notes = [
             (*tip < self.configuration.tip(), format!("still in epoch {}", tip.epoch)),
+            (
+                self.details(server).two_certificates_in.is_some(),
+                "has seen two certificates for one epoch".into(),
+            ),
+            (
+                self.details(server).highest_level < self.configuration.level(),
+                "its release is too old".into(),
+            ),
+            (self.stands_aside(server), "decides otherwise than the others".into()),
             (self.details(server).cut_off, "hears no quorum of the membership service".into()),
             (self.lacks_share(server), "has no share of the cluster key".into()),
             (report.disk_nearly_full, "disk nearly full".into()),

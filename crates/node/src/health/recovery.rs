@@ -19,6 +19,8 @@ pub enum ServiceState {
     NoShares,
     /// The members answer us, and do not hear each other.
     CutOff,
+    /// The members' builds decide differently, and no `2f + 1` agree.
+    Divided,
     /// The epoch is long overdue, for none of the reasons above.
     Overdue,
 }
@@ -50,16 +52,18 @@ impl Survey {
         let count = |holds: &dyn Fn(ServerId) -> bool| {
             service.members.iter().filter(|member| holds(**member)).count()
         };
-        let superseded = self.reports.iter().filter(|(server, (tip, _))| {
-            tip.generation == generation && self.details(**server).superseded
-        });
-        match superseded.count() {
-            count if count > faults || count == self.reports.len().max(1) => {
-                ServiceState::Superseded
-            }
+        let is_superseded = |server: ServerId| {
+            let tip = self.reports.get(&server).map(|(tip, _)| tip);
+            tip.is_some_and(|it| it.generation == generation) && self.details(server).superseded
+        };
+        // Only within the service is the number of liars bounded by `f`.
+        let all_are = !self.reports.is_empty() && self.reports.keys().all(|it| is_superseded(*it));
+        match () {
+            _ if all_are || count(&is_superseded) > faults => ServiceState::Superseded,
             _ if count(&|it| self.is_serving(it)) <= 2 * faults => ServiceState::NoQuorum,
             _ if self.signers() <= faults => ServiceState::NoShares,
             _ if count(&|it| self.details(it).cut_off) > faults => ServiceState::CutOff,
+            _ if count(&|it| self.details(it).contradicted) > faults => ServiceState::Divided,
             _ if count(&|it| self.details(it).epoch_overdue) > faults => ServiceState::Overdue,
             _ => ServiceState::Working,
         }

@@ -81,6 +81,11 @@ impl Survey {
         let (level, summary) = if too_many_lie {
             let summary = "The data may not be safe: more servers are accused of lying than the cluster tolerates.";
             (Level::Unsafe, summary.into())
+        } else if let Some(epoch) = self.split_epoch() {
+            let summary = format!(
+                "The data may not be safe: the cluster has been split since epoch {epoch} or before."
+            );
+            (Level::Unsafe, summary)
         } else if service_state == ServiceState::Superseded {
             let summary =
                 "These servers serve no more: the cluster has been recovered without them.";

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
-use dbqs_config::{Configuration, Peer, Time};
+use dbqs_config::{Configuration, Level, Peer, Time};
 use dbqs_crypto::PublicKey;
 use dbqs_net::{Bundle, Event, Frame, Frames, Lanes, Standing, Transport, now};
 use dbqs_store::{Batch, Space, Store, StoreError};
@@ -15,7 +15,10 @@ use super::{
     metrics::{Metrics, Stopwatch},
     prefetch::Prefetcher,
 };
-use crate::{Node, TICK, folder::Folder};
+use crate::{
+    Node, TICK,
+    folder::{Folder, FormatMark},
+};
 
 /// Bounds how long the first message of a turn waits for its answer.
 const TURN: Duration = Duration::from_millis(1);
@@ -92,6 +95,7 @@ pub struct Engine {
     configuration: watch::Sender<Arc<Configuration>>,
     seeds: Vec<String>,
     data: PathBuf,
+    format: FormatMark,
     host: report::Host,
     stopwatch: Stopwatch,
 }
@@ -106,6 +110,7 @@ impl Engine {
         let (configuration, watched) = watch::channel(node.configuration().clone());
         let inbox = Inbox { inputs: sender.clone(), configuration: watched.clone() };
         let transport = Transport::new(&folder.key, Arc::new(inbox))?;
+        transport.set_protocols(dbqs_net::protocols_from(node.configuration().level()))?;
         let (metrics, canvass) =
             (Metrics::new().map_err(std::io::Error::other)?, Canvass::default());
         let handle = Handle {
@@ -126,6 +131,7 @@ impl Engine {
             configuration,
             seeds: folder.settings.seeds.0.iter().cloned().map(String::from).collect(),
             data: folder.data.clone(),
+            format: folder.format.clone(),
             host: report::Host {
                 free_bytes: 0,
                 reserve_bytes: folder.settings.reserve_bytes(),
@@ -138,12 +144,15 @@ impl Engine {
 
     /// It reads the store without leaving its thread, as reads hit a cache or have been prefetched.
     pub async fn run(mut self) -> Result<(), ServerError> {
-        let (batches, to_commit) = std::sync::mpsc::channel::<Arc<Batch>>();
+        let (batches, to_commit) = std::sync::mpsc::channel::<(Level, Arc<Batch>)>();
         let (store, synced) = (self.store.clone(), self.handle.inputs.clone());
-        let durations = self.handle.metrics.commits.clone();
+        let (durations, mut format) = (self.handle.metrics.commits.clone(), self.format.clone());
         let committer = std::thread::Builder::new().name("commit".into()).spawn(move || {
-            for batch in to_commit {
-                let committed = durations.observe_closure_duration(|| store.commit(&batch));
+            for (level, batch) in to_commit {
+                let committed = durations.observe_closure_duration(|| {
+                    format.raise(level).map_err(std::io::Error::other)?;
+                    store.commit(&batch)
+                });
                 synced.send(Input::Synced(committed)).ok();
             }
         })?;
@@ -160,9 +169,12 @@ impl Engine {
             if next_tick <= now() {
                 next_tick = now() + TICK;
                 timer.as_mut().reset(tokio::time::Instant::now() + TICK);
+                self.node.set_wall_clock(dbqs_net::wall_clock());
                 self.node.handle_tick(now());
             }
-            self.flush(&batches);
+            if let Err(error) = self.flush(&batches) {
+                break Err(error.into());
+            }
             let first = tokio::select! {
                 biased;
                 input = self.inputs.recv(), if self.lanes.is_empty() => input,
@@ -232,13 +244,18 @@ impl Engine {
         });
     }
 
-    fn flush(&mut self, batches: &std::sync::mpsc::Sender<Arc<Batch>>) {
+    fn flush(
+        &mut self,
+        batches: &std::sync::mpsc::Sender<(Level, Arc<Batch>)>,
+    ) -> std::io::Result<()> {
         let now = now();
         let output = self.node.poll_output(now);
-        output.batch.map(|batch| batches.send(batch));
+        output.batch.map(|batch| batches.send((output.level, batch)));
         let configuration = self.node.configuration();
         if self.configuration.borrow().tip() != configuration.tip() {
             self.configuration.send_replace(configuration.clone());
+            // So that a build which lacks the level looks crashed, and is told why.
+            self.handle.transport.set_protocols(dbqs_net::protocols_from(configuration.level()))?;
         }
         let server =
             |to: Peer| (to.link == 0).then(|| configuration.server_by_key(&to.key)).flatten();
@@ -267,6 +284,7 @@ impl Engine {
         for (to, bundle) in bundles {
             self.handle.transport.send(to, server(to).map(|(_, it)| it.address.as_str()), bundle);
         }
+        Ok(())
     }
 
     fn do_chores(&mut self) {

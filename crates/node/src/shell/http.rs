@@ -1,6 +1,6 @@
 //! The status endpoint: one server's own view, read-only.
 
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
@@ -10,8 +10,9 @@ use axum::{
     response::sse::{Event, KeepAlive, Sse},
     routing::get,
 };
-use dbqs_config::Epoch;
+use dbqs_config::{Configuration, Epoch};
 use dbqs_net::now;
+use dbqs_wire::report::{Details, Report};
 use futures_util::{Stream, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -23,6 +24,8 @@ use crate::{Node, view};
 const EPOCHS_PER_PAGE: u64 = 100;
 /// They never end, so they must leave connections for the other pages.
 const MAX_STREAMS: usize = 64;
+/// A new server fetches the epochs before its first. A request for them waits this long for that.
+const HISTORY_PATIENCE: Duration = Duration::from_secs(5);
 const STOPPING: StatusCode = StatusCode::SERVICE_UNAVAILABLE;
 
 #[derive(Clone)]
@@ -49,8 +52,11 @@ pub fn routes(name: String, handle: Handle) -> Router {
         .merge(dashboard::routes(name, handle))
 }
 
+fn look(node: &Node) -> (Arc<Configuration>, Report, Details) {
+    (node.configuration().clone(), node.report(), node.details(now()))
+}
+
 async fn status(State(server): State<Server>) -> Result<Json<Value>, StatusCode> {
-    let look = |node: &Node| (node.configuration().clone(), node.report(), node.details(now()));
     let (configuration, report, details) = server.handle.inspect(look).await.ok_or(STOPPING)?;
     let named = view::merged(json!({ "name": server.name }), view::configuration(&configuration));
     Ok(Json(view::merged(view::merged(named, view::report(&report)), json!(details))))
@@ -59,11 +65,10 @@ async fn status(State(server): State<Server>) -> Result<Json<Value>, StatusCode>
 async fn metrics(
     State(Server { handle, .. }): State<Server>,
 ) -> Result<impl IntoResponse, StatusCode> {
-    let seen = handle.inspect(|node| (node.configuration().clone(), node.report())).await;
-    let (configuration, report) = seen.ok_or(STOPPING)?;
+    let (configuration, report, details) = handle.inspect(look).await.ok_or(STOPPING)?;
     let text = handle
         .metrics
-        .render(&configuration, &report)
+        .render(&configuration, &report, &details)
         .or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
@@ -92,6 +97,14 @@ impl Server {
     }
 
     async fn history(&self, first: u64, count: u64) -> Result<Vec<Value>, StatusCode> {
+        let is_held = move |node: &Node| node.first_held_epoch().0 <= first.max(1);
+        let fetched = async {
+            while self.handle.inspect(is_held).await == Some(false) {
+                tokio::time::sleep(HISTORY_PATIENCE / 100).await;
+            }
+        };
+        let fetched = tokio::time::timeout(HISTORY_PATIENCE, fetched).await;
+        fetched.or(Err(StatusCode::SERVICE_UNAVAILABLE))?;
         let seen = self.handle.inspect(move |node| {
             let deltas = node.deltas(Epoch(first)).take(count as usize);
             (deltas.collect::<Result<Vec<_>, _>>(), node.configuration().clone())

@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use dbqs_config::{Configuration, State, Time};
 use dbqs_dht::message::{Action, Answer, Refusal, Reply, Request};
-use dbqs_wire::report::Report;
+use dbqs_wire::report::{Details, Report};
 use prometheus::{
     GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
     Result, TextEncoder,
@@ -80,14 +80,19 @@ impl Metrics {
         Stopwatch { metrics: self.clone(), running: HashMap::new() }
     }
 
-    pub fn render(&self, configuration: &Configuration, report: &Report) -> Result<String> {
+    pub fn render(
+        &self,
+        configuration: &Configuration,
+        report: &Report,
+        details: &Details,
+    ) -> Result<String> {
         TextEncoder::new().encode_to_string(
-            &[self.registry.gather(), readings(configuration, report)?.gather()].concat(),
+            &[self.registry.gather(), readings(configuration, report, details)?.gather()].concat(),
         )
     }
 }
 
-fn readings(configuration: &Configuration, report: &Report) -> Result<Registry> {
+fn readings(configuration: &Configuration, report: &Report, details: &Details) -> Result<Registry> {
     let (registry, Report { sync, stored, host, .. }) = (Registry::new(), report);
     let by_label = |name, help, label, values: &[(&str, u64)]| {
         let gauges = GaugeVec::new(Opts::new(name, help), &[label])?;
@@ -118,6 +123,17 @@ fn readings(configuration: &Configuration, report: &Report) -> Result<Registry> 
             "dbqs_epoch_every_seconds",
             "The longest epoch, by the policy.",
             configuration.policy().epoch_every.as_secs(),
+        ),
+        ("dbqs_level", "The level of the cluster.", configuration.level().0.into()),
+        (
+            "dbqs_stands_aside",
+            "1 if this server's build has decided otherwise than the membership service.",
+            (details.contradicted || details.outvoted_in.is_some()).into(),
+        ),
+        (
+            "dbqs_two_certificates",
+            "1 once this server has seen two certificates for one epoch.",
+            details.two_certificates_in.is_some().into(),
         ),
         ("dbqs_ready", "1 while a member and ready for all its ranges.", report.ready.into()),
         (

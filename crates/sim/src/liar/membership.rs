@@ -1,9 +1,9 @@
 //! Lies to and within the membership service.
 
 use bytes::Bytes;
-use dbqs_config::{Peer, Post, State, Time, request};
+use dbqs_config::{Peer, Post, State, Time, UnixTime, request};
 use dbqs_crypto::{Hash, Rng, SecretKey, Signed, codec};
-use dbqs_membership::message::{Attempt, Message, Operation, Statement};
+use dbqs_membership::message::{Announcement, Attempt, Message, Operation, Statement};
 use dbqs_node::Node;
 use dbqs_pbft::message::{Batch, Message as Pbft};
 use dbqs_wire::{Body, Opaque, Outbox};
@@ -42,6 +42,9 @@ impl Schemer {
             Body::Authority(request::Message::Submit(it)) => {
                 codec::encode(&Operation::Request((**it).clone())).into()
             }
+            Body::Authority(request::Message::Upgrade(it)) => {
+                codec::encode(&Operation::Upgrade(it.clone())).into()
+            }
             Body::Membership(encoded) => match codec::decode(&encoded.bytes) {
                 Ok(Message::Pbft(Pbft::Request(operation))) => operation,
                 Ok(Message::Invite(attempt)) => {
@@ -52,7 +55,8 @@ impl Schemer {
             },
             _ => return true,
         };
-        let is_request = matches!(codec::decode(&operation), Ok(Operation::Request(_)));
+        let is_request =
+            matches!(codec::decode(&operation), Ok(Operation::Request(_) | Operation::Upgrade(_)));
         if !self.operations.contains(&operation) {
             self.operations.push(operation);
         }
@@ -87,6 +91,7 @@ impl Schemer {
                 Statement::Probed { silent: with(true), answering: with(false) },
                 Statement::EndEpoch { redraw_committees: true },
                 Statement::GiveUp { attempt },
+                Statement::Clock(UnixTime(*[0, u64::MAX].choose(rng).unwrap())),
             ];
             messages.extend(
                 statements.map(|it| {
@@ -149,6 +154,10 @@ impl Schemer {
             (Lie::BadDealing, Message::SignatureShare(subject, _)) => {
                 let (_, shares) = dbqs_crypto::threshold::deal(0, 1, rng);
                 Message::SignatureShare(subject, shares[0].sign(&Hash::default()).unwrap())
+            }
+            (Lie::Equivocate, Message::Announce(subject, _)) => {
+                let digest = Hash(rng.r#gen());
+                Message::Announce(subject, Announcement { digest, locked: Some(digest) })
             }
             (_, honest) => honest,
         };

@@ -57,7 +57,8 @@ pub enum Lie {
     ForgeCatchUp,
     /// Sends wrong rows, points and signature shares.
     BadDealing,
-    /// Reports the living as dead and the dead as living, and tries to end every epoch and attempt.
+    /// Reports the living as dead and the dead as living, tells a wild time, and tries to end every
+    /// epoch and attempt.
     FalseReports,
     /// Submits again every request and statement that it has ever seen.
     ReplayRequests,

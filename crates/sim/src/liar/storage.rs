@@ -6,7 +6,7 @@ use dbqs_config::Range;
 use dbqs_dht::{
     listing::Listed,
     message::{Action, Answer, Refusal, Reply, Request, RequestId},
-    object::{Kind, Object, ObjectKey, SignedHeader},
+    object::{Kind, Object, ObjectKey, SignedHeader, Version},
 };
 
 use super::Lie;
@@ -19,8 +19,8 @@ pub struct Loot {
     glances: BTreeSet<RequestId>,
 }
 
-fn counter(object: &&Object) -> u64 {
-    object.signed.header.record().map_or(0, |record| record.version.counter)
+fn version(object: &&Object) -> Option<Version> {
+    object.signed.header.record().map(|record| record.version)
 }
 
 fn found(object: &Object) -> Answer {
@@ -58,7 +58,7 @@ impl Loot {
                     let oldest = self
                         .objects
                         .get(&signed.header.object_key())
-                        .and_then(|it| it.iter().min_by_key(counter));
+                        .and_then(|it| it.iter().min_by_key(version));
                     oldest.into_iter().for_each(|oldest| *signed = oldest.signed.clone());
                 }
             }
@@ -87,11 +87,11 @@ impl Loot {
         };
         let is_glance = self.glances.contains(&reply.id);
         let versions = self.objects.get(key).into_iter().flatten();
-        let newest = versions.clone().max_by_key(counter).cloned();
+        let newest = versions.clone().max_by_key(version).cloned();
         let answer = match lie {
             Lie::Deny => Some(Answer::Absent),
             Lie::Refuse => Some(Answer::Refused(Refusal::Forbidden)),
-            Lie::Replay => Some(versions.min_by_key(counter).map_or(Answer::Absent, found)),
+            Lie::Replay => Some(versions.min_by_key(version).map_or(Answer::Absent, found)),
             Lie::Withhold => {
                 newest.map(|object| Answer::Found { signed: object.signed, value: None })
             }
@@ -104,7 +104,7 @@ impl Loot {
             }),
             Lie::OtherObject => {
                 let others = self.objects.iter().filter(|(other, _)| *other != key);
-                others.flat_map(|(_, versions)| versions).max_by_key(counter).map(found)
+                others.flat_map(|(_, versions)| versions).max_by_key(version).map(found)
             }
             _ => None,
         };

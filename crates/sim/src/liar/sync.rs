@@ -21,7 +21,7 @@ pub struct Questions(BTreeMap<u64, Question>);
 fn phantom(range: Range, rng: &mut Rng) -> Entry {
     let mut id = Hash(rng.r#gen());
     id.0[..8].copy_from_slice(&range.first().to_be_bytes());
-    let stamp = Stamp { version: Version { counter: u64::MAX, nonce: [0; 16] }, hash: id };
+    let stamp = Stamp { version: Version { counter: u64::MAX, ..Version::default() }, hash: id };
     Entry {
         key: ObjectKey { id, class: Class::Record },
         stamp,

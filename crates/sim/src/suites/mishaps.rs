@@ -23,7 +23,13 @@ impl Mishaps {
             (0..world.servers.len()).filter(|it| world.servers[*it].node.is_some()).collect();
         let hosts: Vec<_> =
             world.hosts().into_iter().filter(|host| !world.is_paused(*host)).collect();
-        match world.rng.gen_range(0..14) {
+        match world.rng.gen_range(0..15) {
+            14 => {
+                world.count("wall clock set wrong");
+                let host = *hosts.choose(&mut world.rng).unwrap();
+                let error = [-2_000_000_000, -2, 2, 2_000_000_000].choose(&mut world.rng);
+                world.wall_clock_errors.insert(host, *error.unwrap());
+            }
             12 => {
                 world.count("clock jump");
                 let (host, jump) = (

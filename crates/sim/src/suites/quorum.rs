@@ -1,5 +1,6 @@
 //! Reads and writes in one configuration, with as many liars as a group tolerates.
 
+use dbqs_config::Level;
 use dbqs_crypto::Rng;
 use rand::{Rng as _, SeedableRng, seq::IteratorRandom};
 
@@ -17,9 +18,11 @@ pub fn run_altered(seed: u64, alter: impl FnOnce(&mut World)) -> Result<Run, Vio
     let servers = (3 * byzantine + 2 * crash + 1).max(4) + rng.gen_range(0..3);
     let (byzantine_setting, crash_setting) =
         (format!("byzantine={byzantine}"), format!("crash={crash}"));
-    let settings = [byzantine_setting.as_str(), &crash_setting, "ms_faults=1"];
-    let setup =
-        Setup { zones: rng.gen_range(0..5), ..Setup::new(servers, rng.gen_range(2..6), &settings) };
+    // Every liar may be drawn for the membership service, which grants the leases.
+    let faults_setting = format!("ms_faults={}", byzantine.max(1));
+    let settings = [byzantine_setting.as_str(), &crash_setting, &faults_setting];
+    let (level, zones) = (Level(rng.gen_range(1..=2)), rng.gen_range(0..5));
+    let setup = Setup { level, zones, ..Setup::new(servers, rng.gen_range(2..6), &settings) };
     let mut world = World::new(seed, &setup);
     for server in (0..servers).choose_multiple(rng, byzantine) {
         world.corrupt(server, &Lie::draw(&[Lie::TO_CLIENTS], rng));

@@ -1,7 +1,7 @@
 //! Whole clusters: reads and writes go on while servers join, leave, crash and lie, and the policy
 //! changes under them.
 
-use dbqs_config::{Range, ServerId, State, request::Change};
+use dbqs_config::{Level, Range, ServerId, State, request::Change};
 use dbqs_crypto::{Rng, codec};
 use dbqs_dht::client::Done;
 use dbqs_membership::message::Message as Membership;
@@ -48,6 +48,7 @@ pub const RARE_PATHS: &[&str] = &[
     "eviction held back",
     "garbled message",
     "glance",
+    "history fetched",
     "lease without an aggregator",
     "liar named",
     "move",
@@ -64,8 +65,10 @@ pub const RARE_PATHS: &[&str] = &[
     "sync from the new group",
     "synced writes lost",
     "twins",
+    "upgrade",
     "upload expired",
     "view change",
+    "wall clock set wrong",
     "write of unknown outcome",
     "write to a full disk",
     "write-back sent",
@@ -107,7 +110,8 @@ fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
     ];
     let zones = if adversary == Adversary::Zone { 4 } else { *[0, 0, 2, 3].choose(rng).unwrap() };
     // The last client sleeps through most of the run.
-    Setup { servers, zones, clients: rng.gen_range(3..5), settings }
+    let level = if rng.gen_bool(0.6) { Level::ONE } else { Level::TWO };
+    Setup { level, servers, zones, clients: rng.gen_range(3..5), settings }
 }
 
 /// Keeps the run within the fault model. If a new configuration would put more liars together than
@@ -200,7 +204,12 @@ fn switch_off_released(world: &mut World) {
 fn check_accusations(world: &mut World, liars: &[usize]) -> Result<(), Violation> {
     let is_liar = |name: &String| liars.iter().any(|liar| *name == format!("n{liar}"));
     let never_lied = world.correct_servers().filter(|server| !liars.contains(server));
-    for report in never_lied.map(|server| world.node(server).report()).collect::<Vec<_>>() {
+    for server in never_lied.collect::<Vec<_>>() {
+        let (node, now) = (world.node(server), world.clock(Host::Server(server)));
+        let (report, details) = (node.report(), node.details(now));
+        if details.contradicted || details.outvoted_in.or(details.two_certificates_in).is_some() {
+            return Err(format!("n{server} raises a false alarm: {details:?}"));
+        }
         let heard = report.complaints.into_iter().filter(|(_, witness)| !is_liar(witness));
         for (name, why) in heard
             .chain(report.suspects.into_iter().map(|(name, offence)| (name, offence.to_string())))
@@ -252,7 +261,12 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     world.pause(Host::Client(sleeper), millis(u32::MAX.into()));
 
     let mut mishaps = Mishaps::begin(&mut world);
-    for _ in 0..10 {
+    // A third of the clusters that begin at level 1 stay there.
+    let upgrade_at = (setup.level == Level::ONE).then(|| rng.gen_range(0..15));
+    for step in 0..10 {
+        if upgrade_at == Some(step) {
+            world.request(Change::Upgrade(Level::TWO));
+        }
         match rng.gen_range(0..5) {
             0..2 => operate(&mut world, adversary, setup.zones, rng),
             _ => mishaps.strike(&mut world),
@@ -280,6 +294,9 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
         world.unrest().or_else(|| garbage(world)).or_else(|| world.divergence())
     })?;
 
+    if world.newest().parameters().time > Some(world.latest_reading) {
+        return Err("the agreed time is ahead of every clock".into());
+    }
     if world.newest().tip() > then {
         world.run_for(millis(LEASE_MS));
         wake_among_ghosts(&mut world, sleeper, &past, &liars, tolerated.into())?;

@@ -64,7 +64,7 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     let (name, cluster) = (world.name("k"), *world.newest().cluster());
     let upload = Upload::new(name.clone(), vec!["piece".into()], 1);
     let link = upload.links[0];
-    world.run_job(0, upload).unwrap();
+    let version = world.run_job(0, upload).unwrap();
     world.run_for(SECOND);
 
     let read = |target| Action::Read { target, value_up_to: u32::MAX };
@@ -97,7 +97,7 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
         }
     }
 
-    let late = Version { counter: 99, nonce: [0; 16] };
+    let late = Version { epoch: world.newest().epoch(), counter: u64::MAX, nonce: [0; 16] };
     let sign = |draft, signer| {
         Draft::sign_all(vec![draft], &cluster, signer).remove(0).header.signed().clone()
     };
@@ -124,7 +124,7 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     };
     assert!(!answers(&mut world, &other, ask.into()).iter().any(|it| matches!(it, Body::Sync(_))));
     assert!(world.perform(0, Task::Fetch(Target::chunk(&name, &link))).is_ok());
-    assert_eq!(world.chunks().filter(|(_, chunk)| chunk.seal.counter == 1).count(), 4);
+    assert_eq!(world.chunks().filter(|(_, chunk)| chunk.seal == version).count(), 4);
 }
 
 #[test]

@@ -112,7 +112,7 @@ fn chunk_sealed_again_for_a_later_version_survives_the_verdict_on_its_first_seal
     world.run_job(0, first).unwrap();
     world.put(0, "k", "between").unwrap();
     world.run_for(2 * SECOND);
-    world.run_job(0, Commit::new(world.name("k"), Bytes::new(), links, 0)).unwrap();
+    world.run_job(0, Commit::new(world.name("k"), Bytes::new(), links)).unwrap();
     world.run_for(20 * SECOND);
     assert_downloads(&mut world, 0);
 }
@@ -190,7 +190,7 @@ fn download_takes_each_chunk_from_one_replica_and_turns_to_another_when_that_fai
 fn replica_acknowledges_a_seal_only_while_it_holds_the_chunk() {
     let mut world = cluster(4, &[]);
     let (name, link) = (world.name("k"), upload(&world, 0).links[0]);
-    let seal = Draft::seal(&name, Version { counter: 1, nonce: [0; 16] }, &link);
+    let seal = Draft::seal(&name, Version { counter: 1, ..Version::default() }, &link);
     assert!(matches!(world.perform(0, Task::Store(seal)), Ok(Done::Unsealed)));
     assert_eq!(world.read(0, Target::chunk(&name, &link)).unwrap(), None);
 }
@@ -212,7 +212,9 @@ fn commit_that_dies_after_sealing_is_outdated_by_the_keys_next_write() {
 
 #[test]
 fn verdict_from_before_a_recovery_drops_no_new_chunk() {
-    let mut world = cluster(9, &["gc_grace=0s", "tokens=8"]);
+    // Only at level 1, and with a clock that is behind, is a lost version's number used again.
+    let mut world =
+        crate::support::cluster_at(dbqs_config::Level::ONE, 9, &["gc_grace=0s", "tokens=8"]);
     let many =
         |number: usize| (0..24).map(|piece| value_of(100 * number + piece, 8)).collect::<Vec<_>>();
     // A record whose whole group can be lost while the membership service goes on.
@@ -232,6 +234,7 @@ fn verdict_from_before_a_recovery_drops_no_new_chunk() {
     lost.iter().for_each(|id| world.crash(world.index_of(*id)));
     world.change(dbqs_config::request::Change::Recover { lost, settings: Vec::new() }).unwrap();
     world.settle();
+    world.wall_clock_errors.insert(dbqs_sim::Host::Client(0), -2_000_000_000);
     assert_eq!(world.run_job(0, Upload::new(name.clone(), many(9), 64)).unwrap().counter, 1);
     world.run_for(5 * SECOND);
     assert_eq!(world.run_job(1, Download::new(name)), Ok(Downloaded::Pieces(many(9))));

@@ -85,7 +85,8 @@ fn stamp_that_one_server_makes_up_sets_no_version() {
         }
         true
     }));
-    for counter in 2..50 {
-        assert_eq!(world.put(1, "k", "new").unwrap().counter, counter);
+    for _ in 0..50 {
+        let version = world.put(1, "k", "new").unwrap();
+        assert!(version.counter <= world.wall_clock(dbqs_sim::Host::Client(1)).0);
     }
 }

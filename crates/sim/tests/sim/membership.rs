@@ -278,12 +278,14 @@ fn members_that_cannot_hear_each_other_say_so() {
     let mut world = cluster(4, &["epoch_every=2s"]);
     let details = |world: &World| world.node(0).details(world.clock(Server(0)));
     world.run_for(30 * SECOND);
-    assert_eq!(details(&world), Default::default());
+    assert!(!details(&world).cut_off && !details(&world).epoch_overdue);
     world.lose(|packet| packet.from != packet.to);
     world.run_for(30 * SECOND);
     assert!(details(&world).cut_off && details(&world).epoch_overdue);
     world.filter = None;
-    world.expect("all is well again", |world| details(world) == Default::default());
+    world.expect("all is well again", |world| {
+        !details(world).cut_off && !details(world).epoch_overdue
+    });
 }
 
 #[test]

@@ -73,10 +73,11 @@ fn version_counts_only_with_its_signed_header_for_this_very_key() {
     for lie in [Lie::ForgeVersion, Lie::OtherObject] {
         let mut world = four_servers();
         world.corrupt(0, &[lie]);
-        let last = Version { counter: u64::MAX - 1, ..Version::default() };
+        let last = Version { epoch: world.newest().epoch(), counter: u64::MAX - 1, nonce: [0; 16] };
         world.perform(0, world.write_task("exhausted", "x", Some(last))).unwrap();
-        for counter in 1..20 {
-            assert_eq!(world.put(0, "k", "mine").unwrap().counter, counter);
+        for _ in 0..20 {
+            let version = world.put(0, "k", "mine").unwrap();
+            assert!(version.counter <= world.wall_clock(Client(0)).0);
             assert_eq!(world.get(1, "k").unwrap().unwrap(), "mine");
         }
     }

@@ -1,21 +1,15 @@
 //! Servers that `admin recover` has given up, and that were only cut off.
 
-use dbqs_config::{Peer, State, follow, genesis, request::Change};
+use dbqs_config::{Epoch, Level, Peer, State, follow, genesis, request::Change};
 use dbqs_crypto::{SecretKey, codec};
 use dbqs_membership::{Draft, message::Message};
 use dbqs_sim::{
     Host::{self, Client, Server},
     World,
 };
-use dbqs_wire::{Body, Envelope, Opaque, Transmit};
+use dbqs_wire::{Body, Envelope, Opaque};
 
-use crate::support::{SECOND, cluster};
-
-fn post(world: &mut World, server: usize, body: Body) {
-    let to = Peer::server(world.servers[server].machine.admission.key);
-    let envelope = Envelope { tip: world.newest().tip(), body };
-    world.send(Client(0), Transmit { to, envelope });
-}
+use crate::support::{SECOND, cluster, cluster_at, post, record};
 
 /// What the authority signs to go on with `survivors` alone.
 fn founding(world: &mut World, survivors: &[usize], authority: &SecretKey) -> genesis::Founded {
@@ -50,13 +44,13 @@ fn split_and_recovered(settings: &[&str]) -> (World, Vec<usize>, Vec<usize>) {
     let authority = world.cluster.authority.clone();
     let founded = founding(&mut world, &survivors, &authority);
     for server in &survivors {
-        post(&mut world, *server, follow::Message::Deltas(vec![founded.delta.clone()]).into());
+        post(&mut world, Client(0), *server, follow::Message::Deltas(vec![founded.delta.clone()]));
     }
     world.run_for(SECOND);
     for (member, share) in founded.shares {
         let dealt = Opaque { bytes: codec::encode(&Message::Dealt(share)).into(), secret: true };
         let member = world.index_of(member);
-        post(&mut world, member, dealt.into());
+        post(&mut world, Client(0), member, dealt);
     }
     world.run_for(SECOND);
     (world, survivors, others)
@@ -111,8 +105,13 @@ fn founding_by_anyone_but_the_authority_stops_nobody() {
     let mut world = cluster(8, &[]);
     let forged = founding(&mut world, &[0, 1], &SecretKey::from_seed(&[9; 32])).delta;
     for server in 0..8 {
-        post(&mut world, server, follow::Message::Deltas(vec![forged.clone()]).into());
-        post(&mut world, server, follow::Message::certificate(forged.certificate.clone()).into());
+        post(&mut world, Client(0), server, follow::Message::Deltas(vec![forged.clone()]));
+        post(
+            &mut world,
+            Client(0),
+            server,
+            follow::Message::certificate(forged.certificate.clone()),
+        );
     }
     world.run_for(SECOND);
     assert!((0..8).all(|server| !is_superseded(&world, server)));
@@ -124,10 +123,67 @@ fn survivor_that_hears_of_the_recovery_before_it_can_follow_serves_again_once_it
     let mut world = cluster(8, &[]);
     let authority = world.cluster.authority.clone();
     let founded = founding(&mut world, &[0, 1], &authority).delta;
-    post(&mut world, 1, follow::Message::certificate(founded.certificate.clone()).into());
+    post(&mut world, Client(0), 1, follow::Message::certificate(founded.certificate.clone()));
     world.expect("it has stopped", |world| is_superseded(world, 1));
-    post(&mut world, 0, follow::Message::Deltas(vec![founded]).into());
+    post(&mut world, Client(0), 0, follow::Message::Deltas(vec![founded]));
     world.expect("it has followed", |world| world.node(1).configuration().tip().generation == 1);
     world.restart(1);
     assert!(!is_superseded(&world, 1));
+}
+
+#[test]
+fn recovery_keeps_the_level_and_the_agreed_time() {
+    let mut world = cluster(8, &["epoch_every=1s"]);
+    world.run_for(3 * SECOND + SECOND / 2);
+    let (authority, before) = (world.cluster.authority.clone(), world.newest().clone());
+    let recovered = before.apply(founding(&mut world, &[0, 1], &authority).delta).unwrap();
+    assert_eq!(recovered.parameters(), before.parameters());
+    assert!(recovered.level() == Level::TWO && recovered.parameters().time.is_some());
+}
+
+#[test]
+fn new_server_that_has_heard_of_a_recovery_keeps_asking_for_the_epochs_before_it() {
+    let mut world = cluster_at(Level::ONE, 8, &["epoch_every=100ms"]);
+    world.run_for(SECOND);
+    let authority = world.cluster.authority.clone();
+    let certificate = founding(&mut world, &[0, 1], &authority).delta.certificate;
+    let (new, _) = world.new_server(0, None);
+    world.restart(new);
+    let hellos = record(&mut world, move |packet| {
+        let is_hello = packet.envelope.body == follow::Message::Hello.into();
+        (packet.from == Server(new) && is_hello).then_some(packet.envelope.tip.epoch)
+    });
+    let second = world.node(0).deltas(Epoch(2)).next().unwrap().unwrap();
+    let (from, now) =
+        (Peer::server(world.servers[0].machine.admission.key), world.clock(Server(new)));
+    let tip = certificate.claim.tip;
+    for message in
+        [follow::Message::certificate(certificate), follow::Message::Deltas(vec![second])]
+    {
+        let node = world.servers[new].node.as_mut().unwrap();
+        node.handle_message(now, from, Envelope { tip, body: message.into() });
+    }
+    world.flush(Server(new));
+    // Sooner than its gossip, and with no help from seeds.
+    world.network.cut.extend((0..8).map(|server| (Server(server), Server(new))));
+    world.run_for(SECOND / 200);
+    assert!(is_superseded(&world, new));
+    assert!(hellos.borrow().contains(&Epoch(2)));
+}
+
+#[test]
+fn survivor_that_has_heard_of_the_recovery_follows_the_old_cluster_no_further() {
+    let mut world = cluster(8, &[]);
+    let survivors: Vec<_> = (0..8).filter(|it| !world.service().contains(it)).take(2).collect();
+    let (authority, late) = (world.cluster.authority.clone(), survivors[1]);
+    let founded = founding(&mut world, &survivors, &authority).delta;
+    // It cannot tell the others, and hears all that they say.
+    world.lose(move |packet| packet.from == Server(late));
+    post(&mut world, Client(0), late, follow::Message::certificate(founded.certificate.clone()));
+    world.set(&[]).unwrap();
+    world.run_for(SECOND);
+    let tip = founded.certificate.claim.tip;
+    post(&mut world, Client(0), late, follow::Message::Deltas(vec![founded]));
+    world.run_for(SECOND);
+    assert_eq!(world.node(late).configuration().tip(), tip);
 }

@@ -3,18 +3,26 @@
 use std::{cell::RefCell, rc::Rc, time::Duration};
 
 use bytes::Bytes;
+use dbqs_config::{Level, Peer};
 use dbqs_crypto::codec;
 use dbqs_dht::{message::Action, object::Name, sync::message::Message as Sync};
 use dbqs_membership::message::Message as Membership;
-use dbqs_sim::{Host::Server, Packet, Setup, World};
+use dbqs_sim::{
+    Host::{self, Server},
+    Packet, Setup, World,
+};
 use dbqs_store::{Batch, Store, Table};
-use dbqs_wire::Body;
+use dbqs_wire::{Body, Envelope, Transmit};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 
 /// Epochs end only for changes, and soon. Nobody is evicted unless a test lowers `evict_after`.
 pub fn cluster(servers: usize, settings: &[&str]) -> World {
     World::new(1, &setup(servers, settings))
+}
+
+pub fn cluster_at(level: Level, servers: usize, settings: &[&str]) -> World {
+    World::new(1, &Setup { level, ..setup(servers, settings) })
 }
 
 pub fn setup(servers: usize, settings: &[&str]) -> Setup {
@@ -26,6 +34,13 @@ pub fn setup(servers: usize, settings: &[&str]) -> Setup {
         "move_every=0",
     ];
     Setup::new(servers, 2, &[&quick, settings].concat())
+}
+
+/// Sends a message to a server, in the newest epoch.
+pub fn post(world: &mut World, from: Host, server: usize, body: impl Into<Body>) {
+    let to = Peer::server(world.servers[server].machine.admission.key);
+    let envelope = Envelope { tip: world.newest().tip(), body: body.into() };
+    world.send(from, Transmit { to, envelope });
 }
 
 pub fn is_write(packet: &Packet) -> bool {

@@ -62,6 +62,8 @@ fn source_counts_only_once_what_it_listed_is_in_hand() {
         }));
         let new = world.join(Some(3));
         world.run_for(10 * SECOND);
+        // The pending range shrinks towards the object for a while, and that counts as progress.
+        world.expect("it is stuck", |world| !world.node(new).report().sync.stuck.is_empty());
         assert_eq!([pending(&world, 2), pending(&world, new), records(&world, 3)], [1, 1, 1]);
         let stuck = world.node(new).report().sync.stuck;
         assert!(stuck[0].reason.contains("n1 fails to deliver"), "{stuck:?}");

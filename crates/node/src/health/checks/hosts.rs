@@ -1,26 +1,12 @@
-//! What each server runs, and what its machine gives it.
-
-use std::collections::BTreeSet;
+//! What each server's machine gives it.
 
 use dbqs_net::limits::SOCKET_BUFFER_BYTES;
 use dbqs_wire::report::Report;
 
-use super::{Finding, MAX_FINDINGS_PER_CHECK, Survey, advice, problem, replace, reporting};
+use super::{Finding, Survey, advice, problem, replace, reporting};
 
 /// Free space below this many times the reserve is worth a word.
 const LOW_SPACE_FACTOR: u64 = 4;
-
-pub fn versions(survey: &Survey) -> Vec<Finding> {
-    let own = env!("CARGO_PKG_VERSION");
-    let others: BTreeSet<_> =
-        survey.reports.values().map(|(_, it)| &it.version).filter(|it| *it != own).collect();
-    let differing = |version: &String| {
-        let servers = reporting(survey, |it| it.version == *version)?.all;
-        let what = format!("dbqs {version} runs on {servers}, and {own} here.");
-        Some(advice(what, "Upgrade to the newest, one server at a time."))
-    };
-    others.into_iter().take(MAX_FINDINGS_PER_CHECK).filter_map(differing).collect()
-}
 
 pub fn disks(survey: &Survey) -> Vec<Finding> {
     let more_space = "Free or enlarge the disk, delete objects, or add a server. `reserve_mib` in node.toml says how much must stay free.";

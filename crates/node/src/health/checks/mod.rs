@@ -6,6 +6,7 @@
 mod hosts;
 mod layout;
 mod reachability;
+mod releases;
 mod service;
 
 use dbqs_config::{Server, ServerId};
@@ -43,7 +44,7 @@ pub const SERVICE: Check = Check { name: "membership service", find: service::fi
 pub const LIARS: Check = Check { name: "liars", find: liars };
 pub const ALL: [Check; 8] = [
     REACHABILITY,
-    Check { name: "versions", find: hosts::versions },
+    Check { name: "versions", find: releases::find },
     Check { name: "disks", find: hosts::disks },
     Check { name: "UDP buffers", find: hosts::udp_buffers },
     Check { name: "zones", find: layout::find },
@@ -76,7 +77,7 @@ fn advice(what: impl Into<String>, remedy: impl Into<String>) -> Finding {
     Finding { severity: Severity::Advice, ..problem(what, remedy) }
 }
 
-fn list(names: &[String]) -> String {
+pub(super) fn list(names: &[String]) -> String {
     match names.split_at_checked(NAMES_SHOWN) {
         Some((shown, rest @ [_, ..])) => format!("{} and {} more", shown.join(", "), rest.len()),
         _ => names.join(", "),

@@ -2,7 +2,21 @@
 
 use super::{Finding, ServiceState, Survey, advice, problem, servers};
 
+const SAME_RELEASE: &str =
+    "Run the same release of dbqs on every server; `dbqs status` says which runs where.";
+
 pub fn find(survey: &Survey) -> Vec<Finding> {
+    let has_seen_two = |id, _: &_| survey.details(id).two_certificates_in.is_some();
+    let split = servers(survey, has_seen_two).map(|witnesses| {
+        problem(
+            format!("One epoch has two certificates, according to {}. The servers then follow different configurations, and writes to one side are not seen on the other.", witnesses.all),
+            "One witness may be lying. If several say so, stop the clients and the servers of one side, delete the .epoch files beside the profiles, and give that side up with `dbqs admin recover`.",
+        )
+    });
+    split.into_iter().chain(find_hindrances(survey)).collect()
+}
+
+fn find_hindrances(survey: &Survey) -> Vec<Finding> {
     let (service, policy) = (survey.configuration.service(), survey.configuration.policy());
     let (size, faults) = (service.members.len(), service.faults());
     let without_share = servers(survey, |id, _| survey.lacks_share(id)).map(|it| it.all);
@@ -47,6 +61,10 @@ pub fn find(survey: &Survey) -> Vec<Finding> {
                 "Open their UDP ports to each other. If that cannot be done:",
             );
         }
+        ServiceState::Divided => {
+            let what = "Its members' builds decide differently, and too few agree to sign. No epoch can end, and nothing can be changed.";
+            return vec![problem(what, SAME_RELEASE)];
+        }
         ServiceState::Overdue => {
             return stopped(
                 "Its members answer, and have long been unable to decide.".into(),
@@ -69,5 +87,9 @@ pub fn find(survey: &Survey) -> Vec<Finding> {
             advice(what, "It is being rebuilt from the other members.")
         }
     });
-    deferred.into_iter().chain(without_share).collect()
+    let aside = servers(survey, |id, _| survey.stands_aside(id)).map(|servers| {
+        let what = format!("The build on {} decides otherwise than the other members, and stands aside when it does. It then counts as failed.", servers.all);
+        problem(what, SAME_RELEASE)
+    });
+    deferred.into_iter().chain(without_share).chain(aside).collect()
 }

@@ -125,6 +125,7 @@ fn describe(name: &str, survey: &Survey) -> Value {
     json!({
         "name": name,
         "epoch": configuration.epoch().0,
+        "level": configuration.level(),
         "copies": resilience.group_size(),
         "byzantine": resilience.byzantine,
         "safety": survey.safety(),

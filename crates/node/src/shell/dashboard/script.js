@@ -5,11 +5,11 @@
  * @typedef {{name: string, address: string, zone: ?string, state: string, roles: string[],
  *   duty: ?string, condition: string, share: number, report: ?Report}} Server
  * @typedef {{severity: string, what: string, remedy: string}} Finding
- * @typedef {{name: string, epoch: number, copies: number, byzantine: number,
+ * @typedef {{name: string, epoch: number, level: number, copies: number, byzantine: number,
  *   safety: {level: string, summary: string}, servers: Server[], suspects: string[],
  *   liars: Finding[], findings: Finding[]}} Cluster
  * @typedef {{server?: string, account?: string, state: string}} Change
- * @typedef {{epoch: number, changes: Change[], membership_service: string[], moved: boolean,
+ * @typedef {{epoch: number, level: number, changes: Change[], membership_service: string[], moved: boolean,
  *   move_deferred: boolean, policy: Record<string, string | number>}} Epoch
  */
 
@@ -184,6 +184,7 @@ function news(epoch, before) {
   for (const [key, value] of Object.entries(epoch.policy)) {
     if (before && before.policy[key] !== value) told.push(`${key} is ${value}`);
   }
+  if (before && before.level !== epoch.level) told.push(`upgraded to level ${epoch.level}`);
   if (epoch.moved) told.push(`the membership service moved to ${epoch.membership_service.join(", ")}`);
   if (epoch.move_deferred) told.push("the membership service could not move");
   return told.join("; ") || "No change";
@@ -219,7 +220,7 @@ async function refresh() {
   setVerdict(cluster.safety.level, cluster.safety.summary);
   document.title = `dbqs: ${cluster.safety.level}`;
   byId("viewpoint").textContent =
-    `Epoch ${cluster.epoch}, as ${cluster.name} sees it. Each object is on ${counted(cluster.copies, "server")}, of which ${cluster.byzantine} may lie.`;
+    `Epoch ${cluster.epoch}, as ${cluster.name} sees it. Level ${cluster.level}. Each object is on ${counted(cluster.copies, "server")}, of which ${cluster.byzantine} may lie.`;
   drawRing(cluster);
   drawAttention(cluster);
   drawServers();

@@ -1,0 +1,113 @@
+//! The order of the writes of a record.
+
+use std::fmt;
+
+use dbqs_config::{Configuration, Epoch, Level, UnixTime};
+use serde::{Deserialize, Serialize};
+
+/// Orders the writes of a record: by epoch, then by counter, then by nonce.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "Encoded", into = "Encoded")]
+pub struct Version {
+    /// The epoch in which it was picked, or zero at level 1. So a counter that a hostile writer or
+    /// a wild clock has used up is free again in the next epoch.
+    pub epoch: Epoch,
+    pub counter: u64,
+    /// Keeps two writers from picking one version. `Version::nonce` says what a writer puts there.
+    pub nonce: [u8; 16],
+}
+
+/// The epoch is the upper half of one number, whose encoding is as short as its value allows. So a
+/// version of level 1, which had a counter of 64 bits, keeps its bytes.
+#[derive(Serialize, Deserialize)]
+struct Encoded {
+    counter: u128,
+    #[serde(with = "serde_bytes")]
+    nonce: [u8; 16],
+}
+
+impl From<Version> for Encoded {
+    fn from(Version { epoch, counter, nonce }: Version) -> Self {
+        Self { counter: u128::from(epoch.0) << 64 | u128::from(counter), nonce }
+    }
+}
+
+impl From<Encoded> for Version {
+    fn from(Encoded { counter, nonce }: Encoded) -> Self {
+        Self { epoch: Epoch((counter >> 64) as u64), counter: counter as u64, nonce }
+    }
+}
+
+/// The lengths of the first two parts of a nonce. The rest is random.
+const COUNT_BITS: u32 = 56;
+const CLOCK_BITS: u32 = 40;
+const MAX_COUNT: u64 = (1 << COUNT_BITS) - 1;
+
+/// The count of the key's writes, a dash, and the rest in hexadecimal. Programs that were written
+/// for level 1 read the count.
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Epoch(epoch), counter, nonce) =
+            (self.epoch, self.counter, u128::from_be_bytes(self.nonce));
+        match epoch {
+            0 => write!(f, "{counter}-{nonce:032x}"),
+            _ => write!(
+                f,
+                "{}-{epoch:016x}{counter:016x}{:018x}",
+                self.count(),
+                nonce << COUNT_BITS >> COUNT_BITS
+            ),
+        }
+    }
+}
+
+impl Version {
+    /// The seal of a chunk that no record names yet. It sorts below every record's version.
+    pub fn pending(renewal: u64) -> Self {
+        Self { nonce: u128::from(renewal).to_be_bytes(), ..Self::default() }
+    }
+
+    pub fn is_pending(&self) -> bool {
+        (self.epoch, self.counter) == (Epoch(0), 0)
+    }
+
+    /// The epoch of the versions that are picked under this configuration. None may name a later one.
+    pub fn current_epoch(configuration: &Configuration) -> Epoch {
+        if configuration.level() == Level::ONE { Epoch(0) } else { configuration.epoch() }
+    }
+
+    /// How many writes of the key have led to this one. At level 1 the counter stands for that.
+    fn count(self) -> u64 {
+        match self.epoch {
+            Epoch(0) => self.counter.min(MAX_COUNT),
+            _ => (u128::from_be_bytes(self.nonce) >> (128 - COUNT_BITS)) as u64,
+        }
+    }
+
+    /// The nonce of a write that follows this one: the count, the clock in milliseconds, and random
+    /// bits. Of two writes that follow one version with one counter, the later so sorts higher.
+    fn nonce(self, clock: UnixTime, random: u32) -> [u8; 16] {
+        let (count, clock) =
+            ((self.count() + 1).min(MAX_COUNT), clock.0 / 1000 % (1 << CLOCK_BITS));
+        let ordered = u128::from(count) << CLOCK_BITS | u128::from(clock);
+        (ordered << u32::BITS | u128::from(random)).to_be_bytes()
+    }
+
+    /// A version above this one, the highest that a quorum has shown. `None` if the counters of
+    /// `epoch` are used up.
+    ///
+    /// Safety does not rest on the clock. It only makes a write that failed, and that the quorum did
+    /// not show, lose against one that began later.
+    pub fn pick_above(self, epoch: Epoch, clock: UnixTime, random: u32) -> Option<Self> {
+        let lowest = if self.epoch < epoch { 1 } else { self.counter.checked_add(1)? };
+        let nonce = self.nonce(clock, random);
+        Some(Self { epoch: epoch.max(self.epoch), counter: lowest.max(clock.0), nonce })
+    }
+
+    /// A version just above this one, for a writer that has read nothing. Any write that has come
+    /// between has a higher one, which is how it is noticed.
+    pub fn next_counter(self, random: u32) -> Option<Self> {
+        let nonce = self.nonce(UnixTime(0), random);
+        Some(Self { counter: self.counter.checked_add(1)?, nonce, ..self })
+    }
+}
