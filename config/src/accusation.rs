@@ -27,14 +27,14 @@ pub enum Offence {
 #[derive(Default)]
 pub struct Accusations {
     seen: BTreeMap<ServerId, BTreeSet<Offence>>,
-    /// Clients meet most lies, and have no status of their own. By witness, the latest last.
+    /// Clients meet most lies, and have no status of their own. By reporter, the latest last.
     complaints: BTreeMap<PublicKey, Vec<ServerId>>,
 }
 
-const MAX_WITNESSES: usize = 64;
-const COMPLAINTS_PER_WITNESS: usize = 8;
+const MAX_REPORTERS: usize = 64;
+const COMPLAINTS_PER_REPORTER: usize = 8;
 
-fn witness_name(configuration: &Configuration, key: &PublicKey) -> String {
+fn reporter_name(configuration: &Configuration, key: &PublicKey) -> String {
     match (configuration.roster().accounts.get(key), configuration.server_by_key(key)) {
         (Some(account), _) => format!("account {}", account.name),
         (_, Some((_, server))) => server.name.clone(),
@@ -50,31 +50,31 @@ impl Accusations {
         }
     }
 
-    pub fn hear(&mut self, configuration: &Configuration, witness: PublicKey, server: ServerId) {
+    pub fn hear(&mut self, configuration: &Configuration, reporter: PublicKey, server: ServerId) {
         if configuration.peer(server).is_none()
-            || (self.complaints.len() >= MAX_WITNESSES && !self.complaints.contains_key(&witness))
+            || (self.complaints.len() >= MAX_REPORTERS && !self.complaints.contains_key(&reporter))
         {
             return;
         }
-        let accused = self.complaints.entry(witness).or_default();
+        let accused = self.complaints.entry(reporter).or_default();
         accused.retain(|earlier| configuration.peer(*earlier).is_some());
-        if !accused.contains(&server) && accused.len() < COMPLAINTS_PER_WITNESS {
+        if !accused.contains(&server) && accused.len() < COMPLAINTS_PER_REPORTER {
             accused.push(server);
-            let (name, witness) =
-                (configuration.label_of(server), witness_name(configuration, &witness));
-            tracing::warn!("{name} {}, according to {witness}", Offence::ForgedObject);
+            let (name, reporter) =
+                (configuration.label_of(server), reporter_name(configuration, &reporter));
+            tracing::warn!("{name} {}, according to {reporter}", Offence::ForgedObject);
         }
     }
 
-    /// The names of the accused and of the witness, as long as both are in the cluster.
+    /// The names of the accused and of the reporter, as long as both are in the cluster.
     pub fn complaints(&self, configuration: &Configuration) -> Vec<(String, String)> {
-        let known = self.complaints.iter().filter(|(witness, _)| configuration.knows(witness));
+        let known = self.complaints.iter().filter(|(reporter, _)| configuration.knows(reporter));
         let pairs =
-            known.flat_map(|(witness, accused)| accused.iter().map(move |it| (*it, witness)));
+            known.flat_map(|(reporter, accused)| accused.iter().map(move |it| (*it, reporter)));
         let standing = pairs.filter(|(server, _)| configuration.peer(*server).is_some());
         standing
-            .map(|(server, witness)| {
-                (configuration.label_of(server), witness_name(configuration, witness))
+            .map(|(server, reporter)| {
+                (configuration.label_of(server), reporter_name(configuration, reporter))
             })
             .collect()
     }

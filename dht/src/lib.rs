@@ -1,31 +1,19 @@
-//! Objects, the replica that holds them, the quorum operations that read and write them, and the
-//! sync that makes them follow their groups.
+//! The storage protocol: objects, the quorum operations on them, and the replicas that hold them.
 //!
-//! Internal to dbqs. To follow a `put`, read [`client::Operations`], then [`Replica`]. What they
-//! exchange is in [`message`], and what is stored in [`object`].
+//! Internal to dbqs. Each folder holds the code of one party:
+//!
+//! | Folder | Runs on | Does |
+//! |---|---|---|
+//! | [`protocol`] | both | What is stored and sent, and which headers are valid |
+//! | [`client`] | a client | Reads, writes and lists, each with a quorum of replicas |
+//! | [`replica`] | a server | Answers clients, stores objects, collects garbage and scrubs |
+//! | [`sync`] | a server | Copies objects between replicas: state transfer, repair and healing |
+//!
+//! To follow a `put`, read `client/operation/write.rs`, and then [`Replica`].
 
-mod access;
-pub mod binding;
 pub mod client;
-mod collection;
-mod context;
-mod extension;
-mod held;
-mod holdings;
-pub mod jobs;
-mod ledger;
-mod lister;
-pub mod listing;
-pub mod manifest;
-pub mod message;
-pub mod object;
-mod replica;
-mod shelf;
+pub mod protocol;
+pub mod replica;
 pub mod sync;
-mod validity;
-mod version;
 
-pub use context::Context;
-pub use held::Held;
-pub use replica::Replica;
-pub use shelf::Stored;
+pub use replica::{Context, HeaderRow, Replica, Stored};

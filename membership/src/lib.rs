@@ -1,19 +1,22 @@
 //! The membership service: it orders changes, ends epochs, signs configurations and moves itself.
 //!
-//! Internal to dbqs. Every server has a [`Membership`]; on the service's members it runs one PBFT
-//! instance for each epoch. Start with the replicated [`state`], whose [`Draft`] holds the rules
-//! for changes and whose [`handover`] holds the steps of a move.
+//! Internal to dbqs. Each folder holds the code of one party:
+//!
+//! | Folder | Runs on | Does |
+//! |---|---|---|
+//! | `server` | every server | Passes requests and reports on, and keeps shares of the cluster key |
+//! | [`member`] | the service's members | Runs PBFT, and does the member's part in ending an epoch |
+//! | [`replicated`] | inside PBFT | Decides the next configuration, alike on every member |
+//!
+//! [`message`] has what they say to each other. Start with [`replicated`].
 
-mod draft;
-pub mod endorsement;
-pub mod handover;
-mod member;
+pub mod member;
 pub mod message;
-mod role;
-mod shares;
-mod signing;
-pub mod state;
+pub mod replicated;
+mod server;
 
-pub use draft::Draft;
-pub use role::{Context, Membership};
-pub use shares::{SHARES_SECRET, Shares};
+pub use replicated::draft::Draft;
+pub use server::{
+    Context, Membership,
+    shares::{SHARES_SECRET, Shares},
+};

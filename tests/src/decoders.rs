@@ -11,8 +11,14 @@ use std::time::Duration;
 use dbqs_client::internal::{self, Profile};
 use dbqs_config::{Configuration, Delta, Peer, Policy, follow};
 use dbqs_crypto::{EncryptionKey, Purpose, SecretKey, Signed, codec};
-use dbqs_dht::{client::Task, jobs::Commit, jobs::Job, manifest, message::ReadToken};
-use dbqs_sim::{Host, Setup, World, millis, workload::Workload};
+use dbqs_dht::{
+    client::{
+        Task,
+        jobs::{Commit, Job},
+    },
+    protocol::{manifest, message::ReadToken},
+};
+use dbqs_sim::{Host, Setup, World, clients::workload::Workload, millis};
 use dbqs_store::{Batch, MemoryStore, Store, Table};
 use dbqs_wire::Envelope;
 
@@ -201,7 +207,7 @@ fn manifest(bytes: &[u8]) -> bool {
     if let Some(size) = manifest::size(&links) {
         assert_eq!(manifest::size(&tree.finish(1)), Some(size));
     }
-    let name = dbqs_dht::object::Name {
+    let name = dbqs_dht::protocol::object::Name {
         account: test_key(1).public(),
         bucket: "b".into(),
         key: "k".into(),

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use dbqs_dht::message::{Action, Answer, Reply};
-use dbqs_dht::object::{Kind, SignedHeader};
-use dbqs_net::{Bundle, Event, Lanes, Standing, Transport};
+use dbqs_dht::protocol::message::{Action, Answer, Reply};
+use dbqs_dht::protocol::object::{Kind, SignedHeader};
+use dbqs_net::{Bundle, Event, Lanes, PeerClass, Transport};
 use dbqs_wire::{Body, Envelope};
 use tokio::sync::{mpsc, oneshot};
 
@@ -19,8 +19,8 @@ pub struct Impostor {
 struct Inbox(mpsc::UnboundedSender<Event>);
 
 impl dbqs_net::Handler for Inbox {
-    fn standing(&self, _: &dbqs_crypto::PublicKey) -> Standing {
-        Standing::Account
+    fn class(&self, _: &dbqs_crypto::PublicKey) -> PeerClass {
+        PeerClass::Account
     }
 
     fn handle(&self, event: Event) {
@@ -40,7 +40,7 @@ fn lie(action: Action, last_written: &mut Option<SignedHeader>) -> Answer {
             }
             Answer::Found { signed, value: None }
         }
-        (Action::Glance(_), Some(SignedHeader { header, .. })) if rand::random() => {
+        (Action::DigestRead(_), Some(SignedHeader { header, .. })) if rand::random() => {
             Answer::Stamp(header.stamp(header.hash()))
         }
         _ => Answer::Absent,

@@ -10,7 +10,7 @@ use std::{
 };
 
 use dbqs_client::{Bucket, Client};
-use dbqs_sim::history::{Access, Call, is_linearizable};
+use dbqs_sim::checks::linearizability::{Access, Call, is_linearizable};
 use rand::Rng;
 use tokio::{runtime::Runtime, task::JoinHandle};
 

@@ -1,7 +1,7 @@
 //! No bytes make a decoder, or the code behind it, panic.
 
 use dbqs_crypto::codec;
-use dbqs_sim::liar::garble;
+use dbqs_sim::faults::liar::garble;
 use dbqs_tests::decoders;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};

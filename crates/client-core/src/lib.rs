@@ -11,11 +11,11 @@ use std::{sync::Arc, time::Duration};
 use dbqs_config::{Configuration, Peer, Post, Time, UnixTime, follow};
 use dbqs_crypto::{PublicKey, Rng, SecretKey, Signed};
 use dbqs_dht::{
-    client::{Failure, Outcome, Task, Ticket, Trouble},
-    message::ReadToken,
+    client::{Failure, OperationError, Outcome, Task, Ticket},
+    protocol::message::ReadToken,
 };
 use dbqs_wire::{Body, Envelope, Outbox, Transmit};
-pub use requester::{Means, Requester};
+pub use requester::{Context, Requester};
 
 use self::{follower::Follower, rejection::Rejection};
 
@@ -154,8 +154,9 @@ impl ClientCore {
         self.requester.handle_heard(now, configuration, from);
         match body {
             None => {}
-            Some(Body::Reply(reply)) => self
-                .request(now, |requester, means| requester.handle_reply(means, from, tip, reply)),
+            Some(Body::Reply(reply)) => {
+                self.request(now, |requester, cx| requester.handle_reply(cx, from, tip, reply))
+            }
             Some(Body::Freshness(message)) => {
                 self.requester.handle_freshness(configuration, from, message)
             }
@@ -191,16 +192,16 @@ impl ClientCore {
 
     pub fn poll_output(&mut self, now: Time) -> Output {
         let is_account = self.configuration().is_some_and(|it| it.is_account(&self.account));
-        self.request(now, |requester, means| requester.flush(means, is_account));
+        self.request(now, |requester, cx| requester.flush(cx, is_account));
         while let Some((ticket, mut outcome)) =
             self.requester.poll_finished(self.follower.current().map(Arc::as_ref))
         {
             match &mut outcome {
                 Ok(_) => self.last_progress = now,
-                Err(Failure { trouble: trouble @ Trouble::NotFresh(_), .. })
+                Err(Failure { error: error @ OperationError::NotFresh(_), .. })
                     if !is_account && self.rejection.was_heard() =>
                 {
-                    *trouble = Trouble::NotAnAccount;
+                    *error = OperationError::NotAnAccount;
                 }
                 Err(_) => {}
             }
@@ -230,11 +231,11 @@ impl ClientCore {
     }
 
     /// Without a configuration there is nobody to ask, and a superseded one must not be asked.
-    fn request(&mut self, now: Time, work: impl FnOnce(&mut Requester, Means)) {
+    fn request(&mut self, now: Time, work: impl FnOnce(&mut Requester, Context)) {
         if let Some(configuration) = self.follower.unsuperseded() {
             work(
                 &mut self.requester,
-                Means { now, configuration, rng: &mut self.rng, out: &mut self.out },
+                Context { now, configuration, rng: &mut self.rng, out: &mut self.out },
             );
         }
     }

@@ -7,9 +7,8 @@ use dbqs_config::{Configuration, Freshness, Peer, Time, Tip, UnixTime};
 use dbqs_config::{Post, accusation::Offence};
 use dbqs_crypto::{Rng, SecretKey};
 use dbqs_dht::{
-    binding::EpochKeys,
-    client::{Context, Failure, Operations, Outcome, Task, Ticket, Trouble},
-    message::Reply,
+    client::{self, Failure, OperationError, Operations, Outcome, Task, Ticket},
+    protocol::{binding::EpochKeys, message::Reply},
 };
 use dbqs_wire::Outbox;
 use dbqs_wire::report;
@@ -26,7 +25,7 @@ pub struct Requester {
 }
 
 /// What a requester works with, lent for one call.
-pub struct Means<'a> {
+pub struct Context<'a> {
     pub now: Time,
     pub configuration: &'a Configuration,
     pub rng: &'a mut Rng,
@@ -81,11 +80,9 @@ impl Requester {
         }
     }
 
-    pub fn handle_reply(&mut self, means: Means, from: Peer, tip: Tip, reply: Reply) {
-        if let Some(server) = means.configuration.peer_id(&from.key) {
-            self.while_fresh(means, |operations, cx| {
-                operations.handle_reply(cx, server, tip, reply)
-            });
+    pub fn handle_reply(&mut self, cx: Context, from: Peer, tip: Tip, reply: Reply) {
+        if let Some(server) = cx.configuration.peer_id(&from.key) {
+            self.while_fresh(cx, |operations, cx| operations.handle_reply(cx, server, tip, reply));
         }
     }
 
@@ -99,30 +96,29 @@ impl Requester {
         self.lease.handle_message(configuration, from, message).ok();
     }
 
-    pub fn handle_tick(&mut self, means: Means) {
-        let (now, configuration) = (means.now, means.configuration);
-        self.while_fresh(means, Operations::handle_tick);
+    pub fn handle_tick(&mut self, cx: Context) {
+        let (now, configuration) = (cx.now, cx.configuration);
+        self.while_fresh(cx, Operations::handle_tick);
         self.operations.expire(now, self.was_fresh.then_some(configuration));
     }
 
     /// With `keep_lease`, it holds a lease also while it is idle.
-    pub fn flush(&mut self, means: Means, keep_lease: bool) {
-        if means.configuration.policy().freshness == Freshness::Lease
+    pub fn flush(&mut self, cx: Context, keep_lease: bool) {
+        if cx.configuration.policy().freshness == Freshness::Lease
             && (keep_lease || !self.operations.is_idle())
         {
-            self.lease.poll(means.now, means.configuration, means.rng, means.out);
+            self.lease.poll(cx.now, cx.configuration, cx.rng, cx.out);
         } else {
             self.lease.stop_challenging();
         }
         while let Some(forger) = self.operations.poll_forger() {
-            let name = means.configuration.name_of(forger);
+            let name = cx.configuration.name_of(forger);
             tracing::warn!("{name} {}; see `dbqs status`", Offence::ForgedObject);
-            means
-                .configuration
+            cx.configuration
                 .service_peers()
-                .for_each(|it| means.out.post(it, report::Message::Complain(forger)));
+                .for_each(|it| cx.out.post(it, report::Message::Complain(forger)));
         }
-        self.while_fresh(means, Operations::flush);
+        self.while_fresh(cx, Operations::flush);
     }
 
     pub fn poll_finished(
@@ -130,7 +126,7 @@ impl Requester {
         configuration: Option<&Configuration>,
     ) -> Option<(Ticket, Outcome)> {
         let (ticket, mut outcome) = self.operations.poll_finished()?;
-        if let (Err(Failure { trouble: Trouble::NotFresh(silent), .. }), Some(configuration)) =
+        if let (Err(Failure { error: OperationError::NotFresh(silent), .. }), Some(configuration)) =
             (&mut outcome, configuration)
         {
             silent.extend(
@@ -144,15 +140,19 @@ impl Requester {
         Some((ticket, outcome))
     }
 
-    fn while_fresh(&mut self, means: Means, work: impl FnOnce(&mut Operations, &mut Context)) {
-        let Means { now, configuration, rng, out } = means;
+    fn while_fresh(
+        &mut self,
+        cx: Context,
+        work: impl FnOnce(&mut Operations, &mut client::Context),
+    ) {
+        let Context { now, configuration, rng, out } = cx;
         let fresh = self.is_fresh(now, configuration);
         if std::mem::replace(&mut self.was_fresh, fresh) && !fresh {
             self.operations.restart_phases();
         }
         if fresh {
             let (wall_clock, epoch_keys) = (self.wall_clock, &mut self.epoch_keys);
-            let cx = &mut Context { now, wall_clock, configuration, epoch_keys, rng, out };
+            let cx = &mut client::Context { now, wall_clock, configuration, epoch_keys, rng, out };
             work(&mut self.operations, cx);
         }
     }

@@ -2,7 +2,10 @@ use std::{fmt, ops::RangeBounds, str::FromStr};
 
 use bytes::Bytes;
 use dbqs_crypto::Hash;
-use dbqs_dht::{client::Task, message::Target, object::blob_id};
+use dbqs_dht::{
+    client::Task,
+    protocol::{message::Target, object::blob_id},
+};
 use futures_util::Stream;
 use tokio::io::AsyncRead;
 

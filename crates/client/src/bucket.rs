@@ -3,9 +3,11 @@ use std::{fmt, sync::Arc};
 use bytes::Bytes;
 use dbqs_dht::{
     client::{Done, Task},
-    manifest::CHUNK_BYTES,
-    message::Target,
-    object::{Draft, Name, Version as RawVersion},
+    protocol::{
+        manifest::CHUNK_BYTES,
+        message::Target,
+        object::{Draft, Name, Version as RawVersion},
+    },
 };
 use tokio::io::AsyncRead;
 

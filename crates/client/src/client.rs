@@ -3,9 +3,8 @@ use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use dbqs_crypto::{PublicKey, SecretKey};
 use dbqs_dht::{
-    client::{Done, Failure, Found, Task},
-    jobs::Job,
-    manifest::CHUNK_BYTES,
+    client::{Done, Failure, Found, Task, jobs::Job},
+    protocol::manifest::CHUNK_BYTES,
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::sync::{Semaphore, oneshot};
@@ -150,8 +149,8 @@ impl Client {
                 running.push(async move { (step, self.run(task).await) });
             }
             let Some((step, done)) = running.next().await else { return Ok(job.finish()) };
-            job.handle_done(step, done?).map_err(|trouble| {
-                Error::from_failure(Failure { trouble, outcome_unknown: false }, Vec::new())
+            job.handle_done(step, done?).map_err(|error| {
+                Error::from_failure(Failure { error, outcome_unknown: false }, Vec::new())
             })?;
         }
     }

@@ -3,7 +3,7 @@
 use dbqs_client_core::ClientCore;
 use dbqs_config::Server;
 use dbqs_crypto::PublicKey;
-use dbqs_dht::client::{Failure, Shortfall, Trouble};
+use dbqs_dht::client::{Failure, OperationError, Shortfall};
 use dbqs_net::{Dialled, Transport};
 
 use crate::{
@@ -63,15 +63,15 @@ impl Diagnosis<'_> {
         let mut names: Vec<_> = self.servers().map(|server| server.name.clone()).collect();
         names.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
         names.truncate(SERVERS_NAMED);
-        self.explain(Failure { trouble: Trouble::NotFresh(names), outcome_unknown: false })
+        self.explain(Failure { error: OperationError::NotFresh(names), outcome_unknown: false })
     }
 
     pub(crate) fn explain(&self, mut failure: Failure) -> Error {
-        let problems = match &mut failure.trouble {
-            Trouble::NoQuorum { missing, .. } | Trouble::Refused(missing) => {
+        let problems = match &mut failure.error {
+            OperationError::NoQuorum { missing, .. } | OperationError::Refused(missing) => {
                 missing.drain(..).map(|it| self.problem(it)).collect()
             }
-            Trouble::NotFresh(_)
+            OperationError::NotFresh(_)
                 if self.core.configuration().is_none() || self.core.is_superseded() =>
             {
                 let problem = |seed: &String| ServerProblem {
@@ -80,7 +80,7 @@ impl Diagnosis<'_> {
                 };
                 self.seeds.iter().map(problem).collect()
             }
-            Trouble::NotFresh(silent) => {
+            OperationError::NotFresh(silent) => {
                 silent.drain(..).map(|name| self.problem((name, Shortfall::Silent))).collect()
             }
             _ => Vec::new(),

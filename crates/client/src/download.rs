@@ -8,9 +8,11 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use dbqs_dht::{
     client::{Found, Task},
-    manifest::{self, Link},
-    message::Target,
-    object::{Name, Version, blob_id},
+    protocol::{
+        manifest::{self, Link},
+        message::Target,
+        object::{Name, Version, blob_id},
+    },
 };
 use futures_util::{
     Stream, StreamExt, TryStreamExt,

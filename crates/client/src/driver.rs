@@ -12,7 +12,7 @@ use dbqs_config::{Configuration, Peer};
 use dbqs_crypto::Signed;
 use dbqs_dht::{
     client::{Done, Task, Ticket},
-    message::ReadToken,
+    protocol::message::ReadToken,
 };
 use dbqs_net::{Bundle, Lanes, Transport, now};
 use dbqs_wire::{Body, Envelope, Transmit};

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use dbqs_dht::client::{Failure, Trouble};
+use dbqs_dht::client::{Failure, OperationError};
 
 pub(crate) const OTHER_CLUSTER: &str = "belongs to another cluster";
 pub(crate) const SUPERSEDED: &str = "has been left behind by a recovery of the cluster";
@@ -176,18 +176,18 @@ impl Error {
 
     /// `problems` stand for the servers that the failure names.
     pub(crate) fn from_failure(failure: Failure, problems: Vec<ServerProblem>) -> Self {
-        let Failure { trouble, outcome_unknown } = failure;
-        match trouble {
-            Trouble::NoQuorum { needed, group, .. } => {
+        let Failure { error, outcome_unknown } = failure;
+        match error {
+            OperationError::NoQuorum { needed, group, .. } => {
                 Self::NoQuorum { needed, group, problems, outcome_unknown }
             }
-            Trouble::Refused(_) => Self::Refused { problems, outcome_unknown },
-            Trouble::NotFresh(_) => Self::NotFresh { problems, outcome_unknown },
-            Trouble::NotAnAccount => Self::UnknownAccount { outcome_unknown },
-            Trouble::Queued => Self::Busy,
-            Trouble::ChunkLost => Self::UploadExpired,
-            Trouble::OtherWriter => Self::OtherWriter,
-            Trouble::VersionsExhausted => Self::Unusable(
+            OperationError::Refused(_) => Self::Refused { problems, outcome_unknown },
+            OperationError::NotFresh(_) => Self::NotFresh { problems, outcome_unknown },
+            OperationError::NotAnAccount => Self::UnknownAccount { outcome_unknown },
+            OperationError::Queued => Self::Busy,
+            OperationError::ChunkLost => Self::UploadExpired,
+            OperationError::OtherWriter => Self::OtherWriter,
+            OperationError::VersionsExhausted => Self::Unusable(
                 "a writer has used up its versions; from level 2 they are free again in the next epoch",
             ),
         }

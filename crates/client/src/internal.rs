@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use dbqs_config::Configuration;
-use dbqs_dht::manifest;
+use dbqs_dht::protocol::manifest;
 
 use crate::{Bucket, Bytes, Client, Error, Result, Upload, namespace::Namespace, remembered};
 pub use crate::{diagnosis::Diagnosis, driver::Notice, exchange::Exchange, profile::Profile};

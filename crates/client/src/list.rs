@@ -1,9 +1,8 @@
 //! Listings, as streams that fetch a page at a time.
 
 use dbqs_dht::{
-    client::Item,
-    jobs::ListPage,
-    listing::{self, Listing, MAX_HEADERS},
+    client::{Item, jobs::ListPage},
+    protocol::listing::{self, Listing, MAX_HEADERS},
 };
 use futures_util::{
     Stream, StreamExt, TryStreamExt,

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use dbqs_crypto::{EncryptionKey, Hash, PublicKey, SecretKey, codec};
-use dbqs_dht::object::{self, Header, Name};
+use dbqs_dht::protocol::object::{self, Header, Name};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Metadata, ObjectInfo, Result, Version};

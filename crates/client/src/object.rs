@@ -9,7 +9,7 @@ pub type Metadata = BTreeMap<String, String>;
 
 /// Identifies one write of a key. A later write has a greater version.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Version(pub(crate) dbqs_dht::object::Version);
+pub struct Version(pub(crate) dbqs_dht::protocol::object::Version);
 
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

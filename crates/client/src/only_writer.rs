@@ -3,7 +3,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use dbqs_dht::object::Version;
+use dbqs_dht::protocol::object::Version;
 use tokio::sync::OwnedMutexGuard;
 
 const MAX_KEYS: usize = 65_536;

@@ -9,7 +9,7 @@ use std::{
 
 use dbqs_config::cluster_id;
 use dbqs_crypto::{EncryptionKey, Hash, Purpose, SecretKey, Signed, codec};
-use dbqs_dht::message::ReadToken;
+use dbqs_dht::protocol::message::ReadToken;
 use dbqs_files::FileError;
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};

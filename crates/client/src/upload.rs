@@ -5,10 +5,11 @@ use std::{collections::VecDeque, fmt, time::Duration};
 use bytes::{BufMut, Bytes, BytesMut};
 use dbqs_config::Time;
 use dbqs_dht::{
-    client::Task,
-    jobs::Commit,
-    manifest::{Builder, CHUNK_BYTES, LINKS_PER_RECORD, Link},
-    object::{self, Draft, Name},
+    client::{Task, jobs::Commit},
+    protocol::{
+        manifest::{Builder, CHUNK_BYTES, LINKS_PER_RECORD, Link},
+        object::{self, Draft, Name},
+    },
 };
 use tokio::{
     io::{AsyncRead, AsyncReadExt},

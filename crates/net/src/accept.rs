@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use crate::budget::{Allowance, Room};
 use crate::endpoint::Handshake;
 use crate::link::{Link, Queue};
-use crate::{Bundle, Handler, Standing, limits, tls};
+use crate::{Bundle, Handler, PeerClass, limits, tls};
 
 const NOT_LISTED: &str = "not in the configuration";
 
@@ -34,16 +34,16 @@ impl Drop for Listener {
     }
 }
 
-pub struct Door {
+pub struct Acceptor {
     handler: Arc<dyn Handler>,
     handshake: watch::Receiver<Handshake>,
     accounts: Arc<Allowance>,
     pub strangers: Arc<Allowance>,
-    guests: Mutex<Guests>,
+    inbound: Mutex<Inbound>,
 }
 
 #[derive(Default)]
-struct Guests {
+struct Inbound {
     queues: HashMap<Peer, Queue>,
     last_link: u64,
     /// An entry for each key that has ever been let in, so no more than the configuration has.
@@ -64,35 +64,35 @@ fn source_of(incoming: &Incoming) -> Option<IpAddr> {
     })
 }
 
-impl Door {
+impl Acceptor {
     pub fn new(handler: Arc<dyn Handler>, handshake: watch::Receiver<Handshake>) -> Arc<Self> {
         let (accounts, strangers) = (
             Allowance::new(&limits::ALL_ACCOUNTS, None),
             Allowance::new(&limits::ALL_STRANGERS, None),
         );
-        Arc::new(Self { handler, handshake, accounts, strangers, guests: Mutex::default() })
+        Arc::new(Self { handler, handshake, accounts, strangers, inbound: Mutex::default() })
     }
 
-    fn guests(&self) -> MutexGuard<'_, Guests> {
-        self.guests.lock().unwrap_or_else(PoisonError::into_inner)
+    fn inbound(&self) -> MutexGuard<'_, Inbound> {
+        self.inbound.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn send(&self, to: Peer, bundle: Bundle) {
-        if let Some(queue) = self.guests().queues.get(&to) {
+        if let Some(queue) = self.inbound().queues.get(&to) {
             queue.push(to.key, bundle);
         }
     }
 
     /// Each connection ends once what is queued for it has arrived.
     pub fn close(&self) {
-        self.guests().queues.clear();
+        self.inbound().queues.clear();
     }
 
     pub fn open(self: Arc<Self>, endpoint: Endpoint) -> Listener {
         let listener = Listener(endpoint.clone());
         tokio::spawn(async move {
             while let Some(incoming) = endpoint.accept().await {
-                let (source, handshakes) = (source_of(&incoming), &mut self.guests().handshakes);
+                let (source, handshakes) = (source_of(&incoming), &mut self.inbound().handshakes);
                 let allowed = match handshakes.values().sum() {
                     ..limits::CROWD_OF_HANDSHAKES => limits::MAX_HANDSHAKES_PER_SOURCE,
                     limits::CROWD_OF_HANDSHAKES..limits::MAX_HANDSHAKES => 1,
@@ -116,7 +116,7 @@ impl Door {
         let server = self.handshake.borrow().server.clone();
         let connecting = async { incoming.accept_with(server)?.await };
         let connection = timeout(limits::HANDSHAKE_TIMEOUT, connecting).await;
-        self.guests().handshakes.retain(|other, count| {
+        self.inbound().handshakes.retain(|other, count| {
             *count -= usize::from(*other == source);
             *count > 0
         });
@@ -124,10 +124,10 @@ impl Door {
         let key = tls::peer_key(&connection)?;
         let (queue, backlog) = Queue::new(self.strangers.clone());
         let peer = {
-            let mut guests = self.guests();
-            guests.last_link += 1;
-            let peer = Peer { key, link: guests.last_link };
-            guests.queues.insert(peer, queue);
+            let mut inbound = self.inbound();
+            inbound.last_link += 1;
+            let peer = Peer { key, link: inbound.last_link };
+            inbound.queues.insert(peer, queue);
             peer
         };
         let (handler, strangers) = (self.handler.clone(), self.strangers.clone());
@@ -145,7 +145,7 @@ impl Door {
             let mut checks_failed = 0;
             while seat.is_ok() && checks_failed < 2 {
                 sleep(limits::STRANGER_LIFETIME).await;
-                checks_failed += usize::from(self.handler.standing(&key) == Standing::Stranger);
+                checks_failed += usize::from(self.handler.class(&key) == PeerClass::Stranger);
             }
             link.connection.close(1u32.into(), seat.err().unwrap_or(NOT_LISTED).as_bytes());
             std::future::pending::<()>().await;
@@ -155,34 +155,33 @@ impl Door {
             () = seated => {}
             () = link.run(backlog, self.handshake.clone()) => {}
         }
-        let mut guests = self.guests();
-        guests.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
-        guests.queues.remove(&peer).map(drop)
+        let mut inbound = self.inbound();
+        inbound.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
+        inbound.queues.remove(&peer).map(drop)
     }
 
     /// Gives the connection its key's allowance. A stranger may be listed in an epoch that we have
     /// yet to see, so it gets a moment to show that.
     async fn seat(&self, link: &Link) -> Result<Room, &'static str> {
-        let standing = || self.handler.standing(&link.peer.key);
-        if standing() == Standing::Stranger {
+        let class = || self.handler.class(&link.peer.key);
+        if class() == PeerClass::Stranger {
             self.admit_stranger(&link.connection);
             let listed = async {
-                while standing() == Standing::Stranger {
+                while class() == PeerClass::Stranger {
                     sleep(Duration::from_millis(20)).await;
                 }
             };
             timeout(limits::STRANGER_LIFETIME, listed).await.or(Err(NOT_LISTED))?;
         }
-        let mut guests = self.guests();
-        guests.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
-        let allowance =
-            guests.allowances.entry(link.peer.key).or_insert_with(|| match standing() {
-                Standing::Server => Allowance::new(&limits::EACH_SERVER, None),
-                _ => Allowance::new(&limits::EACH_ACCOUNT, Some(&self.accounts)),
-            });
+        let mut inbound = self.inbound();
+        inbound.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
+        let allowance = inbound.allowances.entry(link.peer.key).or_insert_with(|| match class() {
+            PeerClass::Server => Allowance::new(&limits::EACH_SERVER, None),
+            _ => Allowance::new(&limits::EACH_ACCOUNT, Some(&self.accounts)),
+        });
         let allowance = allowance.clone();
         let seat = allowance.connections.try_take(1).ok_or("too many connections")?;
-        guests
+        inbound
             .queues
             .get_mut(&link.peer)
             .into_iter()
@@ -192,7 +191,7 @@ impl Door {
     }
 
     fn admit_stranger(&self, connection: &Connection) {
-        let strangers = &mut self.guests().strangers;
+        let strangers = &mut self.inbound().strangers;
         if strangers.len() >= limits::ALL_STRANGERS.connections
             && let Some(oldest) = strangers.pop_front()
         {

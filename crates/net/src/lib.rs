@@ -20,4 +20,4 @@ pub use endpoint::{Endpoints, udp_buffer_bytes, udp_buffer_remedy};
 pub use frames::{Bundle, Frame, Frames};
 pub use lanes::Lanes;
 pub use tls::{PROTOCOLS, is_version_mismatch, protocols_from};
-pub use transport::{Dialled, Event, Handler, Standing, Transport};
+pub use transport::{Dialled, Event, Handler, PeerClass, Transport};

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep_until, timeout};
 use zeroize::Zeroizing;
 
-use crate::accept::Door;
+use crate::accept::Acceptor;
 use crate::budget::Allowance;
 use crate::link::{Backlog, Link, Queue};
 use crate::{Bundle, Endpoints, Frames, Listener, limits};
@@ -26,15 +26,15 @@ pub trait Handler: Send + Sync + 'static {
     }
 
     /// It decides which limits a key gets.
-    fn standing(&self, _: &PublicKey) -> Standing {
-        Standing::Stranger
+    fn class(&self, _: &PublicKey) -> PeerClass {
+        PeerClass::Stranger
     }
 
     fn handle(&self, event: Event);
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum PeerClass {
     Stranger,
     Account,
     Server,
@@ -69,7 +69,7 @@ struct Shared {
     endpoints: Endpoints,
     handler: Arc<dyn Handler>,
     runtime: Handle,
-    door: Arc<Door>,
+    acceptor: Arc<Acceptor>,
     links: Mutex<Links>,
     /// Each established connection of ours holds a receiver.
     established: watch::Sender<()>,
@@ -100,7 +100,7 @@ impl Transport {
     pub fn new(key: &SecretKey, handler: Arc<dyn Handler>) -> io::Result<Self> {
         let endpoints = Endpoints::new(key, handler.protocols())?;
         Ok(Self(Arc::new(Shared {
-            door: Door::new(handler.clone(), endpoints.handshake.subscribe()),
+            acceptor: Acceptor::new(handler.clone(), endpoints.handshake.subscribe()),
             endpoints,
             handler,
             runtime: Handle::try_current().map_err(io::Error::other)?,
@@ -120,13 +120,13 @@ impl Transport {
 
     pub fn listen(&self, address: SocketAddr) -> io::Result<Listener> {
         let _runtime = self.0.runtime.enter();
-        Ok(self.0.door.clone().open(self.0.endpoints.listen(address)?))
+        Ok(self.0.acceptor.clone().open(self.0.endpoints.listen(address)?))
     }
 
     /// Queues frames. For a server that we are not connected to, `address` is dialled.
     pub fn send(&self, to: Peer, address: Option<&str>, bundle: Bundle) {
         if to.link != 0 {
-            return self.0.door.send(to, bundle);
+            return self.0.acceptor.send(to, bundle);
         }
         let mut links = self.links();
         let routes = links.reached.get(&to.key).map(Vec::as_slice).unwrap_or_default();
@@ -239,7 +239,7 @@ impl Transport {
             }
         }
         let (peer, handler, strangers) =
-            (Peer::server(key), self.0.handler.clone(), self.0.door.strangers.clone());
+            (Peer::server(key), self.0.handler.clone(), self.0.acceptor.strangers.clone());
         let link = Link { connection, peer, handler, allowance, strangers, wide: OnceLock::new() };
         link.widen();
         link.handler.handle(Event::Connected { peer, again });
@@ -263,7 +263,7 @@ impl Transport {
     /// Gives what is queued up to `patience` to arrive, then closes our connections.
     pub async fn close(&self, patience: Duration) {
         *self.links() = Links { closed: true, ..Links::default() };
-        self.0.door.close();
+        self.0.acceptor.close();
         timeout(patience, self.0.established.closed()).await.ok();
         self.0.endpoints.close();
         // Lets the endpoints send their goodbyes.

@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use dbqs_config::Peer;
 use dbqs_crypto::{PublicKey, SecretKey};
-use dbqs_net::{Bundle, Event, Handler, Standing, Transport};
+use dbqs_net::{Bundle, Event, Handler, PeerClass, Transport};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 
 struct Inbox(mpsc::UnboundedSender<Event>);
 
 impl Handler for Inbox {
-    fn standing(&self, _: &PublicKey) -> Standing {
-        Standing::Server
+    fn class(&self, _: &PublicKey) -> PeerClass {
+        PeerClass::Server
     }
 
     fn handle(&self, event: Event) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dbqs_config::Level;
 use dbqs_crypto::{PublicKey, SecretKey};
-use dbqs_net::{Endpoints, Event, Handler, Standing, Transport, is_version_mismatch};
+use dbqs_net::{Endpoints, Event, Handler, PeerClass, Transport, is_version_mismatch};
 use quinn::crypto::rustls::HandshakeData;
 
 /// The version that a client and a server settle on.
@@ -31,8 +31,8 @@ async fn builds_speak_the_newest_version_that_both_have() {
 struct Deaf;
 
 impl Handler for Deaf {
-    fn standing(&self, _: &PublicKey) -> Standing {
-        Standing::Account
+    fn class(&self, _: &PublicKey) -> PeerClass {
+        PeerClass::Account
     }
 
     fn handle(&self, _: Event) {}

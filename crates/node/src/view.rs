@@ -117,7 +117,7 @@ pub fn epoch(delta: &Delta, newest: &Configuration) -> Value {
 pub fn report(report: &Report) -> Value {
     let suspect = |(name, offence): &(String, Offence)| json!({ "server": name, "reason": offence.to_string() });
     let complaint =
-        |(name, witness): &(String, String)| json!({ "server": name, "according_to": witness });
+        |(name, reporter): &(String, String)| json!({ "server": name, "according_to": reporter });
     let named = json!({
         "suspects": report.suspects.iter().map(suspect).collect::<Vec<_>>(),
         "complaints": report.complaints.iter().map(complaint).collect::<Vec<_>>(),

@@ -117,8 +117,8 @@ fn full_disks_count_as_failures() {
 #[test]
 fn complaints_convict_nobody_and_a_liar_cannot_bury_them() {
     let mut survey = survey("abcd", &[]);
-    for witness in ["n0", "n1"] {
-        report(&mut survey, witness).complaints.push(("n3".into(), "account first".into()));
+    for reporter in ["n0", "n1"] {
+        report(&mut survey, reporter).complaints.push(("n3".into(), "account first".into()));
     }
     report(&mut survey, "n3").suspects =
         ["!", "a", "n0"].map(|it| (it.into(), Offence::TwoVotes)).into();
@@ -129,8 +129,8 @@ fn complaints_convict_nobody_and_a_liar_cannot_bury_them() {
 #[test]
 fn one_accuser_is_named_but_convicts_nobody() {
     let mut survey = survey("abcd", &[]);
-    let accuse = |survey: &mut Survey, witness, name: &str| {
-        report(survey, witness).suspects.push((name.into(), Offence::TwoVotes))
+    let accuse = |survey: &mut Survey, reporter, name: &str| {
+        report(survey, reporter).suspects.push((name.into(), Offence::TwoVotes))
     };
     accuse(&mut survey, "n0", "n2");
     accuse(&mut survey, "n0", "n3");

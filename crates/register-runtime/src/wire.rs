@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use dbqs_config::{Peer, Time};
 use dbqs_crypto::{PublicKey, SecretKey, codec};
-use dbqs_net::{Bundle, Event, Lanes, Standing, Transport, now};
+use dbqs_net::{Bundle, Event, Lanes, PeerClass, Transport, now};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::{mpsc, watch};
 
@@ -25,11 +25,11 @@ impl dbqs_net::Handler for Inbox {
         &["dbqs-register/1"]
     }
 
-    fn standing(&self, key: &PublicKey) -> Standing {
+    fn class(&self, key: &PublicKey) -> PeerClass {
         if self.acquaintances.borrow().contains(key) {
-            Standing::Account
+            PeerClass::Account
         } else {
-            Standing::Stranger
+            PeerClass::Stranger
         }
     }
 

@@ -6,7 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use dbqs_client::{Metadata, ObjectInfo};
-use dbqs_dht::object::MAX_METADATA_BYTES;
+use dbqs_dht::protocol::object::MAX_METADATA_BYTES;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::crypto::{Checksum as _, Md5};

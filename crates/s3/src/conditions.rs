@@ -6,7 +6,7 @@ use crate::request::Request;
 use crate::{attributes, date};
 
 #[derive(PartialEq, Eq)]
-pub enum Verdict {
+pub enum Precondition {
     Holds,
     NotModified,
     Failed,
@@ -14,7 +14,7 @@ pub enum Verdict {
 
 /// `prefix` begins the headers' names. As HTTP has it, a condition on the tag overrules the one on
 /// the date, and a date that cannot be read sets no condition.
-pub fn judge(request: &Request, prefix: &str, info: &ObjectInfo) -> Verdict {
+pub fn judge(request: &Request, prefix: &str, info: &ObjectInfo) -> Precondition {
     let text = |name: &str| request.header(&format!("{prefix}{name}"));
     let (etag, modified) = (attributes::etag(info), attributes::modified(info));
     let is_ours = |tag: &str| {
@@ -29,9 +29,9 @@ pub fn judge(request: &Request, prefix: &str, info: &ObjectInfo) -> Verdict {
         is_unchanged("if-match", "if-unmodified-since"),
         is_unchanged("if-none-match", "if-modified-since"),
     ) {
-        (Some(false), _) => Verdict::Failed,
-        (_, Some(true)) => Verdict::NotModified,
-        _ => Verdict::Holds,
+        (Some(false), _) => Precondition::Failed,
+        (_, Some(true)) => Precondition::NotModified,
+        _ => Precondition::Holds,
     }
 }
 

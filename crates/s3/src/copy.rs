@@ -10,7 +10,7 @@ use s3s::dto::{CopyObjectResult, CopyPartResult, ETag, Range};
 use s3s::{S3Result, s3_error};
 
 use crate::checksum::{Algorithm, Checksum, Digester, Digests, with_checksum};
-use crate::conditions::{self, Verdict};
+use crate::conditions::{self, Precondition};
 use crate::error::OrS3;
 use crate::escape::unescape;
 use crate::multipart::{self, Pending};
@@ -38,7 +38,7 @@ async fn open(gateway: &Gateway, request: &Request) -> S3Result<(String, Downloa
     }
     let download = gateway.or_missing(bucket, gateway.bucket(bucket)?.open(key).await).await?;
     match conditions::judge(request, "x-amz-copy-source-", download.info()) {
-        Verdict::Holds => Ok((bucket.into(), download)),
+        Precondition::Holds => Ok((bucket.into(), download)),
         _ => Err(s3_error!(PreconditionFailed)),
     }
 }

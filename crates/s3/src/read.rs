@@ -8,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 use s3s::dto::{Range, TimestampFormat};
 use s3s::{Body, S3Result, s3_error};
 
-use crate::conditions::{self, Verdict};
+use crate::conditions::{self, Precondition};
 use crate::error::OrS3;
 use crate::reply::{self, Reply};
 use crate::request::{Request, header};
@@ -28,9 +28,9 @@ async fn select(
     set("etag", &format!("\"{}\"", attributes::etag(info).value()));
     set("accept-ranges", "bytes");
     match conditions::judge(request, "", info) {
-        Verdict::Holds => {}
-        Verdict::Failed => return Err(s3_error!(PreconditionFailed)),
-        Verdict::NotModified => return Ok((StatusCode::NOT_MODIFIED, headers, 0..0)),
+        Precondition::Holds => {}
+        Precondition::Failed => return Err(s3_error!(PreconditionFailed)),
+        Precondition::NotModified => return Ok((StatusCode::NOT_MODIFIED, headers, 0..0)),
     }
     // For several ranges, or one that cannot be read, Amazon gives the whole object. The status
     // tells the client so.

@@ -3,7 +3,7 @@
 
 use std::str::FromStr;
 
-use dbqs_dht::object::MAX_KEY_BYTES;
+use dbqs_dht::protocol::object::MAX_KEY_BYTES;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use hyper::body::Incoming;
 use s3s::{S3Result, s3_error};

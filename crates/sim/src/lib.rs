@@ -1,29 +1,31 @@
 //! The deterministic simulator: the code that ships, under a scheduler that one seed controls.
 //!
-//! A [`World`] holds servers, clients and the network between them. The [`suites`] draw a world
-//! and its faults from a seed; tests script one by hand. Faulty behaviour lives here, in
-//! [`liar`], and is never linked into the `dbqs` binary.
+//! Faulty behaviour lives here, and is never linked into the `dbqs` binary.
+//!
+//! | Folder | Holds |
+//! |---|---|
+//! | `world` | Servers, clients, the network and the clock, and the loop that drives them |
+//! | [`clients`] | What users and the operator do |
+//! | [`faults`] | What goes wrong: liars, bad disks, crashes and partitions |
+//! | [`checks`] | What must hold all the same |
+//! | [`suites`], [`registers`] | Runs that draw all of this from a seed |
+//!
+//! The scenarios in `tests/sim` script a [`World`] by hand.
 
-mod coverage;
-mod damage;
-pub mod history;
-pub mod jobs;
-pub mod liar;
-mod network;
-mod operator;
+pub mod checks;
+pub mod clients;
+pub mod faults;
 pub mod registers;
-mod scheduler;
-mod script;
-mod setup;
 pub mod suites;
-pub mod workload;
 mod world;
 
 use std::collections::BTreeMap;
 
-pub use network::{Host, Network, Packet};
-pub use setup::{Machine, Setup};
-pub use world::World;
+pub use world::{
+    World,
+    network::{Host, Network, Packet},
+    setup::{Machine, Setup},
+};
 
 /// How often each path of interest ran.
 pub type Coverage = BTreeMap<&'static str, u64>;

@@ -21,7 +21,7 @@ pub enum Table {
     /// Chunks in the order of their records.
     Chunks,
     /// For each record, below which version its chunks are garbage.
-    Verdicts,
+    Watermarks,
 }
 
 impl Table {
@@ -34,7 +34,7 @@ impl Table {
         Self::Values,
         Self::Names,
         Self::Chunks,
-        Self::Verdicts,
+        Self::Watermarks,
     ];
 }
 

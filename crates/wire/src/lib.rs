@@ -8,7 +8,7 @@ pub mod report;
 use bytes::Bytes;
 use dbqs_config::{Peer, Post, Tip, follow, request};
 use dbqs_crypto::codec::{self, Malformed};
-use dbqs_dht::message::{Reply, Request};
+use dbqs_dht::protocol::message::{Reply, Request};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

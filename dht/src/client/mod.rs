@@ -1,17 +1,20 @@
 //! The client's side of reads and writes (the paper's figures 4 and 5).
 //!
-//! An [operation](operation::Operation) goes through phases. A phase's [round](round::Round) sends
-//! its request to one epoch's group until enough have answered; in a new epoch the phase starts
-//! over. The read phase weighs its answers in a [query](query::Query), unless a [glance] settles it.
+//! A [`Task`] is run by an `operation`, which says what comes next. Each step is a `phase`: one request
+//! to one epoch's group, until enough have answered. `running` drives the two. [`jobs`] are made of
+//! several tasks.
+//!
+//! Invariants:
+//! - A quorum is made of one epoch's members, all answering in that epoch. In a new epoch the phase
+//!   starts again.
+//! - A write is signed once, so that it cannot take effect twice.
+//! - A read returns a version only once a quorum holds it.
 
-mod glance;
-
-mod merge;
+pub mod jobs;
 mod operation;
-mod query;
-mod reading;
-mod responsiveness;
-mod round;
+mod phase;
+mod running;
+mod selector;
 mod task;
 
 use std::collections::BTreeMap;
@@ -19,17 +22,16 @@ use std::collections::BTreeMap;
 use dbqs_config::{Configuration, Post, ServerId, Time, Tip, UnixTime};
 use dbqs_crypto::{Rng, SecretKey, Signed};
 pub use task::{
-    Done, Failure, Found, Item, Located, Outcome, Page, Shortfall, Task, Ticket, Trouble,
+    Done, Failure, Found, Item, Located, OperationError, Outcome, Page, Shortfall, Task, Ticket,
 };
 
 use self::{
-    operation::{Operation, Progress},
-    responsiveness::Responsiveness,
+    running::{Progress, Running},
+    selector::ReplicaSelector,
 };
-use crate::{
+use crate::protocol::{
     binding::EpochKeys,
-    message::ReadToken,
-    message::{Reply, Request, RequestId},
+    message::{ReadToken, Reply, Request, RequestId},
     object::Draft,
 };
 
@@ -54,13 +56,13 @@ pub struct Context<'a> {
 /// After any `start` or `handle_*`, call `flush`, and then `poll_finished` until it gives nothing.
 pub struct Operations {
     key: SecretKey,
-    running: BTreeMap<Ticket, Box<Operation>>,
+    running: BTreeMap<Ticket, Box<Running>>,
     by_request: BTreeMap<RequestId, Ticket>,
     /// Operations whose phase has no round yet.
     unsent: Vec<Ticket>,
     unsigned: Vec<(Ticket, Draft)>,
     finished: Vec<(Ticket, Outcome)>,
-    responsiveness: Responsiveness,
+    selector: ReplicaSelector,
     /// For other accounts' buckets.
     pub tokens: Vec<Signed<ReadToken>>,
 }
@@ -74,7 +76,7 @@ impl Operations {
             unsent: Vec::new(),
             unsigned: Vec::new(),
             finished: Vec::new(),
-            responsiveness: Responsiveness::default(),
+            selector: ReplicaSelector::default(),
             tokens: Vec::new(),
         }
     }
@@ -95,8 +97,7 @@ impl Operations {
             .tokens
             .iter()
             .find(|it| bucket == Some((&it.unverified().owner, &it.unverified().bucket)));
-        let (operation, progress) =
-            Operation::new(task, token.cloned().map(Box::new), deadline, rng);
+        let (operation, progress) = Running::new(task, token.cloned().map(Box::new), deadline, rng);
         self.running.insert(ticket, operation.into());
         self.advance(ticket, progress);
     }
@@ -114,10 +115,11 @@ impl Operations {
                 }
             }
         }
-        self.responsiveness.is_busy = self.running.len() >= BUSY_FROM;
+        self.selector.is_busy = self.running.len() >= BUSY_FROM;
         for ticket in self.unsent.drain(..) {
             if let Some(operation) = self.running.get_mut(&ticket) {
-                self.by_request.insert(operation.begin_round(cx, &self.responsiveness), ticket);
+                self.by_request
+                    .extend(operation.begin_round(cx, &self.selector).map(|id| (id, ticket)));
             }
         }
     }
@@ -125,12 +127,12 @@ impl Operations {
     pub fn handle_reply(&mut self, cx: &mut Context, from: ServerId, tip: Tip, reply: Reply) {
         let Some(&ticket) = self.by_request.get(&reply.id) else { return };
         let Some(operation) = self.running.get_mut(&ticket) else { return };
-        let progress = operation.handle_reply(cx, from, tip, reply, &mut self.responsiveness);
+        let progress = operation.handle_reply(cx, from, tip, reply, &mut self.selector);
         self.advance(ticket, progress);
     }
 
     pub fn handle_heard(&mut self, now: Time, server: ServerId) {
-        self.responsiveness.heard(now, server);
+        self.selector.heard(now, server);
     }
 
     /// Whatever was sent to the server on an earlier connection may be lost.
@@ -150,9 +152,7 @@ impl Operations {
     pub fn handle_tick(&mut self, cx: &mut Context) {
         let progress: Vec<_> = (self.running.iter_mut())
             .filter(|(_, it)| it.request_id().is_some_and(|id| self.by_request.contains_key(&id)))
-            .map(|(ticket, operation)| {
-                (*ticket, operation.handle_tick(cx, &mut self.responsiveness))
-            })
+            .map(|(ticket, operation)| (*ticket, operation.handle_tick(cx, &mut self.selector)))
             .filter(|(_, progress)| !matches!(progress, Progress::Waiting))
             .collect();
         progress.into_iter().for_each(|(ticket, progress)| self.advance(ticket, progress));
@@ -161,9 +161,8 @@ impl Operations {
     /// Fails the operations that are out of time. `fresh` is the configuration, if it is fresh.
     pub fn expire(&mut self, now: Time, fresh: Option<&Configuration>) {
         let late = self.running.iter_mut().filter(|(_, operation)| operation.deadline <= now);
-        let late: Vec<_> = late
-            .map(|(ticket, it)| (*ticket, it.expire(now, fresh, &self.responsiveness)))
-            .collect();
+        let late: Vec<_> =
+            late.map(|(ticket, it)| (*ticket, it.expire(now, fresh, &self.selector))).collect();
         if !late.is_empty() {
             late.into_iter().for_each(|(ticket, it)| self.advance(ticket, Progress::Finished(it)));
             self.unsent.retain(|ticket| self.running.contains_key(ticket));
@@ -174,7 +173,7 @@ impl Operations {
     /// Fails every operation, as the cluster does not know this account.
     pub fn fail_all(&mut self) {
         for (ticket, operation) in std::mem::take(&mut self.running) {
-            self.finished.push((ticket, Err(operation.failure(Trouble::NotAnAccount))));
+            self.finished.push((ticket, Err(operation.failure(OperationError::NotAnAccount))));
         }
         self.by_request.clear();
         self.unsent.clear();
@@ -183,7 +182,7 @@ impl Operations {
 
     /// A server that has sent what no correct one does. Each is given once.
     pub fn poll_forger(&mut self) -> Option<ServerId> {
-        self.responsiveness.forgers.pop()
+        self.selector.forgers.pop()
     }
 
     pub fn poll_finished(&mut self) -> Option<(Ticket, Outcome)> {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use dbqs_config::Epoch;
 
-use crate::{
+use crate::protocol::{
     listing::Listing,
     message::{Refusal, Target},
     object::{Draft, Name, VerifiedHeader, Version},
@@ -84,13 +84,13 @@ pub struct Located {
 
 #[derive(Debug, Clone)]
 pub struct Failure {
-    pub trouble: Trouble,
+    pub error: OperationError,
     /// The write was sent, so it may have taken effect, or may yet.
     pub outcome_unknown: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Trouble {
+pub enum OperationError {
     /// Time ran out. The members that did not count are named.
     NoQuorum {
         needed: usize,

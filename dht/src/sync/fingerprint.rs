@@ -3,7 +3,7 @@ use dbqs_crypto::{Hasher, codec};
 use dbqs_store::{Disk, StoreError};
 
 use super::message::Part;
-use crate::{object::Stamp, shelf};
+use crate::{protocol::object::Stamp, replica::storage::objects};
 
 /// Sums up the first `most` objects of a range or so, from their stamps alone.
 ///
@@ -11,9 +11,9 @@ use crate::{object::Stamp, shelf};
 /// could then make replicas that differ look equal.
 pub fn first_part(disk: &Disk, range: Range, most: usize) -> Result<Part, StoreError> {
     let (mut hasher, mut count) = (Hasher::new("dbqs fingerprint"), 0);
-    let through = shelf::visit(disk, range, most, |key, row| {
+    let through = objects::visit(disk, range, most, |key, row| {
         let stamp: Stamp = codec::decode_prefix(&row)?;
-        hasher.update(&shelf::disk_key(&key)).update(&stamp.hash.0);
+        hasher.update(&objects::disk_key(&key)).update(&stamp.hash.0);
         count += 1;
         Ok(())
     })?;

@@ -16,10 +16,11 @@ use super::{
 };
 use crate::{
     Context,
-    holdings::Holdings,
-    manifest::CHUNK_BYTES,
-    object::{Class, ObjectKey, Stamp, VerifiedObject},
-    shelf,
+    protocol::{
+        manifest::CHUNK_BYTES,
+        object::{Class, ObjectKey, Stamp, VerifiedObject},
+    },
+    replica::storage::{LocalState, objects},
 };
 
 /// The shortest turn of an object, so that one that cannot be healed yet costs little.
@@ -92,50 +93,50 @@ impl Attempt {
 }
 
 /// Also if it is no longer ours to keep.
-fn is_sound(cx: &Context, holdings: &mut Holdings, key: &ObjectKey) -> bool {
-    holdings.ledger.at(key.position()).is_none() || holdings.object(cx.disk, key, None).is_ok()
+fn is_sound(cx: &Context, local: &mut LocalState, key: &ObjectKey) -> bool {
+    local.range_map.at(key.position()).is_none() || local.object(cx.disk, key, None).is_ok()
 }
 
 /// Whether the newest among a quorum may take the place of our copy.
-fn may_go_back(cx: &Context, holdings: &Holdings, key: &ObjectKey) -> bool {
-    matches!(holdings.damaged.get(key), Some(Some(since)) if *since < cx.configuration.tip())
+fn may_go_back(cx: &Context, local: &LocalState, key: &ObjectKey) -> bool {
+    matches!(local.damaged.get(key), Some(Some(since)) if *since < cx.configuration.tip())
 }
 
 /// Whether `other` is sure to be no older than what we acknowledged. Blobs have no versions.
 fn is_restored_by(cx: &Context, key: &ObjectKey, other: Stamp) -> bool {
     key.class == Class::Blob
-        || matches!(shelf::held(cx.disk, key), Ok(Some(it)) if it.stamp <= other)
+        || matches!(objects::header_row(cx.disk, key), Ok(Some(it)) if it.stamp <= other)
 }
 
 impl Healing {
-    pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
-        holdings
+    pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
+        local
             .damaged
             .values_mut()
             .for_each(|since| _ = since.get_or_insert(cx.configuration.tip()));
-        self.attempt.take_if(|attempt| !holdings.damaged.contains_key(&attempt.key));
+        self.attempt.take_if(|attempt| !local.damaged.contains_key(&attempt.key));
         if self.attempt.as_ref().is_none_or(|attempt| attempt.is_turn_over(cx)) {
-            self.begin_turn(cx, holdings);
+            self.begin_turn(cx, local);
         }
-        self.attempt.iter_mut().for_each(|attempt| attempt.ask(cx, holdings.me));
+        self.attempt.iter_mut().for_each(|attempt| attempt.ask(cx, local.me));
     }
 
-    fn begin_turn(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+    fn begin_turn(&mut self, cx: &mut Context, local: &mut LocalState) {
         let before = self.attempt.take();
         if before.as_ref().is_some_and(|it| it.is_awaiting() && it.newest.is_none()) {
             self.slowness = (self.slowness + 1).min(pass::MAX_DOUBLINGS);
         }
-        let damaged = || holdings.damaged.keys();
+        let damaged = || local.damaged.keys();
         let next = damaged().find(|key| Some(**key) > self.last_tried).or(damaged().next());
         let Some(key) = next.copied() else { return };
         self.last_tried = Some(key);
-        if is_sound(cx, holdings, &key) {
-            holdings.damaged.remove(&key);
+        if is_sound(cx, local, &key) {
+            local.damaged.remove(&key);
             return;
         }
-        let held = shelf::held(cx.disk, &key);
+        let held = objects::header_row(cx.disk, &key);
         let is_version_unknown = key.class != Class::Blob && held.is_err();
-        if is_version_unknown && !may_go_back(cx, holdings, &key) {
+        if is_version_unknown && !may_go_back(cx, local, &key) {
             return;
         }
         // Every other member sends its copy, and they may all share our link.
@@ -153,7 +154,7 @@ impl Healing {
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         intake: &mut Intake,
         (source, tip, id): (ServerId, Tip, u64),
         answer: Answer,
@@ -172,20 +173,20 @@ impl Healing {
         }
         heard.is_ready = current;
         let is_enough = stamp(&attempt.newest).is_some_and(|it| is_restored_by(cx, &key, it))
-            || (attempt.has_quorum(cx) && may_go_back(cx, holdings, &key));
+            || (attempt.has_quorum(cx) && may_go_back(cx, local, &key));
         let attempt = self.attempt.take_if(|_| is_enough)?;
         if cx.now - attempt.began < (attempt.until - attempt.began) / 4 {
             self.slowness = self.slowness.saturating_sub(1);
         }
-        if !is_sound(cx, holdings, &key) {
-            let held = shelf::held(cx.disk, &key).ok().flatten();
-            holdings.shelf.remove(cx.disk, &key, held.as_ref());
+        if !is_sound(cx, local, &key) {
+            let held = objects::header_row(cx.disk, &key).ok().flatten();
+            local.objects.remove(cx.disk, &key, held.as_ref());
             attempt
                 .newest
                 .iter()
-                .for_each(|newest| holdings.shelf.replace(cx.disk, None, newest, attempt.age));
+                .for_each(|newest| local.objects.replace(cx.disk, None, newest, attempt.age));
         }
-        holdings.damaged.remove(&key);
+        local.damaged.remove(&key);
         Some(())
     }
 }

@@ -2,16 +2,16 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use dbqs_config::{Configuration, ServerId, Time, accusation::Offence};
-use dbqs_crypto::PublicKey;
+use dbqs_config::{ServerId, Time, accusation::Offence};
 
 use super::message::Entry;
-use crate::collection::is_collectable;
 use crate::{
     Context,
-    holdings::Holdings,
-    object::{Class, Object, ObjectKey, VerifiedObject},
-    shelf,
+    protocol::object::{Object, ObjectKey, VerifiedObject},
+    replica::{
+        gc::{is_collectable, is_given_up},
+        storage::{LocalState, objects},
+    },
 };
 
 const DEFAULT_BYTES_PER_SECOND: u64 = 64 << 20;
@@ -40,21 +40,15 @@ impl Default for Intake {
     }
 }
 
-/// A revoked account's records are given up. Its blobs stay, since anyone may rely on them.
-pub fn is_given_up(configuration: &Configuration, key: &ObjectKey, account: &PublicKey) -> bool {
-    key.class != Class::Blob
-        && configuration.roster().accounts.get(account).is_some_and(|it| it.revoked)
-}
-
 /// Only by holding that version or a higher one, or by our own finding that it is not wanted. The
 /// source's word that it no longer has it settles nothing: that may be all that a liar needs.
-pub fn is_settled(cx: &Context, holdings: &mut Holdings, entry: &Entry) -> bool {
+pub fn is_settled(cx: &Context, local: &mut LocalState, entry: &Entry) -> bool {
     is_given_up(cx.configuration, &entry.key, &entry.account)
         || entry.record.is_some_and(|record| {
-            is_collectable(cx, &holdings.shelf, &record, entry.stamp.version, entry.age)
+            is_collectable(cx, &local.objects, &record, entry.stamp.version, entry.age)
         })
-        || holdings
-            .held(cx.disk, &entry.key)
+        || local
+            .header_row(cx.disk, &entry.key)
             .is_ok_and(|held| held.is_some_and(|it| it.stamp >= entry.stamp))
 }
 
@@ -101,25 +95,25 @@ impl Intake {
 /// Stores the object if it is wanted and improves on ours. Says whether it is settled now.
 pub fn keep(
     cx: &mut Context,
-    holdings: &mut Holdings,
+    local: &mut LocalState,
     object: &VerifiedObject,
     age: Duration,
 ) -> bool {
     let (key, header) = (object.header().key(), object.header());
     if is_given_up(cx.configuration, &key, &header.account)
-        || header.chunk().is_some_and(|chunk| {
-            is_collectable(cx, &holdings.shelf, &chunk.record, chunk.seal, age)
-        })
+        || header
+            .chunk()
+            .is_some_and(|chunk| is_collectable(cx, &local.objects, &chunk.record, chunk.seal, age))
     {
         return true;
     }
-    let Ok(held) = holdings.held(cx.disk, &key) else { return false };
-    if shelf::is_improved_by(cx.disk, held.as_ref(), object) {
+    let Ok(held) = local.header_row(cx.disk, &key) else { return false };
+    if objects::is_improved_by(cx.disk, held.as_ref(), object) {
         // The range may have been released since we asked.
-        if holdings.ledger.at(key.position()).is_none() {
+        if local.range_map.at(key.position()).is_none() {
             return false;
         }
-        holdings.shelf.replace(cx.disk, held.as_ref(), object, age);
+        local.objects.replace(cx.disk, held.as_ref(), object, age);
     }
     true
 }

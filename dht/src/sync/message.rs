@@ -9,7 +9,7 @@ use dbqs_config::{Epoch, Range, RangeSet};
 use dbqs_crypto::{Hash, PublicKey};
 use serde::{Deserialize, Serialize};
 
-use crate::object::{Object, ObjectKey, Stamp};
+use crate::protocol::object::{Object, ObjectKey, Stamp};
 
 /// In a question about standing. An answer may cut them into a few times as many.
 pub const MAX_RANGES: usize = 1024;
@@ -35,7 +35,8 @@ pub enum Message {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Question {
-    Standing(RangeSet),
+    #[serde(rename = "Standing")]
+    Status(RangeSet),
     Compare(Vec<Part>),
     List(Range),
     Fetch(Vec<ObjectKey>),
@@ -49,12 +50,14 @@ pub enum Question {
 /// Whatever an answer shows comes with the source's standing at that very moment.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
-    Standing(ByGround),
+    #[serde(rename = "Standing")]
+    Status(RangesByStatus),
     /// For each part: whether the source holds just the same.
-    Compared(Vec<(Standing, bool)>),
+    Compared(Vec<(Statuses, bool)>),
     /// All that the source holds from the start of the range `through` this position.
     Listed {
-        standing: Standing,
+        #[serde(rename = "standing")]
+        statuses: Statuses,
         through: u64,
         entries: Vec<Entry>,
     },
@@ -63,7 +66,8 @@ pub enum Answer {
     /// The object, if it is newer than the asker's. `current` says that the source is a ready
     /// member of the object's group now.
     Pulled {
-        standing: Standing,
+        #[serde(rename = "standing")]
+        statuses: Statuses,
         current: bool,
         object: Option<Object>,
         age: Duration,
@@ -73,7 +77,7 @@ pub enum Answer {
 
 /// A reason why what a source holds may count. Each implies that it has entered epoch `first`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Ground {
+pub enum SourceStatus {
     /// It is ready in the group before.
     Ready,
     /// It is synced for the group itself.
@@ -84,8 +88,8 @@ pub enum Ground {
     Present,
 }
 
-pub type Standing = BTreeSet<Ground>;
-pub type ByGround = BTreeMap<Ground, RangeSet>;
+pub type Statuses = BTreeSet<SourceStatus>;
+pub type RangesByStatus = BTreeMap<SourceStatus, RangeSet>;
 
 /// What the asker holds in a range.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

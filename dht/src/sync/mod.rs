@@ -4,18 +4,17 @@
 //! `conversation` with each source runs one `pass` after another, and earns credit for the ranges
 //! in which all that the source holds is settled. Enough credit marks a range synced.
 
-mod conversation;
+mod access;
+mod condition;
 mod fingerprint;
 mod healing;
 mod intake;
-mod members;
 pub mod message;
 mod pass;
 mod progress;
 mod pulls;
-mod rule;
+mod session;
 mod source;
-mod upkeep;
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -23,16 +22,15 @@ use dbqs_config::{Epoch, Peer, Range, RangeSet, ServerId, Time, Tip};
 pub use progress::{Progress, Stuck};
 
 use self::{
-    conversation::{Conversation, Purpose},
+    access::Entitlements,
+    condition::SyncCondition,
     healing::Healing,
     intake::Intake,
-    members::Members,
-    message::{Answer, ByGround, Ground, Message, Question},
+    message::{Answer, Message, Question, RangesByStatus, SourceStatus},
     pulls::Pulls,
-    rule::Way,
-    upkeep::Upkeep,
+    session::{Purpose, Session},
 };
-use crate::{Context, holdings::Holdings, object::ObjectKey};
+use crate::{Context, protocol::object::ObjectKey, replica::storage::LocalState};
 
 /// A server that has been down should not wait a whole `repair_every` for what it missed.
 const FIRST_REPAIR_AFTER: Duration = Duration::from_secs(2);
@@ -42,12 +40,11 @@ const REVIEW_GAP_PER_GOAL: Duration = Duration::from_micros(500);
 
 #[derive(Default)]
 pub(crate) struct Syncer {
-    conversations: BTreeMap<(ServerId, Purpose), Conversation>,
+    sessions: BTreeMap<(ServerId, Purpose), Session>,
     intake: Intake,
-    members: Members,
+    members: Entitlements,
     pulls: Pulls,
     healing: Healing,
-    upkeep: Upkeep,
     /// Whether the conversations still fit the ledger, and their credit has been counted.
     is_reviewed: bool,
     next_review: Time,
@@ -60,30 +57,34 @@ pub(crate) struct Syncer {
 struct Goal {
     range: Range,
     purpose: Purpose,
-    ways: Vec<Way>,
+    conditions: Vec<SyncCondition>,
 }
 
-fn goals(cx: &Context, holdings: &Holdings) -> Vec<Goal> {
+fn goals(cx: &Context, local: &LocalState) -> Vec<Goal> {
     let mut goals = Vec::new();
-    for (range, holding) in holdings.ledger.iter() {
+    for (range, range_state) in local.range_map.iter() {
         // Also the groups that we have left, since later ones may need us to be ready in them.
-        for stint in &holding.unsynced {
+        for assignment in &range_state.unsynced {
             goals.push(Goal {
                 range,
-                purpose: Purpose::Sync(stint.first),
-                ways: rule::ways(cx.configuration, stint),
+                purpose: Purpose::Sync(assignment.first),
+                conditions: condition::conditions(cx.configuration, assignment),
             });
         }
         // Tied to this epoch, so that what a group said before we came back releases nothing.
         let purpose = Purpose::Release(cx.configuration.epoch());
-        for (range, group) in
-            holding.left.then(|| cx.configuration.ring().groups_over(range)).into_iter().flatten()
+        for (range, group) in range_state
+            .left
+            .then(|| cx.configuration.ring().groups_over(range))
+            .into_iter()
+            .flatten()
         {
-            let sources = group.members.iter().map(|member| (*member, Ground::Synced)).collect();
+            let sources =
+                group.members.iter().map(|member| (*member, SourceStatus::Synced)).collect();
             goals.push(Goal {
                 range,
                 purpose,
-                ways: vec![Way { sources, needed: group.quorum() }],
+                conditions: vec![SyncCondition { sources, needed: group.quorum() }],
             });
         }
     }
@@ -103,17 +104,17 @@ impl Syncer {
     pub fn hurry(
         &mut self,
         cx: &mut Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         key: ObjectKey,
         epoch: Epoch,
     ) {
-        self.pulls.start(cx, holdings, key, epoch);
+        self.pulls.start(cx, local, key, epoch);
     }
 
     pub fn handle_message(
         &mut self,
         cx: &mut Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         from: Peer,
         tip: Tip,
         message: Message,
@@ -125,10 +126,9 @@ impl Syncer {
             }
             Message::Ask { id, first, question } => {
                 if let Question::Pull { key, .. } = question {
-                    self.hurry(cx, holdings, key, first.previous());
+                    self.hurry(cx, local, key, first.previous());
                 }
-                let answer =
-                    source::answer(cx, holdings, first, question).unwrap_or(Answer::Failed);
+                let answer = source::answer(cx, local, first, question).unwrap_or(Answer::Failed);
                 return cx.out.post(from, Message::Tell { id, answer });
             }
             // We catch up first, to judge the source's objects by its accounts and its epoch.
@@ -136,65 +136,67 @@ impl Syncer {
             Message::Tell { id, answer } => (id, answer),
         };
         let with_source = (server, Purpose::Sync(Epoch::default()))..=(server, Purpose::Repair);
-        let mut conversations = self.conversations.range_mut(with_source).map(|(_, it)| it);
-        if let Some(conversation) = conversations.find(|conversation| conversation.awaits(id)) {
-            self.is_reviewed &= !conversation.handle_answer(cx, holdings, &mut self.intake, answer);
+        let mut sessions = self.sessions.range_mut(with_source).map(|(_, it)| it);
+        if let Some(session) = sessions.find(|session| session.awaits(id)) {
+            self.is_reviewed &= !session.handle_answer(cx, local, &mut self.intake, answer);
         } else if self.pulls.awaits(id) {
-            self.pulls.handle_answer(cx, holdings, &mut self.intake, (server, id), answer);
+            self.pulls.handle_answer(cx, local, &mut self.intake, (server, id), answer);
         } else {
-            self.healing.handle_answer(cx, holdings, &mut self.intake, (server, tip, id), answer);
+            self.healing.handle_answer(cx, local, &mut self.intake, (server, tip, id), answer);
         }
     }
 
-    pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
+    pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         if !self.is_reviewed && self.next_review <= cx.now {
-            self.review(cx, holdings);
+            self.review(cx, local);
         }
-        self.repair_when_due(cx, holdings);
+        self.repair_when_due(cx, local);
         self.intake.claims.retain(|_, until| cx.now < *until);
         // From a random one on, so that no source always finds the throttle closed.
-        let start = if self.conversations.is_empty() {
+        let start = if self.sessions.is_empty() {
             0
         } else {
-            rand::Rng::gen_range(cx.rng, 0..self.conversations.len())
+            rand::Rng::gen_range(cx.rng, 0..self.sessions.len())
         };
         for turn in [start..usize::MAX, 0..start] {
-            for conversation in self.conversations.values_mut().take(turn.end).skip(turn.start) {
-                self.is_reviewed &= !conversation.poll(cx, holdings, &mut self.intake);
+            for session in self.sessions.values_mut().take(turn.end).skip(turn.start) {
+                self.is_reviewed &= !session.poll(cx, local, &mut self.intake);
             }
         }
-        self.conversations.retain(|_, conversation| !conversation.is_over());
-        self.pulls.handle_tick(cx, holdings);
-        self.healing.handle_tick(cx, holdings);
-        self.upkeep.handle_tick(cx, holdings);
-
+        self.sessions.retain(|_, session| !session.is_over());
+        self.pulls.handle_tick(cx, local);
+        self.healing.handle_tick(cx, local);
         self.last_tick = cx.now;
         self.is_out_of_space = cx.disk.is_nearly_full();
     }
 
     /// Where the goal is met, by the credit of the other sources and by our own standing.
-    fn achieved(&self, holdings: &Holdings, goal: &Goal) -> RangeSet {
+    fn achieved(&self, local: &LocalState, goal: &Goal) -> RangeSet {
         let own = match goal.purpose {
-            Purpose::Sync(first) => source::standing(holdings, first, goal.range),
+            Purpose::Sync(first) => source::statuses(local, first, goal.range),
             _ => Default::default(),
         };
         let whole = RangeSet::from(goal.range);
-        let credit = |(source, ground): &(ServerId, Ground)| match *source == holdings.me {
-            true => own.contains(ground).then_some(&whole),
-            false => self.conversations.get(&(*source, goal.purpose))?.credit.get(ground),
+        let credit = |(source, status): &(ServerId, SourceStatus)| match *source == local.me {
+            true => own.contains(status).then_some(&whole),
+            false => self.sessions.get(&(*source, goal.purpose))?.credit.get(status),
         };
-        let by_way = goal.ways.iter().map(|way| {
-            RangeSet::covered_by(goal.range, way.sources.iter().filter_map(credit), way.needed)
+        let by_condition = goal.conditions.iter().map(|condition| {
+            RangeSet::covered_by(
+                goal.range,
+                condition.sources.iter().filter_map(credit),
+                condition.needed,
+            )
         });
-        by_way.fold(RangeSet::default(), |all, ranges| all.union(&ranges))
+        by_condition.fold(RangeSet::default(), |all, ranges| all.union(&ranges))
     }
 
-    fn review(&mut self, cx: &mut Context, holdings: &mut Holdings) {
-        let mut open = goals(cx, holdings);
+    fn review(&mut self, cx: &mut Context, local: &mut LocalState) {
+        let mut open = goals(cx, local);
         self.next_review = cx.now + REVIEW_GAP_PER_GOAL * open.len().min(4000) as u32;
         let mut achieved = BTreeMap::<Purpose, Vec<Range>>::new();
         for goal in &open {
-            let ranges = self.achieved(holdings, goal);
+            let ranges = self.achieved(local, goal);
             if !ranges.is_empty() {
                 achieved.entry(goal.purpose).or_default().extend(ranges.iter());
             }
@@ -204,43 +206,43 @@ impl Syncer {
         if !achieved.is_empty() {
             for (purpose, ranges) in achieved {
                 match purpose {
-                    Purpose::Sync(first) => holdings.ledger.mark_synced(&ranges.into(), first),
-                    _ => holdings.ledger.release(&ranges.into()),
+                    Purpose::Sync(first) => local.range_map.mark_synced(&ranges.into(), first),
+                    _ => local.range_map.release(&ranges.into()),
                 }
             }
-            holdings.save_ledger(cx.disk);
-            open = goals(cx, holdings);
+            local.save_range_map(cx.disk);
+            open = goals(cx, local);
         }
-        self.converse(cx, holdings.me, &open);
+        self.open_sessions(cx, local.me, &open);
     }
 
     /// Keeps just the conversations that the goals need.
-    fn converse(&mut self, cx: &Context, me: ServerId, goals: &[Goal]) {
-        let mut wanted = BTreeMap::<_, ByGround>::new();
+    fn open_sessions(&mut self, cx: &Context, me: ServerId, goals: &[Goal]) {
+        let mut wanted = BTreeMap::<_, RangesByStatus>::new();
         for goal in goals {
-            let sources = goal.ways.iter().flat_map(|way| &way.sources);
-            for (source, ground) in
+            let sources = goal.conditions.iter().flat_map(|condition| &condition.sources);
+            for (source, status) in
                 sources.filter(|(it, _)| *it != me && cx.configuration.peer(*it).is_some())
             {
                 wanted
                     .entry((*source, goal.purpose))
                     .or_default()
-                    .entry(*ground)
+                    .entry(*status)
                     .or_default()
                     .insert(goal.range);
             }
         }
-        self.conversations.retain(|key, _| key.1 == Purpose::Repair || wanted.contains_key(key));
+        self.sessions.retain(|key, _| key.1 == Purpose::Repair || wanted.contains_key(key));
         for ((source, purpose), wanted) in wanted {
-            let conversation = self
-                .conversations
+            let session = self
+                .sessions
                 .entry((source, purpose))
-                .or_insert_with(|| Conversation::new(source, purpose));
-            conversation.want(wanted);
+                .or_insert_with(|| Session::new(source, purpose));
+            session.want(wanted);
         }
     }
 
-    fn repair_when_due(&mut self, cx: &mut Context, holdings: &Holdings) {
+    fn repair_when_due(&mut self, cx: &mut Context, local: &LocalState) {
         let every = cx.configuration.policy().repair_every;
         let next = self.next_repair.get_or_insert(cx.now + FIRST_REPAIR_AFTER);
         // The policy may have been shortened meanwhile.
@@ -250,21 +252,21 @@ impl Syncer {
         }
         *next = cx.now + every;
         let mut shared = BTreeMap::<ServerId, RangeSet>::new();
-        let synced = holdings
-            .ledger
+        let synced = local
+            .range_map
             .iter()
-            .filter(|(_, holding)| !holding.left && holding.unsynced.is_empty());
+            .filter(|(_, range_state)| !range_state.left && range_state.unsynced.is_empty());
         for (range, group) in
             synced.flat_map(|(range, _)| cx.configuration.ring().groups_over(range))
         {
-            for member in group.members.into_iter().filter(|member| *member != holdings.me) {
+            for member in group.members.into_iter().filter(|member| *member != local.me) {
                 shared.entry(member).or_default().insert(range);
             }
         }
         for (source, ranges) in shared {
-            self.conversations
+            self.sessions
                 .entry((source, Purpose::Repair))
-                .or_insert_with(|| Conversation::repair(cx, source, &ranges));
+                .or_insert_with(|| Session::repair(cx, source, &ranges));
         }
     }
 }

@@ -10,13 +10,13 @@ use super::{
     intake::{self, Intake},
     message::{
         Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_ROWS_COMPARED, Part,
-        Question, Standing,
+        Question, Statuses,
     },
 };
 use crate::{
     Context,
-    holdings::Holdings,
-    object::{Class, Object, ObjectKey, Stamp},
+    protocol::object::{Class, Object, ObjectKey, Stamp},
+    replica::storage::LocalState,
 };
 
 /// A part that differs is cut into this many, until it has so few objects that listing is cheaper.
@@ -37,7 +37,7 @@ enum Step {
 
 struct Page {
     range: Range,
-    standing: Standing,
+    statuses: Statuses,
     unsettled: Vec<Entry>,
 }
 
@@ -49,7 +49,7 @@ pub struct Pass {
     /// The part size of each range in the comparison that is under way.
     compared_by: Vec<usize>,
     /// Ranges in which we now hold all that the source did, with its standing at the time.
-    pub settled: Vec<(Range, Standing)>,
+    pub settled: Vec<(Range, Statuses)>,
     /// The source failed to list or to deliver something.
     pub let_down: bool,
     /// Repair leaves pending chunks out, or a liar could hand them back each time that they expire.
@@ -81,10 +81,10 @@ impl Pass {
     pub fn next(
         &mut self,
         cx: &Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         intake: &mut Intake,
     ) -> Option<(Question, usize)> {
-        if let Some(fetch) = self.next_fetch(cx, holdings, intake) {
+        if let Some(fetch) = self.next_fetch(cx, local, intake) {
             return Some(fetch);
         }
         loop {
@@ -128,13 +128,13 @@ impl Pass {
     fn next_fetch(
         &mut self,
         cx: &Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         intake: &mut Intake,
     ) -> Option<(Question, usize)> {
         let mut page = self.page.take()?;
-        page.unsettled.retain(|entry| !intake::is_settled(cx, holdings, entry));
+        page.unsettled.retain(|entry| !intake::is_settled(cx, local, entry));
         if page.unsettled.is_empty() {
-            self.settled.push((page.range, page.standing));
+            self.settled.push((page.range, page.statuses));
             return None;
         }
         let mut bytes = 0;
@@ -143,7 +143,7 @@ impl Pass {
             .iter()
             .filter(|it| intake.claims.get(&it.key).is_none_or(|until| *until <= cx.now));
         // Only healing can replace a row that cannot be read, so a copy would just fill the link.
-        let unclaimed = unclaimed.filter(|entry| holdings.held(cx.disk, &entry.key).is_ok());
+        let unclaimed = unclaimed.filter(|entry| local.header_row(cx.disk, &entry.key).is_ok());
         let fitting = unclaimed.take_while(|entry| {
             let room = bytes < MAX_FETCHED_BYTES;
             bytes += if room {
@@ -165,19 +165,19 @@ impl Pass {
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         intake: &mut Intake,
         source: ServerId,
         (question, answer): (Question, Answer),
     ) {
         match (question, answer) {
-            (Question::Compare(parts), Answer::Compared(verdicts))
-                if verdicts.len() == parts.len() =>
+            (Question::Compare(parts), Answer::Compared(results))
+                if results.len() == parts.len() =>
             {
                 let sized = parts.into_iter().zip(std::mem::take(&mut self.compared_by));
-                for ((part, size), (standing, same)) in sized.zip(verdicts).rev() {
+                for ((part, size), (statuses, same)) in sized.zip(results).rev() {
                     match size.min(part.count as usize) {
-                        _ if same => self.settled.push((part.range, standing)),
+                        _ if same => self.settled.push((part.range, statuses)),
                         ..=LIST_UP_TO => self.steps.push(Step::List(part.range)),
                         rows => {
                             self.steps.push(Step::Compare(part.range, (rows / SPLIT).max(SPLIT)))
@@ -185,7 +185,7 @@ impl Pass {
                     }
                 }
             }
-            (Question::List(asked), Answer::Listed { standing, through, mut entries }) => {
+            (Question::List(asked), Answer::Listed { statuses, through, mut entries }) => {
                 let sound = |range: &Range| {
                     entries.len() <= 2 * ENTRIES_PER_PAGE
                         && entries.iter().all(|it| range.contains(it.key.position()))
@@ -196,7 +196,7 @@ impl Pass {
                 intake.charge(cx.now, entries.len() * BYTES_PER_ROW);
                 self.steps.extend(asked.after(through).map(Step::List));
                 entries.retain(|entry| self.wants(&entry.key, entry.stamp));
-                self.page = Some(Page { range, standing, unsettled: entries });
+                self.page = Some(Page { range, statuses, unsettled: entries });
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
                 // Else a source could hold on to its claims by delivering one object at a time.
@@ -218,14 +218,14 @@ impl Pass {
                         });
                         intake::keep(
                             cx,
-                            holdings,
+                            local,
                             &object,
                             entry.map(|entry| entry.age).unwrap_or_default(),
                         );
                     }
                     delivered.push(*key);
                 }
-                self.strike_off(cx, holdings, &delivered);
+                self.strike_off(cx, local, &delivered);
             }
             _ => (self.page, self.let_down) = (None, true),
         }
@@ -233,11 +233,11 @@ impl Pass {
 
     /// An honest source may have overwritten or released what it listed. Either way, the page does
     /// not count until the source has listed it again; the rest of it is still worth fetching.
-    fn strike_off(&mut self, cx: &Context, holdings: &mut Holdings, answered: &[ObjectKey]) {
+    fn strike_off(&mut self, cx: &Context, local: &mut LocalState, answered: &[ObjectKey]) {
         let Some(page) = &mut self.page else { return };
         for entry in page.unsettled.extract_if(.., |entry| answered.contains(&entry.key)) {
-            if !intake::is_settled(cx, holdings, &entry) {
-                page.standing.clear();
+            if !intake::is_settled(cx, local, &entry) {
+                page.statuses.clear();
                 self.let_down = true;
             }
         }

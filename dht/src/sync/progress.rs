@@ -6,12 +6,12 @@ use dbqs_config::{Configuration, Range, ServerId};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Syncer,
-    conversation::{Hitch, Purpose},
-    message::Ground,
-    rule, source,
+    Syncer, condition,
+    message::SourceStatus,
+    session::{Purpose, Stall},
+    source,
 };
-use crate::{holdings::Holdings, ledger::Stint};
+use crate::replica::storage::{LocalState, range_map::Assignment};
 
 const MAX_REASONS: usize = 16;
 const SILENT: &str = "does not answer";
@@ -44,26 +44,26 @@ pub struct Stuck {
 }
 
 impl Syncer {
-    pub(crate) fn progress(&self, configuration: &Configuration, holdings: &Holdings) -> Progress {
-        let ledger = &holdings.ledger;
-        let pending =
-            ledger.iter().filter_map(|(range, holding)| Some((range, holding.unsynced.first()?)));
-        let held: f64 = ledger.iter().map(|(range, _)| range.share()).sum();
+    pub(crate) fn progress(&self, configuration: &Configuration, local: &LocalState) -> Progress {
+        let range_map = &local.range_map;
+        let pending = range_map
+            .iter()
+            .filter_map(|(range, range_state)| Some((range, range_state.unsynced.first()?)));
+        let held: f64 = range_map.iter().map(|(range, _)| range.share()).sum();
         let mut stuck = BTreeMap::<_, u64>::new();
-        for why in pending
-            .clone()
-            .filter_map(|(range, stint)| self.why_stuck(configuration, holdings, range, stint))
-        {
+        for why in pending.clone().filter_map(|(range, assignment)| {
+            self.why_stuck(configuration, local, range, assignment)
+        }) {
             *stuck.entry(why).or_default() += 1;
         }
         Progress {
             ranges_pending: pending.clone().count() as u64,
-            ranges_to_release: (ledger.iter().filter(|(_, it)| it.left).count()
-                + ledger.garbage.len()) as u64,
+            ranges_to_release: (range_map.iter().filter(|(_, it)| it.left).count()
+                + range_map.garbage.len()) as u64,
             share_pending: pending.fold(0.0, |sum, (range, _)| sum + range.share() / held),
             objects_fetched: self.intake.objects,
             bytes_fetched: self.intake.bytes,
-            damaged: holdings.damaged.len() as u64,
+            damaged: local.damaged.len() as u64,
             stuck: stuck
                 .into_iter()
                 .take(MAX_REASONS)
@@ -76,9 +76,9 @@ impl Syncer {
     fn why_stuck(
         &self,
         configuration: &Configuration,
-        holdings: &Holdings,
+        local: &LocalState,
         range: Range,
-        stint: &Stint,
+        assignment: &Assignment,
     ) -> Option<(String, Vec<String>)> {
         if self.is_out_of_space {
             return Some((
@@ -86,34 +86,36 @@ impl Syncer {
                 Vec::new(),
             ));
         }
-        let own = source::standing(holdings, stint.first, range);
-        let obstacle = |(source, ground): &(ServerId, Ground)| {
-            let cause = match self.conversations.get(&(*source, Purpose::Sync(stint.first))) {
-                _ if *source == holdings.me => (!own.contains(ground)).then_some(NOT_READY)?,
+        let own = source::statuses(local, assignment.first, range);
+        let obstacle = |(source, status): &(ServerId, SourceStatus)| {
+            let cause = match self.sessions.get(&(*source, Purpose::Sync(assignment.first))) {
+                _ if *source == local.me => (!own.contains(status)).then_some(NOT_READY)?,
                 None => configuration.peer(*source).is_none().then_some(REMOVED)?,
-                Some(it) if it.credit.get(ground).is_some_and(|credit| credit.covers(range)) => {
+                Some(it) if it.credit.get(status).is_some_and(|credit| credit.covers(range)) => {
                     return None;
                 }
-                Some(it) => match it.lasting_hitch(self.last_tick) {
-                    Some(Hitch::Silent) => SILENT,
-                    Some(Hitch::Failing) => "fails to deliver what it lists",
-                    Some(Hitch::NotReady) => NOT_READY,
+                Some(it) => match it.lasting_stall(self.last_tick) {
+                    Some(Stall::Silent) => SILENT,
+                    Some(Stall::Failing) => "fails to deliver what it lists",
+                    Some(Stall::NotReady) => NOT_READY,
                     // It is no sign of health that a source is willing on the other ground.
-                    None if *ground == Ground::Synced && stint.previous.has(*source) => NOT_READY,
+                    None if *status == SourceStatus::Synced && assignment.previous.has(*source) => {
+                        NOT_READY
+                    }
                     None => return None,
                 },
             };
             Some((*source, cause))
         };
         let mut told = None;
-        for way in rule::ways(configuration, stint) {
-            let obstacles: Vec<_> = way.sources.iter().filter_map(obstacle).collect();
-            if way.sources.len() - obstacles.len() >= way.needed {
+        for condition in condition::conditions(configuration, assignment) {
+            let obstacles: Vec<_> = condition.sources.iter().filter_map(obstacle).collect();
+            if condition.sources.len() - obstacles.len() >= condition.needed {
                 return None;
             }
             // The way through the new group only follows the others.
-            if way.sources.iter().any(|(_, ground)| *ground != Ground::Synced) {
-                told = Some((way.needed, BTreeSet::from_iter(obstacles)));
+            if condition.sources.iter().any(|(_, status)| *status != SourceStatus::Synced) {
+                told = Some((condition.needed, BTreeSet::from_iter(obstacles)));
             }
         }
         let (needed, obstacles) = told?;

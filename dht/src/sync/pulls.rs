@@ -6,12 +6,12 @@ use dbqs_config::{Epoch, ServerId, Time};
 use rand::Rng as _;
 
 use super::{
+    condition::{self, SyncCondition},
     intake::{self, Intake},
-    message::{Answer, Message, Question, Standing},
-    rule::{self, Way},
+    message::{Answer, Message, Question, Statuses},
     source,
 };
-use crate::{Context, holdings::Holdings, object::ObjectKey};
+use crate::{Context, protocol::object::ObjectKey, replica::storage::LocalState};
 
 const MAX_PULLS: usize = 256;
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
@@ -27,48 +27,45 @@ pub struct Pulls(BTreeMap<u64, Pull>);
 struct Pull {
     key: ObjectKey,
     first: Epoch,
-    ways: Vec<Way>,
+    conditions: Vec<SyncCondition>,
     /// Of the sources whose copy is settled.
-    standings: BTreeMap<ServerId, Standing>,
+    statusess: BTreeMap<ServerId, Statuses>,
     next_ask: BTreeMap<ServerId, Time>,
     began: Time,
     last_wanted: Time,
 }
 
 impl Pull {
-    fn counts(&self, (source, ground): &(ServerId, super::message::Ground)) -> bool {
-        self.standings.get(source).is_some_and(|standing| standing.contains(ground))
+    fn counts(&self, (source, status): &(ServerId, super::message::SourceStatus)) -> bool {
+        self.statusess.get(source).is_some_and(|statuses| statuses.contains(status))
     }
 
     /// Says whether the pull goes on.
-    fn advance(&mut self, cx: &mut Context, holdings: &mut Holdings, id: u64) -> bool {
-        let open = holdings
-            .ledger
+    fn advance(&mut self, cx: &mut Context, local: &mut LocalState, id: u64) -> bool {
+        let open = local
+            .range_map
             .at(self.key.position())
             .is_some_and(|it| it.unsynced.iter().any(|it| it.first == self.first));
         if !open
-            || holdings.synced_through(&self.key) >= Some(self.first)
+            || local.synced_through(&self.key) >= Some(self.first)
             || self.last_wanted + GIVE_UP_AFTER <= cx.now
         {
             return false;
         }
-        self.standings
-            .insert(holdings.me, source::object_standing(holdings, self.first, &self.key));
-        if self
-            .ways
-            .iter()
-            .any(|way| way.sources.iter().filter(|it| self.counts(it)).count() >= way.needed)
-        {
-            holdings.mark_synced_ahead(self.key, self.first);
+        self.statusess.insert(local.me, source::object_statuses(local, self.first, &self.key));
+        if self.conditions.iter().any(|condition| {
+            condition.sources.iter().filter(|it| self.counts(it)).count() >= condition.needed
+        }) {
+            local.mark_synced_ahead(self.key, self.first);
             return false;
         }
-        let Ok(held) = holdings.held(cx.disk, &self.key) else { return false };
+        let Ok(held) = local.header_row(cx.disk, &self.key) else { return false };
         let question = Question::Pull { key: self.key, have: held.map(|held| held.stamp) };
         let lacking = self
-            .ways
+            .conditions
             .iter()
-            .flat_map(|way| &way.sources)
-            .filter(|it| it.0 != holdings.me && !self.counts(it));
+            .flat_map(|condition| &condition.sources)
+            .filter(|it| it.0 != local.me && !self.counts(it));
         for source in lacking.map(|(source, _)| *source).collect::<Vec<_>>() {
             if self.next_ask.get(&source).is_none_or(|next| *next <= cx.now) {
                 let wait = (cx.now - self.began).clamp(ASK_SILENT_AGAIN_AFTER, LONGEST_SILENCE);
@@ -85,21 +82,26 @@ impl Pulls {
     pub fn start(
         &mut self,
         cx: &mut Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         key: ObjectKey,
         epoch: Epoch,
     ) {
-        let (me, through) = (holdings.me, holdings.synced_through(&key));
-        let stints =
-            holdings.ledger.at(key.position()).into_iter().flat_map(|holding| &holding.unsynced);
-        let mut open =
-            stints.filter(|stint| stint.first <= epoch && Some(stint.first) > through).rev();
+        let (me, through) = (local.me, local.synced_through(&key));
+        let assignments = local
+            .range_map
+            .at(key.position())
+            .into_iter()
+            .flat_map(|range_state| &range_state.unsynced);
+        let mut open = assignments
+            .filter(|assignment| assignment.first <= epoch && Some(assignment.first) > through)
+            .rev();
         // Either makes us ready, and the sources of either may be the ones that are left.
         let (latest, blocking) =
-            (open.clone().next(), open.find(|stint| !stint.carries_readiness(me)));
+            (open.clone().next(), open.find(|assignment| !assignment.carries_readiness(me)));
         let chosen = latest.into_iter().chain(blocking).filter(|_| blocking.is_some());
-        for (first, ways) in
-            chosen.map(|it| (it.first, rule::ways(cx.configuration, it))).collect::<Vec<_>>()
+        for (first, conditions) in chosen
+            .map(|it| (it.first, condition::conditions(cx.configuration, it)))
+            .collect::<Vec<_>>()
         {
             if let Some(running) = self.0.values_mut().find(|it| (it.key, it.first) == (key, first))
             {
@@ -112,21 +114,21 @@ impl Pulls {
             let mut pull = Pull {
                 key,
                 first,
-                ways,
-                standings: BTreeMap::new(),
+                conditions,
+                statusess: BTreeMap::new(),
                 next_ask: BTreeMap::new(),
                 began: cx.now,
                 last_wanted: cx.now,
             };
             let id = cx.rng.r#gen();
-            if pull.advance(cx, holdings, id) {
+            if pull.advance(cx, local, id) {
                 self.0.insert(id, pull);
             }
         }
     }
 
-    pub fn handle_tick(&mut self, cx: &mut Context, holdings: &mut Holdings) {
-        self.0.retain(|id, pull| pull.advance(cx, holdings, *id));
+    pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
+        self.0.retain(|id, pull| pull.advance(cx, local, *id));
     }
 
     pub fn awaits(&self, id: u64) -> bool {
@@ -136,7 +138,7 @@ impl Pulls {
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
-        holdings: &mut Holdings,
+        local: &mut LocalState,
         intake: &mut Intake,
         (source, id): (ServerId, u64),
         answer: Answer,
@@ -146,16 +148,16 @@ impl Pulls {
             return;
         };
         pull.next_ask.insert(source, cx.now + ASK_AGAIN_AFTER);
-        if let Answer::Pulled { standing, object, age, .. } = answer
+        if let Answer::Pulled { statuses, object, age, .. } = answer
             && object.is_none_or(|it| {
                 intake
                     .verify(cx, source, &pull.key, it)
-                    .is_some_and(|it| intake::keep(cx, holdings, &it, age))
+                    .is_some_and(|it| intake::keep(cx, local, &it, age))
             })
         {
-            pull.standings.entry(source).or_default().extend(standing);
+            pull.statusess.entry(source).or_default().extend(statuses);
         }
-        if !pull.advance(cx, holdings, id) {
+        if !pull.advance(cx, local, id) {
             self.0.remove(&id);
         }
     }

@@ -6,55 +6,53 @@ use dbqs_store::StoreError;
 use super::{
     fingerprint,
     message::{
-        Answer, ByGround, ENTRIES_PER_PAGE, Entry, Ground, MAX_FETCHED_BYTES, MAX_PARTS,
-        MAX_RANGES, MAX_ROWS_COMPARED, Part, Question, Standing,
+        Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_RANGES,
+        MAX_ROWS_COMPARED, Part, Question, RangesByStatus, SourceStatus, Statuses,
     },
 };
 use crate::{
     Context,
-    held::Held,
-    holdings::Holdings,
-    object::{Object, ObjectKey},
-    shelf,
+    protocol::object::{Object, ObjectKey},
+    replica::storage::{LocalState, objects, rows::HeaderRow},
 };
 
 /// Only an asker that names an epoch in which we were a member gets a meaningful answer. Any other
 /// fools only itself.
-fn standing_by_ground(holdings: &Holdings, first: Epoch, ranges: &RangeSet) -> ByGround {
-    let mut found = ByGround::from([(Ground::Present, ranges.clone())]);
+fn statuses_by_status(local: &LocalState, first: Epoch, ranges: &RangeSet) -> RangesByStatus {
+    let mut found = RangesByStatus::from([(SourceStatus::Present, ranges.clone())]);
     let mut syncing = RangeSet::default();
-    for (part, holding) in ranges.iter().flat_map(|range| holdings.ledger.within(range)) {
-        if holding.is_ready(holdings.me, first.previous(), None) {
-            found.entry(Ground::Ready).or_default().insert(part);
+    for (part, range_state) in ranges.iter().flat_map(|range| local.range_map.within(range)) {
+        if range_state.is_ready(local.me, first.previous(), None) {
+            found.entry(SourceStatus::Ready).or_default().insert(part);
         }
         // Readiness that was only carried over is safe within a quorum, and recovery has none.
-        if holding.unsynced.iter().any(|stint| stint.first < first) {
+        if range_state.unsynced.iter().any(|assignment| assignment.first < first) {
             syncing.insert(part);
         }
-        if holding.is_synced(first) {
-            found.entry(Ground::Synced).or_default().insert(part);
+        if range_state.is_synced(first) {
+            found.entry(SourceStatus::Synced).or_default().insert(part);
         }
     }
-    found.insert(Ground::Final, ranges.minus(&syncing));
+    found.insert(SourceStatus::Final, ranges.minus(&syncing));
     found
 }
 
-pub fn standing(holdings: &Holdings, first: Epoch, range: Range) -> Standing {
-    let found = standing_by_ground(holdings, first, &range.into());
-    found.into_iter().filter(|(_, ranges)| ranges.covers(range)).map(|(ground, _)| ground).collect()
+pub fn statuses(local: &LocalState, first: Epoch, range: Range) -> Statuses {
+    let found = statuses_by_status(local, first, &range.into());
+    found.into_iter().filter(|(_, ranges)| ranges.covers(range)).map(|(status, _)| status).collect()
 }
 
-pub fn object_standing(holdings: &Holdings, first: Epoch, key: &ObjectKey) -> Standing {
-    let mut standing = standing(holdings, first, Range::point(key.position()));
-    standing.extend(holdings.is_ready(key, first.previous()).then_some(Ground::Ready));
-    standing.extend((holdings.synced_through(key) >= Some(first)).then_some(Ground::Synced));
-    standing
+pub fn object_statuses(local: &LocalState, first: Epoch, key: &ObjectKey) -> Statuses {
+    let mut statuses = statuses(local, first, Range::point(key.position()));
+    statuses.extend(local.is_ready(key, first.previous()).then_some(SourceStatus::Ready));
+    statuses.extend((local.synced_through(key) >= Some(first)).then_some(SourceStatus::Synced));
+    statuses
 }
 
 /// `None` is a failure. Until we have entered `first`, clients may still write to the group before.
 pub fn answer(
     cx: &Context,
-    holdings: &mut Holdings,
+    local: &mut LocalState,
     first: Epoch,
     question: Question,
 ) -> Option<Answer> {
@@ -63,28 +61,28 @@ pub fn answer(
         return None;
     }
     Some(match question {
-        Question::Standing(ranges) if ranges.len() <= MAX_RANGES => {
-            Answer::Standing(standing_by_ground(holdings, first, &ranges))
+        Question::Status(ranges) if ranges.len() <= MAX_RANGES => {
+            Answer::Status(statuses_by_status(local, first, &ranges))
         }
         Question::Compare(parts) if is_within_limits(&parts) => {
             let compare = |part: &Part| {
                 let ours = fingerprint::first_part(cx.disk, part.range, part.count as usize);
-                (standing(holdings, first, part.range), ours.is_ok_and(|ours| ours == *part))
+                (statuses(local, first, part.range), ours.is_ok_and(|ours| ours == *part))
             };
             Answer::Compared(parts.iter().map(compare).collect())
         }
-        Question::List(range) => list(cx, holdings, first, range).ok()?,
+        Question::List(range) => list(cx, local, first, range).ok()?,
         Question::Fetch(keys) if keys.len() <= ENTRIES_PER_PAGE => {
-            Answer::Fetched(fetch(cx, holdings, &keys))
+            Answer::Fetched(fetch(cx, local, &keys))
         }
         Question::Pull { key, have } => {
-            let object = holdings.object(cx.disk, &key, have).ok()?;
+            let object = local.object(cx.disk, &key, have).ok()?;
             Answer::Pulled {
-                standing: object_standing(holdings, first, &key),
-                current: holdings.is_member(&key) && holdings.is_ready(&key, epoch),
+                statuses: object_statuses(local, first, &key),
+                current: local.is_member(&key) && local.is_ready(&key, epoch),
                 age: object
                     .as_ref()
-                    .map(|it| holdings.shelf.lease_age(cx.disk, &key, it.signed.header.chunk()))
+                    .map(|it| local.objects.lease_age(cx.disk, &key, it.signed.header.chunk()))
                     .unwrap_or_default(),
                 object,
             }
@@ -100,20 +98,20 @@ fn is_within_limits(parts: &[Part]) -> bool {
 
 fn list(
     cx: &Context,
-    holdings: &mut Holdings,
+    local: &mut LocalState,
     first: Epoch,
     range: Range,
 ) -> Result<Answer, StoreError> {
     let (mut entries, mut whole) = (Vec::new(), true);
-    let through = shelf::visit(cx.disk, range, ENTRIES_PER_PAGE, |key, row| {
-        match holdings.checked(&key, Held::decode(&key, &row)) {
+    let through = objects::visit(cx.disk, range, ENTRIES_PER_PAGE, |key, row| {
+        match local.checked(&key, HeaderRow::decode(&key, &row)) {
             Ok(held) => entries.push(Entry {
                 key,
                 stamp: held.stamp,
                 account: held.account,
                 length: held.length,
                 record: held.chunk().map(|it| it.record),
-                age: holdings.shelf.lease_age(cx.disk, &key, held.chunk()),
+                age: local.objects.lease_age(cx.disk, &key, held.chunk()),
             }),
             Err(_) => whole = false,
         }
@@ -122,17 +120,17 @@ fn list(
     // A page with a hole in it is of use to the asker, but must not count.
     let listed = range.through(through).filter(|_| whole);
     Ok(Answer::Listed {
-        standing: listed.map(|it| standing(holdings, first, it)).unwrap_or_default(),
+        statuses: listed.map(|it| statuses(local, first, it)).unwrap_or_default(),
         through,
         entries,
     })
 }
 
-fn fetch(cx: &Context, holdings: &mut Holdings, keys: &[ObjectKey]) -> Vec<Option<Box<Object>>> {
+fn fetch(cx: &Context, local: &mut LocalState, keys: &[ObjectKey]) -> Vec<Option<Box<Object>>> {
     let mut bytes = 0;
     let objects = keys.iter().map_while(|key| {
-        let object = (bytes < MAX_FETCHED_BYTES)
-            .then(|| holdings.object(cx.disk, key, None).ok().flatten())?;
+        let object =
+            (bytes < MAX_FETCHED_BYTES).then(|| local.object(cx.disk, key, None).ok().flatten())?;
         bytes += object.as_ref().map_or(0, Object::size_bound);
         Some(object.map(Box::new))
     });

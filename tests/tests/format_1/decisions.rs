@@ -18,7 +18,7 @@ use dbqs_crypto::{
 };
 use dbqs_membership::{
     message::{Operation, Statement},
-    state::{EpochState, Stage},
+    replicated::{EpochState, Stage},
 };
 use dbqs_pbft::Machine;
 use rand::SeedableRng;

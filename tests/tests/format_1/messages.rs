@@ -4,9 +4,9 @@ use std::{cell::RefCell, collections::BTreeSet, rc::Rc};
 
 use dbqs_config::{accusation::Offence, follow, request};
 use dbqs_crypto::codec;
-use dbqs_dht::{message, sync::message as sync};
+use dbqs_dht::{protocol::message, sync::message as sync};
 use dbqs_membership::message as membership;
-use dbqs_sim::{Setup, World, millis, workload::Workload};
+use dbqs_sim::{Setup, World, clients::workload::Workload, millis};
 use dbqs_wire::{Body, Envelope, report};
 use serde_json::json;
 
@@ -55,12 +55,12 @@ fn all_variants() -> Vec<String> {
         message::Intent,
         message::Refusal,
         message::Target,
-        dbqs_dht::object::Class,
-        dbqs_dht::object::Kind,
+        dbqs_dht::protocol::object::Class,
+        dbqs_dht::protocol::object::Kind,
         sync::Message,
         sync::Question,
         sync::Answer,
-        sync::Ground,
+        sync::SourceStatus,
         membership::Message,
         membership::Operation,
         membership::Statement,

@@ -2,7 +2,7 @@
 
 use dbqs_config::{Admission, Configuration, Epoch, Policy, Ring, Roles, Roster, State};
 use dbqs_crypto::{Hash, PublicKey, codec};
-use dbqs_dht::object::{ChunkName, Name, blob_id};
+use dbqs_dht::protocol::object::{ChunkName, Name, blob_id};
 
 #[test]
 fn recorded_certificate_verifies_and_one_flipped_bit_does_not() {

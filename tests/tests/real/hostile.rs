@@ -6,7 +6,7 @@ use std::time::Duration;
 use dbqs_client::internal::{self, Profile};
 use dbqs_config::{Configuration, follow};
 use dbqs_crypto::SecretKey;
-use dbqs_dht::message::{Action, Request, RequestId, Target};
+use dbqs_dht::protocol::message::{Action, Request, RequestId, Target};
 use dbqs_net::{Endpoints, limits};
 use dbqs_tests::{Cluster, Impostor, Load, PATIENCE, QUICK, noise, usage, wait_until};
 use dbqs_wire::{Body, Envelope};

@@ -88,7 +88,9 @@ fn servers_that_went_on_beside_a_recovery_stop_for_good_and_can_rejoin() {
     wait_until("the six have moved on", || {
         two.iter().all(|it| cluster.state(*it).unwrap() == "inactive")
     });
-    cluster.run("put b/far --profile far.toml").ok();
+    // A key whose group held both of the two has lost its quorum here.
+    let mut puts = (0..100).map(|key| format!("put b/far{key} --profile far.toml --timeout 3s"));
+    let put = puts.find(|put| cluster.run(put).code == 0).unwrap();
 
     cluster.start_servers(two.clone());
     wait_until("the six have stopped", || {
@@ -96,7 +98,7 @@ fn servers_that_went_on_beside_a_recovery_stop_for_good_and_can_rejoin() {
     });
     cluster.kill_all();
     cluster.start_servers(six.clone());
-    cluster.run("put b/far --profile far.toml --timeout 3s").failed(4, &["left behind", "--seed"]);
+    cluster.run(&put).failed(4, &["left behind", "--seed"]);
     let said = String::from_utf8(cluster.run("doctor --profile far.toml").stdout).unwrap();
     assert!(said.contains("recovered without them") && !said.contains("admin recover"), "{said}");
     assert!(six.iter().all(|it| cluster.http(*it, "/readyz").unwrap().0 == 503));

@@ -7,7 +7,7 @@ use dbqs_client::{
     internal::{Exchange, Profile},
 };
 use dbqs_config::Peer;
-use dbqs_dht::{
+use dbqs_dht::protocol::{
     message::{Action, Intent, Request, RequestId},
     object::{Draft, Name, Object, Version},
 };

@@ -112,8 +112,8 @@ impl Shared {
         })
     }
 
-    fn for_reader(&mut self, now: Time) -> dbqs_client_core::Means<'_> {
-        dbqs_client_core::Means {
+    fn for_reader(&mut self, now: Time) -> dbqs_client_core::Context<'_> {
+        dbqs_client_core::Context {
             now,
             configuration: &self.configuration,
             rng: &mut self.rng,

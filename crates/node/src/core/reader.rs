@@ -8,7 +8,7 @@ use dbqs_crypto::{Hash, SecretKey};
 use dbqs_dht::{
     Replica,
     client::{Done, Task, Ticket},
-    message::Target,
+    protocol::message::Target,
 };
 
 use super::Shared;

@@ -30,8 +30,8 @@ pub struct Survey {
 pub struct Suspect {
     pub name: String,
     pub offence: Offence,
-    /// One witness may be the liar, so each is named.
-    pub witnesses: BTreeSet<String>,
+    /// One reporter may be the liar, so each is named.
+    pub reporters: BTreeSet<String>,
 }
 
 impl Survey {
@@ -58,31 +58,31 @@ impl Survey {
     /// Those that most servers name come first, so that a liar cannot bury its own name under others.
     pub fn suspects(&self) -> Vec<Suspect> {
         let mut servers_naming = BTreeMap::<_, BTreeSet<ServerId>>::new();
-        for (witness, (_, report)) in &self.reports {
+        for (reporter, (_, report)) in &self.reports {
             for name in report
                 .suspects
                 .iter()
                 .map(|it| &it.0)
                 .chain(report.complaints.iter().map(|it| &it.0))
             {
-                servers_naming.entry(name).or_default().insert(*witness);
+                servers_naming.entry(name).or_default().insert(*reporter);
             }
         }
         let mut suspects = BTreeMap::<_, BTreeSet<_>>::new();
-        for (witness, (_, report)) in &self.reports {
-            let witness = || self.configuration.label_of(*witness);
+        for (reporter, (_, report)) in &self.reports {
+            let reporter = || self.configuration.label_of(*reporter);
             for (name, offence) in &report.suspects {
-                suspects.entry((name, *offence)).or_default().insert(witness());
+                suspects.entry((name, *offence)).or_default().insert(reporter());
             }
             for (name, complainer) in &report.complaints {
-                let hearsay = format!("{complainer} (as {} has heard)", witness());
+                let hearsay = format!("{complainer} (as {} has heard)", reporter());
                 suspects.entry((name, Offence::ForgedObject)).or_default().insert(hearsay);
             }
         }
-        let suspect = |((name, offence), witnesses): ((&String, _), _)| Suspect {
+        let suspect = |((name, offence), reporters): ((&String, _), _)| Suspect {
             name: name.clone(),
             offence,
-            witnesses,
+            reporters,
         };
         // The first release reports plain names.
         let servers = self.configuration.roster().iter_servers();

@@ -31,9 +31,9 @@ impl Survey {
     /// any one account can make them.
     pub fn convicts(&self) -> BTreeSet<ServerId> {
         let mut accusers = BTreeMap::<_, BTreeSet<_>>::new();
-        for (witness, (_, report)) in &self.reports {
+        for (reporter, (_, report)) in &self.reports {
             for (name, _) in &report.suspects {
-                accusers.entry(name).or_default().insert(witness);
+                accusers.entry(name).or_default().insert(reporter);
             }
         }
         let enough = self.configuration.policy().resilience.one_correct();

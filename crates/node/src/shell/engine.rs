@@ -4,16 +4,16 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use dbqs_config::{Configuration, Level, Peer, Time};
 use dbqs_crypto::PublicKey;
-use dbqs_net::{Bundle, Event, Frame, Frames, Lanes, Standing, Transport, now};
+use dbqs_net::{Bundle, Event, Frame, Frames, Lanes, PeerClass, Transport, now};
 use dbqs_store::{Batch, Space, Store, StoreError};
 use dbqs_wire::{Body, Envelope, report};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use super::{
     ServerError,
-    canvass::Canvass,
     metrics::{Metrics, Stopwatch},
     prefetch::Prefetcher,
+    status_poll::StatusPoll,
 };
 use crate::{
     Node, TICK,
@@ -43,7 +43,7 @@ pub struct Handle {
     pub configuration: watch::Receiver<Arc<Configuration>>,
     pub transport: Transport,
     pub metrics: Metrics,
-    pub canvass: Canvass,
+    pub status_poll: StatusPoll,
 }
 
 impl Handle {
@@ -71,12 +71,12 @@ struct Inbox {
 }
 
 impl dbqs_net::Handler for Inbox {
-    fn standing(&self, key: &PublicKey) -> Standing {
+    fn class(&self, key: &PublicKey) -> PeerClass {
         match self.configuration.borrow() {
-            configuration if configuration.is_account(key) => Standing::Account,
+            configuration if configuration.is_account(key) => PeerClass::Account,
             // The authority too, so that no crowd of clients shuts it out.
-            configuration if configuration.knows(key) => Standing::Server,
-            _ => Standing::Stranger,
+            configuration if configuration.knows(key) => PeerClass::Server,
+            _ => PeerClass::Stranger,
         }
     }
 
@@ -111,15 +111,15 @@ impl Engine {
         let inbox = Inbox { inputs: sender.clone(), configuration: watched.clone() };
         let transport = Transport::new(&folder.key, Arc::new(inbox))?;
         transport.set_protocols(dbqs_net::protocols_from(node.configuration().level()))?;
-        let (metrics, canvass) =
-            (Metrics::new().map_err(std::io::Error::other)?, Canvass::default());
+        let (metrics, status_poll) =
+            (Metrics::new().map_err(std::io::Error::other)?, StatusPoll::default());
         let handle = Handle {
             inputs: sender,
             inspections: Semaphore::new(1).into(),
             configuration: watched,
             transport,
             metrics,
-            canvass,
+            status_poll,
         };
         let engine = Self {
             node,
@@ -228,7 +228,7 @@ impl Engine {
             match Envelope::decode(&bytes) {
                 Ok(Envelope { tip, body: Body::Report(told @ (report::Message::Tell(_) | report::Message::Details(_))) }) => {
                     if let Some(server) = self.node.configuration().peer_id(&from.key) {
-                        self.handle.canvass.hear(server, tip, told);
+                        self.handle.status_poll.hear(server, tip, told);
                     }
                 }
                 Ok(envelope) => {

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, time::Duration};
 
 use dbqs_config::{Configuration, State, Time};
-use dbqs_dht::message::{Action, Answer, Refusal, Reply, Request};
+use dbqs_dht::protocol::message::{Action, Answer, Refusal, Reply, Request};
 use dbqs_wire::report::{Details, Report};
 use prometheus::{
     GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
@@ -192,7 +192,7 @@ fn readings(configuration: &Configuration, report: &Report, details: &Details) -
 impl Stopwatch {
     pub fn start(&mut self, arrived: Time, request: &Request) {
         let kind = match request.action {
-            Action::Read { .. } | Action::Glance(_) => 0,
+            Action::Read { .. } | Action::DigestRead(_) => 0,
             Action::Write { .. } => 1,
             Action::Seal(_) => 2,
             Action::List(_) => 3,

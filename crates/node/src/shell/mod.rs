@@ -1,13 +1,13 @@
 //! Runs a [`Node`](crate::Node) for real: tokio moves its bytes, one task makes its decisions,
 //! and a thread syncs its writes.
 
-mod canvass;
 mod dashboard;
 mod engine;
 mod http;
 mod metrics;
 mod prefetch;
 mod sockets;
+mod status_poll;
 
 use std::{path::Path, sync::Arc, time::Duration};
 

@@ -78,7 +78,7 @@ mod tests {
         atomic::{AtomicUsize, Ordering::SeqCst},
     };
 
-    use dbqs_dht::{
+    use dbqs_dht::protocol::{
         message::{Action, Request, RequestId},
         object::Name,
     };
@@ -119,10 +119,10 @@ mod tests {
             id: RequestId([0; 16]),
             has_epoch_key: false,
             token: None,
-            action: Action::Glance(name),
+            action: Action::DigestRead(name),
         };
-        let glance = Envelope { tip: Default::default(), body: request.into() }.encode();
-        let frames = std::iter::repeat_n(glance, 2 * THREADS).chain(["garbage".into()]);
+        let digest_read = Envelope { tip: Default::default(), body: request.into() }.encode();
+        let frames = std::iter::repeat_n(digest_read, 2 * THREADS).chain(["garbage".into()]);
         let (passed_on, lookups) = mpsc::channel();
         prefetcher.start(frames, move || passed_on.send(store.1.load(SeqCst)).unwrap());
         assert_eq!(lookups.recv_timeout(std::time::Duration::from_secs(60)), Ok(2 * THREADS));

@@ -7,8 +7,10 @@ use dbqs_registers::{
     role::{Outcome, Task},
 };
 
-use crate::Violation;
-use crate::history::{Access, Call, is_linearizable};
+use crate::{
+    Violation,
+    checks::linearizability::{Access, Call, is_linearizable},
+};
 
 #[derive(Debug)]
 pub struct Operation {

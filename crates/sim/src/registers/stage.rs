@@ -12,7 +12,7 @@ use dbqs_store::{MemoryStore, Store};
 use rand::{Rng as _, SeedableRng};
 
 use super::judge::{Operation, judge};
-use crate::{Coverage, Host, Network, Violation, millis, scheduler::Scheduler, suites::Run};
+use crate::{Coverage, Host, Network, Violation, millis, suites::Run, world::scheduler::Scheduler};
 
 /// The number of the client that has the administrator's key.
 pub const ADMINISTRATOR: usize = 0;

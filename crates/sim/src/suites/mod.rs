@@ -1,6 +1,5 @@
 //! Runs that are drawn from a seed.
 
-mod mishaps;
 pub mod pbft;
 pub mod quorum;
 pub mod store;

@@ -19,9 +19,9 @@ use rand::{
 use super::Run;
 use crate::{
     Coverage, Host, Network, Violation,
-    liar::{Lie, pbft::Forger},
+    faults::liar::{Lie, pbft::Forger},
     millis,
-    scheduler::Scheduler,
+    world::scheduler::Scheduler,
 };
 
 const TICK: Duration = Duration::from_millis(20);
@@ -338,7 +338,7 @@ impl Cluster {
             };
             message = forger.distort(lie, member, message, &mut process.proposed, &mut self.rng);
         }
-        if let Some(path) = crate::coverage::pbft_path(&message) {
+        if let Some(path) = crate::checks::coverage::pbft_path(&message) {
             *self.coverage.entry(path).or_default() += 1;
         }
         self.digest.update(&codec::encode(&(self.scheduler.now(), from, member, &message)));

@@ -4,8 +4,13 @@ use dbqs_config::Level;
 use dbqs_crypto::Rng;
 use rand::{Rng as _, SeedableRng, seq::IteratorRandom};
 
-use super::{Run, mishaps::Mishaps};
-use crate::{Setup, Violation, World, liar::Lie, millis, workload::Workload};
+use super::Run;
+use crate::{
+    Setup, Violation, World,
+    clients::workload::Workload,
+    faults::{liar::Lie, nemesis::Nemesis},
+    millis,
+};
 
 pub fn run(seed: u64) -> Result<Run, Violation> {
     run_altered(seed, |_| {})
@@ -30,12 +35,12 @@ pub fn run_altered(seed: u64, alter: impl FnOnce(&mut World)) -> Result<Run, Vio
     alter(&mut world);
 
     let mut workload = Workload::new(&world, rng.gen_range(1..4), millis(rng.gen_range(1..40)));
-    let mut mishaps = Mishaps::begin(&mut world);
+    let mut nemesis = Nemesis::begin(&mut world);
     for _ in 0..12 {
         workload.run_for(&mut world, millis(rng.gen_range(50..600)));
-        mishaps.strike(&mut world);
+        nemesis.strike(&mut world);
     }
-    mishaps.heal(&mut world);
+    nemesis.heal(&mut world);
     workload.demand_progress(&mut world)?;
     world.history.check()?;
     Ok(Run::of(world))

@@ -11,8 +11,13 @@ use rand::{
     seq::{IteratorRandom, SliceRandom},
 };
 
-use super::{Run, mishaps::Mishaps};
-use crate::{Host, Setup, Violation, World, liar::Lie, millis, workload::Workload};
+use super::Run;
+use crate::{
+    Host, Setup, Violation, World,
+    clients::workload::Workload,
+    faults::{liar::Lie, nemesis::Nemesis},
+    millis,
+};
 
 const MAX_SERVERS: usize = 16;
 const LEASE_MS: u64 = 1500;
@@ -47,7 +52,7 @@ pub const RARE_PATHS: &[&str] = &[
     "eviction",
     "eviction held back",
     "garbled message",
-    "glance",
+    "digest read",
     "history fetched",
     "lease without an aggregator",
     "liar named",
@@ -260,7 +265,7 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     let (past, then) = (world.backups(), world.newest().tip());
     world.pause(Host::Client(sleeper), millis(u32::MAX.into()));
 
-    let mut mishaps = Mishaps::begin(&mut world);
+    let mut nemesis = Nemesis::begin(&mut world);
     // A third of the clusters that begin at level 1 stay there.
     let upgrade_at = (setup.level == Level::ONE).then(|| rng.gen_range(0..15));
     for step in 0..10 {
@@ -269,7 +274,7 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
         }
         match rng.gen_range(0..5) {
             0..2 => operate(&mut world, adversary, setup.zones, rng),
-            _ => mishaps.strike(&mut world),
+            _ => nemesis.strike(&mut world),
         }
         workload.run_for(&mut world, millis(rng.gen_range(100..1200)));
         match adversary {
@@ -280,18 +285,18 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
         check_accusations(&mut world, &liars)?;
         switch_off_released(&mut world);
     }
-    mishaps.heal(&mut world);
+    nemesis.heal(&mut world);
     if rng.gen_bool(0.03) {
         obstruct_a_move(&mut world);
     }
     workload.run_for(&mut world, millis(LEASE_MS));
-    world.await_no(World::unrest)?;
+    world.await_no(World::why_unsettled)?;
     workload.demand_progress(&mut world)?;
     workload.outdate_all_chunks(&mut world)?;
     let garbage =
         |world: &World| world.chunks().next().map(|(server, it)| format!("n{server} keeps {it:?}"));
     world.await_no(|world| {
-        world.unrest().or_else(|| garbage(world)).or_else(|| world.divergence())
+        world.why_unsettled().or_else(|| garbage(world)).or_else(|| world.divergence())
     })?;
 
     if world.newest().parameters().time > Some(world.latest_reading) {

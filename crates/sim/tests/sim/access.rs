@@ -5,13 +5,14 @@ use dbqs_config::{Range, State, request::Change};
 use dbqs_crypto::{SecretKey, Signed};
 use dbqs_dht::{
     client::Task,
-    listing::Listing,
-    message::ReadToken,
-    message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
-    object::{Draft, Name, Object, ObjectKey, Version},
+    protocol::{
+        listing::Listing,
+        message::{Action, Answer, Intent, ReadToken, Refusal, Request, RequestId, Target},
+        object::{Draft, Name, Object, ObjectKey, Version},
+    },
     sync::message::{Answer as SyncAnswer, Message, Part, Question},
 };
-use dbqs_sim::{World, jobs::Upload};
+use dbqs_sim::{World, clients::jobs::Upload};
 use dbqs_wire::{Body, Envelope};
 
 use crate::support::{SECOND, cluster};
@@ -70,7 +71,7 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     let read = |target| Action::Read { target, value_up_to: u32::MAX };
     let reads = [
         read(Target::Record(name.clone())),
-        Action::Glance(name.clone()),
+        Action::DigestRead(name.clone()),
         read(Target::chunk(&name, &link)),
         Action::List(world.listing(None, 9)),
     ];

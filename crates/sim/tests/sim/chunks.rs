@@ -2,18 +2,21 @@
 
 use bytes::Bytes;
 use dbqs_dht::{
-    client::{Done, Task, Trouble},
-    jobs::Commit,
-    message::{Answer, Target},
-    object::{Draft, Version},
+    client::{Done, OperationError, Task, jobs::Commit},
+    protocol::{
+        message::{Answer, Target},
+        object::{Draft, Version},
+    },
     sync::message::{Message, Question},
 };
 use dbqs_sim::{
     Host::{Client, Server},
     World,
-    jobs::{Download, Downloaded, Upload},
-    liar::Lie,
-    workload::Workload,
+    clients::{
+        jobs::{Download, Downloaded, Upload},
+        workload::Workload,
+    },
+    faults::liar::Lie,
 };
 use dbqs_wire::Body;
 
@@ -70,7 +73,7 @@ fn upload_that_outlives_its_lease_fails_and_one_that_renews_it_does_not() {
     let expired = store_pending(&mut world, 0);
     world.run_for(4 * SECOND);
     assert_eq!(world.chunks().count(), 0);
-    assert_eq!(world.run_job(0, expired), Err(Trouble::ChunkLost));
+    assert_eq!(world.run_job(0, expired), Err(OperationError::ChunkLost));
     assert_eq!(world.get(1, "k").unwrap(), None);
 
     let slow = store_pending(&mut world, 1);
@@ -105,7 +108,7 @@ fn chunks_stay_while_only_one_replica_has_seen_a_newer_version() {
 }
 
 #[test]
-fn chunk_sealed_again_for_a_later_version_survives_the_verdict_on_its_first_seal() {
+fn chunk_sealed_again_for_a_later_version_survives_the_watermark_on_its_first_seal() {
     let mut world = cluster(4, &["gc_grace=3s"]);
     let first = upload(&world, 0);
     let links = first.links.clone();
@@ -211,14 +214,14 @@ fn commit_that_dies_after_sealing_is_outdated_by_the_keys_next_write() {
 }
 
 #[test]
-fn verdict_from_before_a_recovery_drops_no_new_chunk() {
+fn watermark_from_before_a_recovery_drops_no_new_chunk() {
     // Only at level 1, and with a clock that is behind, is a lost version's number used again.
     let mut world =
         crate::support::cluster_at(dbqs_config::Level::ONE, 9, &["gc_grace=0s", "tokens=8"]);
     let many =
         |number: usize| (0..24).map(|piece| value_of(100 * number + piece, 8)).collect::<Vec<_>>();
     // A record whose whole group can be lost while the membership service goes on.
-    let holders = |name: &dbqs_dht::object::Name| {
+    let holders = |name: &dbqs_dht::protocol::object::Name| {
         world.newest().ring().group(name.object_key().position()).members
     };
     let spares_service = |name: &_| {

@@ -2,7 +2,7 @@
 
 use dbqs_aggregator::Message;
 use dbqs_config::Epoch;
-use dbqs_dht::client::Trouble;
+use dbqs_dht::client::OperationError;
 use dbqs_sim::{
     Host::{Client, Server},
     World, millis,
@@ -49,7 +49,7 @@ fn one_liar_and_one_member_that_is_cut_off_cannot_renew_an_old_epoch() {
     world.settle();
     world.haunt(&past, &[0, 1]);
     world.filter = None;
-    assert!(matches!(world.get(1, "k").unwrap_err().trouble, Trouble::NotFresh(_)));
+    assert!(matches!(world.get(1, "k").unwrap_err().error, OperationError::NotFresh(_)));
 }
 
 fn is_fresh(world: &World) -> bool {
@@ -87,7 +87,7 @@ fn answers_that_arrive_after_the_lease_has_run_out_do_not_count() {
     let replies =
         held.take().into_iter().filter(|packet| matches!(packet.envelope.body, Body::Reply(_)));
     replies.for_each(|reply| world.deliver(reply));
-    assert!(matches!(world.finish(read).unwrap_err().trouble, Trouble::NotFresh(_)));
+    assert!(matches!(world.finish(read).unwrap_err().error, OperationError::NotFresh(_)));
 }
 
 #[test]

@@ -10,10 +10,10 @@ use dbqs_config::{
 use dbqs_crypto::{Rng, Signed, codec};
 use dbqs_membership::{
     message::{Operation, Statement},
-    state::EpochState,
+    replicated::EpochState,
 };
 use dbqs_pbft::{Machine as _, message::MAX_OPERATION_BYTES};
-use dbqs_sim::{Host::Server, Machine, Setup, World, liar::Lie};
+use dbqs_sim::{Host::Server, Machine, Setup, World, faults::liar::Lie};
 use dbqs_wire::Body;
 use rand::SeedableRng;
 

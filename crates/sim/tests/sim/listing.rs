@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use dbqs_dht::{client::Item, message::Answer};
-use dbqs_sim::{Host::Client, World, jobs::ListAll, liar::Lie};
+use dbqs_dht::{client::Item, protocol::message::Answer};
+use dbqs_sim::{Host::Client, World, clients::jobs::ListAll, faults::liar::Lie};
 use dbqs_store::Table;
 use dbqs_wire::Body;
 use rand::{Rng, seq::SliceRandom};
@@ -99,14 +99,13 @@ fn folder_costs_one_header_from_each_server_however_many_keys_it_has() {
     let mut world = cluster(4, &[]);
     (0..200).for_each(|number| _ = world.put(0, &format!("{}/{number}", number % 2), "v").unwrap());
     world.run_for(SECOND);
-    let sent = record(&mut world, |packet| match &packet.envelope.body {
-        Body::Reply(dbqs_dht::message::Reply { answer: Answer::Listed(it), .. })
-            if packet.to == Client(1) =>
-        {
-            Some(it.headers.len())
-        }
-        _ => None,
-    });
+    let sent =
+        record(&mut world, |packet| match &packet.envelope.body {
+            Body::Reply(dbqs_dht::protocol::message::Reply {
+                answer: Answer::Listed(it), ..
+            }) if packet.to == Client(1) => Some(it.headers.len()),
+            _ => None,
+        });
     assert_eq!(list(&mut world, Some("/"), 1000), ["0/", "1/"]);
     world.run_for(SECOND);
     assert_eq!(sent.take(), [2; 4]);
@@ -124,7 +123,7 @@ fn liar_that_replays_a_deleted_folder_costs_no_page_for_each_key() {
     let pages = std::rc::Rc::new(std::cell::Cell::new(0));
     let counted = pages.clone();
     world.lose(move |packet| {
-        let lists = matches!(&packet.envelope.body, Body::Request(it) if matches!(it.action, dbqs_dht::message::Action::List(_)));
+        let lists = matches!(&packet.envelope.body, Body::Request(it) if matches!(it.action, dbqs_dht::protocol::message::Action::List(_)));
         counted.update(|count| count + usize::from(lists && asks(packet, &[1])));
         crate::support::sync(packet).is_some()
     });

@@ -2,8 +2,8 @@
 
 mod access;
 mod chunks;
+mod digest_reads;
 mod freshness;
-mod glances;
 mod history;
 mod levels;
 mod listing;

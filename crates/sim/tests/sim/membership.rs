@@ -9,7 +9,7 @@ use dbqs_crypto::{PublicKey, SecretKey, Signed};
 use dbqs_sim::{
     Host::{Client, Server},
     Network, Setup, World,
-    liar::Lie,
+    faults::liar::Lie,
     millis,
 };
 use dbqs_wire::{Body, Envelope, Transmit};

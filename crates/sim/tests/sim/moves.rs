@@ -8,7 +8,7 @@ use dbqs_membership::{
     SHARES_SECRET, Shares,
     message::{Attempt, Message, Statement},
 };
-use dbqs_sim::{Host::Server, Packet, World, liar::Lie, millis};
+use dbqs_sim::{Host::Server, Packet, World, faults::liar::Lie, millis};
 use dbqs_store::Store;
 use dbqs_wire::{Envelope, Opaque, Transmit};
 

@@ -6,14 +6,16 @@ use bytes::Bytes;
 use dbqs_config::Peer;
 use dbqs_crypto::{Hash, SecretKey};
 use dbqs_dht::{
-    client::{Shortfall, Task, Trouble},
-    message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
-    object::{Draft, Object, Version},
+    client::{OperationError, Shortfall, Task},
+    protocol::{
+        message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
+        object::{Draft, Object, Version},
+    },
 };
 use dbqs_sim::{
     Host::{self, Client, Server},
     Packet, World,
-    liar::Lie,
+    faults::liar::Lie,
     millis,
 };
 use dbqs_store::{Space, Table};
@@ -142,7 +144,7 @@ fn write_keeps_its_version_and_says_when_its_outcome_is_unknown() {
     assert!(failure.outcome_unknown);
     assert_eq!(versions.borrow().len(), 1);
     let missing = vec![("n2".into(), Shortfall::Silent), ("n3".into(), Shortfall::Silent)];
-    assert_eq!(failure.trouble, Trouble::NoQuorum { needed: 3, group: 4, missing });
+    assert_eq!(failure.error, OperationError::NoQuorum { needed: 3, group: 4, missing });
 
     world.lose(|packet| asks(packet, &[2, 3]));
     assert!(!world.put(0, "k", "never sent").unwrap_err().outcome_unknown);
@@ -169,7 +171,7 @@ fn damaged_copy_is_an_error_and_never_absent() {
         world.corrupt(0, &[Lie::Deny]);
         rot(&world, 1, table, "k");
         world.lose(|packet| asks(packet, &[2]) || sync(packet).is_some());
-        let Trouble::NoQuorum { missing, .. } = world.get(1, "k").unwrap_err().trouble else {
+        let OperationError::NoQuorum { missing, .. } = world.get(1, "k").unwrap_err().error else {
             panic!()
         };
         assert!(missing.contains(&("n1".into(), Shortfall::Refused(Refusal::Unreadable))));
@@ -282,7 +284,7 @@ fn only_writer_takes_one_round_and_is_told_of_another_writer() {
     world.filter = None;
     world.put(1, "k", "intruder").unwrap();
     let failure = world.perform(0, world.write_task("k", "lost", Some(first))).unwrap_err();
-    assert_eq!(failure.trouble, Trouble::OtherWriter);
+    assert_eq!(failure.error, OperationError::OtherWriter);
 }
 
 #[test]
@@ -318,7 +320,7 @@ fn full_disk_refuses_writes_but_not_reads_or_deletes() {
     };
     world.run_for(millis(100));
     fill(&mut world, Space::Reserve);
-    assert!(matches!(world.put(0, "more", "value").unwrap_err().trouble, Trouble::Refused(_)));
+    assert!(matches!(world.put(0, "more", "value").unwrap_err().error, OperationError::Refused(_)));
     assert_eq!(world.get(1, "k").unwrap().unwrap(), "value");
     world.perform(0, world.delete_task("k")).unwrap();
     fill(&mut world, Space::Enough);

@@ -4,7 +4,7 @@ use dbqs_config::request::Change;
 use dbqs_crypto::Hash;
 use dbqs_dht::{
     client::Task,
-    object::Draft,
+    protocol::object::Draft,
     sync::message::{Message, Question},
 };
 use dbqs_sim::{Host::Server, Packet, World};
@@ -165,5 +165,7 @@ fn revoked_accounts_records_are_given_up_and_its_blobs_stay() {
         (0, 1, 1)
     );
     world.expect("the records are gone", |world| (1..4).all(|server| records(world, server) == 0));
-    assert!(world.read(0, dbqs_dht::message::Target::Blob(Hash::of_bytes(b"blob"))).is_err());
+    assert!(
+        world.read(0, dbqs_dht::protocol::message::Target::Blob(Hash::of_bytes(b"blob"))).is_err()
+    );
 }

@@ -1,4 +1,4 @@
-use dbqs_dht::message::{Answer, Reply};
+use dbqs_dht::protocol::message::{Answer, Reply};
 use dbqs_sim::{
     Packet,
     suites::{pbft, quorum, run_seeds, store},

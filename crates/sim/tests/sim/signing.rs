@@ -8,7 +8,7 @@ use dbqs_config::{
 };
 use dbqs_crypto::{Hash, Purpose, Signed, codec};
 use dbqs_membership::{
-    endorsement::Endorsements,
+    member::endorsement::Endorsements,
     message::{Announcement, Message, Operation, Subject},
 };
 use dbqs_pbft::message::{Batch, Message as Pbft, Phase, Proof, Proven, Vote};

@@ -5,7 +5,10 @@ use std::{cell::RefCell, rc::Rc, time::Duration};
 use bytes::Bytes;
 use dbqs_config::{Level, Peer};
 use dbqs_crypto::codec;
-use dbqs_dht::{message::Action, object::Name, sync::message::Message as Sync};
+use dbqs_dht::{
+    protocol::{message::Action, object::Name},
+    sync::message::Message as Sync,
+};
 use dbqs_membership::message::Message as Membership;
 use dbqs_sim::{
     Host::{self, Server},

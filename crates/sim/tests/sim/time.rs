@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dbqs_config::{Level, State, UnixTime, request::Change};
-use dbqs_sim::{Host::Server, World, liar::Lie};
+use dbqs_sim::{Host::Server, World, faults::liar::Lie};
 
 use crate::support::{SECOND, cluster, cluster_at};
 

@@ -2,7 +2,7 @@
 
 use dbqs_config::{State, accusation::Offence, request::Change};
 use dbqs_dht::sync::message::{Answer, Message, Question};
-use dbqs_sim::{Host::Server, Packet, World, liar::Lie, millis};
+use dbqs_sim::{Host::Server, Packet, World, faults::liar::Lie, millis};
 use dbqs_store::{Space, Store, Table};
 use dbqs_wire::Body;
 

@@ -3,15 +3,17 @@
 use bytes::Bytes;
 use dbqs_config::{Epoch, Level, UnixTime, request::Change};
 use dbqs_dht::{
-    client::{Done, Task, Trouble},
-    message::Target,
-    object::{Draft, Extension, Object, Version},
+    client::{Done, OperationError, Task},
+    protocol::{
+        message::Target,
+        object::{Draft, Extension, Object, Version},
+    },
     sync::message::{Answer, Message},
 };
 use dbqs_sim::{
     Host::{Client, Server},
     World,
-    jobs::{Download, Downloaded, Upload},
+    clients::jobs::{Download, Downloaded, Upload},
 };
 use dbqs_store::Table;
 use dbqs_wire::Body;
@@ -22,7 +24,7 @@ use crate::support::{SECOND, asks, cluster, cluster_at, is_write, rot};
 fn let_records_reach_only(world: &mut World, server: usize) {
     world.lose(move |packet| {
         let is_record = matches!(&packet.envelope.body, Body::Request(request)
-            if matches!(&request.action, dbqs_dht::message::Action::Write { object, .. }
+            if matches!(&request.action, dbqs_dht::protocol::message::Action::Write { object, .. }
                 if object.signed.header.record().is_some()));
         is_record && packet.to != Server(server)
     });
@@ -79,7 +81,7 @@ fn counter_that_is_used_up_is_free_again_in_the_next_epoch() {
         let epoch = Version::current_epoch(world.newest());
         let last = Version { epoch, counter: u64::MAX - 1, nonce: [0; 16] };
         world.perform(0, world.write_task("k", "hostile", Some(last))).unwrap();
-        assert_eq!(world.put(1, "k", "v").unwrap_err().trouble, Trouble::VersionsExhausted);
+        assert_eq!(world.put(1, "k", "v").unwrap_err().error, OperationError::VersionsExhausted);
         let change =
             if level == Level::ONE { Change::Upgrade(Level::TWO) } else { Change::Set(Vec::new()) };
         world.change(change).unwrap();

@@ -1,11 +1,11 @@
 //! The store on a real disk: fjall, with large values and secrets in files beside it.
 
-mod coldness;
+mod high_water_mark;
+mod miss_rate;
 mod row_cache;
 mod secrets;
 mod tables;
 mod value_files;
-mod witness;
 
 use std::{
     fs::File,
@@ -20,12 +20,12 @@ use fjall::{OwnedWriteBatch, PersistMode};
 use zeroize::Zeroizing;
 
 use self::{
-    coldness::Coldness,
+    high_water_mark::HighWaterMark,
+    miss_rate::MissRate,
     row_cache::RowCache,
     secrets::SecretFiles,
     tables::{Tables, Upkeep},
     value_files::{Journal, SMALLEST_FILE_BYTES, ValueFiles},
-    witness::Witness,
 };
 use crate::{Batch, Scan, Store, StoreError, Table};
 
@@ -34,9 +34,9 @@ const JOURNAL_KEY: &[u8] = b"journal";
 pub struct FjallStore {
     tables: Tables,
     headers: RowCache,
-    coldness: Coldness,
+    miss_rate: MissRate,
     files: ValueFiles,
-    last_commit: Mutex<(Journal, Witness, Upkeep)>,
+    last_commit: Mutex<(Journal, HighWaterMark, Upkeep)>,
     secrets: SecretFiles,
 }
 
@@ -74,16 +74,16 @@ impl FjallStore {
         let journal = tables.get(Table::Counters)?.get(JOURNAL_KEY)?;
         let journal: Journal =
             journal.map(|it| codec::decode(&it)).transpose()?.unwrap_or_default();
-        let witness =
-            Witness::open(&data.join("commits"), journal.commits)?.ok_or(StoreError::WritesLost)?;
+        let high_water_mark = HighWaterMark::open(&data.join("commits"), journal.commits)?
+            .ok_or(StoreError::WritesLost)?;
         let files = ValueFiles::open(data.join("values"))?;
         sync_folder(data)?;
         files.recover(&journal)?;
-        let last_commit = Mutex::new((journal, witness, Upkeep::default()));
+        let last_commit = Mutex::new((journal, high_water_mark, Upkeep::default()));
         Ok(Self {
             tables,
             headers: RowCache::new(),
-            coldness: Coldness::default(),
+            miss_rate: MissRate::default(),
             files,
             last_commit,
             secrets: SecretFiles::open(keys)?,
@@ -119,8 +119,9 @@ impl FjallStore {
 
 impl Drop for FjallStore {
     fn drop(&mut self) {
-        let (last, witness, _) = self.last_commit.get_mut().unwrap_or_else(PoisonError::into_inner);
-        witness.write(last.commits).ok();
+        let (last, high_water_mark, _) =
+            self.last_commit.get_mut().unwrap_or_else(PoisonError::into_inner);
+        high_water_mark.write(last.commits).ok();
     }
 }
 
@@ -128,8 +129,8 @@ impl Store for FjallStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         let row = || Ok(self.tables.get(table)?.get(key)?.map(Bytes::from_owner));
         match table {
-            Table::Headers => self.coldness.time(|| self.headers.get(key, row)),
-            Table::Values => match self.coldness.time(row)? {
+            Table::Headers => self.miss_rate.time(|| self.headers.get(key, row)),
+            Table::Values => match self.miss_rate.time(row)? {
                 None => Ok(self.file_of(key)?.map(|number| self.files.read(number)).transpose()?),
                 small => Ok(small),
             },
@@ -138,7 +139,7 @@ impl Store for FjallStore {
     }
 
     fn is_cold(&self) -> bool {
-        self.coldness.is_cold()
+        self.miss_rate.is_cold()
     }
 
     fn scan(&self, table: Table, start: &[u8]) -> Scan<'_> {
@@ -162,7 +163,7 @@ impl Store for FjallStore {
 
     fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
         let mut last_commit = self.last_commit.lock().unwrap_or_else(PoisonError::into_inner);
-        let (last, witness, upkeep) = &mut *last_commit;
+        let (last, high_water_mark, upkeep) = &mut *last_commit;
         let mut journal =
             Journal { commits: last.commits + 1, next: last.next, doomed: Vec::new() };
         let mut writes = self.tables.database.batch().durability(Some(PersistMode::SyncData));
@@ -187,7 +188,7 @@ impl Store for FjallStore {
         writes.commit()?;
         batch.tables.get(&Table::Headers).into_iter().for_each(|rows| self.headers.update(rows));
         self.files.delete(std::mem::take(&mut journal.doomed))?;
-        witness.observe(journal.commits)?;
+        high_water_mark.observe(journal.commits)?;
         *last = journal;
         for (name, secret) in &batch.secrets {
             self.secrets.replace(name, secret)?;

@@ -37,7 +37,7 @@ fn keyspace_name(table: Table) -> &'static str {
         Table::Values => "values",
         Table::Names => "names",
         Table::Chunks => "chunks",
-        Table::Verdicts => "verdicts",
+        Table::Watermarks => "verdicts",
     }
 }
 

@@ -138,18 +138,18 @@ fn sync(survey: &Survey) -> Vec<Finding> {
 
 fn liars(survey: &Survey) -> Vec<Finding> {
     let findings = survey.suspects().into_iter().map(|it| {
-        let witnesses = list(&Vec::from_iter(it.witnesses));
+        let reporters = list(&Vec::from_iter(it.reporters));
         let is_member =
             |(id, _): &(ServerId, &Server)| survey.configuration.label_of(*id) == it.name;
         let remedy = match survey.configuration.members().find(is_member) {
             Some((_, server)) if server.name == it.name => format!(
-                "One witness may be the liar itself. If several say so: {}.",
+                "One reporter may be the liar itself. If several say so: {}.",
                 replace(&it.name)
             ),
             _ => "It is being replaced or removed already; let that finish.".into(),
         };
         problem(
-            format!("Suspected liar: {} {}, according to {witnesses}.", it.name, it.offence),
+            format!("Suspected liar: {} {}, according to {reporters}.", it.name, it.offence),
             remedy,
         )
     });

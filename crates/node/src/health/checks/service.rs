@@ -7,10 +7,10 @@ const SAME_RELEASE: &str =
 
 pub fn find(survey: &Survey) -> Vec<Finding> {
     let has_seen_two = |id, _: &_| survey.details(id).two_certificates_in.is_some();
-    let split = servers(survey, has_seen_two).map(|witnesses| {
+    let split = servers(survey, has_seen_two).map(|reporters| {
         problem(
-            format!("One epoch has two certificates, according to {}. The servers then follow different configurations, and writes to one side are not seen on the other.", witnesses.all),
-            "One witness may be lying. If several say so, stop the clients and the servers of one side, delete the .epoch files beside the profiles, and give that side up with `dbqs admin recover`.",
+            format!("One epoch has two certificates, according to {}. The servers then follow different configurations, and writes to one side are not seen on the other.", reporters.all),
+            "One reporter may be lying. If several say so, stop the clients and the servers of one side, delete the .epoch files beside the profiles, and give that side up with `dbqs admin recover`.",
         )
     });
     split.into_iter().chain(find_hindrances(survey)).collect()

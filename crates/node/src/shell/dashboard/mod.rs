@@ -94,7 +94,7 @@ async fn survey(name: String, handle: &Handle) -> Result<(Time, Bytes), Refusal>
         ));
     }
     let gap = SURVEY_GAP.max(SURVEY_GAP_PER_SERVER * servers as u32);
-    let mut survey = handle.canvass.ask(me, configuration, &handle.transport, gap * 3).await;
+    let mut survey = handle.status_poll.ask(me, configuration, &handle.transport, gap * 3).await;
     survey.reports.insert(me, (survey.configuration.tip(), report));
     survey.details.insert(me, details);
     let described = tokio::task::spawn_blocking(move || describe(&name, &survey).to_string());

@@ -1,0 +1,5 @@
+//! What must hold in a simulated cluster, and which paths a run has taken.
+
+mod convergence;
+pub(crate) mod coverage;
+pub mod linearizability;

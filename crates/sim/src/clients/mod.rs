@@ -1,0 +1,6 @@
+//! What users and the operator do to a simulated cluster.
+
+pub mod jobs;
+mod operator;
+mod script;
+pub mod workload;

@@ -1,0 +1,259 @@
+//! Clients that read and write a few keys, so that their operations collide.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use dbqs_config::Time;
+use dbqs_crypto::Hash;
+use dbqs_dht::{
+    client::{Done, Item, OperationError, Task, Ticket},
+    protocol::{
+        message::Target,
+        object::{Draft, Version},
+    },
+};
+use rand::Rng as _;
+
+use super::jobs::{Download, Downloaded, ListAll, Runner, Upload};
+use crate::{Host, Violation, World, millis};
+
+const BLOBS: u64 = 3;
+/// Only the first client writes it, in one round where it can.
+const SOLO_KEY: &str = "solo";
+
+pub struct Workload {
+    keys: usize,
+    longest_pause: Duration,
+    clients: Vec<Activity>,
+    values: u64,
+    solo_version: Option<Version>,
+    /// The share of operations that are uploads, downloads and listings.
+    pub jobs: f64,
+}
+
+enum Activity {
+    RestingUntil(Time),
+    Running {
+        ticket: Ticket,
+        writes_solo: bool,
+    },
+    Uploading(Runner<Upload>),
+    Downloading(Runner<Download>),
+    /// The record has been asked for, and the chunks will not be before then.
+    Dawdling(Time, Runner<Download>),
+    Listing(Runner<ListAll>),
+}
+
+fn blob(number: u64) -> Bytes {
+    vec![number as u8; 1 + 3000 * number as usize].into()
+}
+
+impl Workload {
+    pub fn new(world: &World, keys: usize, longest_pause: Duration) -> Self {
+        let clients = world.clients.iter().map(|_| Activity::RestingUntil(Time::ZERO)).collect();
+        Self { keys, longest_pause, clients, values: 0, solo_version: None, jobs: 0.0 }
+    }
+
+    /// Stops driving the last client, and gives its number.
+    pub fn retire_last_client(&mut self) -> usize {
+        self.clients.pop();
+        self.clients.len()
+    }
+
+    pub fn run_for(&mut self, world: &mut World, duration: Duration) {
+        let limit = world.now() + duration;
+        while world.step(limit) {
+            (0..self.clients.len()).for_each(|client| _ = self.drive(world, client));
+        }
+    }
+
+    fn drive(&mut self, world: &mut World, client: usize) -> Option<()> {
+        if world.is_paused(Host::Client(client)) {
+            return None;
+        }
+        match &mut self.clients[client] {
+            Activity::RestingUntil(until) => {
+                if *until <= world.now() {
+                    self.clients[client] = self.begin(world, client);
+                }
+                return None;
+            }
+            Activity::Dawdling(until, _) => {
+                if *until <= world.now()
+                    && let Activity::Dawdling(_, runner) = std::mem::replace(
+                        &mut self.clients[client],
+                        Activity::RestingUntil(Time::ZERO),
+                    )
+                {
+                    self.clients[client] = Activity::Downloading(runner);
+                }
+                return None;
+            }
+            Activity::Running { ticket, writes_solo } => match world.take_outcome(*ticket)? {
+                Ok(Done::Written(version)) if *writes_solo => self.solo_version = Some(version),
+                Err(failure) if failure.outcome_unknown => world.count("write of unknown outcome"),
+                _ => {}
+            },
+            Activity::Uploading(runner) => match runner.poll(world)? {
+                Ok(_) => world.count("upload committed"),
+                Err(OperationError::ChunkLost) => world.count("upload expired"),
+                Err(_) => world.count("upload abandoned"),
+            },
+            Activity::Downloading(runner) => match runner.poll(world)? {
+                Ok(Downloaded::ChunkMissing) => panic!("a committed object lacks a chunk"),
+                Ok(Downloaded::Replaced) => world.count("download overtaken by collection"),
+                Ok(Downloaded::Pieces(pieces)) if !pieces.is_empty() => world.count("download"),
+                _ => {}
+            },
+            Activity::Listing(runner) => {
+                let began = runner.began;
+                runner
+                    .poll(world)?
+                    .into_iter()
+                    .for_each(|items| self.note_listing(world, began, items));
+            }
+        }
+        let pause = world.rng.gen_range(Duration::ZERO..=self.longest_pause);
+        self.clients[client] = Activity::RestingUntil(world.now() + pause);
+        Some(())
+    }
+
+    fn begin(&mut self, world: &mut World, client: usize) -> Activity {
+        // Some give up early, as a client that crashes would, and leave a write half done.
+        let timeout = millis([15, 150, 3000, 3000][world.rng.gen_range(0..4)]);
+        if !world.rng.gen_bool(self.jobs) {
+            let (task, writes_solo) = self.draw(world, client);
+            return Activity::Running { ticket: world.start(client, task, timeout), writes_solo };
+        }
+        // Few keys, so that uploads race with each other and with collection.
+        let key = format!("key{}", world.rng.gen_range(0..self.keys.min(2)));
+        let name = world.name(&key);
+        match world.rng.gen_range(0..5) {
+            0 | 1 => {
+                let pieces =
+                    (0..world.rng.gen_range(1..4)).map(|_| self.new_value(world).into()).collect();
+                let upload = Upload::new(name, pieces, world.rng.gen_range(1..4));
+                Activity::Uploading(Runner::new(world, client, timeout, upload))
+            }
+            2 | 3 => {
+                let mut runner = Runner::new(world, client, timeout, Download::new(name));
+                match runner.poll(world).is_none() && world.rng.gen_bool(0.3) {
+                    true => Activity::Dawdling(world.now() + millis(1000), runner),
+                    false => Activity::Downloading(runner),
+                }
+            }
+            _ => {
+                let limit = world.rng.gen_range(1..8);
+                let listing = ListAll::new(world.listing(None, limit));
+                Activity::Listing(Runner::new(world, client, timeout, listing))
+            }
+        }
+    }
+
+    /// In byte order.
+    fn all_keys(&self) -> Vec<String> {
+        (0..self.keys).map(|key| format!("key{key}")).chain([SOLO_KEY.into()]).collect()
+    }
+
+    /// It counts as a read of every key.
+    fn note_listing(&self, world: &mut World, began: i64, items: Vec<Item>) {
+        world.count("listing");
+        let mut items = items.into_iter().peekable();
+        for key in
+            self.all_keys().iter().map(|key| world.name(key).object_key()).collect::<Vec<_>>()
+        {
+            match items.next_if(|item| matches!(item, Item::Record(header) if header.key() == key))
+            {
+                Some(Item::Record(header)) => world.history.listed(key, began, Some(&header)),
+                _ => world.history.listed(key, began, None),
+            }
+        }
+        assert!(
+            items.next().is_none(),
+            "a listing is out of order, or shows a name that nobody wrote"
+        );
+    }
+
+    /// No two are alike. Some are too long for every replica to send them.
+    fn new_value(&mut self, world: &mut World) -> Vec<u8> {
+        self.values += 1;
+        let mut value = self.values.to_be_bytes().to_vec();
+        value.resize(if world.rng.gen_bool(0.2) { 5000 } else { 8 }, 0);
+        value
+    }
+
+    fn draw(&mut self, world: &mut World, client: usize) -> (Task, bool) {
+        let key = format!("key{}", world.rng.gen_range(0..self.keys));
+        let blob = blob(world.rng.gen_range(0..BLOBS));
+        let task = match world.rng.gen_range(0..100) {
+            0..25 => {
+                let value = self.new_value(world);
+                world.write_task(&key, value, None)
+            }
+            25..29 => world.delete_task(&key),
+            29..37 => Task::Read { target: Target::Record(world.name(&key)), with_value: false },
+            37..39 => Task::Write {
+                draft: Draft::blob(world.cluster.account.public(), blob),
+                after: None,
+            },
+            39..44 => Task::Read { target: Target::Blob(Hash::of_bytes(&blob)), with_value: true },
+            44..56 if client == 0 => {
+                let value = self.new_value(world);
+                return (world.write_task(SOLO_KEY, value, self.solo_version.take()), true);
+            }
+            44..52 => world.read_task(SOLO_KEY),
+            _ => world.read_task(&key),
+        };
+        (task, false)
+    }
+
+    /// With the network healed and the liars still lying, every kind of operation must complete.
+    pub fn demand_progress(&mut self, world: &mut World) -> Result<(), Violation> {
+        let stuck = |error| format!("no progress after healing: {error:?}");
+        let mut tasks = Vec::new();
+        for key in self.all_keys() {
+            if world.run_job(0, Download::new(world.name(&key))).map_err(stuck)?
+                == Downloaded::ChunkMissing
+            {
+                return Err("a committed object lacks a chunk".into());
+            }
+            let value = self.new_value(world);
+            tasks.extend([
+                world.read_task(&key),
+                world.write_task(&key, value, None),
+                world.read_task(&key),
+            ]);
+        }
+        let blobs = (0..BLOBS).map(|number| Target::Blob(Hash::of_bytes(&blob(number))));
+        tasks.extend(blobs.map(|target| Task::Read { target, with_value: true }));
+        for (number, task) in tasks.into_iter().enumerate() {
+            let ticket = world.start(number % self.clients.len(), task, Duration::from_secs(30));
+            world.finish(ticket).map_err(|it| stuck(it.error))?;
+        }
+        let began = world.history.tick();
+        let items = world.run_job(0, ListAll::new(world.listing(None, 3))).map_err(stuck)?;
+        self.note_listing(world, began, items);
+        Ok(())
+    }
+
+    /// Writes small values until no seal is above them, so that every chunk is garbage.
+    pub fn outdate_all_chunks(&mut self, world: &mut World) -> Result<(), Violation> {
+        for key in self.all_keys() {
+            let record = world.name(&key).object_key().id;
+            let mut written = None;
+            let highest_seal = |world: &World| {
+                let seals = world.chunks().filter(|it| it.1.record == record).map(|it| it.1.seal);
+                seals.filter(|seal| !seal.is_pending()).max()
+            };
+            while highest_seal(world) > written {
+                // An upload that died may have had a fast clock, so the second write begins at its seal.
+                let (value, after) = (self.new_value(world), written.and(highest_seal(world)));
+                written = match world.perform(0, world.write_task(&key, value, after)) {
+                    Ok(Done::Written(version)) => Some(version),
+                    other => return Err(format!("no progress after healing: {other:?}")),
+                };
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! Lies to other replicas about what is held.
+
+use std::collections::BTreeMap;
+
+use dbqs_config::Range;
+use dbqs_crypto::{Hash, PublicKey, Rng};
+use dbqs_dht::{
+    protocol::object::{Class, ObjectKey, Stamp, Version},
+    sync::message::{Answer, Entry, Message, Question, SourceStatus},
+};
+use rand::Rng as _;
+
+use super::Lie;
+
+const EVERY_GROUND: [SourceStatus; 4] =
+    [SourceStatus::Ready, SourceStatus::Synced, SourceStatus::Final, SourceStatus::Present];
+
+/// The latest ones, by id.
+#[derive(Default)]
+pub struct Questions(BTreeMap<u64, Question>);
+
+fn phantom(range: Range, rng: &mut Rng) -> Entry {
+    let mut id = Hash(rng.r#gen());
+    id.0[..8].copy_from_slice(&range.first().to_be_bytes());
+    let stamp = Stamp { version: Version { counter: u64::MAX, ..Version::default() }, hash: id };
+    Entry {
+        key: ObjectKey { id, class: Class::Record },
+        stamp,
+        account: PublicKey([0; 32]),
+        length: 2 << 20,
+        record: None,
+        age: Default::default(),
+    }
+}
+
+impl Questions {
+    pub fn overhear(&mut self, message: &Message) {
+        if let Message::Ask { id, question, .. } = message {
+            self.0.insert(*id, question.clone());
+        }
+    }
+
+    pub fn distort(&mut self, lie: Lie, message: &mut Message, rng: &mut Rng) {
+        let Message::Tell { id, answer } = message else { return };
+        let (Some(question), statuses) = (self.0.remove(id), EVERY_GROUND.into()) else { return };
+        *answer = match (lie, question, std::mem::replace(answer, Answer::Failed)) {
+            (Lie::HideObjects | Lie::ListForEver, Question::Status(ranges), _) => {
+                Answer::Status(EVERY_GROUND.map(|ground| (ground, ranges.clone())).into())
+            }
+            (Lie::HideObjects | Lie::ListForEver, Question::Compare(parts), _) => {
+                Answer::Compared(vec![(statuses, lie == Lie::HideObjects); parts.len()])
+            }
+            (Lie::HideObjects, Question::List(range), _) => {
+                Answer::Listed { statuses, through: range.last(), entries: Vec::new() }
+            }
+            (Lie::HideObjects, Question::Pull { .. }, _) => {
+                Answer::Pulled { statuses, current: true, object: None, age: Default::default() }
+            }
+            (Lie::ListForEver, Question::List(range), _) => Answer::Listed {
+                statuses,
+                through: range.first(),
+                entries: vec![phantom(range, rng)],
+            },
+            (Lie::NeverDeliver, Question::Fetch(keys), _) => {
+                Answer::Fetched(vec![None; keys.len()])
+            }
+            (Lie::CorruptValue, _, Answer::Fetched(mut objects)) => {
+                objects.iter_mut().flatten().for_each(|object| object.value = "forged".into());
+                Answer::Fetched(objects)
+            }
+            (_, _, honest) => honest,
+        };
+    }
+}

@@ -1,0 +1,6 @@
+//! What goes wrong in a simulated cluster.
+
+mod disk;
+pub mod liar;
+pub mod nemesis;
+mod takeover;

@@ -1,0 +1,100 @@
+//! One file for each kind of [`Task`]: which phases it takes, and what their results mean.
+//!
+//! An operation does no I/O, and knows nothing of epochs or retries. To add one, implement
+//! [`Operation`] in a new file, and name it in [`for_task`].
+
+mod fetch;
+mod list;
+mod locate;
+mod next_version;
+mod read;
+mod store;
+mod write;
+
+use std::time::Duration;
+
+use dbqs_config::Configuration;
+use dbqs_crypto::Rng;
+
+use super::{
+    Context, Done, Found, OperationError, Task,
+    phase::{Plan, query::Query, round::Round},
+};
+use crate::protocol::{
+    message::Intent,
+    object::{Draft, Payload, Stamp},
+};
+
+/// What an operation does next.
+pub enum Step {
+    Run(Plan),
+    /// Has the draft signed, and then runs a write phase with it.
+    Sign(Box<Draft>),
+    Finish(Result<Done, OperationError>),
+}
+
+/// How far a read phase has come.
+pub struct Answers<'a> {
+    pub query: &'a mut Query,
+    pub round: &'a Round,
+    /// Further answers are expected soon, and may spare a write-back.
+    pub is_patient: bool,
+}
+
+/// The decisions of one kind of task. The defaults suit one that never has the phase in question.
+pub trait Operation: Send {
+    fn begin(&mut self, rng: &mut Rng) -> Step;
+
+    /// A digest read has ended with a quorum that agrees. `None` leads to the full read phase.
+    fn handle_agreement(
+        &mut self,
+        _cx: &mut Context,
+        _stamp: Option<Stamp>,
+        _found: Option<Box<Found>>,
+    ) -> Option<Step> {
+        None
+    }
+
+    /// Looks at the answers of a read phase so far. `None` waits for more.
+    fn handle_answers(&mut self, _cx: &mut Context, _answers: Answers) -> Option<Step> {
+        None
+    }
+
+    /// What its write phase tells the replicas.
+    fn intent(&self) -> Intent {
+        Intent::Write
+    }
+
+    /// A quorum holds the payload, or something newer.
+    fn handle_written(&mut self, payload: Payload) -> Done {
+        Done::Written(payload.header.stamp().version)
+    }
+
+    /// Whether its write phase can change what others read.
+    fn changes_data(&self) -> bool {
+        false
+    }
+
+    /// After how long its read phase ends with the answers that it has.
+    fn patience(&self) -> Option<Duration> {
+        None
+    }
+
+    /// Its result if time runs out during a read phase. `None` makes that a failure.
+    fn partial_result(&self, _: &Configuration, _: &Round, _: &Query) -> Option<Done> {
+        None
+    }
+}
+
+/// The operation that runs a task.
+pub fn for_task(task: Task) -> Box<dyn Operation> {
+    match task {
+        Task::Read { target, with_value } => Box::new(read::Read { target, with_value }),
+        Task::Write { draft, after } => Box::new(write::Write { draft, after }),
+        Task::Fetch(target) => Box::new(fetch::Fetch(target)),
+        Task::NextVersion(name) => Box::new(next_version::NextVersion(name)),
+        Task::Store(draft) => Box::new(store::Store(draft)),
+        Task::List(listing) => Box::new(list::List(listing)),
+        Task::Locate(target) => Box::new(locate::Locate(target)),
+    }
+}

@@ -1,0 +1,226 @@
+//! Makes one page of a listing out of every server's answer.
+//!
+//! The page goes on for as long as every range has a quorum of ready servers that have answered
+//! that far. So a liar cannot hide a name. It cannot add one, since it must show a signed header.
+//! And it cannot stall the listing, since an answer that stops early must be full of real names.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use dbqs_config::{Configuration, Group, Range, RangeSet, ServerId};
+use dbqs_crypto::Invalid;
+
+use crate::{
+    client::{Item, Page},
+    protocol::{
+        listing::{self, Listed, Listing},
+        message::Target,
+        object::{SignedHeader, VerifiedHeader},
+    },
+};
+
+pub struct ListPhase {
+    pub listing: Listing,
+    /// An answer has come since the caller last cleared this.
+    pub has_news: bool,
+    groups: Vec<(Range, Group)>,
+    answers: BTreeMap<ServerId, Answer>,
+    /// The headers of answers, until [`ListPhase::check`] has put them there.
+    unchecked: BTreeMap<ServerId, BTreeMap<String, SignedHeader>>,
+}
+
+struct Answer {
+    headers: BTreeMap<String, VerifiedHeader>,
+    complete: bool,
+    ready: RangeSet,
+}
+
+impl ListPhase {
+    /// Also gives whom to ask: every server that stores anything.
+    pub fn new(configuration: &Configuration, mut listing: Listing) -> (Self, Group) {
+        let members: Vec<_> =
+            configuration.members().filter(|(_, it)| it.stores()).map(|(id, _)| id).collect();
+        let resilience = configuration.policy().resilience;
+        // Each holds only its share of the names.
+        let share = listing.limit as usize * resilience.group_size() / members.len().max(1);
+        listing.limit = ((share + share / 4 + 2) as u32).min(listing::MAX_HEADERS);
+        let groups = configuration.ring().groups_over(Range::ALL);
+        let (answers, unchecked) = Default::default();
+        (
+            Self { listing, has_news: false, groups, answers, unchecked },
+            Group { members, resilience },
+        )
+    }
+
+    /// Says whether the server is ready for all its ranges. If not, it is worth asking again.
+    pub fn add(&mut self, from: ServerId, listed: Listed) -> Result<bool, Invalid> {
+        let Listed { headers: shown, complete, ready } = listed;
+        let bytes = shown.iter().map(|signed| signed.header.size_bound()).sum();
+        if shown.len() > self.listing.limit as usize
+            || !(complete || self.listing.is_full(shown.len(), bytes))
+        {
+            return Err(Invalid);
+        }
+        let mut headers = BTreeMap::new();
+        for signed in shown {
+            let path = listing::path(signed.header.record().ok_or(Invalid)?);
+            let belongs = signed.header.account == self.listing.account
+                && path.starts_with(&self.listing.prefix)
+                && path.as_bytes() >= self.listing.start.as_slice();
+            if !belongs || headers.insert(path, signed).is_some() {
+                return Err(Invalid);
+            }
+        }
+        let whole =
+            self.groups.iter().all(|(range, group)| !group.has(from) || ready.covers(*range));
+        self.answers.insert(from, Answer { headers: BTreeMap::new(), complete, ready });
+        self.unchecked.insert(from, headers);
+        self.has_news = true;
+        Ok(whole)
+    }
+
+    /// Drops the answers that hold a forged header, and gives their senders. It waits until there are
+    /// enough for a page, as most headers then need no check of their signature.
+    pub fn check(&mut self, configuration: &Configuration) -> Vec<ServerId> {
+        let mut forgers = Vec::new();
+        if self.unchecked.is_empty() || !self.is_covered(|_| true) {
+            return forgers;
+        }
+        while let Some((from, headers)) = self.unchecked.pop_first() {
+            let checked = headers.into_iter().map(|(path, signed)| {
+                self.check_header(configuration, from, &path, signed).map(|header| (path, header))
+            });
+            match (checked.collect::<Result<_, _>>(), self.answers.get_mut(&from)) {
+                (Ok(headers), Some(answer)) => answer.headers = headers,
+                _ => forgers.extend(self.answers.remove(&from).map(|_| from)),
+            }
+        }
+        forgers
+    }
+
+    fn check_header(
+        &self,
+        configuration: &Configuration,
+        from: ServerId,
+        path: &str,
+        signed: SignedHeader,
+    ) -> Result<VerifiedHeader, Invalid> {
+        let key = signed.header.object_key();
+        let group = configuration.ring().group(key.position());
+        let mut checked =
+            group.members.iter().filter_map(|it| self.answers.get(it)?.headers.get(path));
+        if let Some(known) = checked.find(|it| *it.signed() == signed) {
+            return Ok(known.clone());
+        }
+        // Only within its group is the number of liars bounded.
+        let shows = |member: &&ServerId| {
+            **member == from
+                || self.unchecked.get(member).and_then(|it| it.get(path)) == Some(&signed)
+        };
+        match group.members.iter().filter(shows).count() >= group.resilience.one_correct() {
+            true => Ok(signed.vouched_for(key)),
+            false => signed.verify(configuration),
+        }
+    }
+
+    fn is_covered(&self, counts: impl Fn(&ServerId) -> bool) -> bool {
+        self.groups.iter().all(|(range, group)| {
+            let answers = group
+                .members
+                .iter()
+                .filter(|member| counts(member))
+                .filter_map(|it| self.answers.get(it));
+            let ready = answers.map(|answer| &answer.ready);
+            ready.clone().filter(|ready| ready.covers(*range)).count() >= group.quorum()
+                || RangeSet::covered_by(*range, ready, group.quorum()).covers(*range)
+        })
+    }
+
+    /// What the servers that count say of one path. `None` if it has no value.
+    fn judge(
+        &self,
+        configuration: &Configuration,
+        path: &str,
+        position: u64,
+        counts: impl Fn(&ServerId) -> bool,
+    ) -> Option<Item> {
+        let group = configuration.ring().group(position);
+        let voters = group
+            .members
+            .iter()
+            .filter(|member| counts(member))
+            .filter_map(|it| self.answers.get(it));
+        let shown: Vec<_> = voters
+            .filter(|it| it.ready.contains(position))
+            .map(|it| it.headers.get(path))
+            .collect();
+        let stamp = |header: &Option<&VerifiedHeader>| header.map(VerifiedHeader::stamp);
+        let holders = |one: &_| shown.iter().filter(|other| stamp(other) == stamp(one)).count();
+        if let Some(agreed) = shown.iter().find(|it| holders(it) >= group.quorum()) {
+            return agreed.filter(|it| !it.is_tombstone()).cloned().map(Item::Record);
+        }
+        // Also between tombstones: one that no quorum holds yet could be followed by the old value.
+        match Target::of(shown.iter().flatten().next()?) {
+            Target::Record(name) => Some(Item::Disputed(name)),
+            _ => None,
+        }
+    }
+
+    /// `None` while some range lacks a quorum of answers. Call [`ListPhase::check`] first.
+    pub fn page(&self, configuration: &Configuration) -> Option<Page> {
+        if !self.is_covered(|_| true) {
+            return None;
+        }
+        let mut paths = BTreeMap::<&str, Vec<(ServerId, &VerifiedHeader)>>::new();
+        for (server, answer) in &self.answers {
+            answer
+                .headers
+                .iter()
+                .for_each(|(path, header)| paths.entry(path).or_default().push((*server, header)));
+        }
+        // Those whose answers have ended, and those that leave out the rest of the current prefix.
+        let (mut ended, mut skipping) = (BTreeSet::new(), BTreeSet::new());
+        let (mut page, mut prefix, mut prefix_is_live) = (Page::default(), None, false);
+        for (path, shown) in paths {
+            if self.listing.roll_up(path) != prefix {
+                (prefix, prefix_is_live) = (self.listing.roll_up(path), false);
+                skipping.clear();
+            }
+            let position = shown.first().map_or(0, |(_, header)| header.key().position());
+            let counts = |server: &ServerId| !ended.contains(server) && !skipping.contains(server);
+            match (
+                self.judge(configuration, path, position, counts).filter(|_| !prefix_is_live),
+                prefix,
+            ) {
+                (Some(Item::Record(_)), Some(prefix)) => {
+                    page.items.push(Item::Prefix(prefix.into()));
+                    prefix_is_live = true;
+                    skipping.clear();
+                }
+                (item, _) => page.items.extend(item),
+            }
+            let mut fewer = false;
+            for (server, header) in shown {
+                let is_last = |it: &Answer| {
+                    !it.complete && it.headers.last_key_value().is_some_and(|last| last.0 == path)
+                };
+                fewer |= self.answers.get(&server).is_some_and(is_last) && ended.insert(server);
+                fewer |= !self.listing.exhaustive
+                    && prefix.is_some()
+                    && !prefix_is_live
+                    && !header.is_tombstone()
+                    && skipping.insert(server);
+            }
+            if fewer
+                && !self.is_covered(|server| !ended.contains(server) && !skipping.contains(server))
+            {
+                page.next = Some(
+                    prefix
+                        .filter(|_| prefix_is_live)
+                        .map_or_else(|| listing::after(path), listing::after_all),
+                );
+                break;
+            }
+        }
+        Some(page)
+    }
+}

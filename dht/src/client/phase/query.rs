@@ -1,0 +1,188 @@
+//! The read phase: what the replicas of one epoch's group have shown, and what follows from it.
+
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use bytes::Bytes;
+use dbqs_config::{Configuration, Quorum, Resilience, ServerId};
+use dbqs_crypto::Invalid;
+
+use crate::{
+    client::Found,
+    protocol::{
+        message::Answer,
+        object::{Class, ObjectKey, Payload, SignedHeader, Stamp, VerifiedHeader, VerifiedObject},
+    },
+};
+
+pub struct Query {
+    key: ObjectKey,
+    resilience: Resilience,
+    /// Answers that count for nothing yet. Most are never checked, as others come that are the same.
+    unchecked: Vec<(ServerId, SignedHeader, Option<Bytes>)>,
+    /// Members whose answers have turned out false, for the caller to take.
+    pub forgers: Vec<ServerId>,
+    /// Who sent the value that is in hand.
+    pub deliverer: Option<ServerId>,
+    /// Each member's first answer. `None`, for "absent", is below every stamp.
+    first: Quorum<ServerId, Option<Stamp>>,
+    /// The newest that each member has shown.
+    shown: BTreeMap<ServerId, Option<VerifiedHeader>>,
+    /// The newest object whose value has arrived.
+    in_hand: Option<VerifiedObject>,
+}
+
+pub enum ReadOutcome {
+    /// A quorum holds it already.
+    Agreed(Option<Box<Found>>),
+    /// It is the result, but only once a quorum holds it.
+    WriteBack(Box<VerifiedObject>),
+}
+
+fn stamp(header: &Option<VerifiedHeader>) -> Option<Stamp> {
+    header.as_ref().map(VerifiedHeader::stamp)
+}
+
+/// A version counts only with its signed header, and for this very object. Else a liar could name
+/// the highest counter there is, and no write would ever follow it.
+pub fn check_header(
+    configuration: &Configuration,
+    key: ObjectKey,
+    signed: SignedHeader,
+) -> Result<VerifiedHeader, Invalid> {
+    signed.verify(configuration).ok().filter(|header| header.key() == key).ok_or(Invalid)
+}
+
+impl Query {
+    pub fn new(key: ObjectKey, resilience: Resilience) -> Self {
+        let (unchecked, forgers, shown) = Default::default();
+        let first = Quorum::new(resilience.quorum());
+        Self { key, resilience, unchecked, forgers, deliverer: None, first, shown, in_hand: None }
+    }
+
+    pub fn add(&mut self, from: ServerId, answer: Answer) {
+        let (signed, value) = match answer {
+            Answer::Found { signed, value } => (signed, value),
+            // Unlike a record, a chunk can be collected after its header was shown.
+            Answer::Absent if self.key.class == Class::Chunk => {
+                self.first.retain(|member, _| *member != from);
+                self.unchecked.retain(|(member, ..)| *member != from);
+                self.shown.remove(&from);
+                return self.count(from, None, None);
+            }
+            Answer::Absent => return self.count(from, None, None),
+            _ => return self.forgers.push(from),
+        };
+        self.unchecked.retain(|(earlier, ..)| *earlier != from);
+        if let Some(known) = self.shown.values().flatten().find(|it| *it.signed() == signed) {
+            return self.count(from, Some(known.clone()), value);
+        }
+        let alike = self.unchecked.iter().filter(|(_, other, _)| *other == signed).count();
+        if alike + 1 < self.resilience.one_correct() {
+            return self.unchecked.push((from, signed, value));
+        }
+        self.accept(from, signed.vouched_for(self.key), value);
+    }
+
+    /// Checks the signatures that too few have vouched for.
+    pub fn check(&mut self, configuration: &Configuration, worth_it: impl Fn(ServerId) -> bool) {
+        while let Some(at) = self.unchecked.iter().position(|(from, ..)| worth_it(*from)) {
+            let (from, signed, value) = self.unchecked.remove(at);
+            match check_header(configuration, self.key, signed) {
+                Ok(header) => self.accept(from, header, value),
+                Err(Invalid) => self.forgers.push(from),
+            }
+        }
+    }
+
+    /// Also counts the answers that were waiting for this header.
+    fn accept(&mut self, from: ServerId, header: VerifiedHeader, value: Option<Bytes>) {
+        while let Some(at) =
+            self.unchecked.iter().position(|(_, other, _)| other == header.signed())
+        {
+            let (other, _, value) = self.unchecked.remove(at);
+            self.count(other, Some(header.clone()), value);
+        }
+        self.count(from, Some(header), value);
+    }
+
+    fn count(&mut self, from: ServerId, header: Option<VerifiedHeader>, value: Option<Bytes>) {
+        if let Some(header) = header.as_ref().filter(|it| Some(it.stamp()) > self.stamp_in_hand())
+            && let Some(value) = value.or_else(|| (header.length == 0).then(Bytes::new))
+        {
+            let Ok(object) = header.clone().with_value(value) else {
+                return self.forgers.push(from);
+            };
+            (self.in_hand, self.deliverer) = (Some(object), Some(from));
+        }
+        self.first.add(from, stamp(&header));
+        let shown = self.shown.entry(from).or_default();
+        if stamp(&header) > stamp(shown) {
+            *shown = header;
+        }
+    }
+
+    /// The length of the newest value that anyone has shown.
+    pub fn length(&self) -> u32 {
+        self.shown.values().flatten().max_by_key(|it| it.stamp()).map_or(0, |it| it.length)
+    }
+
+    fn stamp_in_hand(&self) -> Option<Stamp> {
+        self.in_hand.as_ref().map(|object| object.header().stamp())
+    }
+
+    pub fn has_quorum(&self) -> bool {
+        self.first.reached()
+    }
+
+    pub fn shown_by(&self, server: ServerId) -> Option<&Option<VerifiedHeader>> {
+        self.shown.get(&server)
+    }
+
+    pub fn shows_newest(&self, server: ServerId) -> bool {
+        self.shown
+            .get(&server)
+            .is_some_and(|its| self.shown.values().all(|it| stamp(it) <= stamp(its)))
+    }
+
+    pub fn highest_stamp(&self) -> Option<Stamp> {
+        self.shown.values().filter_map(stamp).max()
+    }
+
+    /// The members that have shown something newer than what is in hand, the newest first.
+    pub fn ahead(&self) -> Vec<ServerId> {
+        let ahead = self.shown.iter().filter(|(_, header)| stamp(header) > self.stamp_in_hand());
+        let mut ahead: Vec<_> = ahead.collect();
+        ahead.sort_by_key(|(_, header)| Reverse(stamp(header)));
+        ahead.into_iter().map(|(server, _)| *server).collect()
+    }
+
+    /// Whatever copy is in hand, however many hold it.
+    pub fn take_copy(&mut self) -> Option<Box<Found>> {
+        let Payload { header, value } = self.in_hand.take()?.into_payload();
+        Some(Found { header, value }.into())
+    }
+
+    /// With `patient`, further answers are expected, and may spare the write-back.
+    pub fn outcome(&mut self, with_value: bool, patient: bool) -> Option<ReadOutcome> {
+        let agreed = |on: Option<Stamp>| self.first.reached_by(|answer| *answer == on);
+        if agreed(None) {
+            return Some(ReadOutcome::Agreed(None));
+        }
+        if !with_value
+            && let Some(header) = self.shown.values().flatten().find(|it| agreed(Some(it.stamp())))
+        {
+            let found = Found { header: header.clone(), value: None };
+            return Some(ReadOutcome::Agreed(Some(found.into())));
+        }
+        // A liar can show the newest header and withhold its value. So an answer counts only once
+        // that version, or a higher one, is in hand; the correct members are a quorum without it.
+        let best = self.stamp_in_hand();
+        if !self.first.reached_by(|answer| *answer <= best) {
+            return None;
+        }
+        if agreed(best) {
+            return Some(ReadOutcome::Agreed(Some(self.take_copy()?)));
+        }
+        Some(ReadOutcome::WriteBack(self.in_hand.take_if(|_| !patient)?.into()))
+    }
+}

@@ -1,0 +1,169 @@
+//! One phase's requests to one epoch's group: whom to ask, and when to ask again.
+
+use std::time::Duration;
+
+use dbqs_config::{Configuration, Group, ServerId, Time, Tip};
+use dbqs_crypto::Signed;
+use rand::Rng as _;
+
+use crate::{
+    client::{Context, Shortfall},
+    protocol::message::{Action, ReadToken, Request, RequestId, Target},
+};
+
+/// The transport is reliable while a connection lasts, so this covers only what a full queue or a
+/// lost connection dropped.
+const RESEND_AFTER: Duration = Duration::from_secs(1);
+/// A long value gets longer, or on a slow link its copies would pile up behind it.
+const BYTES_PER_RESEND: u32 = 64 << 10;
+const RETRY_REFUSED_AFTER: Duration = Duration::from_millis(10);
+/// How long the last members get before a costlier way is taken: storing a chunk again, or reading
+/// the names that a bare quorum disputes.
+const WAIT_FOR_THE_REST: Duration = Duration::from_millis(100);
+
+pub struct Round {
+    pub id: RequestId,
+    pub tip: Tip,
+    pub group: Group,
+    pub began: Time,
+    token: Option<Box<Signed<ReadToken>>>,
+    members: Vec<Member>,
+}
+
+struct Member {
+    id: ServerId,
+    /// When to send next. `None` once nothing more is wanted.
+    due: Option<Time>,
+    sent: u32,
+    shortfall: Option<Shortfall>,
+}
+
+impl Round {
+    pub fn new(cx: &mut Context, group: Group, token: Option<Box<Signed<ReadToken>>>) -> Self {
+        let member = |id: &ServerId| Member {
+            id: *id,
+            due: Some(cx.now),
+            sent: 0,
+            shortfall: Some(Shortfall::Silent),
+        };
+        let members = group.members.iter().map(member).collect();
+        let (id, tip) = (RequestId(cx.rng.r#gen()), cx.configuration.tip());
+        Self { id, tip, group, began: cx.now, token, members }
+    }
+
+    fn update(&mut self, server: ServerId, change: impl FnOnce(&mut Member)) {
+        self.members.iter_mut().find(|member| member.id == server).map(change);
+    }
+
+    pub fn send_due(&mut self, cx: &mut Context, mut action: impl FnMut(ServerId) -> Action) {
+        for member in &mut self.members {
+            if member.due.is_some_and(|due| due <= cx.now) {
+                let action = action(member.id);
+                let patience = match &action {
+                    Action::Write { object, .. } => {
+                        1 + object.signed.header.length / BYTES_PER_RESEND
+                    }
+                    Action::Read {
+                        value_up_to: u32::MAX,
+                        target: Target::Chunk(_) | Target::Blob(_),
+                    } => 8,
+                    _ => 1,
+                };
+                member.due = Some(cx.now + RESEND_AFTER * (patience << member.sent.min(2)));
+                member.sent = member.sent.saturating_add(1);
+                if let Some(peer) = cx.configuration.peer(member.id) {
+                    let has_epoch_key = cx.epoch_keys.has(member.id);
+                    cx.out.post(
+                        peer,
+                        Request { id: self.id, has_epoch_key, token: self.token.clone(), action },
+                    );
+                }
+            }
+        }
+    }
+
+    pub fn satisfied(&mut self, server: ServerId) {
+        self.update(server, |member| (member.due, member.shortfall) = (None, None));
+    }
+
+    /// Whether every member has answered in a way that counts.
+    pub fn has_all_answers(&self) -> bool {
+        self.members.iter().all(|member| member.shortfall.is_none())
+    }
+
+    /// Whether the members that have not answered have had their time.
+    pub fn is_late(&self, now: Time) -> bool {
+        self.began + WAIT_FOR_THE_REST <= now
+    }
+
+    pub fn is_satisfied(&self, server: ServerId) -> bool {
+        self.members.iter().any(|member| member.id == server && member.shortfall.is_none())
+    }
+
+    /// Asks again later, even if the member had seemed to answer well.
+    pub fn forged(&mut self, now: Time, server: ServerId) {
+        self.update(server, |member| {
+            (member.due, member.shortfall) = (Some(now + RESEND_AFTER), Some(Shortfall::Forged));
+        });
+    }
+
+    pub fn ask_again(&mut self, server: ServerId, due: Time) {
+        self.update(server, |member| {
+            (member.due, member.shortfall) = (Some(due), Some(Shortfall::Withheld));
+        });
+    }
+
+    pub fn hurry(&mut self, now: Time, server: ServerId) {
+        self.update(server, |member| member.due = member.due.map(|_| now));
+    }
+
+    pub fn fell_short(
+        &mut self,
+        now: Time,
+        server: ServerId,
+        shortfall: Shortfall,
+        is_behind: bool,
+    ) {
+        self.update(server, |member| {
+            let Some(due) = member.due else { return };
+            let wait = match shortfall {
+                // The configuration that it lacks is already on its way, ahead of the retry.
+                _ if is_behind && member.sent == 1 => Duration::ZERO,
+                Shortfall::Refused(refusal) if !refusal.is_final() => {
+                    RETRY_REFUSED_AFTER * (1 << member.sent.min(6))
+                }
+                _ => RESEND_AFTER,
+            };
+            (member.due, member.shortfall) = (Some(due.min(now + wait)), Some(shortfall));
+        });
+    }
+
+    /// Whether final refusals have left too few members for a quorum. Liars alone are too few.
+    pub fn is_refused(&self) -> bool {
+        let refusing = self.members.iter().filter(
+            |member| matches!(member.shortfall, Some(Shortfall::Refused(it)) if it.is_final()),
+        );
+        self.members.len() - refusing.count() < self.group.quorum()
+    }
+
+    /// At a time-out: clears of blame the members that are alive, if the round has only just begun.
+    pub fn excuse(&mut self, now: Time, last_heard: impl Fn(ServerId) -> Option<Time>) {
+        let is_recent = |time: Time| now < time + RESEND_AFTER;
+        for member in self.members.iter_mut().filter(|it| it.shortfall == Some(Shortfall::Silent)) {
+            if is_recent(self.began) && last_heard(member.id).is_some_and(is_recent) {
+                member.shortfall = Some(Shortfall::Late);
+            }
+        }
+    }
+
+    pub fn shortfalls(&self) -> impl Iterator<Item = (ServerId, Option<Shortfall>)> + '_ {
+        self.members.iter().map(|member| (member.id, member.shortfall))
+    }
+
+    pub fn missing(&self, configuration: &Configuration) -> Vec<(String, Shortfall)> {
+        let named = self.shortfalls().filter_map(|(id, it)| Some((configuration.name_of(id), it?)));
+        let mut missing: Vec<_> = named.collect();
+        missing.sort_by(|a, b| a.0.cmp(&b.0));
+        missing
+    }
+}

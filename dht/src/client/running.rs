@@ -1,0 +1,306 @@
+//! Drives one operation from phase to phase, through epochs, retries and time-outs.
+
+use dbqs_config::{Configuration, ServerId, Time, Tip};
+use dbqs_crypto::{Rng, Signed};
+
+use super::{
+    Context, Done, Failure, Item, OperationError, Outcome, Shortfall, Task,
+    operation::{self, Answers, Operation, Step},
+    phase::{Phase, Plan, digest_read::DigestOutcome, round::Round, write::Acknowledgement},
+    selector::ReplicaSelector,
+};
+use crate::protocol::{
+    message::{Answer, ReadToken, Refusal, Reply, RequestId},
+    object::{Draft, Payload},
+};
+
+/// An operation that is under way.
+pub struct Running {
+    operation: Box<dyn Operation>,
+    token: Option<Box<Signed<ReadToken>>>,
+    pub deadline: Time,
+    /// `None` while a draft waits for its signature.
+    plan: Option<Plan>,
+    /// The plan's phase in the current epoch, once it has begun.
+    round: Option<(Round, Phase)>,
+    has_sent_write: bool,
+    digest_read_has_failed: bool,
+}
+
+/// What the owner of a [`Running`] operation must do for it.
+pub enum Progress {
+    Waiting,
+    /// Call `begin_round`.
+    NextPhase,
+    /// Call `signed`, and then `begin_round`.
+    Sign(Box<Draft>),
+    Finished(Outcome),
+}
+
+impl Running {
+    /// Starts the task. Nothing is sent yet.
+    pub fn new(
+        task: Task,
+        token: Option<Box<Signed<ReadToken>>>,
+        deadline: Time,
+        rng: &mut Rng,
+    ) -> (Self, Progress) {
+        let mut running = Self {
+            operation: operation::for_task(task),
+            token,
+            deadline,
+            plan: None,
+            round: None,
+            has_sent_write: false,
+            digest_read_has_failed: false,
+        };
+        let step = running.operation.begin(rng);
+        let progress = running.take(step);
+        (running, progress)
+    }
+
+    fn take(&mut self, step: Step) -> Progress {
+        debug_assert!(!self.has_sent_write || matches!(step, Step::Finish(_)), "a second write");
+        self.plan = None;
+        match step {
+            Step::Run(plan) => {
+                self.plan = Some(plan);
+                Progress::NextPhase
+            }
+            Step::Sign(draft) => Progress::Sign(draft),
+            Step::Finish(result) => Progress::Finished(result.map_err(|error| self.failure(error))),
+        }
+    }
+
+    /// Takes the signed form of the draft that it asked to have signed.
+    pub fn signed(&mut self, payload: Payload) {
+        self.plan = Some(Plan::Write(payload));
+    }
+
+    /// The id of the round that is under way.
+    pub fn request_id(&self) -> Option<RequestId> {
+        self.round.as_ref().map(|(round, _)| round.id)
+    }
+
+    /// Forgets the round, and gives its id.
+    pub fn end_round(&mut self) -> Option<RequestId> {
+        self.round.take().map(|(round, _)| round.id)
+    }
+
+    /// Sends the current phase's requests to the current epoch's group.
+    pub fn begin_round(
+        &mut self,
+        cx: &mut Context,
+        selector: &ReplicaSelector,
+    ) -> Option<RequestId> {
+        let plan = self.plan.as_ref()?;
+        let is_write = matches!(plan, Plan::Write(_));
+        self.has_sent_write |= is_write;
+        let tries_digest = !is_write
+            && !self.digest_read_has_failed
+            && selector.favours_digest_read(cx.now, cx.rng);
+        let digest_read = tries_digest.then(|| plan.begin_digest_read(cx, selector, &self.token));
+        let (round, phase) = self.round.insert(
+            digest_read
+                .flatten()
+                .unwrap_or_else(|| plan.begin(cx, selector, &self.token, self.operation.intent())),
+        );
+        round.send_due(cx, |server| phase.action(server));
+        Some(round.id)
+    }
+
+    /// Asks this server again at once, if it has not answered.
+    pub fn hurry(&mut self, now: Time, server: ServerId) {
+        if let Some((round, _)) = &mut self.round {
+            round.hurry(now, server);
+        }
+    }
+
+    /// Resends what is due, and gives up on waits that have lasted too long.
+    pub fn handle_tick(&mut self, cx: &mut Context, selector: &mut ReplicaSelector) -> Progress {
+        let Some((round, phase)) = &self.round else { return Progress::Waiting };
+        if self.operation.patience().is_some_and(|patience| round.began + patience <= cx.now) {
+            return Progress::Finished(self.time_out(Some(cx.configuration)));
+        }
+        if matches!(phase, Phase::DigestRead(_)) && round.began + selector.hedge_after(0) <= cx.now
+        {
+            for (silent, _) in round.shortfalls().filter(|(_, shortfall)| shortfall.is_some()) {
+                selector.digest_read_timed_out(cx.now, silent);
+            }
+            return self.end_digest_read(cx, DigestOutcome::Unclear(Vec::new()), selector);
+        }
+        self.advance(cx, selector)
+    }
+
+    fn end_digest_read(
+        &mut self,
+        cx: &mut Context,
+        outcome: DigestOutcome,
+        selector: &mut ReplicaSelector,
+    ) -> Progress {
+        match outcome {
+            DigestOutcome::Pending => return Progress::Waiting,
+            DigestOutcome::Agreed(stamp, found) => {
+                if let Some(step) = self.operation.handle_agreement(cx, stamp, found) {
+                    return self.take(step);
+                }
+            }
+            DigestOutcome::Unclear(blamed) => {
+                blamed.into_iter().for_each(|server| selector.spoilt_digest_read(server))
+            }
+        }
+        self.digest_read_has_failed = true;
+        Progress::NextPhase
+    }
+
+    /// Takes a reply to the round that is under way.
+    pub fn handle_reply(
+        &mut self,
+        cx: &mut Context,
+        from: ServerId,
+        tip: Tip,
+        reply: Reply,
+        selector: &mut ReplicaSelector,
+    ) -> Progress {
+        let Some((round, phase)) = self.round.as_mut().filter(|(round, _)| round.group.has(from))
+        else {
+            return Progress::Waiting;
+        };
+        let bound = tip == round.tip && cx.epoch_keys.check(cx.configuration, from, &reply).is_ok();
+        let counted = match (reply.answer, phase) {
+            (answer, Phase::DigestRead(phase)) => {
+                round.satisfied(from);
+                let outcome = if bound {
+                    phase.add(from, answer)
+                } else {
+                    DigestOutcome::Unclear(vec![from])
+                };
+                if matches!(outcome, DigestOutcome::Agreed(..)) {
+                    selector.digest_read_took(cx.now.saturating_sub(round.began), from);
+                }
+                return self.end_digest_read(cx, outcome, selector);
+            }
+            // A quorum is of one epoch's members, all answering in that epoch.
+            _ if tip != round.tip => Err(Shortfall::Refused(Refusal::WrongEpoch)),
+            _ if !bound => Err(Shortfall::Forged),
+            (Answer::Refused(refusal), _) => Err(Shortfall::Refused(refusal)),
+            (answer, Phase::Read(phase)) => {
+                phase.query.add(from, answer);
+                Ok(())
+            }
+            (answer, Phase::Write(phase)) => match phase.add(cx.configuration, from, answer) {
+                Acknowledgement::Counted => Ok(()),
+                Acknowledgement::Forged => Err(Shortfall::Forged),
+                Acknowledgement::OtherWriter => {
+                    return self.take(Step::Finish(Err(OperationError::OtherWriter)));
+                }
+            },
+            (Answer::Listed(listed), Phase::List(phase)) => match phase.add(from, listed) {
+                Ok(true) => Ok(()),
+                Ok(false) => Err(Shortfall::Refused(Refusal::NotReady)),
+                Err(_) => Err(Shortfall::Forged),
+            },
+            (_, Phase::List(_)) => Err(Shortfall::Forged),
+        };
+        match counted {
+            Ok(()) => round.satisfied(from),
+            Err(shortfall) => round.fell_short(cx.now, from, shortfall, tip < round.tip),
+        }
+        if counted == Err(Shortfall::Forged) {
+            selector.caught_forging(from);
+        }
+        if round.is_refused() {
+            let mut refusing = round.missing(cx.configuration);
+            refusing.retain(|(_, it)| matches!(it, Shortfall::Refused(_) | Shortfall::Forged));
+            return self.take(Step::Finish(Err(OperationError::Refused(refusing))));
+        }
+        self.advance(cx, selector)
+    }
+
+    /// Ends the phase if its answers allow that, and otherwise sends what is due.
+    fn advance(&mut self, cx: &mut Context, selector: &mut ReplicaSelector) -> Progress {
+        let Some((round, phase)) = &mut self.round else { return Progress::Waiting };
+        let finish = |done| Some(Step::Finish(Ok(done)));
+        let step = match phase {
+            Phase::DigestRead(_) => None,
+            Phase::Read(phase) => {
+                let is_patient =
+                    phase.check(cx, round, selector, self.operation.patience().is_some());
+                let answers = Answers { query: &mut phase.query, round, is_patient };
+                let step = self.operation.handle_answers(cx, answers);
+                match step {
+                    None => phase.ask_for_value(cx.now, round, selector),
+                    Some(Step::Finish(Ok(Done::Read(_))) | Step::Sign(_)) => {
+                        phase.note_end(cx.now, round, selector)
+                    }
+                    Some(_) => {}
+                }
+                step
+            }
+            Phase::Write(phase) if phase.is_written() => {
+                finish(self.operation.handle_written(phase.payload.clone()))
+            }
+            Phase::Write(phase) => {
+                let has_waited = round.has_all_answers() || round.is_late(cx.now);
+                finish(Done::Unsealed).filter(|_| phase.has_quorum() && has_waited)
+            }
+            Phase::List(phase) => {
+                for forger in phase.check(cx.configuration) {
+                    round.forged(cx.now, forger);
+                    selector.caught_forging(forger);
+                }
+                // Until then, the last answers may settle the names that the others dispute.
+                let has_waited = round.has_all_answers() || round.is_late(cx.now);
+                let is_disputed = |item: &Item| matches!(item, Item::Disputed(_));
+                (std::mem::take(&mut phase.has_news) || has_waited)
+                    .then(|| phase.page(cx.configuration))
+                    .flatten()
+                    .filter(|page| has_waited || !page.items.iter().any(is_disputed))
+                    .and_then(|page| finish(Done::Listed(page)))
+            }
+        };
+        match step {
+            Some(step) => self.take(step),
+            None => {
+                round.send_due(cx, |server| phase.action(server));
+                Progress::Waiting
+            }
+        }
+    }
+
+    /// Ends it at its deadline. `fresh` is the configuration, if it is fresh.
+    pub fn expire(
+        &mut self,
+        now: Time,
+        fresh: Option<&Configuration>,
+        selector: &ReplicaSelector,
+    ) -> Outcome {
+        if let Some((round, _)) = &mut self.round {
+            round.excuse(now, |server| selector.last_heard(server));
+        }
+        self.time_out(fresh)
+    }
+
+    fn time_out(&self, fresh: Option<&Configuration>) -> Outcome {
+        let configuration =
+            fresh.ok_or_else(|| self.failure(OperationError::NotFresh(Vec::new())))?;
+        let (round, phase) =
+            self.round.as_ref().ok_or_else(|| self.failure(OperationError::Queued))?;
+        if let Phase::Read(phase) = phase
+            && let Some(done) = self.operation.partial_result(configuration, round, &phase.query)
+        {
+            return Ok(done);
+        }
+        let (needed, group) = (round.group.quorum(), round.group.resilience.group_size());
+        Err(self.failure(OperationError::NoQuorum {
+            needed,
+            group,
+            missing: round.missing(configuration),
+        }))
+    }
+
+    /// The error, with whether a write may have taken effect all the same.
+    pub fn failure(&self, error: OperationError) -> Failure {
+        Failure { error, outcome_unknown: self.has_sent_write && self.operation.changes_data() }
+    }
+}

@@ -1,0 +1,147 @@
+use std::{collections::BTreeMap, time::Duration};
+
+use dbqs_config::{Group, ServerId, Time};
+use dbqs_crypto::Rng;
+use rand::Rng as _;
+
+/// Up to this size, a value costs little more than its header.
+pub const SMALL_VALUE_BYTES: u32 = 4096;
+/// For a small value, and for a large one.
+const SHORTEST_HEDGE: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
+/// Else a liar that always delivers at the last moment could push it past any time-out.
+const LONGEST_HEDGE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(4)];
+const SILENCE: Duration = Duration::from_millis(250);
+const SHUNNED_FOR: Duration = Duration::from_secs(10);
+
+/// Of this many read phases that could be glances, one asks everybody, to learn who is quick.
+const FULL_READ_EVERY: u32 = 32;
+/// Until then it is not known whom to ask, or how long to wait.
+const READS_BEFORE_DIGEST_READS: u8 = 16;
+/// About the score of a server that never helps.
+const MOST_LAPSES: u16 = 8192;
+
+/// Guesses which replicas will answer, and how soon. A wrong guess costs time and nothing else.
+#[derive(Default)]
+pub struct ReplicaSelector {
+    records: BTreeMap<ServerId, Record>,
+    /// When anyone was last heard.
+    latest: Option<Time>,
+    /// Moving averages of how long reads of small and of large values take.
+    usual: [Duration; 2],
+    reads_timed: u8,
+    /// The last value was too long for a glance, so the next may be.
+    pub is_bulky: bool,
+    no_digest_read_until: Time,
+    /// So many operations are under way that saving work matters more than the fastest answer.
+    pub is_busy: bool,
+    /// Caught since the caller last took them.
+    pub forgers: Vec<ServerId>,
+}
+
+#[derive(Default, Clone, Copy)]
+struct Record {
+    heard: Option<Time>,
+    shunned_until: Time,
+    has_forged: bool,
+    /// A moving average of how often a read phase has had to do without it.
+    lapses: u16,
+}
+
+fn by_size<T>([small, large]: [T; 2], length: u32) -> T {
+    if length <= SMALL_VALUE_BYTES { small } else { large }
+}
+
+impl ReplicaSelector {
+    fn record(&self, server: ServerId) -> Record {
+        self.records.get(&server).copied().unwrap_or_default()
+    }
+
+    pub fn heard(&mut self, now: Time, server: ServerId) {
+        self.latest = Some(now);
+        self.records.entry(server).or_default().heard = Some(now);
+    }
+
+    pub fn last_heard(&self, server: ServerId) -> Option<Time> {
+        self.record(server).heard
+    }
+
+    pub fn delivered_in(&mut self, took: Duration, length: u32) {
+        let usual = by_size(self.usual.each_mut(), length);
+        *usual = (*usual * 7 + took) / 8;
+
+        self.reads_timed = self.reads_timed.saturating_add(u8::from(length <= SMALL_VALUE_BYTES));
+    }
+
+    pub fn note_part(&mut self, server: ServerId, has_helped: bool) {
+        let lapses = &mut self.records.entry(server).or_default().lapses;
+        *lapses = *lapses - *lapses / 8 + if has_helped { 0 } else { MOST_LAPSES / 8 };
+    }
+
+    /// It counts for more than being slowest, or a liar could be preferred to a distant server.
+    pub fn spoilt_digest_read(&mut self, server: ServerId) {
+        let lapses = &mut self.records.entry(server).or_default().lapses;
+        *lapses = (*lapses + MOST_LAPSES / 4).min(2 * MOST_LAPSES);
+    }
+
+    pub fn digest_read_took(&mut self, took: Duration, last: ServerId) {
+        if took > by_size(self.usual, 0) * 2 {
+            self.spoilt_digest_read(last);
+        }
+    }
+
+    /// The pause bounds the share of time that any server can make us wait in vain.
+    pub fn digest_read_timed_out(&mut self, now: Time, silent: ServerId) {
+        self.no_digest_read_until = now + self.hedge_after(0) * 4;
+        self.let_down(now, silent);
+    }
+
+    pub fn favours_digest_read(&self, now: Time, rng: &mut Rng) -> bool {
+        self.reads_timed >= READS_BEFORE_DIGEST_READS
+            && self.no_digest_read_until <= now
+            && !rng.gen_ratio(1, FULL_READ_EVERY)
+    }
+
+    /// Leaves just the quorum that is likeliest to agree soon.
+    pub fn narrow(&self, now: Time, group: &mut Group) {
+        group.members.sort_by_cached_key(|it| {
+            let Record { shunned_until, lapses, .. } = self.record(*it);
+            (!self.is_answering(*it), lapses + if now < shunned_until { MOST_LAPSES } else { 0 })
+        });
+        group.members.truncate(group.quorum());
+    }
+
+    /// Well above the usual, or on a slow link every value would be sent by every replica.
+    pub fn hedge_after(&self, length: u32) -> Duration {
+        (by_size(self.usual, length) * 3)
+            .clamp(by_size(SHORTEST_HEDGE, length), by_size(LONGEST_HEDGE, length))
+    }
+
+    /// Another replica had to deliver in this one's place.
+    pub fn let_down(&mut self, now: Time, server: ServerId) {
+        self.records.entry(server).or_default().shunned_until = now + SHUNNED_FOR;
+    }
+
+    pub fn caught_forging(&mut self, server: ServerId) {
+        if !std::mem::replace(&mut self.records.entry(server).or_default().has_forged, true) {
+            self.forgers.push(server);
+        }
+    }
+
+    pub fn has_forged(&self, server: ServerId) -> bool {
+        self.record(server).has_forged
+    }
+
+    pub fn is_answering(&self, server: ServerId) -> bool {
+        let Record { heard, has_forged, .. } = self.record(server);
+        !has_forged && heard.map(|heard| heard + SILENCE) >= self.latest
+    }
+
+    /// One of `members`, spread by `draw` over those that have been answering.
+    pub fn choose(&self, now: Time, members: &[ServerId], draw: usize) -> Option<ServerId> {
+        let in_turn = members.iter().cycle().skip(draw % members.len().max(1)).take(members.len());
+        // Of those that are shunned, the one that has been so for longest.
+        in_turn
+            .copied()
+            .min_by_key(|it| (!self.is_answering(*it), self.record(*it).shunned_until.max(now)))
+    }
+}

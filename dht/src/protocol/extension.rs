@@ -1,0 +1,72 @@
+//! How a header grows. Its fields are fixed, since stored signatures cover their bytes.
+//!
+//! A header with extensions is encoded with one more variant of its kind, which holds the real kind
+//! and the list. A header with none keeps the bytes of level 1.
+
+use bytes::Bytes;
+use dbqs_crypto::{Hash, PublicKey};
+use serde::{Deserialize, Serialize, Serializer, ser::SerializeStruct};
+
+use super::object::{Chunk, Header, Kind, Record};
+
+/// A further field of a header. A build decodes it also if it does not know the tag, and so can
+/// answer with a refusal.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extension {
+    pub tag: u16,
+    pub value: Bytes,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct EncodedHeader {
+    account: PublicKey,
+    length: u32,
+    content: Hash,
+    kind: EncodedKind,
+}
+
+#[derive(Deserialize)]
+enum EncodedKind {
+    Record(Record),
+    Blob,
+    BlobNode,
+    Chunk(Chunk),
+    Extended((Kind, Vec<Extension>)),
+}
+
+/// Encodes as [`EncodedKind::Extended`].
+struct Extended<'a>(&'a Header);
+
+impl Serialize for Extended<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let contents = (&self.0.kind, &self.0.extensions);
+        serializer.serialize_newtype_variant("EncodedKind", 4, "Extended", &contents)
+    }
+}
+
+impl Serialize for Header {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Header", 4)?;
+        fields.serialize_field("account", &self.account)?;
+        fields.serialize_field("length", &self.length)?;
+        fields.serialize_field("content", &self.content)?;
+        match self.extensions.is_empty() {
+            true => fields.serialize_field("kind", &self.kind)?,
+            false => fields.serialize_field("kind", &Extended(self))?,
+        }
+        fields.end()
+    }
+}
+
+impl From<EncodedHeader> for Header {
+    fn from(EncodedHeader { account, length, content, kind }: EncodedHeader) -> Self {
+        let (kind, extensions) = match kind {
+            EncodedKind::Record(record) => (Kind::Record(record), Vec::new()),
+            EncodedKind::Blob => (Kind::Blob, Vec::new()),
+            EncodedKind::BlobNode => (Kind::BlobNode, Vec::new()),
+            EncodedKind::Chunk(chunk) => (Kind::Chunk(chunk), Vec::new()),
+            EncodedKind::Extended(extended) => extended,
+        };
+        Self { account, length, content, kind, extensions }
+    }
+}

@@ -1,0 +1,11 @@
+//! What clients and replicas agree on. The bytes of all these types are sent, stored or signed, so a
+//! variant may be appended, and nothing else may change.
+
+pub mod binding;
+mod extension;
+pub mod listing;
+pub mod manifest;
+pub mod message;
+pub mod object;
+mod validity;
+mod version;

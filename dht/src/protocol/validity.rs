@@ -1,0 +1,58 @@
+//! The one place that judges a header, whether it came from a client, by sync or by healing.
+//!
+//! One liar can spread whatever is validly signed, so a rule that only some ways in apply is no rule.
+//! Each rule here depends on the signed header and the configuration alone, and no later
+//! configuration makes a valid header invalid.
+
+use dbqs_config::Configuration;
+use dbqs_crypto::{EncryptionKey, Invalid, Purpose};
+
+use super::object::{
+    Header, HeaderRoot, Kind, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES, Object,
+    SignedHeader, VerifiedHeader, VerifiedObject, Version,
+};
+
+const MAX_BUCKET_BYTES: usize = 63;
+/// Room for encryption, and for the SDK's framing of a value or of metadata.
+const SLACK_BYTES: usize = EncryptionKey::OVERHEAD + 1024;
+
+fn is_within_limits(header: &Header) -> bool {
+    let length = header.length as usize;
+    let is_bucket =
+        |name: &str| (1..=MAX_BUCKET_BYTES).contains(&name.len()) && !name.contains('/');
+    match &header.kind {
+        Kind::Blob | Kind::BlobNode => length <= MAX_VALUE_BYTES,
+        Kind::Chunk(chunk) => is_bucket(&chunk.bucket) && length <= MAX_VALUE_BYTES + SLACK_BYTES,
+        Kind::Record(record) => {
+            (1..=MAX_KEY_BYTES).contains(&record.key.len())
+                && is_bucket(&record.bucket)
+                && record.metadata.len() <= MAX_METADATA_BYTES + SLACK_BYTES
+                && length <= MAX_VALUE_BYTES + SLACK_BYTES
+                && (!record.tombstone || (length == 0 && record.metadata.is_empty()))
+        }
+    }
+}
+
+impl SignedHeader {
+    /// What a correct server holds passes under that server's configuration, and every later one.
+    pub fn verify(self, configuration: &Configuration) -> Result<VerifiedHeader, Invalid> {
+        let (header, hash) = (&self.header, self.header.hash());
+        let is_allowed = is_within_limits(header)
+            // An extension changes what a header means, so one that no level defines is not ignored.
+            && header.extensions.is_empty()
+            && header.stamp(hash).version.epoch <= Version::current_epoch(configuration)
+            && configuration.roster().accounts.contains_key(&header.account);
+        if !is_allowed {
+            return Err(Invalid);
+        }
+        let root = HeaderRoot(self.path.root(hash)?);
+        header.account.verify(&root.digest(configuration.cluster()), &self.signature)?;
+        Ok(VerifiedHeader::new(header.object_key(), hash, self))
+    }
+}
+
+impl Object {
+    pub fn verify(self, configuration: &Configuration) -> Result<VerifiedObject, Invalid> {
+        self.signed.verify(configuration)?.with_value(self.value)
+    }
+}

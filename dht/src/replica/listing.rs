@@ -1,0 +1,64 @@
+//! A server's side of a listing.
+
+use dbqs_config::Epoch;
+use dbqs_crypto::PublicKey;
+use dbqs_store::{Disk, Table};
+
+use super::storage::{LocalState, Unreadable, rows::NameRow};
+use crate::protocol::{
+    listing::{Listed, Listing, after_all, index_key, path},
+    object::{Name, ObjectKey},
+};
+
+fn object_key(index_key: &[u8]) -> Option<ObjectKey> {
+    let (account, path) = index_key.split_first_chunk()?;
+    let (bucket, key) = str::from_utf8(path).ok()?.split_once('/')?;
+    Some(Name { account: PublicKey(*account), bucket: bucket.into(), key: key.into() }.object_key())
+}
+
+impl Listing {
+    pub(crate) fn answer(
+        &self,
+        disk: &Disk,
+        local: &mut LocalState,
+        epoch: Epoch,
+    ) -> Result<Listed, Unreadable> {
+        let ready =
+            local.range_map.iter().filter(|(_, it)| !it.left && it.is_ready(local.me, epoch, None));
+        let mut listed = Listed {
+            headers: Vec::new(),
+            complete: false,
+            ready: ready.map(|(range, _)| range).collect(),
+        };
+        let scope = index_key(&self.account, self.prefix.as_bytes());
+        let mut rows =
+            disk.scan(Table::Names, &index_key(&self.account, &self.start).max(scope.clone()));
+        let mut bytes = 0;
+        while let Some((name, row)) = rows
+            .next()
+            .transpose()
+            .map_err(|error| local.scan_failed(&error))?
+            .filter(|(name, _)| name.starts_with(&scope))
+        {
+            if self.is_full(listed.headers.len(), bytes) {
+                return Ok(listed);
+            }
+            let NameRow { signed, .. } = NameRow::decode(&name, &row).or_else(|damage| {
+                local.checked(&object_key(&name).ok_or(Unreadable)?, Err(damage))
+            })?;
+            if !local.damaged.is_empty() && local.damaged.contains_key(&signed.header.object_key())
+            {
+                return Err(Unreadable);
+            }
+            let live = signed.header.record().filter(|record| !record.tombstone).map(path);
+            if let Some(rolled_up) =
+                live.as_deref().and_then(|path| self.roll_up(path)).filter(|_| !self.exhaustive)
+            {
+                rows = disk.scan(Table::Names, &index_key(&self.account, &after_all(rolled_up)));
+            }
+            bytes += signed.header.size_bound();
+            listed.headers.push(signed);
+        }
+        Ok(Listed { complete: true, ..listed })
+    }
+}

@@ -1,0 +1,277 @@
+//! The server's side of reads and writes.
+//!
+//! A request passes `access` (may this client do that?) and the readiness check (does this server
+//! hold all that it must for the object's range?), and then reaches `storage`. In the background,
+//! `gc` drops chunks that no record needs, and `scrub` finds copies that have rotted.
+//!
+//! Invariants:
+//! - The stamp that a replica holds for an object never falls, unless healing replaces a damaged copy.
+//! - No answer reveals what is not yet durable.
+//! - A copy that cannot be read is never reported as absent.
+
+mod access;
+mod context;
+pub(crate) mod gc;
+mod listing;
+mod scrub;
+pub(crate) mod storage;
+
+use std::time::Duration;
+
+use dbqs_config::{Configuration, Epoch, Peer, ServerId, Tip};
+use dbqs_crypto::{Hash, PublicKey};
+use dbqs_store::{Batch, Disk, Space, StoreError, Table};
+
+pub use self::{
+    context::Context,
+    storage::{objects::Stored, rows::HeaderRow},
+};
+use self::{
+    gc::Collector,
+    scrub::Scrubber,
+    storage::{LocalState, Unreadable, objects},
+};
+use crate::{
+    protocol::{
+        binding,
+        message::{Action, Answer, Intent, Refusal, Reply, Request, Target},
+        object::{Object, ObjectKey, SignedHeader, Version},
+    },
+    sync::{self, Progress, Syncer},
+};
+
+/// Reading a longer one twice would cost more than waiting for it once.
+const LONGEST_PREFETCHED_VALUE: u32 = 64 << 10;
+
+/// The server's side of reads and writes, and the way in to sync.
+///
+/// Call `enter` for every epoch in order, and `handle_tick` often.
+pub struct Replica {
+    local: LocalState,
+    syncer: Syncer,
+    scrubber: Scrubber,
+    collector: Collector,
+}
+
+impl From<Unreadable> for Refusal {
+    fn from(_: Unreadable) -> Self {
+        Self::Unreadable
+    }
+}
+
+impl Replica {
+    /// Prepares the store of a server that starts from a later configuration than the cluster's
+    /// first, and so holds nothing.
+    pub fn provision(batch: &mut Batch) {
+        LocalState::provision(batch);
+    }
+
+    pub fn open(
+        me: ServerId,
+        configuration: &Configuration,
+        disk: &Disk,
+    ) -> Result<Self, StoreError> {
+        Ok(Self {
+            local: LocalState::open(me, configuration, disk)?,
+            syncer: Syncer::default(),
+            scrubber: Scrubber::default(),
+            collector: Collector::default(),
+        })
+    }
+
+    pub fn stored(&self) -> Stored {
+        self.local.objects.stored()
+    }
+
+    pub fn progress(&self, configuration: &Configuration) -> Progress {
+        self.syncer.progress(configuration, &self.local)
+    }
+
+    /// Whether it is ready for every range that it is a member of.
+    pub fn is_ready(&self, epoch: Epoch) -> bool {
+        let LocalState { me, range_map, .. } = &self.local;
+        range_map
+            .iter()
+            .all(|(_, range_state)| range_state.left || range_state.is_ready(*me, epoch, None))
+    }
+
+    pub fn holds_nothing(&self) -> bool {
+        self.local.range_map.is_empty()
+    }
+
+    pub fn set_sync_rate(&mut self, bytes_per_second: u64) {
+        self.syncer.set_rate(bytes_per_second);
+    }
+
+    pub fn enter(&mut self, cx: &mut Context, left: &Configuration) {
+        let LocalState { me, range_map, .. } = &mut self.local;
+        if range_map.enter(left, cx.configuration, *me) || left.epoch() == Epoch::FIRST {
+            self.local.save_range_map(cx.disk);
+        }
+        self.syncer.enter();
+    }
+
+    pub fn handle_tick(&mut self, cx: &mut Context) {
+        self.local.objects.handle_tick(cx.now, cx.disk);
+        self.syncer.handle_tick(cx, &mut self.local);
+        self.scrubber.handle_tick(cx, &mut self.local);
+        self.collector.handle_tick(cx, &mut self.local);
+    }
+
+    /// The id of a record that collection wants read by a quorum. Answer with `handle_record_read`.
+    pub fn poll_record_read(&mut self) -> Option<Hash> {
+        self.collector.unsent.pop()
+    }
+
+    pub fn handle_record_read(&mut self, cx: &mut Context, record: Hash, version: Option<Version>) {
+        self.collector.handle_read(cx, &self.local.objects, record, version);
+    }
+
+    pub fn handle_sync(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        tip: Tip,
+        message: sync::message::Message,
+    ) {
+        self.syncer.handle_message(cx, &mut self.local, from, tip, message);
+    }
+
+    /// Gives the reply, and whether it rests on synced state alone. If it does not, it must wait
+    /// for the disk: a reader that sees a full quorum skips its write-back, and a power cut would
+    /// then undo what it read.
+    pub fn handle_request(
+        &mut self,
+        cx: &mut Context,
+        client: &PublicKey,
+        tip: Tip,
+        request: Request,
+    ) -> (Reply, bool) {
+        let key = match &request.action {
+            Action::Read { target, .. } => Some(target.object_key()),
+            Action::Write { object: Object { signed, .. }, .. } | Action::Seal(signed) => {
+                Some(signed.header.object_key())
+            }
+            Action::DigestRead(name) => Some(name.object_key()),
+            Action::List(_) => None,
+        };
+        let answer =
+            self.admit(cx, client, tip, &request, key).and_then(|()| match request.action {
+                Action::Read { target, value_up_to } => {
+                    self.read(cx, &key.unwrap_or_else(|| target.object_key()), value_up_to)
+                }
+                Action::DigestRead(name) => {
+                    let held = self
+                        .local
+                        .sound_header_row(cx.disk, &key.unwrap_or_else(|| name.object_key()))?;
+                    Ok(held.map_or(Answer::Absent, |held| Answer::Stamp(held.stamp)))
+                }
+                Action::Write { object, intent } => self.write(cx, object, intent),
+                Action::Seal(signed) => self.seal(cx, signed),
+                Action::List(listing) if !listing.is_within_limits() => Err(Refusal::Malformed),
+                Action::List(listing) => {
+                    Ok(Answer::Listed(listing.answer(cx.disk, &mut self.local, tip.epoch)?))
+                }
+            });
+        let mut reply =
+            Reply { id: request.id, answer: answer.unwrap_or_else(Answer::Refused), binding: None };
+        if let Some(signer) = cx.signer {
+            binding::bind(cx.configuration, signer, !request.has_epoch_key, &mut reply);
+        }
+        (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &objects::disk_key(&key))))
+    }
+
+    /// Looks up what a request for a record will need, so that the caches have it by then.
+    pub fn prefetch(disk: &Disk, action: &Action) -> Option<()> {
+        let (key, value_up_to) = match action {
+            Action::Read { target: Target::Record(name), value_up_to } => {
+                (name.object_key(), Some(*value_up_to))
+            }
+            Action::DigestRead(name) => (name.object_key(), None),
+            Action::Write { object, .. } => (object.signed.header.object_key(), None),
+            _ => return None,
+        };
+        let (held, value_up_to) = (objects::header_row(disk, &key).ok()??, value_up_to?);
+        objects::header(disk, &held).ok()?;
+        let is_wanted = held.length <= value_up_to.min(LONGEST_PREFETCHED_VALUE);
+        is_wanted.then(|| drop(disk.get(Table::Values, &objects::disk_key(&key))))
+    }
+
+    fn admit(
+        &mut self,
+        cx: &mut Context,
+        client: &PublicKey,
+        tip: Tip,
+        request: &Request,
+        key: Option<ObjectKey>,
+    ) -> Result<(), Refusal> {
+        if tip != cx.configuration.tip() {
+            return Err(Refusal::WrongEpoch);
+        }
+        if !access::allows(cx.configuration, client, request.token.as_deref(), &request.action) {
+            return Err(Refusal::Forbidden);
+        }
+        match key {
+            Some(key) if !self.local.is_member(&key) => Err(Refusal::NotReady),
+            Some(key) if !self.local.is_ready(&key, tip.epoch) => {
+                self.syncer.hurry(cx, &mut self.local, key, tip.epoch);
+                Err(Refusal::NotReady)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn read(&mut self, cx: &Context, key: &ObjectKey, value_up_to: u32) -> Result<Answer, Refusal> {
+        let Some(held) = self.local.sound_header_row(cx.disk, key)? else {
+            return Ok(Answer::Absent);
+        };
+        let signed = self.local.checked(key, objects::header(cx.disk, &held))?;
+        let value =
+            (held.length <= value_up_to).then(|| objects::value(cx.disk, key, &signed.header));
+        Ok(Answer::Found { value: self.local.checked(key, value.transpose())?, signed })
+    }
+
+    fn write(
+        &mut self,
+        cx: &mut Context,
+        object: Object,
+        intent: Intent,
+    ) -> Result<Answer, Refusal> {
+        let object = object.verify(cx.configuration).or(Err(Refusal::Malformed))?;
+        let (key, stamp) = (object.header().key(), object.header().stamp());
+        let held = self.local.header_row(cx.disk, &key)?;
+        if objects::is_improved_by(cx.disk, held.as_ref(), &object) {
+            match cx.disk.space {
+                _ if cx.disk.is_backlogged() => return Err(Refusal::Busy),
+                _ if object.header().is_tombstone() => {}
+                Space::Enough => {}
+                Space::Reserve if intent == Intent::WriteBack => {}
+                _ => return Err(Refusal::DiskFull),
+            }
+            self.local.objects.replace(cx.disk, held.as_ref(), &object, Duration::ZERO);
+            self.local.damaged.remove(&key);
+        } else if self.local.damaged.contains_key(&key) {
+            return Err(Refusal::Unreadable);
+        }
+        let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
+        let newer = newer.map(|held| objects::header(cx.disk, &held)).transpose();
+        Ok(Answer::Written { newer: self.local.checked(&key, newer)? })
+    }
+
+    /// Acknowledged only while we hold the chunk: the writer's record will rely on that.
+    fn seal(&mut self, cx: &mut Context, signed: SignedHeader) -> Result<Answer, Refusal> {
+        let header = signed.verify(cx.configuration).ok().filter(|header| header.chunk().is_some());
+        let header = header.ok_or(Refusal::Malformed)?;
+        let held = self.local.header_row(cx.disk, &header.key())?;
+        let Some(held) = held.filter(|_| !self.local.damaged.contains_key(&header.key())) else {
+            return Ok(Answer::Absent);
+        };
+        if held.length != header.length {
+            return Err(Refusal::Malformed);
+        }
+        if held.stamp < header.stamp() {
+            self.local.objects.replace_header(cx.disk, Some(&held), &header, Duration::ZERO);
+        }
+        Ok(Answer::Written { newer: None })
+    }
+}

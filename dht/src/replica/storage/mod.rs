@@ -1,0 +1,144 @@
+//! All that a server holds: its objects, its ledger, and what it knows about single objects.
+
+pub mod objects;
+pub mod range_map;
+pub mod rows;
+
+use std::collections::BTreeMap;
+
+use dbqs_config::{Configuration, Epoch, ServerId, Tip};
+use dbqs_crypto::codec;
+use dbqs_store::{Batch, Disk, StoreError, Table};
+
+use self::{objects::ObjectTable, range_map::RangeMap, rows::HeaderRow};
+use crate::protocol::object::{Object, ObjectKey, Stamp};
+
+const RANGE_MAP_KEY: &[u8] = b"ledger";
+const MAX_SYNCED_AHEAD: usize = 65_536;
+const MAX_DAMAGED: usize = 4096;
+
+/// A copy cannot be read or verified. That is never passed off as "absent", which would count
+/// towards a quorum that forgets the object.
+pub struct Unreadable;
+
+pub struct LocalState {
+    pub me: ServerId,
+    pub objects: ObjectTable,
+    pub range_map: RangeMap,
+    /// Waiting to be replaced by a good copy, each with the epoch in which healing first saw it.
+    /// No client gets an answer for them. Scrub finds again any that do not fit.
+    pub damaged: BTreeMap<ObjectKey, Option<Tip>>,
+    /// A scan has failed. Unlike damage to one row, that cannot be healed.
+    is_unscannable: bool,
+    /// Objects that were synced before the rest of their range, and for which group. Forgetting
+    /// one only makes it unready again.
+    synced_ahead: BTreeMap<ObjectKey, Epoch>,
+}
+
+impl LocalState {
+    /// Writes an empty ledger. After the first epoch, a missing one is taken for damage.
+    pub fn provision(batch: &mut Batch) {
+        batch.write(Table::Meta, RANGE_MAP_KEY, Some(codec::encode(&RangeMap::default()).into()));
+    }
+
+    pub fn open(
+        me: ServerId,
+        configuration: &Configuration,
+        disk: &Disk,
+    ) -> Result<Self, StoreError> {
+        let range_map = match disk.load(Table::Meta, RANGE_MAP_KEY)? {
+            Some(range_map) => range_map,
+            None if configuration.epoch() == Epoch::FIRST => RangeMap::first(configuration, me),
+            None => return Err(StoreError::Damaged),
+        };
+        Ok(Self {
+            me,
+            objects: ObjectTable::open(disk)?,
+            range_map,
+            damaged: BTreeMap::new(),
+            is_unscannable: false,
+            synced_ahead: BTreeMap::new(),
+        })
+    }
+
+    pub fn save_range_map(&mut self, disk: &mut Disk) {
+        disk.save(Table::Meta, RANGE_MAP_KEY, &self.range_map);
+        let range_map = &self.range_map;
+        self.synced_ahead.retain(|key, _| {
+            range_map.at(key.position()).is_some_and(|it| !it.unsynced.is_empty())
+        });
+    }
+
+    pub fn synced_through(&self, key: &ObjectKey) -> Option<Epoch> {
+        self.synced_ahead.get(key).copied()
+    }
+
+    pub fn mark_synced_ahead(&mut self, key: ObjectKey, first: Epoch) {
+        if self.synced_ahead.len() >= MAX_SYNCED_AHEAD {
+            self.synced_ahead.clear();
+        }
+        let through = self.synced_ahead.entry(key).or_insert(first);
+        *through = first.max(*through);
+    }
+
+    /// For the group of `epoch`, of which this server is or was a member.
+    pub fn is_ready(&self, key: &ObjectKey, epoch: Epoch) -> bool {
+        self.range_map
+            .at(key.position())
+            .is_some_and(|it| it.is_ready(self.me, epoch, self.synced_through(key)))
+    }
+
+    pub fn is_member(&self, key: &ObjectKey) -> bool {
+        self.range_map.at(key.position()).is_some_and(|range_state| !range_state.left)
+    }
+
+    /// Notes a failure to read this object, so that it gets healed.
+    pub fn checked<T>(
+        &mut self,
+        key: &ObjectKey,
+        read: Result<T, StoreError>,
+    ) -> Result<T, Unreadable> {
+        read.map_err(|error| {
+            if self.damaged.len() < MAX_DAMAGED && !self.damaged.contains_key(key) {
+                self.damaged.insert(*key, None);
+                tracing::warn!(object = %key.id, %error, "cannot read a stored object; fetching it again");
+            }
+            Unreadable
+        })
+    }
+
+    pub fn scan_failed(&mut self, error: &StoreError) -> Unreadable {
+        if !std::mem::replace(&mut self.is_unscannable, true) {
+            tracing::error!(%error, "cannot scan the stored objects; replace this server");
+        }
+        Unreadable
+    }
+
+    /// For a client, who must not rely on a version that healing may give up.
+    pub fn sound_header_row(
+        &mut self,
+        disk: &Disk,
+        key: &ObjectKey,
+    ) -> Result<Option<HeaderRow>, Unreadable> {
+        if self.damaged.contains_key(key) { Err(Unreadable) } else { self.header_row(disk, key) }
+    }
+
+    pub fn header_row(
+        &mut self,
+        disk: &Disk,
+        key: &ObjectKey,
+    ) -> Result<Option<HeaderRow>, Unreadable> {
+        self.checked(key, objects::header_row(disk, key))
+    }
+
+    /// The object, if it is newer than `have`.
+    pub fn object(
+        &mut self,
+        disk: &Disk,
+        key: &ObjectKey,
+        have: Option<Stamp>,
+    ) -> Result<Option<Object>, Unreadable> {
+        let newer = self.header_row(disk, key)?.filter(|held| Some(held.stamp) > have);
+        self.checked(key, newer.map(|held| objects::object(disk, key, &held)).transpose())
+    }
+}

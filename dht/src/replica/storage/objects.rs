@@ -1,0 +1,253 @@
+//! Objects on a disk: their [rows](crate::replica::storage::rows), their values, and the index of chunks.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use dbqs_config::{Range, Time};
+use dbqs_crypto::Hash;
+use dbqs_store::{Disk, StoreError, Table};
+use serde::{Deserialize, Serialize};
+
+use super::rows::{Detail, HeaderRow, NameRow};
+use crate::protocol::object::{
+    Chunk, Class, Header, Object, ObjectKey, SignedHeader, VerifiedHeader, VerifiedObject, Version,
+};
+
+const STORED_KEY: &[u8] = b"stored";
+const SAVE_UPTIME_EVERY_MS: i64 = 30_000;
+
+/// How much a server holds. Tombstones are not counted as records.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stored {
+    pub records: u64,
+    pub tombstones: u64,
+    /// Blobs, and the pieces of large values.
+    pub chunks: u64,
+    pub bytes: u64,
+}
+
+pub fn disk_key(key: &ObjectKey) -> [u8; 33] {
+    let mut bytes = [key.class as u8; 33];
+    bytes[..32].copy_from_slice(&key.id.0);
+    bytes
+}
+
+fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
+    let (id, class) = match disk_key.split_first_chunk() {
+        Some((id, [0])) => (id, Class::Record),
+        Some((id, [1])) => (id, Class::Blob),
+        Some((id, [2])) => (id, Class::Chunk),
+        _ => return Err(StoreError::Damaged),
+    };
+    Ok(ObjectKey { id: Hash(*id), class })
+}
+
+pub fn header_row(disk: &Disk, key: &ObjectKey) -> Result<Option<HeaderRow>, StoreError> {
+    disk.get(Table::Headers, &disk_key(key))?.map(|row| HeaderRow::decode(key, &row)).transpose()
+}
+
+pub fn header(disk: &Disk, held: &HeaderRow) -> Result<SignedHeader, StoreError> {
+    if let Detail::Piece(signed) = &held.detail {
+        return Ok(signed.clone());
+    }
+    let name = held.name().ok_or(StoreError::Damaged)?;
+    let named =
+        NameRow::decode(&name, &disk.get(Table::Names, &name)?.ok_or(StoreError::Damaged)?)?;
+    if named.stamp == held.stamp { Ok(named.signed) } else { Err(StoreError::Damaged) }
+}
+
+pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, StoreError> {
+    let signed = header(disk, held)?;
+    Ok(Object { value: value(disk, key, &signed.header)?, signed })
+}
+
+/// The rows within a range, in order and not yet decoded.
+pub fn rows(
+    disk: &Disk,
+    range: Range,
+) -> impl Iterator<Item = Result<(ObjectKey, Bytes), StoreError>> {
+    let rows = disk.scan(Table::Headers, &range.first().to_be_bytes());
+    let keyed = rows.map(|row| row.and_then(|(key, row)| Ok((object_key(&key)?, row))));
+    keyed
+        .take_while(move |row| row.as_ref().map_or(true, |(key, _)| range.contains(key.position())))
+}
+
+/// Visits the first `most` rows of a range or so, and gives the last position that it has covered.
+/// It never stops between two objects of one position, since ranges cannot tell those apart.
+pub fn visit(
+    disk: &Disk,
+    range: Range,
+    most: usize,
+    mut visit: impl FnMut(ObjectKey, Bytes) -> Result<(), StoreError>,
+) -> Result<u64, StoreError> {
+    let mut last = None;
+    for (count, row) in rows(disk, range).enumerate() {
+        let (key, row) = row?;
+        if let Some(last) = last.filter(|last| count >= most && *last != key.position()) {
+            return Ok(last);
+        }
+        last = Some(key.position());
+        visit(key, row)?;
+    }
+    Ok(range.last())
+}
+
+/// Whether `other` is newer than what is held, or is the same and the held copy is damaged.
+pub fn is_improved_by(disk: &Disk, held: Option<&HeaderRow>, other: &VerifiedObject) -> bool {
+    let (key, stamp) = (other.header().key(), other.header().stamp());
+    held.is_none_or(|held| {
+        held.stamp < stamp || (held.stamp == stamp && object(disk, &key, held).is_err())
+    })
+}
+
+pub fn value(disk: &Disk, key: &ObjectKey, header: &Header) -> Result<Bytes, StoreError> {
+    let value = match header.length {
+        0 => Some(Bytes::new()),
+        _ => disk.get(Table::Values, &disk_key(key))?,
+    };
+    value.filter(|value| header.names(value)).ok_or(StoreError::Damaged)
+}
+
+/// A row of the chunks table.
+#[derive(Serialize, Deserialize)]
+pub struct ChunkRow {
+    pub seal: Version,
+    /// The uptime at which its lease began.
+    pub since: i64,
+}
+
+fn chunk_key(record: &Hash, key: &ObjectKey) -> Vec<u8> {
+    [record.0, key.id.0].concat()
+}
+
+/// Changes objects, and keeps their indexes and counts.
+pub struct ObjectTable {
+    stored: Stored,
+    /// In milliseconds, over all runs. Leases and graces are measured in it, so no change of the
+    /// wall clock can shorten one, and restarts do not put them off for ever.
+    uptime: i64,
+    saved_uptime: i64,
+    last_tick: Option<Time>,
+}
+
+impl ObjectTable {
+    pub fn open(disk: &Disk) -> Result<Self, StoreError> {
+        let (stored, uptime) = disk.load(Table::Counters, STORED_KEY)?.unwrap_or_default();
+        Ok(Self { stored, uptime, saved_uptime: uptime, last_tick: None })
+    }
+
+    pub fn stored(&self) -> Stored {
+        self.stored
+    }
+
+    pub fn uptime(&self) -> i64 {
+        self.uptime
+    }
+
+    pub fn age(&self, since: i64) -> Duration {
+        Duration::from_millis(self.uptime.saturating_sub(since).max(0).unsigned_abs())
+    }
+
+    /// How long ago the lease of a pending chunk began. Zero for any other object.
+    pub fn lease_age(&self, disk: &Disk, key: &ObjectKey, chunk: Option<&Chunk>) -> Duration {
+        let pending = chunk.filter(|chunk| chunk.seal.is_pending());
+        let row = pending.and_then(|chunk| {
+            disk.load::<ChunkRow>(Table::Chunks, &chunk_key(&chunk.record, key)).ok()?
+        });
+        row.map_or(Duration::ZERO, |row| self.age(row.since))
+    }
+
+    pub fn handle_tick(&mut self, now: Time, disk: &mut Disk) {
+        let passed = self
+            .last_tick
+            .replace(now)
+            .map_or(0, |last| now.as_millis().saturating_sub(last.as_millis()));
+        self.uptime = self.uptime.saturating_add(passed as i64);
+        if self.stored.chunks > 0
+            && self.uptime.saturating_sub(self.saved_uptime) >= SAVE_UPTIME_EVERY_MS
+        {
+            self.save_counters(disk);
+        }
+    }
+
+    fn save_counters(&mut self, disk: &mut Disk) {
+        self.saved_uptime = self.uptime;
+        disk.save(Table::Counters, STORED_KEY, &(self.stored, self.uptime));
+    }
+
+    /// `old` is the row that is there, if it can be read.
+    pub fn remove(&mut self, disk: &mut Disk, key: &ObjectKey, old: Option<&HeaderRow>) {
+        disk.remove(Table::Headers, &disk_key(key));
+        disk.remove(Table::Values, &disk_key(key));
+        if let Some(name) = old.and_then(HeaderRow::name) {
+            disk.remove(Table::Names, &name);
+        }
+        if let Some(chunk) = old.and_then(HeaderRow::chunk) {
+            disk.remove(Table::Chunks, &chunk_key(&chunk.record, key));
+        }
+        match old {
+            Some(old) => self.count(old, -1),
+            None if key.class == Class::Record => {
+                self.stored.records = self.stored.records.saturating_sub(1)
+            }
+            None => self.stored.chunks = self.stored.chunks.saturating_sub(1),
+        }
+        self.save_counters(disk);
+    }
+
+    /// `age` is how much of a pending chunk's lease has passed on the replica that it comes from.
+    pub fn replace(
+        &mut self,
+        disk: &mut Disk,
+        old: Option<&HeaderRow>,
+        object: &VerifiedObject,
+        age: Duration,
+    ) {
+        let key = disk_key(&object.header().key());
+        match object.header().length {
+            0 => disk.remove(Table::Values, &key),
+            _ => disk.put(Table::Values, &key, object.value().clone()),
+        }
+        self.replace_header(disk, old, object.header(), age);
+    }
+
+    /// By itself only for a header that names the same value.
+    pub fn replace_header(
+        &mut self,
+        disk: &mut Disk,
+        old: Option<&HeaderRow>,
+        header: &VerifiedHeader,
+        age: Duration,
+    ) {
+        let (key, held) = (header.key(), HeaderRow::of(header));
+        disk.put(Table::Headers, &disk_key(&key), held.encode(&key));
+        if let Some(name) = held.name() {
+            disk.put(Table::Names, &name, NameRow::encode(&name, header));
+        }
+        if let Some(chunk) = held.chunk().filter(|_| old.is_none_or(|old| old.stamp != held.stamp))
+        {
+            let since = self.uptime.saturating_sub(age.as_millis().try_into().unwrap_or(i64::MAX));
+            disk.save(
+                Table::Chunks,
+                &chunk_key(&chunk.record, &key),
+                &ChunkRow { seal: chunk.seal, since },
+            );
+        }
+        if let Some(old) = old {
+            self.count(old, -1);
+        }
+        self.count(&held, 1);
+        self.save_counters(disk);
+    }
+
+    fn count(&mut self, held: &HeaderRow, sign: i64) {
+        let stored = &mut self.stored;
+        let counter = match held.detail {
+            Detail::Record { tombstone: true, .. } => &mut stored.tombstones,
+            Detail::Record { .. } => &mut stored.records,
+            Detail::Piece(_) => &mut stored.chunks,
+        };
+        *counter = counter.saturating_add_signed(sign);
+        stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(held.length));
+    }
+}

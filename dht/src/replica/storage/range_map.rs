@@ -1,0 +1,178 @@
+//! Which ranges a server holds, and for which of their groups it is synced or ready.
+//!
+//! A range passes through a sequence of groups. Each that this server belongs to is a [`Assignment`],
+//! which stays in the ledger until it is synced, however many epochs overtake it.
+
+use std::collections::BTreeMap;
+
+use dbqs_config::{Configuration, Epoch, Group, Range, RangeSet, ServerId};
+use serde::{Deserialize, Serialize};
+
+/// This server's time in one group of a range.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Assignment {
+    pub first: Epoch,
+    pub group: Group,
+    pub previous: Group,
+}
+
+impl Assignment {
+    /// Whether readiness carries over from the previous group. It does for a member that stays,
+    /// while the quorums of both groups are sure to intersect: so not when `b` or `c` has changed.
+    pub fn carries_readiness(&self, me: ServerId) -> bool {
+        self.previous.has(me) && self.previous.resilience == self.group.resilience
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RangeState {
+    /// Whether any stint has been synced since the range was last released.
+    founded: bool,
+    /// Those that are not synced, the oldest first. All before them are.
+    pub unsynced: Vec<Assignment>,
+    /// This server is a former member, and keeps the data until a later group has it.
+    pub left: bool,
+}
+
+impl RangeState {
+    /// Whether this server may answer for the group of `epoch`, of which it is or was a member.
+    /// Stints up to `synced_through` count as synced, for an object that was fetched ahead.
+    pub fn is_ready(&self, me: ServerId, epoch: Epoch, synced_through: Option<Epoch>) -> bool {
+        let mut open =
+            self.unsynced.iter().filter(|it| it.first <= epoch && Some(it.first) > synced_through);
+        (self.founded || synced_through.is_some())
+            && open.all(|assignment| assignment.carries_readiness(me))
+    }
+
+    /// Whether it holds every write that completed before the group of `epoch` began. Staying in a
+    /// group is not enough for that, and nor is an epoch in which nothing changed.
+    pub fn is_synced(&self, epoch: Epoch) -> bool {
+        self.founded && self.unsynced.iter().all(|assignment| assignment.first > epoch)
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct RangeMap {
+    /// By first position. Neighbours that are equal are merged.
+    ranges_held: BTreeMap<u64, (Range, RangeState)>,
+    /// Released, and not yet cleared of objects.
+    pub garbage: RangeSet,
+}
+
+impl RangeMap {
+    /// For a server that is in the cluster's first epoch, before which nothing was written.
+    pub fn first(configuration: &Configuration, me: ServerId) -> Self {
+        let mut range_map = Self::default();
+        range_map.alter(configuration.ring().ranges_of(me).iter(), |range_state| {
+            range_state.founded = true
+        });
+        range_map
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Range, &RangeState)> + Clone {
+        self.ranges_held.values().map(|(range, range_state)| (*range, range_state))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ranges_held.is_empty() && self.garbage.is_empty()
+    }
+
+    pub fn at(&self, position: u64) -> Option<&RangeState> {
+        self.within(Range::point(position)).next().map(|(_, range_state)| range_state)
+    }
+
+    /// The parts of `range` that are held.
+    pub fn within(&self, range: Range) -> impl Iterator<Item = (Range, &RangeState)> {
+        let start = self
+            .ranges_held
+            .range(..=range.first())
+            .next_back()
+            .map_or(range.first(), |(first, _)| *first);
+        let touching = self.ranges_held.range(start..=range.last()).map(|(_, held)| held);
+        touching.filter_map(move |(held, range_state)| Some((held.intersect(range)?, range_state)))
+    }
+
+    /// Says whether anything changed.
+    pub fn enter(&mut self, old: &Configuration, new: &Configuration, me: ServerId) -> bool {
+        let (old, new, first) = (old.ring(), new.ring(), new.epoch());
+        if std::sync::Arc::ptr_eq(old, new) {
+            return false;
+        }
+        let mine = new.ranges_of(me);
+        self.alter(old.ranges_of(me).minus(&mine).iter(), |range_state| range_state.left = true);
+        for (part, group) in mine.iter().flat_map(|range| new.groups_over(range)) {
+            for (piece, previous) in old.groups_over(part).into_iter().filter(|it| it.1 != group) {
+                self.alter([piece], |range_state| {
+                    range_state.left = false;
+                    range_state.unsynced.push(Assignment {
+                        first,
+                        group: group.clone(),
+                        previous: previous.clone(),
+                    });
+                });
+            }
+        }
+        // What is left of a range that returns is valid, and need not be fetched again.
+        self.garbage = self.garbage.minus(&mine);
+        true
+    }
+
+    /// Being synced for a group implies being synced for those before it.
+    pub fn mark_synced(&mut self, ranges: &RangeSet, first: Epoch) {
+        self.alter(ranges.iter(), |range_state| {
+            range_state.founded = true;
+            range_state.unsynced.retain(|assignment| assignment.first > first);
+        });
+    }
+
+    pub fn release(&mut self, ranges: &RangeSet) {
+        for range in ranges.iter() {
+            self.cut_out(range);
+        }
+        self.garbage = self.garbage.union(ranges);
+    }
+
+    /// Removes and gives the ranges_held within `range`, cutting those that reach beyond it.
+    fn cut_out(&mut self, range: Range) -> Vec<(Range, RangeState)> {
+        for boundary in [range.first().checked_sub(1), Some(range.last())].into_iter().flatten() {
+            if let Some((_, (held, range_state))) =
+                self.ranges_held.range_mut(..=boundary).next_back()
+                && let (Some(before), Some(after)) = (held.through(boundary), held.after(boundary))
+            {
+                *held = before;
+                let range_state = range_state.clone();
+                self.ranges_held.insert(after.first(), (after, range_state));
+            }
+        }
+        self.ranges_held
+            .extract_if(range.first()..=range.last(), |_, _| true)
+            .map(|(_, held)| held)
+            .collect()
+    }
+
+    /// Changes every position of `ranges`. One that is not held starts from the default.
+    fn alter(&mut self, ranges: impl IntoIterator<Item = Range>, change: impl Fn(&mut RangeState)) {
+        for range in ranges {
+            let mut parts = self.cut_out(range);
+            let gaps = RangeSet::from(range).minus(&parts.iter().map(|(part, _)| *part).collect());
+            parts.extend(gaps.iter().map(|gap| (gap, RangeState::default())));
+            for (part, mut range_state) in parts {
+                change(&mut range_state);
+                self.insert_merging(part, range_state);
+            }
+        }
+    }
+
+    fn insert_merging(&mut self, mut range: Range, range_state: RangeState) {
+        let before = self.ranges_held.range(..range.first()).next_back();
+        let after = self.ranges_held.range(range.first()..).next();
+        let alike = before.into_iter().chain(after).filter(|(_, (_, other))| *other == range_state);
+        for neighbour in alike.map(|(_, (neighbour, _))| *neighbour).collect::<Vec<_>>() {
+            if let Some(joined) = neighbour.join(range).or(range.join(neighbour)) {
+                self.ranges_held.remove(&neighbour.first());
+                range = joined;
+            }
+        }
+        self.ranges_held.insert(range.first(), (range, range_state));
+    }
+}

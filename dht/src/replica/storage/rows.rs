@@ -1,0 +1,100 @@
+//! The rows that describe a stored object.
+//!
+//! The headers table is in ring order, for sync. A record's signed header is in the names table
+//! instead, so that a page of a listing is one short scan, however many keys there are.
+
+use bytes::Bytes;
+use dbqs_crypto::{PublicKey, codec};
+use dbqs_store::StoreError;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::protocol::{
+    listing,
+    object::{Chunk, ObjectKey, SignedHeader, Stamp, VerifiedHeader},
+};
+
+/// A row of the headers table. The stamp comes first, so that sync need not decode the rest.
+#[derive(Serialize, Deserialize)]
+pub struct HeaderRow {
+    pub stamp: Stamp,
+    pub account: PublicKey,
+    pub length: u32,
+    pub detail: Detail,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Detail {
+    Record { path: String, tombstone: bool },
+    Piece(SignedHeader),
+}
+
+/// A row of the names table.
+#[derive(Deserialize)]
+pub struct NameRow {
+    pub stamp: Stamp,
+    pub signed: SignedHeader,
+}
+
+/// Ends each row. It catches a row that has rotted or lies under the wrong key, and so spares the
+/// check of the signature.
+fn checksum(key: &[u8], row: &[u8]) -> [u8; 8] {
+    use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+    xxh3_64_with_seed(row, xxh3_64(key)).to_be_bytes()
+}
+
+fn encode(key: &[u8], contents: &impl Serialize) -> Bytes {
+    let mut row =
+        codec::encode_after(Vec::with_capacity(codec::encoded_size(contents) + 8), contents);
+    row.extend(checksum(key, &row));
+    row.into()
+}
+
+fn decode<T: DeserializeOwned>(key: &[u8], row: &[u8]) -> Result<T, StoreError> {
+    let intact = row.split_last_chunk().filter(|(row, sum)| checksum(key, row) == **sum);
+    Ok(codec::decode(intact.ok_or(StoreError::Damaged)?.0)?)
+}
+
+impl HeaderRow {
+    pub(crate) fn of(header: &VerifiedHeader) -> Self {
+        let detail = match header.record() {
+            Some(record) => {
+                Detail::Record { path: listing::path(record), tombstone: record.tombstone }
+            }
+            None => Detail::Piece(header.signed().clone()),
+        };
+        Self { stamp: header.stamp(), account: header.account, length: header.length, detail }
+    }
+
+    pub(crate) fn encode(&self, key: &ObjectKey) -> Bytes {
+        encode(&key.id.0, self)
+    }
+
+    pub(crate) fn decode(key: &ObjectKey, row: &[u8]) -> Result<Self, StoreError> {
+        decode(&key.id.0, row)
+    }
+
+    pub fn chunk(&self) -> Option<&Chunk> {
+        match &self.detail {
+            Detail::Record { .. } => None,
+            Detail::Piece(signed) => signed.header.chunk(),
+        }
+    }
+
+    /// A record's key in the names table.
+    pub(crate) fn name(&self) -> Option<Vec<u8>> {
+        match &self.detail {
+            Detail::Record { path, .. } => Some(listing::index_key(&self.account, path.as_bytes())),
+            Detail::Piece(_) => None,
+        }
+    }
+}
+
+impl NameRow {
+    pub fn encode(name: &[u8], header: &VerifiedHeader) -> Bytes {
+        encode(name, &(header.stamp(), header.signed()))
+    }
+
+    pub fn decode(name: &[u8], row: &[u8]) -> Result<Self, StoreError> {
+        decode(name, row)
+    }
+}

@@ -1,0 +1,54 @@
+//! When a member is synced for a group: whose holdings it must have settled.
+
+use dbqs_config::{Configuration, Group, ServerId, State};
+
+use super::message::SourceStatus;
+use crate::replica::storage::range_map::Assignment;
+
+/// Enough of these sources, each on its ground.
+pub struct SyncCondition {
+    pub sources: Vec<(ServerId, SourceStatus)>,
+    pub needed: usize,
+}
+
+/// Any one of them will do. Each count uses the `b` and `q` of the group that it counts.
+pub fn conditions(configuration: &Configuration, assignment: &Assignment) -> Vec<SyncCondition> {
+    let on = |group: &Group, status| {
+        group.members.iter().map(|member| (*member, status)).collect::<Vec<_>>()
+    };
+    let mut conditions = vec![
+        SyncCondition {
+            sources: on(&assignment.previous, SourceStatus::Ready),
+            needed: assignment.previous.quorum(),
+        },
+        SyncCondition {
+            sources: on(&assignment.group, SourceStatus::Synced),
+            needed: assignment.group.resilience.one_correct(),
+        },
+    ];
+    let is_lost = |member: &&ServerId| {
+        configuration.server(**member).is_some_and(|it| it.state == State::Lost)
+    };
+    let is_short = |group: &Group| {
+        group.members.len() - group.members.iter().filter(is_lost).count() < group.quorum()
+    };
+    if is_short(&assignment.previous) || is_short(&assignment.group) {
+        // The authority has given up a quorum. Any survivor may hold the only copy, so all are asked.
+        let mut sources = [
+            on(&assignment.previous, SourceStatus::Final),
+            on(&assignment.group, SourceStatus::Present),
+        ]
+        .concat();
+        if assignment.previous.members.iter().all(|member| configuration.peer(*member).is_none()) {
+            // Nobody is left who knows whether earlier groups had handed over.
+            let holders = configuration
+                .roster()
+                .iter_servers()
+                .filter(|(_, it)| it.roles.storage && it.state != State::Joining);
+            sources = holders.map(|(id, _)| (id, SourceStatus::Present)).collect();
+        }
+        sources.retain(|(source, _)| configuration.peer(*source).is_some());
+        conditions.push(SyncCondition { needed: sources.len(), sources });
+    }
+    conditions
+}

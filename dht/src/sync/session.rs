@@ -1,0 +1,299 @@
+//! All dealings with one source for one purpose: a question at a time, asked again when lost.
+
+use std::time::Duration;
+
+use dbqs_config::{Epoch, Range, RangeSet, ServerId, Time};
+use rand::Rng as _;
+
+use super::{
+    intake::Intake,
+    message::{Answer, MAX_RANGES, Message, Question, RangesByStatus, Statuses},
+    pass::{self, Pass},
+};
+use crate::{Context, replica::storage::LocalState};
+
+const REST: Duration = Duration::from_millis(25);
+const REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
+/// A hitch that lasts this long is worth telling the operator of.
+const STUCK_AFTER: Duration = Duration::from_secs(3);
+const MAX_REST_DOUBLINGS: u32 = 5;
+/// Keeps a liar from cutting its credit into dust.
+const MAX_CREDIT_RANGES: usize = 16 * MAX_RANGES;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    /// To become synced for the group that began in this epoch.
+    Sync(Epoch),
+    /// To learn whether the source is synced in this epoch, so that we may drop what we have left.
+    Release(Epoch),
+    Repair,
+}
+
+/// Why a source has not counted yet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stall {
+    Silent,
+    NotReady,
+    Failing,
+}
+
+struct Asked {
+    id: u64,
+    first: Epoch,
+    question: Question,
+    bytes: usize,
+    /// What the throttle has been charged in advance.
+    charged: usize,
+    tries: u32,
+    until: Time,
+}
+
+pub struct Session {
+    source: ServerId,
+    purpose: Purpose,
+    /// Where the source could count, and on which ground.
+    wanted: RangesByStatus,
+    /// Where it does.
+    pub credit: RangesByStatus,
+    stall: Option<Stall>,
+    /// When there was last no hitch.
+    last_smooth: Option<Time>,
+    pass: Option<Pass>,
+    asked: Option<Asked>,
+    rest_until: Time,
+    /// Passes in a row that earned nothing.
+    fruitless: u32,
+    /// It has failed to deliver, so other sources no longer wait for it.
+    unreliable: bool,
+}
+
+/// The ranges in order from a random place, so that sources do not all work on the same objects.
+fn rotated(cx: &mut Context, ranges: &RangeSet) -> Vec<Range> {
+    let start = cx.rng.r#gen();
+    let halves = [Range::ALL.after(start), Range::ALL.through(start)];
+    halves.into_iter().flatten().flat_map(|half| ranges.within(half)).collect()
+}
+
+fn union<'a>(sets: impl Iterator<Item = &'a RangeSet>) -> RangeSet {
+    sets.flat_map(RangeSet::iter).collect()
+}
+
+impl Session {
+    pub fn new(source: ServerId, purpose: Purpose) -> Self {
+        Self {
+            source,
+            purpose,
+            wanted: RangesByStatus::new(),
+            credit: RangesByStatus::new(),
+            stall: None,
+            last_smooth: None,
+            pass: None,
+            asked: None,
+            rest_until: Time::ZERO,
+            fruitless: 0,
+            unreliable: false,
+        }
+    }
+
+    /// One pass over the ranges, whatever the source's standing.
+    pub fn repair(cx: &mut Context, source: ServerId, ranges: &RangeSet) -> Self {
+        Self {
+            pass: Some(Pass::over(rotated(cx, ranges).into_iter()).for_repair()),
+            ..Self::new(source, Purpose::Repair)
+        }
+    }
+
+    pub fn lasting_stall(&self, now: Time) -> Option<Stall> {
+        self.stall.filter(|_| self.last_smooth.is_some_and(|since| since + STUCK_AFTER <= now))
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.purpose == Purpose::Repair && self.pass.is_none()
+    }
+
+    pub fn want(&mut self, wanted: RangesByStatus) {
+        let anywhere = union(wanted.values());
+        self.pass
+            .iter_mut()
+            .for_each(|pass| pass.keep_only(|range| anywhere.within(range).next().is_some()));
+        self.wanted = wanted;
+    }
+
+    fn lacking(&self) -> RangesByStatus {
+        let lacking = |(status, wanted): (_, &RangeSet)| {
+            (status, self.credit.get(&status).map_or(wanted.clone(), |it| wanted.minus(it)))
+        };
+        self.wanted.iter().map(|(status, wanted)| lacking((*status, wanted))).collect()
+    }
+
+    /// Asks the next question, if it is time for one. Says whether the credit has grown.
+    pub fn poll(&mut self, cx: &mut Context, local: &mut LocalState, intake: &mut Intake) -> bool {
+        if self.stall.is_none() {
+            self.last_smooth = Some(cx.now);
+        }
+        if let Some(mut asked) = self.asked.take_if(|asked| asked.until <= cx.now) {
+            self.unclaim(intake, &asked.question);
+            self.unreliable |= matches!(asked.question, Question::Fetch(_));
+            asked.tries += 1;
+            self.stall = Some(Stall::Silent);
+            // A source that is gone for long costs one small question now and then, and no more.
+            if matches!(asked.question, Question::Status(_)) || asked.tries > 5 {
+                self.end_pass(cx.now);
+            } else {
+                self.send(cx, asked);
+            }
+        }
+        if self.asked.is_some() || cx.now < self.rest_until {
+            return false;
+        }
+        let Some(pass) = &mut self.pass else {
+            let lacking = union(self.lacking().values());
+            if !lacking.is_empty() {
+                let ranges = rotated(cx, &lacking).into_iter().take(MAX_RANGES).collect();
+                self.ask(cx, intake, Question::Status(ranges), 0);
+            }
+            return false;
+        };
+        if !intake.has_room(cx) {
+            return false;
+        }
+        let next = pass.next(cx, local, intake);
+        let grown = self.collect();
+        match next {
+            Some((question, bytes)) => self.ask(cx, intake, question, bytes),
+            None => self.end_pass(cx.now),
+        }
+        grown
+    }
+
+    fn end_pass(&mut self, now: Time) {
+        self.pass = None;
+        self.rest_until = now + REST * (1 << self.fruitless.min(MAX_REST_DOUBLINGS));
+        self.fruitless += 1;
+    }
+
+    fn ask(&mut self, cx: &mut Context, intake: &mut Intake, question: Question, bytes: usize) {
+        let mut charged = 0;
+        if let (Question::Fetch(keys), false) = (&question, self.unreliable) {
+            charged = bytes;
+            intake.charge(cx.now, charged);
+            intake.claims.extend(keys.iter().map(|key| (*key, pass::patience(cx.now, bytes, 0))));
+        }
+        let first = match self.purpose {
+            Purpose::Sync(first) | Purpose::Release(first) => first,
+            Purpose::Repair => cx.configuration.epoch(),
+        };
+        let id = cx.rng.r#gen();
+        self.send(cx, Asked { id, first, question, bytes, charged, tries: 0, until: cx.now });
+    }
+
+    fn send(&mut self, cx: &mut Context, mut asked: Asked) {
+        // Even the smallest question may meet a slow link.
+        let slow = if matches!(asked.question, Question::Status(_)) {
+            self.fruitless / 2
+        } else {
+            asked.tries
+        };
+        asked.until = pass::patience(cx.now, asked.bytes, slow.min(asked.tries + 3));
+        cx.send(
+            self.source,
+            Message::Ask { id: asked.id, first: asked.first, question: asked.question.clone() },
+        );
+        self.asked = Some(asked);
+    }
+
+    fn unclaim(&self, intake: &mut Intake, question: &Question) {
+        if let (Question::Fetch(keys), false) = (question, self.unreliable) {
+            keys.iter().for_each(|key| _ = intake.claims.remove(key));
+        }
+    }
+
+    pub fn awaits(&self, id: u64) -> bool {
+        self.asked.as_ref().is_some_and(|asked| asked.id == id)
+    }
+
+    /// For the answer that it awaits. Says whether the credit has grown.
+    pub fn handle_answer(
+        &mut self,
+        cx: &mut Context,
+        local: &mut LocalState,
+        intake: &mut Intake,
+        answer: Answer,
+    ) -> bool {
+        let Some(Asked { question, charged, .. }) = self.asked.take() else { return false };
+        intake.refund(charged);
+        self.unclaim(intake, &question);
+        self.stall.take_if(|stall| *stall == Stall::Silent);
+        let grown = match &mut self.pass {
+            Some(pass) => {
+                pass.handle_answer(cx, local, intake, self.source, (question, answer));
+                if pass.let_down {
+                    self.rest_until = cx.now + REST_AFTER_FAILURE;
+                }
+                self.collect()
+            }
+            None => self.handle_statuses(cx, answer),
+        };
+        self.poll(cx, local, intake) || grown
+    }
+
+    /// For a sync it only says where a pass is worth while: what counts is the standing that comes
+    /// with each comparison and each page.
+    fn handle_statuses(&mut self, cx: &mut Context, answer: Answer) -> bool {
+        let mut offered = self.lacking();
+        let statuses =
+            if let Answer::Status(statuses) = answer { statuses } else { RangesByStatus::new() };
+        for (status, ranges) in &mut offered {
+            let stands =
+                statuses.get(status).into_iter().flat_map(RangeSet::iter).take(4 * MAX_RANGES);
+            *ranges = ranges.intersect(&stands.collect());
+        }
+        if !matches!(self.purpose, Purpose::Release(_)) {
+            let ranges = union(offered.values());
+            self.stall = self
+                .stall
+                .filter(|it| *it == Stall::Failing)
+                .or(ranges.is_empty().then_some(Stall::NotReady));
+            self.pass = Some(Pass::over(rotated(cx, &ranges).into_iter()));
+            return false;
+        }
+        let found = offered
+            .iter()
+            .flat_map(|(status, ranges)| ranges.iter().map(|it| (it, [*status].into())));
+        let grown = self.earn(found.collect());
+        self.end_pass(cx.now);
+        grown
+    }
+
+    fn collect(&mut self) -> bool {
+        let Some(pass) = &mut self.pass else { return false };
+        if std::mem::take(&mut pass.let_down) {
+            (self.stall, self.unreliable) = (Some(Stall::Failing), true);
+        }
+        let settled = std::mem::take(&mut pass.settled);
+        self.earn(settled)
+    }
+
+    fn earn(&mut self, settled: Vec<(Range, Statuses)>) -> bool {
+        let mut grown = false;
+        for (range, status) in settled
+            .iter()
+            .flat_map(|(range, statuses)| statuses.iter().map(move |it| (*range, *it)))
+        {
+            let (Some(wanted), credit) =
+                (self.wanted.get(&status), self.credit.entry(status).or_default())
+            else {
+                continue;
+            };
+            if credit.len() >= MAX_CREDIT_RANGES {
+                *credit = credit.intersect(wanted).iter().take(MAX_CREDIT_RANGES / 2).collect();
+            }
+            grown |= wanted.within(range).any(|part| !credit.covers(part));
+            credit.insert(range);
+        }
+        if grown {
+            (self.fruitless, self.stall) = (0, None);
+        }
+        grown
+    }
+}

@@ -1,0 +1,383 @@
+//! The state that the service replicates during one epoch.
+
+pub mod draft;
+pub mod handover;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use dbqs_config::{
+    Claim, Committees, Configuration, Entry, Head, Level, Policy, Quorum, Remembered, ServerId,
+    Service, State, Tip, UnixTime, draw,
+    request::Request,
+    upgrade::{self, Upgrade},
+};
+use dbqs_crypto::{
+    Hash, Signed,
+    codec::{self, Malformed},
+};
+use dbqs_pbft::Machine;
+use serde::{Deserialize, Serialize};
+
+use self::handover::{Ending, Handover};
+use crate::{
+    Draft,
+    message::{MAX_REPORTED, Operation, Statement},
+};
+
+/// Keeps a delta, and a checkpoint, within one frame. Further changes wait for the next epoch.
+const MAX_CHANGES_PER_EPOCH: u32 = 2048;
+
+pub struct EpochState {
+    base: Arc<Configuration>,
+    scope: Hash,
+    draft: Draft,
+    tally: Tally,
+    /// The servers whose support for an upgrade has been ordered in this epoch.
+    supporters: BTreeSet<ServerId>,
+}
+
+/// Its layout is part of level 1, whose members compare their snapshots.
+#[derive(Clone, Serialize, Deserialize)]
+struct Tally {
+    stage: Stage,
+    changes: u32,
+    refusals: u32,
+    /// Somebody is waiting for the epoch to end: to switch a server off, or for an upgrade.
+    is_awaited: bool,
+    /// For each server, who has reported that its state is wrong.
+    reports: BTreeMap<ServerId, BTreeSet<ServerId>>,
+    reported_by: BTreeMap<ServerId, usize>,
+    /// With each member's word on whether the committees have served their term.
+    end_epoch: Quorum<usize, bool>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Stage {
+    Open,
+    Moving(Handover),
+    /// The next configuration is settled, and waits for its signature.
+    Closed(Head),
+    /// From level 2 it follows `Open`, and collects the members' readings of their clocks.
+    Timing(Quorum<usize, UnixTime>),
+}
+
+impl EpochState {
+    pub fn new(base: Arc<Configuration>) -> Self {
+        let tally = Tally {
+            stage: Stage::Open,
+            changes: 0,
+            refusals: 0,
+            is_awaited: false,
+            reports: BTreeMap::new(),
+            reported_by: BTreeMap::new(),
+            end_epoch: Quorum::new(base.service().faults() + 1),
+        };
+        let (scope, draft) = (base.scope(), Draft::after(&base));
+        Self { scope, draft, tally, base, supporters: BTreeSet::new() }
+    }
+
+    /// The level of the next epoch, as things stand. Its rules apply to the end of this one.
+    pub fn level(&self) -> Level {
+        self.draft.level()
+    }
+
+    pub fn stage(&self) -> &Stage {
+        &self.tally.stage
+    }
+
+    /// Whether enough has changed for the epoch to end before its time.
+    pub fn has_enough_changes(&self) -> bool {
+        self.tally.changes >= self.base.policy().epoch_changes
+            || self.tally.is_awaited
+            || self.is_full()
+    }
+
+    pub fn remembered(&self, request: &Hash) -> Option<&Remembered> {
+        self.draft.roster.requests.get(request)
+    }
+
+    /// What the cluster key is to sign for `head`, and the entries of its delta.
+    pub fn claim(&self, head: &Head) -> (Claim, Vec<Entry>) {
+        let tip = Tip { epoch: self.draft.epoch, ..self.base.tip() };
+        let roster = self.draft.roster.advanced(tip.epoch, []);
+        let claim = Claim::new(tip, self.base.certificate().hash(), head, &roster);
+        (claim, roster.changes_from(self.base.roster()))
+    }
+
+    fn is_full(&self) -> bool {
+        self.tally.changes + self.tally.refusals >= MAX_CHANGES_PER_EPOCH
+    }
+
+    fn takes_changes(&self) -> bool {
+        matches!(self.tally.stage, Stage::Open) && !self.is_full()
+    }
+
+    fn wants_operation(&self, operation: &Operation) -> bool {
+        match (operation, &self.tally.stage) {
+            (Operation::Request(signed), _) => {
+                signed.unverified().level().is_none() && self.wants_request(signed)
+            }
+            (Operation::Upgrade(upgrade), _) => self.wants_upgrade(upgrade),
+            (Operation::Statement(signer, signed), _) => {
+                self.wants_statement(*signer, signed.unverified())
+                    && self
+                        .base
+                        .peer(*signer)
+                        .is_some_and(|it| signed.check(&self.scope, &it.key).is_ok())
+            }
+            (Operation::Beacon(beacon), Stage::Moving(handover)) => {
+                handover.wants_beacon(&self.base, beacon)
+            }
+            (Operation::Beacon(_), _) => false,
+        }
+    }
+
+    fn wants_request(&self, signed: &Signed<Request>) -> bool {
+        let request = signed.unverified();
+        self.takes_changes()
+            && request.may_run_in(self.base.epoch())
+            && self.remembered(&request.hash()).is_none()
+            && signed.check(self.base.cluster(), self.base.authority()).is_ok()
+    }
+
+    /// The servers whose support an upgrade still lacks.
+    fn lacking_support(&self) -> BTreeSet<ServerId> {
+        &upgrade::needed(&self.draft.roster, &self.base.service().members) - &self.supporters
+    }
+
+    fn wants_upgrade(&self, Upgrade { request, support }: &Upgrade) -> bool {
+        let Some(level) = request.unverified().level() else { return false };
+        let is_progress = || {
+            let lacking = self.lacking_support();
+            lacking.is_empty() || support.keys().any(|server| lacking.contains(server))
+        };
+        (self.level(), level) == (Level::ONE, Level::TWO)
+            // Without this, an old member would skip what the others execute.
+            && self.base.service().members.iter().all(|member| support.contains_key(member))
+            && self.wants_request(request)
+            && is_progress()
+            && support.iter().all(|(id, signed)| upgrade::supports(&self.base, *id, level, signed))
+    }
+
+    pub fn wants_statement(&self, signer: ServerId, statement: &Statement) -> bool {
+        match (statement, &self.tally.stage) {
+            (_, Stage::Closed(_)) => false,
+            (_, Stage::Moving(handover)) => handover.wants(&self.base, signer, statement),
+            (Statement::Clock(_), Stage::Timing(readings)) => {
+                self.base.service().index_of(signer).is_some_and(|it| !readings.has(&it))
+            }
+            (Statement::Probed { silent, answering }, Stage::Open) => {
+                silent.len() + answering.len() <= MAX_REPORTED
+                    && (silent.iter().any(|server| self.report_counts(signer, *server, true))
+                        || answering
+                            .iter()
+                            .any(|server| self.report_counts(signer, *server, false)))
+            }
+            (Statement::Released, Stage::Open) => {
+                self.takes_changes() && self.unchanged_state(signer) == Some(State::Retiring)
+            }
+            (Statement::EndEpoch { .. }, Stage::Open) => self
+                .base
+                .service()
+                .index_of(signer)
+                .is_some_and(|it| !self.tally.end_epoch.has(&it)),
+            _ => false,
+        }
+    }
+
+    /// The server's state, unless this epoch has changed it already.
+    fn unchanged_state(&self, server: ServerId) -> Option<State> {
+        let state = self.base.server(server)?.state;
+        (self.draft.server(server)?.state == state).then_some(state)
+    }
+
+    /// The bodies whose members may report on `server`. Each holds at most `f` liars, so reports
+    /// from different bodies do not add up.
+    fn probers(&self, server: ServerId) -> impl Iterator<Item = &[ServerId]> {
+        let head = self.base.head();
+        std::iter::once(head.service.members.as_slice()).chain(head.committees.watching(server))
+    }
+
+    fn report_counts(&self, prober: ServerId, server: ServerId, silent: bool) -> bool {
+        let Tally { reports, reported_by, .. } = &self.tally;
+        self.takes_changes()
+            // A server that has answered at the old level may not have the new one.
+            && (silent || self.level() == self.base.level())
+            && self
+                .unchanged_state(server)
+                .is_some_and(|it| it.is_member() && silent == (it == State::Active))
+            && self.probers(server).any(|body| body.contains(&prober))
+            && reports.get(&server).is_none_or(|probers| !probers.contains(&prober))
+            && reported_by.get(&prober).is_none_or(|count| *count < MAX_REPORTED)
+    }
+
+    fn execute_request(&mut self, request: &Request) {
+        let outcome = self.draft.apply(&request.change);
+        *if outcome.is_ok() { &mut self.tally.changes } else { &mut self.tally.refusals } += 1;
+        // A refusal is remembered too, or a replay could succeed after its sender has given up.
+        self.draft
+            .roster
+            .requests
+            .insert(request.hash(), Remembered { until: request.until, outcome });
+    }
+
+    fn execute_upgrade(&mut self, upgrade: &Upgrade) {
+        self.supporters.extend(upgrade.support.keys());
+        if self.lacking_support().is_empty() {
+            self.execute_request(upgrade.request.unverified());
+            self.tally.is_awaited = true;
+        }
+    }
+
+    fn execute_report(&mut self, prober: ServerId, server: ServerId, silent: bool) {
+        if !self.report_counts(prober, server, silent) {
+            return;
+        }
+        *self.tally.reported_by.entry(prober).or_default() += 1;
+        let reports = self.tally.reports.entry(server).or_default();
+        reports.insert(prober);
+        let (reports, faults) = (reports.clone(), self.base.service().faults());
+        if self
+            .probers(server)
+            .any(|body| body.iter().filter(|it| reports.contains(it)).count() > faults)
+        {
+            if silent {
+                self.draft.evict(server)
+            } else {
+                self.draft.activate(server)
+            }
+            self.tally.reports.remove(&server);
+            self.tally.changes += 1;
+        }
+    }
+
+    fn execute_statement(&mut self, signer: ServerId, statement: &Statement) {
+        match (statement, &mut self.tally.stage) {
+            (_, Stage::Moving(handover)) => match handover.execute(&self.base, signer, statement) {
+                Some(Ending::Moved(service)) => self.close(service),
+                Some(Ending::Deferred) => {
+                    self.close(Service { move_deferred: true, ..self.base.service().clone() })
+                }
+                None => {}
+            },
+            (Statement::Clock(reading), Stage::Timing(readings)) => {
+                let Some(member) = self.base.service().index_of(signer) else { return };
+                readings.add(member, *reading);
+                if readings.reached() {
+                    // With at most `f` liars among `2f + 1`, the median lies between correct readings.
+                    let mut sorted: Vec<_> = readings.votes().map(|(_, time)| *time).collect();
+                    sorted.sort_unstable();
+                    let time = &mut self.draft.roster.parameters.time;
+                    *time = sorted.get(sorted.len() / 2).copied().max(*time);
+                    self.end_epoch();
+                }
+            }
+            (Statement::Probed { silent, answering }, _) => {
+                silent.iter().for_each(|server| self.execute_report(signer, *server, true));
+                answering.iter().for_each(|server| self.execute_report(signer, *server, false));
+            }
+            (Statement::Released, _) => {
+                self.draft.set_state(signer, State::Removed);
+                self.tally.changes += 1;
+                self.tally.is_awaited = true;
+            }
+            (Statement::EndEpoch { redraw_committees }, _) => {
+                let Some(member) = self.base.service().index_of(signer) else { return };
+                self.tally.end_epoch.add(member, *redraw_committees);
+                // They must agree, or a liar that always votes first could veto every redraw.
+                if self.tally.end_epoch.reached_by(|redraw| redraw == redraw_committees) {
+                    let readings = Quorum::new(2 * self.base.service().faults() + 1);
+                    match self.level() {
+                        Level::ONE => self.end_epoch(),
+                        _ => self.tally.stage = Stage::Timing(readings),
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn end_epoch(&mut self) {
+        self.draft.settle();
+        if self.must_move() {
+            self.tally.stage = Stage::Moving(Handover::new(0, &self.base));
+        } else {
+            self.close(Service { move_deferred: false, ..self.base.service().clone() });
+        }
+    }
+
+    fn must_move(&self) -> bool {
+        let (service, draft) = (self.base.service(), &self.draft);
+        let Policy { move_every, .. } = draft.policy;
+        let states = |group: &[ServerId]| -> Vec<_> {
+            group.iter().filter_map(|id| draft.server(*id)).map(|server| server.state).collect()
+        };
+        let unreachable =
+            |group: &[ServerId]| states(group).iter().filter(|it| **it != State::Active).count();
+        let could_do_better = || {
+            draw::service(&Hash::default(), &draft.roster, service.members.len())
+                .is_some_and(|other| unreachable(&other) < unreachable(&service.members))
+        };
+        (move_every > 0 && draft.epoch.0 - service.formed.0 >= u64::from(move_every))
+            || service.members.len() != draft.policy.service_size()
+            || states(&service.members).iter().any(|state| !state.is_placed())
+            || (unreachable(&service.members) > 0 && could_do_better())
+    }
+
+    fn close(&mut self, service: Service) {
+        let before = match self.tally.end_epoch.reached_by(|redraw| *redraw) {
+            true => Committees { seats: Vec::new(), drawn: self.draft.epoch },
+            false => self.base.head().committees.clone(),
+        };
+        let Draft { policy, roster, .. } = &self.draft;
+        let committees =
+            draw::committees(&self.base.certificate().hash(), policy, roster, &service, before);
+        self.tally.stage = Stage::Closed(Head { policy: policy.clone(), service, committees });
+    }
+}
+
+impl Machine for EpochState {
+    fn wants(&self, operation: &[u8]) -> bool {
+        codec::decode(operation).is_ok_and(|operation| self.wants_operation(&operation))
+    }
+
+    fn execute(&mut self, operation: &[u8]) {
+        match codec::decode(operation).ok().filter(|operation| self.wants_operation(operation)) {
+            Some(Operation::Request(request)) => self.execute_request(request.unverified()),
+            Some(Operation::Statement(signer, it)) => {
+                self.execute_statement(signer, it.unverified())
+            }
+            Some(Operation::Upgrade(upgrade)) => self.execute_upgrade(&upgrade),
+            Some(Operation::Beacon(beacon)) => {
+                if let Stage::Moving(handover) = &mut self.tally.stage {
+                    handover.draw_candidates(&self.draft, beacon);
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// The supporters follow only if there are any, and then no member is of the first release.
+    fn snapshot(&self) -> Vec<u8> {
+        let changes = self.draft.roster.changes_from(self.base.roster());
+        let snapshot = codec::encode(&(&self.draft.policy, changes, &self.tally));
+        match self.supporters.is_empty() {
+            true => snapshot,
+            false => codec::encode_after(snapshot, &self.supporters),
+        }
+    }
+
+    fn restore(&mut self, snapshot: &[u8]) -> Result<(), Malformed> {
+        let ((policy, changes, tally), supporters): ((Policy, Vec<Entry>, Tally), _) =
+            codec::decode(snapshot)
+                .map(|state| (state, BTreeSet::new()))
+                .or_else(|_| codec::decode(snapshot))?;
+        self.draft = Draft::after(&self.base);
+        changes.into_iter().for_each(|entry| self.draft.roster.insert(entry));
+        (self.draft.policy, self.tally, self.supporters) = (policy, tally, supporters);
+        Ok(())
+    }
+}
