@@ -8,6 +8,8 @@ use crate::protocol::{
     object::Kind,
 };
 
+/// Whether `client` may perform `action`. `token` is its read token, if it has shown one for
+/// another account's bucket.
 pub(crate) fn allows(
     configuration: &Configuration,
     client: &PublicKey,

@@ -24,30 +24,35 @@ const ROWS_PER_TICK: usize = 256;
 const MAX_READS: usize = 4;
 const SHORTEST_REST: Duration = Duration::from_millis(100);
 
-/// What our reads have shown of a record. It is kept for good, so that nobody can hand us the
-/// garbage again.
+/// The GC watermark of a record: what our quorum reads have shown of its version. It is kept for
+/// good, so that nobody can hand us the collected chunks again.
 #[derive(Default, Serialize, Deserialize)]
 struct Watermark {
-    /// The servers that had been given up by then. Each further one may have taken versions with
-    /// it, and their numbers are then used again.
+    /// How many servers had been declared lost when this was written. Each further one may have
+    /// taken versions with it, whose numbers are then used again, so the watermark is reset.
     lost_servers: usize,
+    /// Chunks that are sealed for a lower version may be dropped.
     garbage_below: Version,
-    /// A higher version, and when we saw it. Downloads of older ones get `gc_grace` from then.
+    /// A higher version, and the uptime at which we saw it. It becomes `garbage_below` after
+    /// `gc_grace`, which gives downloads of older versions time to finish.
     seen: Option<(Version, i64)>,
 }
 
+/// The garbage collector, which scans the chunks table over and over.
 #[derive(Default)]
 pub struct Collector {
-    /// Where the scan of the chunks goes on.
+    /// The key at which the scan of the chunks table continues.
     cursor: Vec<u8>,
     rest_since: Option<Time>,
     /// Records that are being read, each with the lowest seal that is waiting for the result.
     reading: BTreeMap<Hash, Version>,
+    /// The ids of records whose quorum read the caller has yet to start.
     pub unsent: Vec<Hash>,
 }
 
+/// Loads a record's watermark, and advances it if the grace period has passed.
 fn watermark(cx: &Context, objects: &ObjectTable, record: &Hash) -> Watermark {
-    // One that cannot be read only delays collection.
+    // A watermark that cannot be read is taken as empty, which only delays collection.
     let stored = cx.disk.load::<Watermark>(Table::Watermarks, &record.0).ok().flatten();
     let lost_servers = cx.configuration.lost_servers();
     let mut watermark = stored
@@ -61,7 +66,8 @@ fn watermark(cx: &Context, objects: &ObjectTable, record: &Hash) -> Watermark {
     watermark
 }
 
-/// By our own finding. `age` matters only for a pending chunk.
+/// Whether a chunk of `record` with this seal is garbage, judged by our own reads and never by a
+/// peer's word. `age` is how much of its lease has passed, and matters only for a pending chunk.
 pub fn is_collectable(
     cx: &Context,
     objects: &ObjectTable,
@@ -75,7 +81,8 @@ pub fn is_collectable(
     }
 }
 
-/// A revoked account's records are given up. Its blobs stay, since anyone may rely on them.
+/// Whether the object is a record or chunk of a revoked account, and so need not be kept. Such an
+/// account's blobs stay, since anyone may rely on them.
 pub fn is_given_up(configuration: &Configuration, key: &ObjectKey, account: &PublicKey) -> bool {
     key.class != Class::Blob
         && configuration.roster().accounts.get(account).is_some_and(|it| it.revoked)
@@ -91,6 +98,8 @@ fn parse(key: &[u8], row: &[u8]) -> Option<(Hash, ObjectKey, ChunkRow)> {
 }
 
 impl Collector {
+    /// Examines the next few chunks. It drops those that are garbage, and asks for the records of
+    /// other sealed ones to be read.
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         let policy = cx.configuration.policy();
         let rest = (policy.gc_grace.min(policy.upload_lease) / 4).max(SHORTEST_REST);
@@ -123,7 +132,8 @@ impl Collector {
         }
     }
 
-    /// Says whether the chunk is still there.
+    /// Drops the chunk if it is garbage, and otherwise may queue a read of its record. Returns
+    /// whether the chunk is still there.
     fn examine(
         &mut self,
         cx: &mut Context,
@@ -134,7 +144,7 @@ impl Collector {
     ) -> bool {
         let age = local.objects.age(row.since);
         if is_collectable(cx, &local.objects, &record, row.seal, age) {
-            // The seal is the one of this very moment, since nothing else runs in between.
+            // Check the seal again. Nothing else runs between this check and the removal.
             let Ok(held) = local.header_row(cx.disk, key) else { return true };
             if let Some(held) = &held {
                 if held.stamp.version != row.seal {
@@ -154,7 +164,8 @@ impl Collector {
         true
     }
 
-    /// `version` is from a fresh quorum read with write-back; `None` if it failed or found nothing.
+    /// Notes a record's version in its watermark, if that will make a chunk garbage. `version` is
+    /// from a fresh quorum read with write-back, and is `None` if that failed or found nothing.
     pub fn handle_read(
         &mut self,
         cx: &mut Context,

@@ -17,6 +17,8 @@ fn object_key(index_key: &[u8]) -> Option<ObjectKey> {
 }
 
 impl Listing {
+    /// Lists this server's signed headers for one page, with the ranges that it is ready for. Fails
+    /// if it meets a damaged record, since leaving that out would claim that it is absent.
     pub(crate) fn answer(
         &self,
         disk: &Disk,

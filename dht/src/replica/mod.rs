@@ -2,12 +2,15 @@
 //!
 //! A request passes `access` (may this client do that?) and the readiness check (does this server
 //! hold all that it must for the object's range?), and then reaches `storage`. In the background,
-//! `gc` drops chunks that no record needs, and `scrub` finds copies that have rotted.
+//! `gc` drops chunks that no record needs, and `scrub` finds copies that are damaged.
 //!
 //! Invariants:
-//! - The stamp that a replica holds for an object never falls, unless healing replaces a damaged copy.
-//! - No answer reveals what is not yet durable.
-//! - A copy that cannot be read is never reported as absent.
+//! - While a replica holds an object, its stamp never falls, unless healing replaces a damaged
+//!   copy.
+//! - No answer reveals what is not yet durable. The caller has a part in this: see
+//!   [`Replica::handle_request`].
+//! - A copy that cannot be read is never reported to a reader as absent.
+//! - A client is served only if its configuration is the same as the replica's.
 
 mod access;
 mod context;
@@ -40,10 +43,12 @@ use crate::{
     sync::{self, Progress, Syncer},
 };
 
-/// Reading a longer one twice would cost more than waiting for it once.
+/// The longest value that `prefetch` reads, in bytes. Reading a longer one twice would cost more
+/// than waiting for it once.
 const LONGEST_PREFETCHED_VALUE: u32 = 64 << 10;
 
-/// The server's side of reads and writes, and the way in to sync.
+/// The storage role of one server: it answers clients, and drives sync, garbage collection and the
+/// scrub.
 ///
 /// Call `enter` for every epoch in order, and `handle_tick` often.
 pub struct Replica {
@@ -66,6 +71,7 @@ impl Replica {
         LocalState::provision(batch);
     }
 
+    /// Loads the replica's state from disk. Fails if that state is damaged.
     pub fn open(
         me: ServerId,
         configuration: &Configuration,
@@ -79,15 +85,17 @@ impl Replica {
         })
     }
 
+    /// How many objects and bytes this replica holds.
     pub fn stored(&self) -> Stored {
         self.local.objects.stored()
     }
 
+    /// Reports how far sync has come and where it is stuck, for the operator.
     pub fn progress(&self, configuration: &Configuration) -> Progress {
         self.syncer.progress(configuration, &self.local)
     }
 
-    /// Whether it is ready for every range that it is a member of.
+    /// Whether this replica may answer clients in `epoch` for every range that it is a member of.
     pub fn is_ready(&self, epoch: Epoch) -> bool {
         let LocalState { me, range_map, .. } = &self.local;
         range_map
@@ -95,14 +103,18 @@ impl Replica {
             .all(|(_, range_state)| range_state.left || range_state.is_ready(*me, epoch, None))
     }
 
+    /// Whether every range has been released and cleared, so that no data depends on this server.
     pub fn holds_nothing(&self) -> bool {
         self.local.range_map.is_empty()
     }
 
+    /// Limits how fast state transfer and repair take data from other replicas.
     pub fn set_sync_rate(&mut self, bytes_per_second: u64) {
         self.syncer.set_rate(bytes_per_second);
     }
 
+    /// Moves from the configuration `left` to the next one, which is in `cx`. Records which ranges
+    /// must now be synced, and which this server has left.
     pub fn enter(&mut self, cx: &mut Context, left: &Configuration) {
         let LocalState { me, range_map, .. } = &mut self.local;
         if range_map.enter(left, cx.configuration, *me) || left.epoch() == Epoch::FIRST {
@@ -111,6 +123,7 @@ impl Replica {
         self.syncer.enter();
     }
 
+    /// Does the background work that is due: sync, the scrub and garbage collection.
     pub fn handle_tick(&mut self, cx: &mut Context) {
         self.local.objects.handle_tick(cx.now, cx.disk);
         self.syncer.handle_tick(cx, &mut self.local);
@@ -118,15 +131,19 @@ impl Replica {
         self.collector.handle_tick(cx, &mut self.local);
     }
 
-    /// The id of a record that collection wants read by a quorum. Answer with `handle_record_read`.
+    /// The id of a record whose version garbage collection needs to know. The caller reads it from
+    /// a quorum, and passes the result to `handle_record_read`.
     pub fn poll_record_read(&mut self) -> Option<Hash> {
         self.collector.unsent.pop()
     }
 
+    /// Takes the result of a read that `poll_record_read` asked for. `version` must come from a
+    /// fresh quorum read with write-back, and is `None` if that failed or found nothing.
     pub fn handle_record_read(&mut self, cx: &mut Context, record: Hash, version: Option<Version>) {
         self.collector.handle_read(cx, &self.local.objects, record, version);
     }
 
+    /// Handles a sync message from another server. `tip` identifies the sender's configuration.
     pub fn handle_sync(
         &mut self,
         cx: &mut Context,
@@ -137,9 +154,11 @@ impl Replica {
         self.syncer.handle_message(cx, &mut self.local, from, tip, message);
     }
 
-    /// Gives the reply, and whether it rests on synced state alone. If it does not, it must wait
-    /// for the disk: a reader that sees a full quorum skips its write-back, and a power cut would
-    /// then undo what it read.
+    /// Answers a client's request. Returns the reply, and whether it rests on durable state alone.
+    ///
+    /// If it does not, the caller must hold the reply back until the writes so far are on disk: a
+    /// reader that sees a full quorum skips its write-back, and a power cut would then undo what it
+    /// read.
     pub fn handle_request(
         &mut self,
         cx: &mut Context,
@@ -197,6 +216,8 @@ impl Replica {
         is_wanted.then(|| drop(disk.get(Table::Values, &objects::disk_key(&key))))
     }
 
+    /// Checks the client's epoch, its permissions and our readiness. If we are not ready for the
+    /// object, this starts to sync it ahead of its range.
     fn admit(
         &mut self,
         cx: &mut Context,
@@ -258,7 +279,8 @@ impl Replica {
         Ok(Answer::Written { newer: self.local.checked(&key, newer)? })
     }
 
-    /// Acknowledged only while we hold the chunk: the writer's record will rely on that.
+    /// Gives a chunk a newer seal. It is acknowledged only while we hold the chunk, because the
+    /// writer's record will rely on that.
     fn seal(&mut self, cx: &mut Context, signed: SignedHeader) -> Result<Answer, Refusal> {
         let header = signed.verify(cx.configuration).ok().filter(|header| header.chunk().is_some());
         let header = header.ok_or(Refusal::Malformed)?;

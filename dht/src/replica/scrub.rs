@@ -12,19 +12,22 @@ use crate::Context;
 const ROWS_SWEPT_PER_TICK: usize = 1024;
 const ROWS_SCRUBBED_PER_TICK: usize = 8;
 const SCRUB_BYTES_PER_MILLISECOND: u64 = 4 << 10;
-/// In periods of `repair_every`.
+/// The pause between two rounds of the scrub, in periods of `repair_every`.
 const REST_BETWEEN_SCRUBS: u32 = 6;
 
+/// Deletes the objects of released ranges, and slowly reads all others to find damaged copies. It
+/// also deletes the records and chunks of revoked accounts as it meets them.
 #[derive(Default)]
 pub struct Scrubber {
-    /// Since space was last reclaimed.
+    /// How many objects have been removed since disk space was last reclaimed.
     removed: u64,
-    /// What this round of the scrub has yet to check, the next range last.
+    /// The ranges that this round of the scrub has yet to check. The next one is last.
     unscrubbed: Vec<Range>,
     next_scrub: Option<Time>,
 }
 
 impl Scrubber {
+    /// Does a bounded amount of deleting and checking, unless the disk is behind with its writes.
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         if !cx.disk.is_backlogged() {
             self.sweep(cx, local);
@@ -32,6 +35,7 @@ impl Scrubber {
         }
     }
 
+    /// Deletes some of the objects in released ranges.
     fn sweep(&mut self, cx: &mut Context, local: &mut LocalState) {
         let mut budget = ROWS_SWEPT_PER_TICK;
         while let Some(&range) = local.range_map.garbage.ranges().first().filter(|_| budget > 0) {
@@ -53,7 +57,8 @@ impl Scrubber {
         }
     }
 
-    /// Compacting rewrites all that is left, so it waits until a tenth has gone.
+    /// Compacts the store once the objects removed exceed a tenth of those that are left. It waits
+    /// that long because compaction rewrites all that is left.
     fn reclaim(&mut self, cx: &mut Context, local: &LocalState) {
         let stored = local.objects.stored();
         if self.removed * 10
@@ -72,7 +77,8 @@ impl Scrubber {
             return;
         }
         if self.unscrubbed.is_empty() {
-            // From anywhere, so that a server that is often restarted still checks everything.
+            // Start at a random position, so that a server that is often restarted still checks
+            // everything.
             let start = cx.rng.r#gen();
             self.unscrubbed
                 .extend([Range::ALL.through(start), Range::ALL.after(start)].into_iter().flatten());

@@ -11,13 +11,15 @@ use dbqs_store::Table;
 use super::message::Question;
 use crate::Context;
 
-/// How much of the history one question may make us read. The asker asks again if that was too little.
+/// How much of the history one question may make us read. The asker asks again if that was too
+/// little.
 const EPOCHS_PER_QUESTION: usize = 2048;
 const RINGS_PER_QUESTION: usize = 16;
 
-/// The ranges whose groups each server has been in. It is worked out when first needed, from the
-/// current ring and then from the stored epochs. A new server has the first of those only once it
-/// has them all.
+/// The ranges whose groups each server has been in.
+///
+/// They are worked out when first needed, from the current ring and then from the stored epochs. A
+/// new server stores the first epoch only once it has all the others, so the replay meets no gap.
 #[derive(Default)]
 pub struct Entitlements {
     ranges: BTreeMap<ServerId, RangeSet>,
@@ -29,7 +31,7 @@ pub struct Entitlements {
     ring: Option<Arc<Ring>>,
 }
 
-/// Adds a ring's groups, unless it is `last`. Says whether it did.
+/// Adds a ring's groups to `ranges`, unless it is the same ring as `last`. Returns whether it did.
 fn include(
     ranges: &mut BTreeMap<ServerId, RangeSet>,
     last: &mut Option<Arc<Ring>>,

@@ -1,17 +1,22 @@
-//! When a member is synced for a group: whose holdings it must have settled.
+//! When a member is synced for a group: which sources it must have copied everything from.
 
 use dbqs_config::{Configuration, Group, ServerId, State};
 
 use super::message::SourceStatus;
 use crate::replica::storage::range_map::Assignment;
 
-/// Enough of these sources, each on its ground.
+/// One way for a range to become synced: we have copied everything from `needed` of `sources`.
 pub struct SyncCondition {
+    /// The servers that can count, each with the status that it must have to do so.
     pub sources: Vec<(ServerId, SourceStatus)>,
     pub needed: usize,
 }
 
-/// Any one of them will do. Each count uses the `b` and `q` of the group that it counts.
+/// The conditions under which an assignment is synced. Any one of them is enough.
+///
+/// The usual two are a quorum of the previous group that is ready, and `b + 1` members of the new
+/// group that are synced. Each uses the `b` and `q` of the group that it counts. A third, for
+/// recovery, is added if either group has lost its quorum for good.
 pub fn conditions(configuration: &Configuration, assignment: &Assignment) -> Vec<SyncCondition> {
     let on = |group: &Group, status| {
         group.members.iter().map(|member| (*member, status)).collect::<Vec<_>>()
@@ -33,7 +38,8 @@ pub fn conditions(configuration: &Configuration, assignment: &Assignment) -> Vec
         group.members.len() - group.members.iter().filter(is_lost).count() < group.quorum()
     };
     if is_short(&assignment.previous) || is_short(&assignment.group) {
-        // The authority has given up a quorum. Any survivor may hold the only copy, so all are asked.
+        // The authority has declared so many servers lost that no quorum is left. Any survivor may
+        // hold the only copy, so all are asked.
         let mut sources = [
             on(&assignment.previous, SourceStatus::Final),
             on(&assignment.group, SourceStatus::Present),

@@ -1,3 +1,5 @@
+//! Fingerprints of ranges, by which two replicas find where they differ without listing everything.
+
 use dbqs_config::Range;
 use dbqs_crypto::{Hasher, codec};
 use dbqs_store::{Disk, StoreError};
@@ -5,10 +7,11 @@ use dbqs_store::{Disk, StoreError};
 use super::message::Part;
 use crate::{protocol::object::Stamp, replica::storage::objects};
 
-/// Sums up the first `most` objects of a range or so, from their stamps alone.
+/// Fingerprints about the first `most` objects of a range, from their keys and stamps alone. The
+/// result says which part of the range that covers.
 ///
-/// It is a real hash over them in order. A sum or an XOR would be cheaper to keep, but a writer
-/// could then make replicas that differ look equal.
+/// It is a real hash over the objects in order. A sum or an XOR would be cheaper to maintain, but a
+/// writer could then make replicas that differ look equal.
 pub fn first_part(disk: &Disk, range: Range, most: usize) -> Result<Part, StoreError> {
     let (mut hasher, mut count) = (Hasher::new("dbqs fingerprint"), 0);
     let through = objects::visit(disk, range, most, |key, row| {

@@ -1,8 +1,14 @@
 //! Replaces a copy that cannot be read.
 //!
-//! Any copy of the version that we acknowledged will do. If nobody has one, or we no longer know
-//! the version, we take the newest among a quorum of the others. That may set us back, so it waits
-//! for the next epoch: only then can no write still complete on our acknowledgement.
+//! Any copy of the version that we acknowledged, or of a later one, will do. If nobody has one, or
+//! we no longer know the version, we take the newest among a quorum of the others. That may roll
+//! our copy back, so it waits for the next epoch: only then can no write still complete on our
+//! acknowledgement.
+//!
+//! Invariants:
+//! - A copy is rolled back only under a later configuration than the one in which healing first saw
+//!   the damage, and only once a quorum of ready members has answered under the current one.
+//! - A copy that has become readable meanwhile is left alone.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -23,20 +29,21 @@ use crate::{
     replica::storage::{LocalState, objects},
 };
 
-/// The shortest turn of an object, so that one that cannot be healed yet costs little.
+/// The least time that an attempt spends on one object, so that one that cannot be healed yet costs
+/// little.
 const SHORTEST_TURN: Duration = Duration::from_secs(1);
 
-/// One object at a time, each in its turn.
+/// Heals the damaged objects one at a time, giving each a turn.
 #[derive(Default)]
 pub struct Healing {
     attempt: Option<Attempt>,
     last_tried: Option<ObjectKey>,
-    /// How often turns have been doubled, because copies did not arrive within them.
+    /// How often the length of a turn has been doubled, because copies did not arrive in time.
     slowness: u32,
 }
 
-/// It outlasts epochs, and its own turn if no other object waits: so a copy that is still on its
-/// way counts when it arrives.
+/// The attempt to heal one object. It outlasts epochs, and also its own turn if no other object
+/// waits, so that a copy that is still on its way counts when it arrives.
 struct Attempt {
     id: u64,
     key: ObjectKey,
@@ -92,7 +99,7 @@ impl Attempt {
     }
 }
 
-/// Also if it is no longer ours to keep.
+/// Whether the object needs no healing: it can be read, or it is no longer ours to keep.
 fn is_sound(cx: &Context, local: &mut LocalState, key: &ObjectKey) -> bool {
     local.range_map.at(key.position()).is_none() || local.object(cx.disk, key, None).is_ok()
 }
@@ -109,6 +116,7 @@ fn is_restored_by(cx: &Context, key: &ObjectKey, other: Stamp) -> bool {
 }
 
 impl Healing {
+    /// Moves on to the next damaged object when a turn is over, and asks its group for copies.
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         local
             .damaged
@@ -139,7 +147,7 @@ impl Healing {
         if is_version_unknown && !may_go_back(cx, local, &key) {
             return;
         }
-        // Every other member sends its copy, and they may all share our link.
+        // Every other member sends its copy, and all of those may come over one link.
         let length = held.ok().flatten().map_or(CHUNK_BYTES, |it| it.length as usize);
         let bytes = length * (cx.configuration.policy().resilience.group_size() - 1);
         let (id, newest, age) = match before.filter(|it| it.key == key) {
@@ -151,6 +159,8 @@ impl Healing {
             Some(Attempt { id, key, sources: BTreeMap::new(), newest, age, began: cx.now, until });
     }
 
+    /// Takes a source's copy, and replaces ours as soon as that is safe. Returns `Some` if the
+    /// object is now healed.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,

@@ -15,16 +15,20 @@ use crate::{
 };
 
 const DEFAULT_BYTES_PER_SECOND: u64 = 64 << 20;
-/// How far ahead of the rate sync may run.
+/// How far sync may run ahead of its rate.
 const BURST: Duration = Duration::from_millis(100);
 
+/// What all sessions have in common: the throttle, the fetches in flight, and the counters.
 pub struct Intake {
     pub bytes_per_second: u64,
-    /// When the work done so far will have been paid for.
+    /// The time at which the work done so far will be within the rate.
     paid_until: Time,
-    /// Objects that some source is sending, and until when the others leave them to it.
+    /// Objects that some source is sending, each with the time until which no other is asked for
+    /// it.
     pub claims: BTreeMap<ObjectKey, Time>,
+    /// How many valid objects have arrived since this process started.
     pub objects: u64,
+    /// The total length of their values.
     pub bytes: u64,
 }
 
@@ -40,8 +44,9 @@ impl Default for Intake {
     }
 }
 
-/// Only by holding that version or a higher one, or by our own finding that it is not wanted. The
-/// source's word that it no longer has it settles nothing: that may be all that a liar needs.
+/// Whether a listed object needs no fetching: we hold that version or a higher one, or have found
+/// for ourselves that it is not wanted. The source's word that it no longer has the object settles
+/// nothing, since a liar could use that to make us lose it.
 pub fn is_settled(cx: &Context, local: &mut LocalState, entry: &Entry) -> bool {
     is_given_up(cx.configuration, &entry.key, &entry.account)
         || entry.record.is_some_and(|record| {
@@ -53,6 +58,7 @@ pub fn is_settled(cx: &Context, local: &mut LocalState, entry: &Entry) -> bool {
 }
 
 impl Intake {
+    /// Whether the throttle and the disk allow a pass to take another step now.
     pub fn has_room(&self, cx: &Context) -> bool {
         self.paid_until <= cx.now + BURST && !cx.disk.is_backlogged()
     }
@@ -63,16 +69,19 @@ impl Intake {
         )
     }
 
-    /// For passes only. If clients' pulls counted, enough of them would stop the passes for good.
+    /// Counts work against the throttle. Only passes are charged: if the pulls that clients cause
+    /// counted too, enough of them would stop the passes for good.
     pub fn charge(&mut self, now: Time, bytes: usize) {
         self.paid_until = self.paid_until.max(now) + self.cost(bytes);
     }
 
+    /// Takes back a charge that was made in advance for a fetch.
     pub fn refund(&mut self, bytes: usize) {
         self.paid_until = self.paid_until.saturating_sub(self.cost(bytes));
     }
 
-    /// Checks an object that `source` sent for `key`.
+    /// Verifies an object that `source` sent for `key`. If it is invalid or is another object, this
+    /// accuses the source and returns `None`.
     pub fn verify(
         &mut self,
         cx: &mut Context,

@@ -11,48 +11,50 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::object::{Object, ObjectKey, Stamp};
 
-/// In a question about standing. An answer may cut them into a few times as many.
+/// The most ranges in a [`Question::Status`]. An answer may cut them into a few times as many.
 pub const MAX_RANGES: usize = 1024;
+/// The most parts in a [`Question::Compare`].
 pub const MAX_PARTS: usize = 64;
-/// The rows that one comparison scans, on either side. It holds up the server for milliseconds.
+/// About the most rows that one comparison scans, on either side. That many hold up the server for
+/// milliseconds.
 pub const MAX_ROWS_COMPARED: usize = 8192;
+/// The usual number of entries in a full page, and the most keys in a [`Question::Fetch`].
 pub const ENTRIES_PER_PAGE: usize = 256;
+/// The size at which a source stops adding objects to an [`Answer::Fetched`].
 pub const MAX_FETCHED_BYTES: usize = 2 << 20;
 
+/// A sync message between two replicas: the *asker*, which wants data, and the *source*.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// `first` is the first epoch of the group that the asker syncs for.
-    Ask {
-        id: u64,
-        first: Epoch,
-        question: Question,
-    },
-    Tell {
-        id: u64,
-        answer: Answer,
-    },
+    /// A question. `first` is the first epoch of the group that the asker syncs for.
+    Ask { id: u64, first: Epoch, question: Question },
+    /// The answer to the question with the same `id`.
+    Tell { id: u64, answer: Answer },
 }
 
+/// What a replica can ask of a source.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Question {
+    /// Asks which statuses the source has in these ranges.
     #[serde(rename = "Standing")]
     Status(RangeSet),
+    /// Asks whether the source holds the same as the asker in each part.
     Compare(Vec<Part>),
+    /// Asks for one page of entries, from the start of the range.
     List(Range),
+    /// Asks for these objects, with their values.
     Fetch(Vec<ObjectKey>),
-    /// Listing and fetching in one, for a single object.
-    Pull {
-        key: ObjectKey,
-        have: Option<Stamp>,
-    },
+    /// Lists and fetches a single object in one step. `have` is the stamp of the asker's copy.
+    Pull { key: ObjectKey, have: Option<Stamp> },
 }
 
-/// Whatever an answer shows comes with the source's standing at that very moment.
+/// A source's answer. One that shows what the source holds also gives its statuses at that very
+/// moment.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
     #[serde(rename = "Standing")]
     Status(RangesByStatus),
-    /// For each part: whether the source holds just the same.
+    /// For each part, the source's statuses and whether it holds exactly the same objects.
     Compared(Vec<(Statuses, bool)>),
     /// All that the source holds from the start of the range `through` this position.
     Listed {
@@ -61,7 +63,8 @@ pub enum Answer {
         through: u64,
         entries: Vec<Entry>,
     },
-    /// For as many keys from the front as fit. `None` is "absent", "released" or "unreadable".
+    /// The objects, for as many of the first keys as fit. `None` is "absent", "released" or
+    /// "unreadable".
     Fetched(Vec<Option<Box<Object>>>),
     /// The object, if it is newer than the asker's. `current` says that the source is a ready
     /// member of the object's group now.
@@ -72,41 +75,50 @@ pub enum Answer {
         object: Option<Object>,
         age: Duration,
     },
+    /// The source cannot or will not answer: for example, it has not entered epoch `first` yet.
     Failed,
 }
 
-/// A reason why what a source holds may count. Each implies that it has entered epoch `first`.
+/// The state of a source in a range, which decides whether copying from it counts. It is relative
+/// to the group that began in the question's epoch `first`, and implies that the source has entered
+/// that epoch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum SourceStatus {
-    /// It is ready in the group before.
+    /// The source is ready in the previous group.
     Ready,
-    /// It is synced for the group itself.
+    /// The source is synced for the group itself.
     Synced,
-    /// For recovery: it is synced for every group before, or has released the range.
+    /// The source is synced for every earlier group, or has released the range. This counts only in
+    /// recovery.
     Final,
-    /// For recovery: it holds whatever it holds.
+    /// The source answers, and promises nothing about what it holds. This counts only in recovery.
     Present,
 }
 
+/// All the statuses that a source has throughout some range.
 pub type Statuses = BTreeSet<SourceStatus>;
+/// A set of ranges for each source status.
 pub type RangesByStatus = BTreeMap<SourceStatus, RangeSet>;
 
-/// What the asker holds in a range.
+/// A summary of what the asker holds in a range, for the source to compare with its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Part {
     pub range: Range,
+    /// The number of objects in the range.
     pub count: u32,
+    /// A hash of their keys and stamps.
     pub fingerprint: Hash,
 }
 
-/// It needs no signature: it counts for nothing until the signed object is in hand.
+/// One object in a source's listing. It needs no signature, since nothing is stored until the
+/// signed object has arrived.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub key: ObjectKey,
     pub stamp: Stamp,
     pub account: PublicKey,
     pub length: u32,
-    /// A chunk's record.
+    /// The id of its record, if the object is a chunk.
     pub record: Option<Hash>,
     /// How much of a pending chunk's lease has passed, so that sync never renews one.
     pub age: Duration,

@@ -1,8 +1,18 @@
-//! Makes data follow its groups: state transfer between epochs, repair within one, and release.
+//! Makes data follow its groups: state transfer between epochs, repair within one, and the release
+//! of ranges that this server has left.
 //!
-//! The ledger says which ranges are unsynced, and `rule` which sources could make them synced. A
-//! `conversation` with each source runs one `pass` after another, and earns credit for the ranges
-//! in which all that the source holds is settled. Enough credit marks a range synced.
+//! The range map says which ranges are unsynced, and `condition` says which sources could make them
+//! synced. A *source* is a replica that we copy from. A `session` with each source runs one `pass`
+//! after another. An object that a source lists is *settled* once we hold that version or a higher
+//! one, or find for ourselves that it is garbage. The session earns *credit* for the ranges in
+//! which all that the source holds is settled, and enough credit marks a range synced.
+//!
+//! Invariants:
+//! - A range is marked synced only when one of its sync conditions is met.
+//! - A range is released only when a quorum of its current group has said, since this epoch began,
+//!   that it is synced.
+//! - Every object from another replica is verified before it is stored.
+//! - An answer from a source with a later configuration is ignored until we have caught up.
 
 mod access;
 mod condition;
@@ -32,12 +42,16 @@ use self::{
 };
 use crate::{Context, protocol::object::ObjectKey, replica::storage::LocalState};
 
-/// A server that has been down should not wait a whole `repair_every` for what it missed.
+/// The delay before the first repair after a start. A server that has been down should not wait a
+/// whole `repair_every` for what it missed.
 const FIRST_REPAIR_AFTER: Duration = Duration::from_secs(2);
 
-/// A review goes over the whole ledger and may write it, so a long ledger is reviewed less often.
+/// The pause between reviews, for each open goal. A review goes over the whole range map and may
+/// write it, so a long one is reviewed less often.
 const REVIEW_GAP_PER_GOAL: Duration = Duration::from_micros(500);
 
+/// Runs all of one replica's sync: it asks other replicas for what it lacks, and answers their
+/// questions.
 #[derive(Default)]
 pub(crate) struct Syncer {
     sessions: BTreeMap<(ServerId, Purpose), Session>,
@@ -45,7 +59,7 @@ pub(crate) struct Syncer {
     members: Entitlements,
     pulls: Pulls,
     healing: Healing,
-    /// Whether the conversations still fit the ledger, and their credit has been counted.
+    /// Whether the sessions still fit the range map, and their credit has been counted.
     is_reviewed: bool,
     next_review: Time,
     next_repair: Option<Time>,
@@ -53,17 +67,19 @@ pub(crate) struct Syncer {
     is_out_of_space: bool,
 }
 
-/// A range, and the ways in which it can be synced or released.
+/// A range to be synced or released, and the conditions of which any one is enough for that.
 struct Goal {
     range: Range,
     purpose: Purpose,
     conditions: Vec<SyncCondition>,
 }
 
+/// All that the range map leaves to do: a goal for each unsynced assignment, and goals for the
+/// ranges that we have left.
 fn goals(cx: &Context, local: &LocalState) -> Vec<Goal> {
     let mut goals = Vec::new();
     for (range, range_state) in local.range_map.iter() {
-        // Also the groups that we have left, since later ones may need us to be ready in them.
+        // This includes groups that we have left, since later ones may need us to be ready in them.
         for assignment in &range_state.unsynced {
             goals.push(Goal {
                 range,
@@ -92,15 +108,18 @@ fn goals(cx: &Context, local: &LocalState) -> Vec<Goal> {
 }
 
 impl Syncer {
+    /// Sets the rate to which passes are throttled.
     pub fn set_rate(&mut self, bytes_per_second: u64) {
         self.intake.bytes_per_second = bytes_per_second;
     }
 
+    /// Notes that a new epoch has begun, so that the next tick reviews the range map.
     pub fn enter(&mut self) {
         (self.is_reviewed, self.next_review) = (false, Time::ZERO);
     }
 
-    /// Somebody is waiting for us to be ready for this object in the group of `epoch`.
+    /// Syncs one object ahead of its range, because somebody is waiting for us to be ready for it
+    /// in the group of `epoch`.
     pub fn hurry(
         &mut self,
         cx: &mut Context,
@@ -111,6 +130,7 @@ impl Syncer {
         self.pulls.start(cx, local, key, epoch);
     }
 
+    /// Answers another replica's question, or hands its answer to whichever part of sync asked.
     pub fn handle_message(
         &mut self,
         cx: &mut Context,
@@ -146,13 +166,15 @@ impl Syncer {
         }
     }
 
+    /// Does what is due: reviews the goals, starts repairs, and advances every session, pull and
+    /// healing attempt.
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         if !self.is_reviewed && self.next_review <= cx.now {
             self.review(cx, local);
         }
         self.repair_when_due(cx, local);
         self.intake.claims.retain(|_, until| cx.now < *until);
-        // From a random one on, so that no source always finds the throttle closed.
+        // Start with a random session, so that no source always finds the throttle closed.
         let start = if self.sessions.is_empty() {
             0
         } else {
@@ -170,7 +192,8 @@ impl Syncer {
         self.is_out_of_space = cx.disk.is_nearly_full();
     }
 
-    /// Where the goal is met, by the credit of the other sources and by our own standing.
+    /// The parts of the goal's range in which it is met, counting the credit of the other sources
+    /// and our own status.
     fn achieved(&self, local: &LocalState, goal: &Goal) -> RangeSet {
         let own = match goal.purpose {
             Purpose::Sync(first) => source::statuses(local, first, goal.range),
@@ -191,6 +214,8 @@ impl Syncer {
         by_condition.fold(RangeSet::default(), |all, ranges| all.union(&ranges))
     }
 
+    /// Marks ranges as synced or released where their goals are met, and opens sessions for the
+    /// rest.
     fn review(&mut self, cx: &mut Context, local: &mut LocalState) {
         let mut open = goals(cx, local);
         self.next_review = cx.now + REVIEW_GAP_PER_GOAL * open.len().min(4000) as u32;
@@ -216,7 +241,7 @@ impl Syncer {
         self.open_sessions(cx, local.me, &open);
     }
 
-    /// Keeps just the conversations that the goals need.
+    /// Opens the sessions that the goals need, and closes all others except repairs.
     fn open_sessions(&mut self, cx: &Context, me: ServerId, goals: &[Goal]) {
         let mut wanted = BTreeMap::<_, RangesByStatus>::new();
         for goal in goals {
@@ -242,6 +267,7 @@ impl Syncer {
         }
     }
 
+    /// Once every `repair_every`, starts a repair with each other member of our synced ranges.
     fn repair_when_due(&mut self, cx: &mut Context, local: &LocalState) {
         let every = cx.configuration.policy().repair_every;
         let next = self.next_repair.get_or_insert(cx.now + FIRST_REPAIR_AFTER);

@@ -22,33 +22,37 @@ use crate::{
 /// A part that differs is cut into this many, until it has so few objects that listing is cheaper.
 const SPLIT: usize = 16;
 const LIST_UP_TO: usize = 32;
-/// What the throttle counts for scanning, listing or storing one row.
+/// How many bytes the throttle is charged for scanning, listing or storing one row.
 const BYTES_PER_ROW: usize = 256;
-/// And at least for taking an object. Small ones, counted by their size, would use up the cores on
-/// signatures and compaction long before they reached the rate, and clients would wait.
+/// The least that the throttle is charged for a fetched object. Small ones, counted by their size,
+/// would use up the cores on signatures and compaction long before they reached the rate, and
+/// clients would wait.
 const MIN_BYTES_PER_OBJECT: usize = 16 << 10;
 
 #[derive(Clone, Copy)]
 enum Step {
-    /// In parts of at most this many objects.
+    /// Compare the range's fingerprints, in parts of about this many objects.
     Compare(Range, usize),
     List(Range),
 }
 
+/// One page of the source's listing, with the entries that we have yet to settle.
 struct Page {
     range: Range,
     statuses: Statuses,
     unsettled: Vec<Entry>,
 }
 
+/// The state of one walk over some ranges with one source. Call `next` for a question, and
+/// `handle_answer` with its answer, until `next` returns `None`.
 #[derive(Default)]
 pub struct Pass {
-    /// The next step is last.
+    /// The stack of steps that remain. The next one is last.
     steps: Vec<Step>,
     page: Option<Page>,
     /// The part size of each range in the comparison that is under way.
     compared_by: Vec<usize>,
-    /// Ranges in which we now hold all that the source did, with its standing at the time.
+    /// Ranges in which we now hold all that the source did, with its statuses at the time.
     pub settled: Vec<(Range, Statuses)>,
     /// The source failed to list or to deliver something.
     pub let_down: bool,
@@ -57,6 +61,7 @@ pub struct Pass {
 }
 
 impl Pass {
+    /// Begins a pass over `ranges`, in the order given.
     pub fn over(ranges: impl DoubleEndedIterator<Item = Range>) -> Self {
         Self {
             steps: ranges.rev().map(|range| Step::Compare(range, MAX_ROWS_COMPARED)).collect(),
@@ -64,6 +69,7 @@ impl Pass {
         }
     }
 
+    /// Makes this a repair pass, which does not fetch pending chunks.
     pub fn for_repair(self) -> Self {
         Self { is_repair: true, ..self }
     }
@@ -77,7 +83,8 @@ impl Pass {
         self.steps.retain(|(Step::Compare(range, _) | Step::List(range))| wanted(*range));
     }
 
-    /// The question, with the bytes that it should bring. `None` when the pass is over.
+    /// The next question, with the number of bytes that its answer should bring. Returns `None`
+    /// when the pass is over.
     pub fn next(
         &mut self,
         cx: &Context,
@@ -162,6 +169,8 @@ impl Pass {
         Some((Question::Fetch(keys), bytes))
     }
 
+    /// Takes the source's answer to a question: narrows down the parts that differ, keeps a listed
+    /// page, or stores fetched objects. An answer that does not fit the question sets `let_down`.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
@@ -199,7 +208,8 @@ impl Pass {
                 self.page = Some(Page { range, statuses, unsettled: entries });
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
-                // Else a source could hold on to its claims by delivering one object at a time.
+                // A short answer is a failure unless it is full. Otherwise a source could hold on
+                // to its claims by delivering one object at a time.
                 let bytes: usize =
                     objects.iter().flatten().map(Box::as_ref).map(Object::size_bound).sum();
                 self.let_down |= objects.len() < keys.len() && bytes < MAX_FETCHED_BYTES;
@@ -211,7 +221,8 @@ impl Pass {
                     if let Some(object) = object
                         && self.wants(key, object.header().stamp())
                     {
-                        // The age goes with the listed stamp. Under another, the lease was renewed since.
+                        // The listed age holds only for the listed stamp. If the stamp differs, the
+                        // lease has been renewed since.
                         let mut listed = self.page.iter().flat_map(|page| &page.unsettled);
                         let entry = listed.find(|entry| {
                             (entry.key, entry.stamp) == (*key, object.header().stamp())
@@ -231,8 +242,11 @@ impl Pass {
         }
     }
 
-    /// An honest source may have overwritten or released what it listed. Either way, the page does
-    /// not count until the source has listed it again; the rest of it is still worth fetching.
+    /// Removes the entries that the source has answered for from the page.
+    ///
+    /// If one is still unsettled, the source may be lying, or may honestly have overwritten or
+    /// released what it listed. Either way, the page does not count until the source has listed it
+    /// again; the rest of it is still worth fetching.
     fn strike_off(&mut self, cx: &Context, local: &mut LocalState, answered: &[ObjectKey]) {
         let Some(page) = &mut self.page else { return };
         for entry in page.unsettled.extract_if(.., |entry| answered.contains(&entry.key)) {
@@ -244,10 +258,11 @@ impl Pass {
     }
 }
 
-/// How often [`patience`] doubles at most.
+/// The most times that the time-out of `patience` is doubled.
 pub const MAX_DOUBLINGS: u32 = 5;
 
-/// When to stop leaving the objects of a fetch to its source, and to ask that source again.
+/// The deadline for an answer of `bytes`, after `tries` time-outs. Once it has passed, the source
+/// is asked again, and other sources may be asked for the same objects.
 pub fn patience(now: Time, bytes: usize, tries: u32) -> Time {
     now + Time::from_millis(300 + bytes as u64 / 256) * (1 << tries.min(MAX_DOUBLINGS))
 }

@@ -18,19 +18,22 @@ const SILENT: &str = "does not answer";
 const REMOVED: &str = "has been removed";
 const NOT_READY: &str = "is not ready itself";
 
+/// How far one server has come with sync, and where it is stuck.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
     /// Ranges that are not synced for some group that this server is or was in.
     pub ranges_pending: u64,
-    /// Ranges that it has left and still holds.
+    /// Ranges that this server has left and still holds.
     pub ranges_to_release: u64,
-    /// The part of all that it holds that is pending, from 0 to 1.
+    /// The fraction of this server's part of the ring that is pending, from 0 to 1.
     pub share_pending: f64,
-    /// From other servers, since this process started.
+    /// Objects fetched from other servers since this process started.
     pub objects_fetched: u64,
+    /// The total length of their values.
     pub bytes_fetched: u64,
     /// Copies that cannot be read, and have not been replaced yet.
     pub damaged: u64,
+    /// Why pending ranges are getting nowhere, with one item for each reason.
     pub stuck: Vec<Stuck>,
 }
 
@@ -44,6 +47,7 @@ pub struct Stuck {
 }
 
 impl Syncer {
+    /// Works out the report from the range map and the sessions.
     pub(crate) fn progress(&self, configuration: &Configuration, local: &LocalState) -> Progress {
         let range_map = &local.range_map;
         let pending = range_map
@@ -72,7 +76,8 @@ impl Syncer {
         }
     }
 
-    /// The reason and the missing servers, if no way of syncing the range has enough sources left.
+    /// The reason and the missing servers, if no sync condition of the range has enough working
+    /// sources, or our disk is nearly full.
     fn why_stuck(
         &self,
         configuration: &Configuration,
@@ -98,7 +103,8 @@ impl Syncer {
                     Some(Stall::Silent) => SILENT,
                     Some(Stall::Failing) => "fails to deliver what it lists",
                     Some(Stall::NotReady) => NOT_READY,
-                    // It is no sign of health that a source is willing on the other ground.
+                    // A source that is also in the previous group may be working with us as a
+                    // member of that. This does not show that it will be synced.
                     None if *status == SourceStatus::Synced && assignment.previous.has(*source) => {
                         NOT_READY
                     }
@@ -113,7 +119,8 @@ impl Syncer {
             if condition.sources.len() - obstacles.len() >= condition.needed {
                 return None;
             }
-            // The way through the new group only follows the others.
+            // Do not report the condition on the new group. It can be met only after some members
+            // have met one of the others.
             if condition.sources.iter().any(|(_, status)| *status != SourceStatus::Synced) {
                 told = Some((condition.needed, BTreeSet::from_iter(obstacles)));
             }

@@ -15,12 +15,15 @@ use crate::{Context, protocol::object::ObjectKey, replica::storage::LocalState};
 
 const MAX_PULLS: usize = 256;
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
-/// Or after as long as the pull has lasted, so that copies do not pile up on a slow link.
+/// The shortest wait before a silent source is asked again. The wait grows to as long as the pull
+/// has lasted, so that copies do not pile up on a slow link.
 const ASK_SILENT_AGAIN_AFTER: Duration = Duration::from_secs(1);
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
-/// Counted from when somebody last asked for the object.
+/// A pull ends when nobody has asked for its object for this long.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
 
+/// The pulls that are under way, by the id of their question. A pull syncs one object, under the
+/// same conditions as a range.
 #[derive(Default)]
 pub struct Pulls(BTreeMap<u64, Pull>);
 
@@ -40,7 +43,8 @@ impl Pull {
         self.statusess.get(source).is_some_and(|statuses| statuses.contains(status))
     }
 
-    /// Says whether the pull goes on.
+    /// Marks the object as synced if a condition is met, and otherwise asks the sources that are
+    /// due. Returns whether the pull goes on.
     fn advance(&mut self, cx: &mut Context, local: &mut LocalState, id: u64) -> bool {
         let open = local
             .range_map
@@ -78,7 +82,8 @@ impl Pull {
 }
 
 impl Pulls {
-    /// Works towards being ready for the object in the group of `epoch`.
+    /// Starts or prolongs the pulls that would make us ready for the object in the group of
+    /// `epoch`.
     pub fn start(
         &mut self,
         cx: &mut Context,
@@ -95,6 +100,7 @@ impl Pulls {
         let mut open = assignments
             .filter(|assignment| assignment.first <= epoch && Some(assignment.first) > through)
             .rev();
+        // Pull for the latest assignment, and for the latest that readiness does not carry into.
         // Either makes us ready, and the sources of either may be the ones that are left.
         let (latest, blocking) =
             (open.clone().next(), open.find(|assignment| !assignment.carries_readiness(me)));
@@ -127,14 +133,18 @@ impl Pulls {
         }
     }
 
+    /// Asks again where that is due, and drops the pulls that have ended.
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         self.0.retain(|id, pull| pull.advance(cx, local, *id));
     }
 
+    /// Whether `id` belongs to a pull that is under way.
     pub fn awaits(&self, id: u64) -> bool {
         self.0.contains_key(&id)
     }
 
+    /// Takes a source's answer. Its statuses count only if it had nothing newer, or the object that
+    /// it sent is valid and now settled.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,

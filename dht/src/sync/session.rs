@@ -1,4 +1,9 @@
 //! All dealings with one source for one purpose: a question at a time, asked again when lost.
+//!
+//! Invariants:
+//! - At most one question is outstanding, and only an answer with its id is taken.
+//! - In state transfer, credit comes only from the statuses that came with a comparison or a page,
+//!   never from a status question alone.
 
 use std::time::Duration;
 
@@ -14,29 +19,35 @@ use crate::{Context, replica::storage::LocalState};
 
 const REST: Duration = Duration::from_millis(25);
 const REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
-/// A hitch that lasts this long is worth telling the operator of.
+/// A stall that lasts this long is reported to the operator.
 const STUCK_AFTER: Duration = Duration::from_secs(3);
 const MAX_REST_DOUBLINGS: u32 = 5;
-/// Keeps a liar from cutting its credit into dust.
+/// Bounds the ranges in a session's credit, so that a liar cannot fill memory with tiny ones.
 const MAX_CREDIT_RANGES: usize = 16 * MAX_RANGES;
 
+/// What a session is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Purpose {
     /// To become synced for the group that began in this epoch.
     Sync(Epoch),
     /// To learn whether the source is synced in this epoch, so that we may drop what we have left.
     Release(Epoch),
+    /// To fetch, in one pass, whatever another member of our groups has and we have missed.
     Repair,
 }
 
 /// Why a source has not counted yet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stall {
+    /// It does not answer.
     Silent,
+    /// It answers, but has none of the statuses that we need.
     NotReady,
+    /// It fails to list or to deliver its objects.
     Failing,
 }
 
+/// The question whose answer is awaited.
 struct Asked {
     id: u64,
     first: Epoch,
@@ -48,12 +59,14 @@ struct Asked {
     until: Time,
 }
 
+/// Our dealings with one source for one purpose. It asks where the source has a status that we
+/// need, runs a pass over those ranges, and repeats that until it has all the credit it wants.
 pub struct Session {
     source: ServerId,
     purpose: Purpose,
-    /// Where the source could count, and on which ground.
+    /// The ranges in which the source could count, by the status that it needs there.
     wanted: RangesByStatus,
-    /// Where it does.
+    /// The ranges in which the source does count, by the status that it had there.
     pub credit: RangesByStatus,
     stall: Option<Stall>,
     /// When there was last no hitch.
@@ -61,7 +74,7 @@ pub struct Session {
     pass: Option<Pass>,
     asked: Option<Asked>,
     rest_until: Time,
-    /// Passes in a row that earned nothing.
+    /// How many passes in a row have earned no credit. The pause between passes grows with it.
     fruitless: u32,
     /// It has failed to deliver, so other sources no longer wait for it.
     unreliable: bool,
@@ -79,6 +92,7 @@ fn union<'a>(sets: impl Iterator<Item = &'a RangeSet>) -> RangeSet {
 }
 
 impl Session {
+    /// Creates an idle session. Call `want` to give it work.
     pub fn new(source: ServerId, purpose: Purpose) -> Self {
         Self {
             source,
@@ -95,7 +109,7 @@ impl Session {
         }
     }
 
-    /// One pass over the ranges, whatever the source's standing.
+    /// Creates a repair session: one pass over the ranges, whatever the source's status.
     pub fn repair(cx: &mut Context, source: ServerId, ranges: &RangeSet) -> Self {
         Self {
             pass: Some(Pass::over(rotated(cx, ranges).into_iter()).for_repair()),
@@ -103,14 +117,19 @@ impl Session {
         }
     }
 
+    /// Why the session is stalled, if that has lasted long enough to tell the operator.
     pub fn lasting_stall(&self, now: Time) -> Option<Stall> {
         self.stall.filter(|_| self.last_smooth.is_some_and(|since| since + STUCK_AFTER <= now))
     }
 
+    /// Whether this is a repair that has finished its pass. Other sessions end when no goal needs
+    /// them.
     pub fn is_over(&self) -> bool {
         self.purpose == Purpose::Repair && self.pass.is_none()
     }
 
+    /// Sets the ranges in which we need credit, and drops the steps of the pass that lie outside
+    /// them.
     pub fn want(&mut self, wanted: RangesByStatus) {
         let anywhere = union(wanted.values());
         self.pass
@@ -208,11 +227,13 @@ impl Session {
         }
     }
 
+    /// Whether `id` is that of the outstanding question.
     pub fn awaits(&self, id: u64) -> bool {
         self.asked.as_ref().is_some_and(|asked| asked.id == id)
     }
 
-    /// For the answer that it awaits. Says whether the credit has grown.
+    /// Takes the answer to the outstanding question, and asks the next. The caller must have
+    /// checked `awaits`. Returns whether the credit has grown.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
@@ -237,8 +258,10 @@ impl Session {
         self.poll(cx, local, intake) || grown
     }
 
-    /// For a sync it only says where a pass is worth while: what counts is the standing that comes
-    /// with each comparison and each page.
+    /// Takes the answer to a status question, and returns whether the credit has grown.
+    ///
+    /// For a release, the answer itself earns credit. For state transfer it only says where a pass
+    /// is worthwhile: what counts is the status that comes with each comparison and each page.
     fn handle_statuses(&mut self, cx: &mut Context, answer: Answer) -> bool {
         let mut offered = self.lacking();
         let statuses =

@@ -1,4 +1,8 @@
 //! Answers another replica's questions. A source keeps no state for them.
+//!
+//! Invariants:
+//! - A source answers nothing until it has entered the epoch that the question names.
+//! - A page that leaves out an unreadable row carries no status, so it earns no credit.
 
 use dbqs_config::{Epoch, Range, RangeSet};
 use dbqs_store::StoreError;
@@ -16,8 +20,10 @@ use crate::{
     replica::storage::{LocalState, objects, rows::HeaderRow},
 };
 
-/// Only an asker that names an epoch in which we were a member gets a meaningful answer. Any other
-/// fools only itself.
+/// Where, within `ranges`, we have each status for the group that began in `first`.
+///
+/// The result is meaningful only if the asker names an epoch in which we were a member. An asker
+/// that names another fools only itself.
 fn statuses_by_status(local: &LocalState, first: Epoch, ranges: &RangeSet) -> RangesByStatus {
     let mut found = RangesByStatus::from([(SourceStatus::Present, ranges.clone())]);
     let mut syncing = RangeSet::default();
@@ -37,11 +43,13 @@ fn statuses_by_status(local: &LocalState, first: Epoch, ranges: &RangeSet) -> Ra
     found
 }
 
+/// The statuses that we have throughout `range`, for the group that began in `first`.
 pub fn statuses(local: &LocalState, first: Epoch, range: Range) -> Statuses {
     let found = statuses_by_status(local, first, &range.into());
     found.into_iter().filter(|(_, ranges)| ranges.covers(range)).map(|(status, _)| status).collect()
 }
 
+/// Our statuses for one object. They may exceed those of its range, if it was synced ahead.
 pub fn object_statuses(local: &LocalState, first: Epoch, key: &ObjectKey) -> Statuses {
     let mut statuses = statuses(local, first, Range::point(key.position()));
     statuses.extend(local.is_ready(key, first.previous()).then_some(SourceStatus::Ready));
@@ -49,7 +57,10 @@ pub fn object_statuses(local: &LocalState, first: Epoch, key: &ObjectKey) -> Sta
     statuses
 }
 
-/// `None` is a failure. Until we have entered `first`, clients may still write to the group before.
+/// Answers a question, or returns `None` if it is over the limits or our data cannot be read.
+///
+/// It also returns `None` until we have entered `first`, since clients may still write to the
+/// previous group until then.
 pub fn answer(
     cx: &Context,
     local: &mut LocalState,

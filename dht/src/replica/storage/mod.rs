@@ -1,4 +1,9 @@
-//! All that a server holds: its objects, its ledger, and what it knows about single objects.
+//! A server's local state: its objects, its range map, and which single objects are damaged or were
+//! synced ahead of their range.
+//!
+//! Invariants:
+//! - A failure to read an object is an error, and is never turned into "absent".
+//! - The sets of damaged objects and of objects synced ahead are bounded, and kept only in memory.
 
 pub mod objects;
 pub mod range_map;
@@ -17,30 +22,33 @@ const RANGE_MAP_KEY: &[u8] = b"ledger";
 const MAX_SYNCED_AHEAD: usize = 65_536;
 const MAX_DAMAGED: usize = 4096;
 
-/// A copy cannot be read or verified. That is never passed off as "absent", which would count
-/// towards a quorum that forgets the object.
+/// The error for a copy that cannot be read or verified. It is never passed off as "absent", which
+/// would count towards a quorum that forgets the object.
 pub struct Unreadable;
 
+/// All that one replica holds. Client requests, sync and the background work all act on it.
 pub struct LocalState {
     pub me: ServerId,
     pub objects: ObjectTable,
     pub range_map: RangeMap,
-    /// Waiting to be replaced by a good copy, each with the epoch in which healing first saw it.
-    /// No client gets an answer for them. Scrub finds again any that do not fit.
+    /// Objects that wait to be replaced by a good copy, each with the configuration in which
+    /// healing first saw it. No client can read them. The map is bounded, and the scrub finds again
+    /// any that did not fit.
     pub damaged: BTreeMap<ObjectKey, Option<Tip>>,
     /// A scan has failed. Unlike damage to one row, that cannot be healed.
     is_unscannable: bool,
-    /// Objects that were synced before the rest of their range, and for which group. Forgetting
-    /// one only makes it unready again.
+    /// Objects that were synced before the rest of their range, each with the first epoch of the
+    /// group that it was synced for. Forgetting one only makes it unready again.
     synced_ahead: BTreeMap<ObjectKey, Epoch>,
 }
 
 impl LocalState {
-    /// Writes an empty ledger. After the first epoch, a missing one is taken for damage.
+    /// Writes an empty range map. After the first epoch, a missing one is taken for damage.
     pub fn provision(batch: &mut Batch) {
         batch.write(Table::Meta, RANGE_MAP_KEY, Some(codec::encode(&RangeMap::default()).into()));
     }
 
+    /// Loads the state from disk. A missing range map is an error, except in the first epoch.
     pub fn open(
         me: ServerId,
         configuration: &Configuration,
@@ -61,6 +69,7 @@ impl LocalState {
         })
     }
 
+    /// Writes the range map, and forgets the objects synced ahead whose range has caught up.
     pub fn save_range_map(&mut self, disk: &mut Disk) {
         disk.save(Table::Meta, RANGE_MAP_KEY, &self.range_map);
         let range_map = &self.range_map;
@@ -69,10 +78,12 @@ impl LocalState {
         });
     }
 
+    /// The first epoch of the latest group for which this object was synced ahead of its range.
     pub fn synced_through(&self, key: &ObjectKey) -> Option<Epoch> {
         self.synced_ahead.get(key).copied()
     }
 
+    /// Notes that this one object is synced for the group that began in epoch `first`.
     pub fn mark_synced_ahead(&mut self, key: ObjectKey, first: Epoch) {
         if self.synced_ahead.len() >= MAX_SYNCED_AHEAD {
             self.synced_ahead.clear();
@@ -81,18 +92,21 @@ impl LocalState {
         *through = first.max(*through);
     }
 
-    /// For the group of `epoch`, of which this server is or was a member.
+    /// Whether this server may answer for the object in the group of `epoch`, of which it is or was
+    /// a member.
     pub fn is_ready(&self, key: &ObjectKey, epoch: Epoch) -> bool {
         self.range_map
             .at(key.position())
             .is_some_and(|it| it.is_ready(self.me, epoch, self.synced_through(key)))
     }
 
+    /// Whether this server is in the object's current group.
     pub fn is_member(&self, key: &ObjectKey) -> bool {
         self.range_map.at(key.position()).is_some_and(|range_state| !range_state.left)
     }
 
-    /// Notes a failure to read this object, so that it gets healed.
+    /// Passes on the result of reading an object. If that failed, it marks the object as damaged,
+    /// so that it gets healed.
     pub fn checked<T>(
         &mut self,
         key: &ObjectKey,
@@ -107,6 +121,7 @@ impl LocalState {
         })
     }
 
+    /// Logs a failed scan, the first time only, and returns the error to answer with.
     pub fn scan_failed(&mut self, error: &StoreError) -> Unreadable {
         if !std::mem::replace(&mut self.is_unscannable, true) {
             tracing::error!(%error, "cannot scan the stored objects; replace this server");
@@ -114,7 +129,8 @@ impl LocalState {
         Unreadable
     }
 
-    /// For a client, who must not rely on a version that healing may give up.
+    /// The header row, for a client. Fails if the copy is damaged, because healing may roll it
+    /// back.
     pub fn sound_header_row(
         &mut self,
         disk: &Disk,
@@ -123,6 +139,8 @@ impl LocalState {
         if self.damaged.contains_key(key) { Err(Unreadable) } else { self.header_row(disk, key) }
     }
 
+    /// The header row, even if the object is marked as damaged. Marks it so if the row itself
+    /// cannot be read.
     pub fn header_row(
         &mut self,
         disk: &Disk,
@@ -131,7 +149,7 @@ impl LocalState {
         self.checked(key, objects::header_row(disk, key))
     }
 
-    /// The object, if it is newer than `have`.
+    /// Reads the object, if we hold it with a higher stamp than `have`.
     pub fn object(
         &mut self,
         disk: &Disk,

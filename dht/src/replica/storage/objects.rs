@@ -1,4 +1,10 @@
-//! Objects on a disk: their [rows](crate::replica::storage::rows), their values, and the index of chunks.
+//! Objects on disk: their header and name rows, their values, and the index of chunks.
+//!
+//! Invariants:
+//! - A value is returned only if it has the length and the hash that its header gives.
+//! - A record's signed header is returned only if its name row and its header row have one stamp.
+//! - Storing a chunk again under the same stamp does not renew its lease, unless it was removed
+//!   first.
 
 use std::time::Duration;
 
@@ -23,9 +29,12 @@ pub struct Stored {
     pub tombstones: u64,
     /// Blobs, and the pieces of large values.
     pub chunks: u64,
+    /// The total length of the stored values.
     pub bytes: u64,
 }
 
+/// An object's key in the headers and values tables: its id, then its class. The id comes first, so
+/// that the rows are in ring order.
 pub fn disk_key(key: &ObjectKey) -> [u8; 33] {
     let mut bytes = [key.class as u8; 33];
     bytes[..32].copy_from_slice(&key.id.0);
@@ -42,10 +51,12 @@ fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
     Ok(ObjectKey { id: Hash(*id), class })
 }
 
+/// Reads an object's header row. `None` means that the object is absent.
 pub fn header_row(disk: &Disk, key: &ObjectKey) -> Result<Option<HeaderRow>, StoreError> {
     disk.get(Table::Headers, &disk_key(key))?.map(|row| HeaderRow::decode(key, &row)).transpose()
 }
 
+/// Reads the signed header that a header row stands for. A record's is in the names table.
 pub fn header(disk: &Disk, held: &HeaderRow) -> Result<SignedHeader, StoreError> {
     if let Detail::Piece(signed) = &held.detail {
         return Ok(signed.clone());
@@ -56,12 +67,13 @@ pub fn header(disk: &Disk, held: &HeaderRow) -> Result<SignedHeader, StoreError>
     if named.stamp == held.stamp { Ok(named.signed) } else { Err(StoreError::Damaged) }
 }
 
+/// Reads the signed header and the value that a header row stands for.
 pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, StoreError> {
     let signed = header(disk, held)?;
     Ok(Object { value: value(disk, key, &signed.header)?, signed })
 }
 
-/// The rows within a range, in order and not yet decoded.
+/// The header rows within a range, in ring order and not yet decoded.
 pub fn rows(
     disk: &Disk,
     range: Range,
@@ -72,8 +84,9 @@ pub fn rows(
         .take_while(move |row| row.as_ref().map_or(true, |(key, _)| range.contains(key.position())))
 }
 
-/// Visits the first `most` rows of a range or so, and gives the last position that it has covered.
-/// It never stops between two objects of one position, since ranges cannot tell those apart.
+/// Visits about the first `most` header rows of a range, and returns the last position that it has
+/// covered. It never stops between two objects of one position, since ranges cannot tell those
+/// apart.
 pub fn visit(
     disk: &Disk,
     range: Range,
@@ -92,7 +105,8 @@ pub fn visit(
     Ok(range.last())
 }
 
-/// Whether `other` is newer than what is held, or is the same and the held copy is damaged.
+/// Whether `other` should replace our copy: we have none, ours is older, or ours has the same stamp
+/// and is damaged.
 pub fn is_improved_by(disk: &Disk, held: Option<&HeaderRow>, other: &VerifiedObject) -> bool {
     let (key, stamp) = (other.header().key(), other.header().stamp());
     held.is_none_or(|held| {
@@ -100,6 +114,7 @@ pub fn is_improved_by(disk: &Disk, held: Option<&HeaderRow>, other: &VerifiedObj
     })
 }
 
+/// Reads an object's value, and checks it against the length and the hash in `header`.
 pub fn value(disk: &Disk, key: &ObjectKey, header: &Header) -> Result<Bytes, StoreError> {
     let value = match header.length {
         0 => Some(Bytes::new()),
@@ -108,9 +123,10 @@ pub fn value(disk: &Disk, key: &ObjectKey, header: &Header) -> Result<Bytes, Sto
     value.filter(|value| header.names(value)).ok_or(StoreError::Damaged)
 }
 
-/// A row of the chunks table.
+/// A row of the chunks table, which indexes chunks by their record for garbage collection.
 #[derive(Serialize, Deserialize)]
 pub struct ChunkRow {
+    /// The version of the record that the chunk is sealed for, or a pending one.
     pub seal: Version,
     /// The uptime at which its lease began.
     pub since: i64,
@@ -120,30 +136,35 @@ fn chunk_key(record: &Hash, key: &ObjectKey) -> Vec<u8> {
     [record.0, key.id.0].concat()
 }
 
-/// Changes objects, and keeps their indexes and counts.
+/// Stores and removes objects, and keeps their indexes and counts up to date.
 pub struct ObjectTable {
     stored: Stored,
-    /// In milliseconds, over all runs. Leases and graces are measured in it, so no change of the
-    /// wall clock can shorten one, and restarts do not put them off for ever.
+    /// How long the server has run, in milliseconds, summed over all its runs. Leases and grace
+    /// periods are measured in it, so no change of the wall clock can shorten one, and restarts do
+    /// not put them off for ever.
     uptime: i64,
     saved_uptime: i64,
     last_tick: Option<Time>,
 }
 
 impl ObjectTable {
+    /// Loads the counts and the uptime from disk.
     pub fn open(disk: &Disk) -> Result<Self, StoreError> {
         let (stored, uptime) = disk.load(Table::Counters, STORED_KEY)?.unwrap_or_default();
         Ok(Self { stored, uptime, saved_uptime: uptime, last_tick: None })
     }
 
+    /// How many objects and bytes the table holds.
     pub fn stored(&self) -> Stored {
         self.stored
     }
 
+    /// How long the server has run, in milliseconds, summed over all its runs.
     pub fn uptime(&self) -> i64 {
         self.uptime
     }
 
+    /// How long the server has run since its uptime was `since`.
     pub fn age(&self, since: i64) -> Duration {
         Duration::from_millis(self.uptime.saturating_sub(since).max(0).unsigned_abs())
     }
@@ -157,6 +178,7 @@ impl ObjectTable {
         row.map_or(Duration::ZERO, |row| self.age(row.since))
     }
 
+    /// Advances the uptime, and saves it now and then while there are chunks.
     pub fn handle_tick(&mut self, now: Time, disk: &mut Disk) {
         let passed = self
             .last_tick
@@ -175,7 +197,7 @@ impl ObjectTable {
         disk.save(Table::Counters, STORED_KEY, &(self.stored, self.uptime));
     }
 
-    /// `old` is the row that is there, if it can be read.
+    /// Removes an object and its index rows. `old` is its header row, if that can be read.
     pub fn remove(&mut self, disk: &mut Disk, key: &ObjectKey, old: Option<&HeaderRow>) {
         disk.remove(Table::Headers, &disk_key(key));
         disk.remove(Table::Values, &disk_key(key));
@@ -195,7 +217,9 @@ impl ObjectTable {
         self.save_counters(disk);
     }
 
-    /// `age` is how much of a pending chunk's lease has passed on the replica that it comes from.
+    /// Stores an object in place of `old`, its present header row. The caller has decided that it
+    /// should. `age` is how much of a pending chunk's lease has passed on the replica that it comes
+    /// from.
     pub fn replace(
         &mut self,
         disk: &mut Disk,
@@ -211,7 +235,8 @@ impl ObjectTable {
         self.replace_header(disk, old, object.header(), age);
     }
 
-    /// By itself only for a header that names the same value.
+    /// Stores a header and its index rows, and leaves the value alone. Call it by itself only if
+    /// the header names the value that is already stored, as a new seal does.
     pub fn replace_header(
         &mut self,
         disk: &mut Disk,

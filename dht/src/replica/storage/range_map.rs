@@ -1,18 +1,28 @@
 //! Which ranges a server holds, and for which of their groups it is synced or ready.
 //!
-//! A range passes through a sequence of groups. Each that this server belongs to is a [`Assignment`],
-//! which stays in the ledger until it is synced, however many epochs overtake it.
+//! A range passes through a sequence of groups. Each that this server belongs to is an
+//! `Assignment`, which stays in the range map until it is synced or the range is released, however
+//! many epochs overtake it. *Synced* means that the server holds every write that completed before
+//! the group began. *Ready* means that it may answer for the range, which a member that stays may
+//! do while it still syncs.
+//!
+//! Invariants:
+//! - The ranges in the map do not overlap.
+//! - A range's unsynced assignments are in the order of their epochs.
+//! - Being synced for a group implies being synced for all earlier ones.
 
 use std::collections::BTreeMap;
 
 use dbqs_config::{Configuration, Epoch, Group, Range, RangeSet, ServerId};
 use serde::{Deserialize, Serialize};
 
-/// This server's time in one group of a range.
+/// This server's membership of one group of a range.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Assignment {
+    /// The epoch in which the group began.
     pub first: Epoch,
     pub group: Group,
+    /// The group that held the range until then.
     pub previous: Group,
 }
 
@@ -24,11 +34,13 @@ impl Assignment {
     }
 }
 
+/// How far this server has synced one range, and whether it is still a member.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RangeState {
-    /// Whether any stint has been synced since the range was last released.
+    /// Whether any assignment has been synced since the range was last released. It is true from
+    /// the start for a range held in the cluster's first epoch.
     founded: bool,
-    /// Those that are not synced, the oldest first. All before them are.
+    /// The assignments that are not synced yet, the oldest first. All before them are synced.
     pub unsynced: Vec<Assignment>,
     /// This server is a former member, and keeps the data until a later group has it.
     pub left: bool,
@@ -36,7 +48,7 @@ pub struct RangeState {
 
 impl RangeState {
     /// Whether this server may answer for the group of `epoch`, of which it is or was a member.
-    /// Stints up to `synced_through` count as synced, for an object that was fetched ahead.
+    /// Assignments up to `synced_through` count as synced, for an object that was fetched ahead.
     pub fn is_ready(&self, me: ServerId, epoch: Epoch, synced_through: Option<Epoch>) -> bool {
         let mut open =
             self.unsynced.iter().filter(|it| it.first <= epoch && Some(it.first) > synced_through);
@@ -44,23 +56,26 @@ impl RangeState {
             && open.all(|assignment| assignment.carries_readiness(me))
     }
 
-    /// Whether it holds every write that completed before the group of `epoch` began. Staying in a
-    /// group is not enough for that, and nor is an epoch in which nothing changed.
+    /// Whether this server holds every write that completed before the group of `epoch` began.
+    /// Staying in a group is not enough for that, and nor is an epoch in which nothing changed.
     pub fn is_synced(&self, epoch: Epoch) -> bool {
         self.founded && self.unsynced.iter().all(|assignment| assignment.first > epoch)
     }
 }
 
+/// The state of every range that this server holds. It is kept on disk, so that sync resumes after
+/// a crash.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct RangeMap {
-    /// By first position. Neighbours that are equal are merged.
+    /// The ranges, keyed by their first position. Neighbours in the same state are merged.
     ranges_held: BTreeMap<u64, (Range, RangeState)>,
-    /// Released, and not yet cleared of objects.
+    /// Ranges that have been released, and whose objects are not all deleted yet.
     pub garbage: RangeSet,
 }
 
 impl RangeMap {
-    /// For a server that is in the cluster's first epoch, before which nothing was written.
+    /// The map of a server in the cluster's first epoch. Its ranges start synced, since nothing was
+    /// written before.
     pub fn first(configuration: &Configuration, me: ServerId) -> Self {
         let mut range_map = Self::default();
         range_map.alter(configuration.ring().ranges_of(me).iter(), |range_state| {
@@ -69,14 +84,17 @@ impl RangeMap {
         range_map
     }
 
+    /// Every range that is held, in ring order, with its state.
     pub fn iter(&self) -> impl Iterator<Item = (Range, &RangeState)> + Clone {
         self.ranges_held.values().map(|(range, range_state)| (*range, range_state))
     }
 
+    /// Whether no range is held, and none is waiting to be cleared.
     pub fn is_empty(&self) -> bool {
         self.ranges_held.is_empty() && self.garbage.is_empty()
     }
 
+    /// The state of the range that contains `position`, if it is held.
     pub fn at(&self, position: u64) -> Option<&RangeState> {
         self.within(Range::point(position)).next().map(|(_, range_state)| range_state)
     }
@@ -92,7 +110,9 @@ impl RangeMap {
         touching.filter_map(move |(held, range_state)| Some((held.intersect(range)?, range_state)))
     }
 
-    /// Says whether anything changed.
+    /// Applies a change of epoch: marks the ranges that we have left, and adds an assignment
+    /// wherever we are in a new group. Returns `false` if the ring is the same, and so nothing
+    /// changed.
     pub fn enter(&mut self, old: &Configuration, new: &Configuration, me: ServerId) -> bool {
         let (old, new, first) = (old.ring(), new.ring(), new.epoch());
         if std::sync::Arc::ptr_eq(old, new) {
@@ -117,7 +137,8 @@ impl RangeMap {
         true
     }
 
-    /// Being synced for a group implies being synced for those before it.
+    /// Marks `ranges` as synced for the group that began in epoch `first`, and so also for the
+    /// groups before it.
     pub fn mark_synced(&mut self, ranges: &RangeSet, first: Epoch) {
         self.alter(ranges.iter(), |range_state| {
             range_state.founded = true;
@@ -125,6 +146,7 @@ impl RangeMap {
         });
     }
 
+    /// Gives up `ranges`, and queues their objects for deletion.
     pub fn release(&mut self, ranges: &RangeSet) {
         for range in ranges.iter() {
             self.cut_out(range);
@@ -132,7 +154,7 @@ impl RangeMap {
         self.garbage = self.garbage.union(ranges);
     }
 
-    /// Removes and gives the ranges_held within `range`, cutting those that reach beyond it.
+    /// Removes and returns the entries within `range`, splitting those that reach beyond it.
     fn cut_out(&mut self, range: Range) -> Vec<(Range, RangeState)> {
         for boundary in [range.first().checked_sub(1), Some(range.last())].into_iter().flatten() {
             if let Some((_, (held, range_state))) =

@@ -16,27 +16,32 @@ use crate::protocol::{
 /// A row of the headers table. The stamp comes first, so that sync need not decode the rest.
 #[derive(Serialize, Deserialize)]
 pub struct HeaderRow {
+    /// Orders this copy among the other copies of the object.
     pub stamp: Stamp,
     pub account: PublicKey,
+    /// The length of the stored value, in bytes.
     pub length: u32,
     pub detail: Detail,
 }
 
+/// The part of a header row that depends on the kind of object.
 #[derive(Serialize, Deserialize)]
 pub enum Detail {
+    /// A record, whose signed header is in the names table under this path.
     Record { path: String, tombstone: bool },
+    /// A blob or a chunk, with its signed header.
     Piece(SignedHeader),
 }
 
-/// A row of the names table.
+/// A row of the names table: a record's signed header, keyed by its account and path.
 #[derive(Deserialize)]
 pub struct NameRow {
     pub stamp: Stamp,
     pub signed: SignedHeader,
 }
 
-/// Ends each row. It catches a row that has rotted or lies under the wrong key, and so spares the
-/// check of the signature.
+/// The checksum that ends each row. It catches a row that is damaged or lies under the wrong key,
+/// so the signature need not be checked again on every read.
 fn checksum(key: &[u8], row: &[u8]) -> [u8; 8] {
     use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
     xxh3_64_with_seed(row, xxh3_64(key)).to_be_bytes()
@@ -55,6 +60,7 @@ fn decode<T: DeserializeOwned>(key: &[u8], row: &[u8]) -> Result<T, StoreError> 
 }
 
 impl HeaderRow {
+    /// The row that describes `header`.
     pub(crate) fn of(header: &VerifiedHeader) -> Self {
         let detail = match header.record() {
             Some(record) => {
@@ -65,14 +71,17 @@ impl HeaderRow {
         Self { stamp: header.stamp(), account: header.account, length: header.length, detail }
     }
 
+    /// Encodes the row, with a checksum that ties it to `key`.
     pub(crate) fn encode(&self, key: &ObjectKey) -> Bytes {
         encode(&key.id.0, self)
     }
 
+    /// Decodes a row. Fails if it is damaged, or was written for another key.
     pub(crate) fn decode(key: &ObjectKey, row: &[u8]) -> Result<Self, StoreError> {
         decode(&key.id.0, row)
     }
 
+    /// The chunk's own fields, if the object is a chunk.
     pub fn chunk(&self) -> Option<&Chunk> {
         match &self.detail {
             Detail::Record { .. } => None,
@@ -90,10 +99,12 @@ impl HeaderRow {
 }
 
 impl NameRow {
+    /// Encodes the row for `header`, with a checksum that ties it to the key `name`.
     pub fn encode(name: &[u8], header: &VerifiedHeader) -> Bytes {
         encode(name, &(header.stamp(), header.signed()))
     }
 
+    /// Decodes a row. Fails if it is damaged, or was written for another key.
     pub fn decode(name: &[u8], row: &[u8]) -> Result<Self, StoreError> {
         decode(name, row)
     }
