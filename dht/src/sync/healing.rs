@@ -47,10 +47,10 @@ pub struct Healing {
 struct Attempt {
     id: u64,
     key: ObjectKey,
-    /// The sources that have been asked in this turn. `None` until they answer.
+    /// The sources that have been asked in this turn. Each has `None` until it answers.
     sources: BTreeMap<ServerId, Option<Heard>>,
     newest: Option<VerifiedObject>,
-    /// How much of its lease had passed, if that is a pending chunk.
+    /// How much of its lease had passed, if `newest` is a pending chunk.
     age: Duration,
     began: Time,
     /// When to stop waiting for sources that have not answered.

@@ -52,6 +52,7 @@ pub enum Question {
 /// moment.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
+    /// Where, within the ranges asked about, the source has each status.
     #[serde(rename = "Standing")]
     Status(RangesByStatus),
     /// For each part, the source's statuses and whether it holds exactly the same objects.

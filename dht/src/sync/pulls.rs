@@ -31,7 +31,7 @@ struct Pull {
     key: ObjectKey,
     first: Epoch,
     conditions: Vec<SyncCondition>,
-    /// Of the sources whose copy is settled.
+    /// The statuses of the sources whose copy we have settled.
     statusess: BTreeMap<ServerId, Statuses>,
     next_ask: BTreeMap<ServerId, Time>,
     began: Time,

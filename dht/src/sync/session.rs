@@ -69,14 +69,15 @@ pub struct Session {
     /// The ranges in which the source does count, by the status that it had there.
     pub credit: RangesByStatus,
     stall: Option<Stall>,
-    /// When there was last no hitch.
+    /// When the session was last not stalled.
     last_smooth: Option<Time>,
     pass: Option<Pass>,
     asked: Option<Asked>,
     rest_until: Time,
     /// How many passes in a row have earned no credit. The pause between passes grows with it.
     fruitless: u32,
-    /// It has failed to deliver, so other sources no longer wait for it.
+    /// The source has failed to deliver, so its fetches no longer claim objects and other sessions
+    /// do not wait for it.
     unreliable: bool,
 }
 
