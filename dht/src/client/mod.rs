@@ -1,8 +1,8 @@
 //! The client's side of reads and writes (the paper's figures 4 and 5).
 //!
-//! A [`Task`] is run by an `operation`, which says what comes next. Each step is a `phase`: one request
-//! to one epoch's group, until enough have answered. `running` drives the two. [`jobs`] are made of
-//! several tasks.
+//! A [`Task`] is run by an `operation`, which says what comes next. Each step is a `phase`: one
+//! request to one epoch's group, until enough have answered. `running` drives the two. [`jobs`] are
+//! made of several tasks.
 //!
 //! Invariants:
 //! - A quorum is made of one epoch's members, all answering in that epoch. In a new epoch the phase
@@ -37,7 +37,7 @@ use crate::protocol::{
 
 /// Keeps a record's path to the signed root short.
 const MAX_HEADERS_PER_SIGNATURE: usize = 64;
-/// Operations under way.
+/// With this many operations under way, the client prefers less work to the fastest answer.
 const BUSY_FROM: usize = 16;
 
 /// What operations work with, lent for one call. It exists only while the configuration is known
@@ -46,8 +46,10 @@ pub struct Context<'a> {
     pub now: Time,
     pub wall_clock: UnixTime,
     pub configuration: &'a Configuration,
+    /// The keys with which replicas sign their replies in this epoch.
     pub epoch_keys: &'a mut EpochKeys,
     pub rng: &'a mut Rng,
+    /// The outbox for requests to replicas.
     pub out: &'a mut dyn Post<Request>,
 }
 
@@ -63,11 +65,12 @@ pub struct Operations {
     unsigned: Vec<(Ticket, Draft)>,
     finished: Vec<(Ticket, Outcome)>,
     selector: ReplicaSelector,
-    /// For other accounts' buckets.
+    /// The read tokens that this account holds for other accounts' buckets.
     pub tokens: Vec<Signed<ReadToken>>,
 }
 
 impl Operations {
+    /// Creates an idle client for the account that signs with `key`.
     pub fn new(key: SecretKey) -> Self {
         Self {
             key,
@@ -81,10 +84,13 @@ impl Operations {
         }
     }
 
+    /// Whether no operation is under way.
     pub fn is_idle(&self) -> bool {
         self.running.is_empty()
     }
 
+    /// Starts a task. Nothing is sent until `flush`, and the outcome comes from `poll_finished`
+    /// under the same `ticket`.
     pub fn start(&mut self, ticket: Ticket, task: Task, deadline: Time, rng: &mut Rng) {
         let bucket = match &task {
             Task::Read { target, .. } | Task::Fetch(target) | Task::Locate(target) => {
@@ -124,6 +130,8 @@ impl Operations {
         }
     }
 
+    /// Takes a replica's reply. `tip` identifies the configuration under which it was sent. A reply
+    /// to a phase that has ended is ignored.
     pub fn handle_reply(&mut self, cx: &mut Context, from: ServerId, tip: Tip, reply: Reply) {
         let Some(&ticket) = self.by_request.get(&reply.id) else { return };
         let Some(operation) = self.running.get_mut(&ticket) else { return };
@@ -131,16 +139,19 @@ impl Operations {
         self.advance(ticket, progress);
     }
 
+    /// Notes that a server has just been heard from, which guides the choice of replicas.
     pub fn handle_heard(&mut self, now: Time, server: ServerId) {
         self.selector.heard(now, server);
     }
 
-    /// Whatever was sent to the server on an earlier connection may be lost.
+    /// Asks a server again for all that it has not answered, since whatever was sent on its earlier
+    /// connection may be lost.
     pub fn handle_reconnected(&mut self, now: Time, server: ServerId) {
         self.running.values_mut().for_each(|operation| operation.hurry(now, server));
     }
 
-    /// The epoch has changed, or the lease has run out: no answer so far counts.
+    /// Makes the next `flush` start every phase again. Call it when the epoch has changed or the
+    /// lease has run out, since no answer so far counts then.
     pub fn restart_phases(&mut self) {
         for ticket in std::mem::take(&mut self.by_request).into_values() {
             self.unsent.push(ticket);
@@ -149,6 +160,7 @@ impl Operations {
         self.unsent.sort_unstable();
     }
 
+    /// Resends the requests that are due, and ends the waits that have lasted too long.
     pub fn handle_tick(&mut self, cx: &mut Context) {
         let progress: Vec<_> = (self.running.iter_mut())
             .filter(|(_, it)| it.request_id().is_some_and(|id| self.by_request.contains_key(&id)))
@@ -180,11 +192,12 @@ impl Operations {
         self.unsigned.clear();
     }
 
-    /// A server that has sent what no correct one does. Each is given once.
+    /// The next server that was caught sending what no correct one does. Each is returned once.
     pub fn poll_forger(&mut self) -> Option<ServerId> {
         self.selector.forgers.pop()
     }
 
+    /// The next operation that has ended, with its outcome.
     pub fn poll_finished(&mut self) -> Option<(Ticket, Outcome)> {
         self.finished.pop()
     }

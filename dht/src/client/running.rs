@@ -29,11 +29,13 @@ pub struct Running {
 
 /// What the owner of a [`Running`] operation must do for it.
 pub enum Progress {
+    /// Nothing needs doing until a reply or a tick.
     Waiting,
     /// Call `begin_round`.
     NextPhase,
     /// Call `signed`, and then `begin_round`.
     Sign(Box<Draft>),
+    /// The operation has ended, and can be dropped.
     Finished(Outcome),
 }
 
@@ -72,7 +74,7 @@ impl Running {
         }
     }
 
-    /// Takes the signed form of the draft that it asked to have signed.
+    /// Takes the signed form of the draft from `Progress::Sign`, and plans the write phase.
     pub fn signed(&mut self, payload: Payload) {
         self.plan = Some(Plan::Write(payload));
     }
@@ -249,7 +251,8 @@ impl Running {
                     round.forged(cx.now, forger);
                     selector.caught_forging(forger);
                 }
-                // Until then, the last answers may settle the names that the others dispute.
+                // Wait a little before returning a page with disputed names, since the last answers
+                // may settle them.
                 let has_waited = round.has_all_answers() || round.is_late(cx.now);
                 let is_disputed = |item: &Item| matches!(item, Item::Disputed(_));
                 (std::mem::take(&mut phase.has_news) || has_waited)
@@ -268,7 +271,7 @@ impl Running {
         }
     }
 
-    /// Ends it at its deadline. `fresh` is the configuration, if it is fresh.
+    /// Ends the operation at its deadline. `fresh` is the configuration, if it is fresh.
     pub fn expire(
         &mut self,
         now: Time,
@@ -299,7 +302,7 @@ impl Running {
         }))
     }
 
-    /// The error, with whether a write may have taken effect all the same.
+    /// Wraps an error, adding whether a write may have taken effect all the same.
     pub fn failure(&self, error: OperationError) -> Failure {
         Failure { error, outcome_unknown: self.has_sent_write && self.operation.changes_data() }
     }

@@ -1,3 +1,7 @@
+//! Chooses which replicas to ask first, and how long to wait before asking others (a *hedge*).
+//!
+//! It affects only speed. What makes a quorum is decided in `phase`.
+
 use std::{collections::BTreeMap, time::Duration};
 
 use dbqs_config::{Group, ServerId, Time};
@@ -6,18 +10,21 @@ use rand::Rng as _;
 
 /// Up to this size, a value costs little more than its header.
 pub const SMALL_VALUE_BYTES: u32 = 4096;
-/// For a small value, and for a large one.
+/// The shortest wait before another replica is asked, for a small value and for a large one.
 const SHORTEST_HEDGE: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
-/// Else a liar that always delivers at the last moment could push it past any time-out.
+/// The longest such wait. Without it, a liar that always delivers at the last moment could push the
+/// wait past any time-out.
 const LONGEST_HEDGE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(4)];
 const SILENCE: Duration = Duration::from_millis(250);
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 
-/// Of this many read phases that could be glances, one asks everybody, to learn who is quick.
+/// Of this many read phases that could be digest reads, about one asks everybody, to learn who is
+/// quick.
 const FULL_READ_EVERY: u32 = 32;
-/// Until then it is not known whom to ask, or how long to wait.
+/// How many reads are timed before the first digest read. Until then it is not known whom to ask,
+/// or how long to wait.
 const READS_BEFORE_DIGEST_READS: u8 = 16;
-/// About the score of a server that never helps.
+/// Roughly the value that `lapses` reaches for a server that never helps.
 const MOST_LAPSES: u16 = 8192;
 
 /// Guesses which replicas will answer, and how soon. A wrong guess costs time and nothing else.
@@ -29,12 +36,12 @@ pub struct ReplicaSelector {
     /// Moving averages of how long reads of small and of large values take.
     usual: [Duration; 2],
     reads_timed: u8,
-    /// The last value was too long for a glance, so the next may be.
+    /// The last value read was too long for a digest read, so the next may be too.
     pub is_bulky: bool,
     no_digest_read_until: Time,
     /// So many operations are under way that saving work matters more than the fastest answer.
     pub is_busy: bool,
-    /// Caught since the caller last took them.
+    /// The servers that were caught forging since the caller last took them.
     pub forgers: Vec<ServerId>,
 }
 
@@ -43,7 +50,7 @@ struct Record {
     heard: Option<Time>,
     shunned_until: Time,
     has_forged: bool,
-    /// A moving average of how often a read phase has had to do without it.
+    /// A moving average of how often a read phase has had to do without this server.
     lapses: u16,
 }
 
@@ -56,15 +63,18 @@ impl ReplicaSelector {
         self.records.get(&server).copied().unwrap_or_default()
     }
 
+    /// Notes that `server` has just been heard from.
     pub fn heard(&mut self, now: Time, server: ServerId) {
         self.latest = Some(now);
         self.records.entry(server).or_default().heard = Some(now);
     }
 
+    /// When `server` was last heard from, if ever.
     pub fn last_heard(&self, server: ServerId) -> Option<Time> {
         self.record(server).heard
     }
 
+    /// Adds the time that a read of `length` bytes took to the moving averages.
     pub fn delivered_in(&mut self, took: Duration, length: u32) {
         let usual = by_size(self.usual.each_mut(), length);
         *usual = (*usual * 7 + took) / 8;
@@ -72,36 +82,42 @@ impl ReplicaSelector {
         self.reads_timed = self.reads_timed.saturating_add(u8::from(length <= SMALL_VALUE_BYTES));
     }
 
+    /// Records whether `server` showed the newest version before a read phase ended.
     pub fn note_part(&mut self, server: ServerId, has_helped: bool) {
         let lapses = &mut self.records.entry(server).or_default().lapses;
         *lapses = *lapses - *lapses / 8 + if has_helped { 0 } else { MOST_LAPSES / 8 };
     }
 
-    /// It counts for more than being slowest, or a liar could be preferred to a distant server.
+    /// Penalises a server for a digest read that failed or was slow. That counts for more than
+    /// being slowest in a full read, or a liar could be preferred to a distant server.
     pub fn spoilt_digest_read(&mut self, server: ServerId) {
         let lapses = &mut self.records.entry(server).or_default().lapses;
         *lapses = (*lapses + MOST_LAPSES / 4).min(2 * MOST_LAPSES);
     }
 
+    /// Penalises `last`, the last server to answer, if a digest read took over twice the usual
+    /// time.
     pub fn digest_read_took(&mut self, took: Duration, last: ServerId) {
         if took > by_size(self.usual, 0) * 2 {
             self.spoilt_digest_read(last);
         }
     }
 
-    /// The pause bounds the share of time that any server can make us wait in vain.
+    /// Avoids the silent server for a while, and pauses digest reads. The pause bounds the fraction
+    /// of time that any server can make us wait in vain.
     pub fn digest_read_timed_out(&mut self, now: Time, silent: ServerId) {
         self.no_digest_read_until = now + self.hedge_after(0) * 4;
         self.let_down(now, silent);
     }
 
+    /// Whether the next read phase should try a digest read first.
     pub fn favours_digest_read(&self, now: Time, rng: &mut Rng) -> bool {
         self.reads_timed >= READS_BEFORE_DIGEST_READS
             && self.no_digest_read_until <= now
             && !rng.gen_ratio(1, FULL_READ_EVERY)
     }
 
-    /// Leaves just the quorum that is likeliest to agree soon.
+    /// Cuts `group` down to the quorum that is likeliest to agree soon.
     pub fn narrow(&self, now: Time, group: &mut Group) {
         group.members.sort_by_cached_key(|it| {
             let Record { shunned_until, lapses, .. } = self.record(*it);
@@ -110,36 +126,41 @@ impl ReplicaSelector {
         group.members.truncate(group.quorum());
     }
 
-    /// Well above the usual, or on a slow link every value would be sent by every replica.
+    /// How long to wait for a value of `length` bytes before asking another replica. It is well
+    /// above the usual time, or on a slow link every value would be sent by every replica.
     pub fn hedge_after(&self, length: u32) -> Duration {
         (by_size(self.usual, length) * 3)
             .clamp(by_size(SHORTEST_HEDGE, length), by_size(LONGEST_HEDGE, length))
     }
 
-    /// Another replica had to deliver in this one's place.
+    /// Avoids `server` for a while, because another replica had to deliver in its place.
     pub fn let_down(&mut self, now: Time, server: ServerId) {
         self.records.entry(server).or_default().shunned_until = now + SHUNNED_FOR;
     }
 
+    /// Marks `server` as a forger for good, and queues it in `forgers` the first time.
     pub fn caught_forging(&mut self, server: ServerId) {
         if !std::mem::replace(&mut self.records.entry(server).or_default().has_forged, true) {
             self.forgers.push(server);
         }
     }
 
+    /// Whether `server` has ever been caught forging.
     pub fn has_forged(&self, server: ServerId) -> bool {
         self.record(server).has_forged
     }
 
+    /// Whether `server` has been heard about as recently as any other, and has never forged.
     pub fn is_answering(&self, server: ServerId) -> bool {
         let Record { heard, has_forged, .. } = self.record(server);
         !has_forged && heard.map(|heard| heard + SILENCE) >= self.latest
     }
 
-    /// One of `members`, spread by `draw` over those that have been answering.
+    /// Picks the member to ask for a value. The random `draw` spreads the load over those that have
+    /// been answering.
     pub fn choose(&self, now: Time, members: &[ServerId], draw: usize) -> Option<ServerId> {
         let in_turn = members.iter().cycle().skip(draw % members.len().max(1)).take(members.len());
-        // Of those that are shunned, the one that has been so for longest.
+        // If all that answer are shunned, take the one that has been so for longest.
         in_turn
             .copied()
             .min_by_key(|it| (!self.is_answering(*it), self.record(*it).shunned_until.max(now)))

@@ -13,37 +13,39 @@ use crate::protocol::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub u64);
 
+/// One quorum operation that a client can start.
 #[derive(Debug, Clone)]
 pub enum Task {
-    Read {
-        target: Target,
-        with_value: bool,
-    },
-    /// With `after`, the caller claims that no write has followed that version, and the read phase
-    /// is left out.
-    Write {
-        draft: Draft,
-        after: Option<Version>,
-    },
-    /// For what never changes and is named by its hash: the first copy that verifies.
+    /// A linearizable read of an object's header, and of its value if `with_value` is set.
+    Read { target: Target, with_value: bool },
+    /// Writes an object. With `after`, the caller claims that no write has followed that version,
+    /// and the read phase is left out.
+    Write { draft: Draft, after: Option<Version> },
+    /// Reads an object that never changes and is named by its hash, from the first copy that
+    /// verifies.
     Fetch(Target),
-    /// A write's first phase, by itself.
+    /// Picks a record's next version: a write's first phase, by itself.
     NextVersion(Name),
-    /// A write's second phase, by itself: the draft has its version, or is a seal.
+    /// Stores a draft that has its version, or is a seal: a write's second phase, by itself.
     Store(Draft),
-    /// One page.
+    /// Lists one page.
     List(Listing),
     /// Asks each member of the group what it holds, and changes nothing.
     Locate(Target),
 }
 
+/// How a task has ended.
 pub type Outcome = Result<Done, Failure>;
 
+/// The result of a task that did not fail.
 #[derive(Debug, Clone)]
 pub enum Done {
-    /// A tombstone is found like any other version.
+    /// What a read found, or `None` if the object is absent. A tombstone is found like any other
+    /// version.
     Read(Option<Box<Found>>),
+    /// A quorum holds this version, or a higher one.
     Written(Version),
+    /// A version above all that a quorum has shown.
     NextVersion(Version),
     /// Too few members hold the chunk that was to be sealed.
     Unsealed,
@@ -51,30 +53,35 @@ pub enum Done {
     Located(Located),
 }
 
+/// An object that a read has found.
 #[derive(Debug, Clone)]
 pub struct Found {
     pub header: VerifiedHeader,
-    /// Present if the task asked for it.
+    /// The stored value. It is always present if the task asked for it.
     pub value: Option<Bytes>,
 }
 
+/// One page of a listing.
 #[derive(Debug, Clone, Default)]
 pub struct Page {
-    /// In order. It may be empty although more follows.
+    /// The items, in the order of their paths. There may be none although more pages follow.
     pub items: Vec<Item>,
-    /// The start of the next page.
+    /// The start of the next page, or `None` if this is the last.
     pub next: Option<Vec<u8>>,
 }
 
+/// One entry of a listing.
 #[derive(Debug, Clone)]
 pub enum Item {
+    /// A live record, on which a quorum agrees.
     Record(VerifiedHeader),
-    /// Live paths roll up to this.
+    /// A common prefix, to which at least one live path is rolled up.
     Prefix(String),
-    /// The quorum disagrees, so a read must settle it.
+    /// A name on which the quorum disagrees, so that a read must settle it.
     Disputed(Name),
 }
 
+/// What each member of an object's group holds, in one epoch.
 #[derive(Debug, Clone)]
 pub struct Located {
     pub epoch: Epoch,
@@ -82,6 +89,7 @@ pub struct Located {
     pub replicas: Vec<(String, Result<Option<VerifiedHeader>, Shortfall>)>,
 }
 
+/// Why a task failed, and whether it may have changed anything.
 #[derive(Debug, Clone)]
 pub struct Failure {
     pub error: OperationError,
@@ -89,14 +97,11 @@ pub struct Failure {
     pub outcome_unknown: bool,
 }
 
+/// The reason why a task failed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum OperationError {
     /// Time ran out. The members that did not count are named.
-    NoQuorum {
-        needed: usize,
-        group: usize,
-        missing: Vec<(String, Shortfall)>,
-    },
+    NoQuorum { needed: usize, group: usize, missing: Vec<(String, Shortfall)> },
     /// So many members refused for good that no quorum is left. The others were not waited for, so
     /// only those that answered are named.
     Refused(Vec<(String, Shortfall)>),
@@ -105,9 +110,11 @@ pub enum OperationError {
     NotFresh(Vec<String>),
     /// Time ran out before the phase could begin.
     Queued,
+    /// The cluster does not know the client's key as an account.
     NotAnAccount,
     /// A write that claimed to be the only one met a newer version.
     OtherWriter,
+    /// The record's counter is at its maximum, so no higher version can be picked in this epoch.
     VersionsExhausted,
     /// A chunk of an upload was collected before the upload could be committed.
     ChunkLost,
@@ -118,7 +125,7 @@ pub enum OperationError {
 pub enum Shortfall {
     #[error("did not answer")]
     Silent,
-    /// It is answering, and time ran out just after it was asked.
+    /// The member is alive, but time ran out just after it was asked.
     #[error("was asked too late to answer")]
     Late,
     #[error(transparent)]
@@ -130,11 +137,12 @@ pub enum Shortfall {
 }
 
 impl Listing {
-    /// The listing for what follows `page`.
+    /// The listing for what follows `page`, or `None` if that was the last.
     pub fn after(&self, page: &Page) -> Option<Self> {
         let start = page.next.clone()?;
-        // The page has ended within a folder that may be empty. A liar that replays its deleted
-        // keys could otherwise make us walk through them one page at a time.
+        // If the page has ended within a common prefix that may be empty, ask for all that is under
+        // it. A liar that replays its deleted keys could otherwise make us walk through them one
+        // page at a time.
         let exhaustive = str::from_utf8(&start).is_ok_and(|path| self.roll_up(path).is_some());
         Some(Self { start, exhaustive, ..self.clone() })
     }

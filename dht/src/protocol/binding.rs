@@ -10,8 +10,10 @@ use dbqs_crypto::{Hash, Invalid, PublicKey, forward::EpochSigner};
 
 use super::message::{Answer, Binding, Reply};
 
-/// `None` for a reply that needs no binding, since it counts towards nothing. A value is covered by
-/// its header.
+/// The hash that a reply's binding signs. A value is covered by its header.
+///
+/// It is `None` if no binding is needed: the cluster proves freshness in another way, or the reply
+/// is a temporary refusal, which counts towards nothing.
 fn digest(configuration: &Configuration, reply: &Reply) -> Option<Hash> {
     if configuration.policy().freshness != Freshness::Forgetting {
         return None;
@@ -24,6 +26,8 @@ fn digest(configuration: &Configuration, reply: &Reply) -> Option<Hash> {
     Some(Hash::of("dbqs reply", &(configuration.scope(), reply.id, covered)))
 }
 
+/// Signs a reply with this epoch's key, if it needs a binding. `with_proof` adds the proof that the
+/// key is ours, for a client that does not have the key yet.
 pub fn bind(
     configuration: &Configuration,
     signer: &EpochSigner,
@@ -41,10 +45,13 @@ pub fn bind(
 pub struct EpochKeys(BTreeMap<ServerId, PublicKey>);
 
 impl EpochKeys {
+    /// Whether this server's key for the epoch is known, so that it need not be proved again.
     pub fn has(&self, server: ServerId) -> bool {
         self.0.contains_key(&server)
     }
 
+    /// Checks a reply's binding, if it needs one. The first time, this also checks the proof of the
+    /// sender's key, and remembers the key.
     pub fn check(
         &mut self,
         configuration: &Configuration,

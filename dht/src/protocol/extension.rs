@@ -1,7 +1,8 @@
-//! How a header grows. Its fields are fixed, since stored signatures cover their bytes.
+//! How new fields are added to a header. Its own fields are fixed, since stored signatures cover
+//! their bytes.
 //!
 //! A header with extensions is encoded with one more variant of its kind, which holds the real kind
-//! and the list. A header with none keeps the bytes of level 1.
+//! and the list. A header with none keeps the bytes of format level 1.
 
 use bytes::Bytes;
 use dbqs_crypto::{Hash, PublicKey};
@@ -9,14 +10,16 @@ use serde::{Deserialize, Serialize, Serializer, ser::SerializeStruct};
 
 use super::object::{Chunk, Header, Kind, Record};
 
-/// A further field of a header. A build decodes it also if it does not know the tag, and so can
+/// A further field of a header. A build can decode it even if it does not know the tag, and so can
 /// answer with a refusal.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extension {
+    /// Says which field this is.
     pub tag: u16,
     pub value: Bytes,
 }
 
+/// A header as it is sent and stored, with any extensions inside its kind.
 #[derive(Deserialize)]
 pub(crate) struct EncodedHeader {
     account: PublicKey,

@@ -10,31 +10,39 @@ use dbqs_crypto::{
 };
 use serde::{Deserialize, Serialize};
 
-/// A large blob's id depends on these two.
+/// The size of the pieces that a large value is cut into. A large blob's id depends on it, so it
+/// must not change.
 pub const CHUNK_BYTES: usize = 1 << 20;
+/// The most links in a node. A large blob's id depends on this too.
 const LINKS_PER_NODE: usize = 8192;
-/// So few that every replica sends the manifest along with its header.
+/// The most links in a record's own manifest. They are so few that every replica can send the
+/// manifest along with its header.
 pub const LINKS_PER_RECORD: usize = 64;
 
+/// An entry of a manifest, which points to a piece of the value or to a further manifest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
-    /// The plain BLAKE3 hash and the length of the stored bytes.
+    /// The plain BLAKE3 hash of the stored bytes.
     pub content: Hash,
+    /// The length of the stored bytes.
     pub length: u32,
-    /// How much of the whole value lies behind it.
+    /// How many bytes of the whole value the link stands for.
     pub size: u64,
+    /// The stored bytes are a further manifest.
     pub is_node: bool,
 }
 
+/// Encodes links as a manifest.
 pub fn encode(links: &[Link]) -> Bytes {
     codec::encode(links).into()
 }
 
+/// Decodes a manifest into its links.
 pub fn decode(bytes: &[u8]) -> Result<Vec<Link>, Malformed> {
     codec::decode(bytes)
 }
 
-/// `None` if it overflows.
+/// How many bytes of the value the links stand for together, or `None` if that overflows.
 pub fn size(links: &[Link]) -> Option<u64> {
     links.iter().try_fold(0u64, |size, link| size.checked_add(link.size))
 }
@@ -42,7 +50,7 @@ pub fn size(links: &[Link]) -> Option<u64> {
 /// Builds a tree from left to right, holding only its right edge.
 #[derive(Default)]
 pub struct Builder {
-    /// The leaves' level first.
+    /// The links at each height that are not in a node yet, starting with the leaves.
     levels: Vec<Vec<Link>>,
     /// Nodes that the caller has yet to store.
     pub nodes: Vec<Bytes>,
@@ -58,6 +66,7 @@ impl Builder {
         link
     }
 
+    /// Appends a link. A level that becomes full is made into a node, and added to `nodes`.
     pub fn push(&mut self, mut link: Link) {
         for height in 0.. {
             if height == self.levels.len() {
@@ -78,7 +87,8 @@ impl Builder {
         self.levels.iter().rev().flatten().copied().collect()
     }
 
-    /// The same, wrapped in further nodes until there are no more than `most`.
+    /// Links to all that has been pushed, wrapped in further nodes until there are no more than
+    /// `most`.
     pub fn finish(&mut self, most: usize) -> Vec<Link> {
         let mut links = self.links();
         while links.len() > most.max(1) {

@@ -10,84 +10,96 @@ use super::{
     object::{ChunkName, Class, Header, Kind, Name, Object, ObjectKey, SignedHeader, Stamp},
 };
 
-/// Random for each phase. With the authenticated channel, it does the work of the paper's nonces.
+/// Matches replies to their request. It is random for each phase, so with the authenticated channel
+/// it does the work of the paper's nonces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RequestId(#[serde(with = "serde_bytes")] pub [u8; 16]);
 
 dbqs_crypto::order_by_bytes!(RequestId);
 
+/// A client's request to one replica.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub id: RequestId,
     /// The client has the replica's key for this epoch, so a [`Binding`] need not prove it again.
     pub has_epoch_key: bool,
-    /// For another account's bucket.
+    /// The owner's permission, if the request reads another account's bucket.
     pub token: Option<Box<Signed<ReadToken>>>,
     pub action: Action,
 }
 
+/// What a client asks a replica to do.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
-    /// The answer has the value too, unless it is longer than `value_up_to`.
-    Read {
-        target: Target,
-        value_up_to: u32,
-    },
-    Write {
-        object: Object,
-        intent: Intent,
-    },
+    /// Reads an object's signed header. The answer has the value too, unless that is longer than
+    /// `value_up_to` bytes.
+    Read { target: Target, value_up_to: u32 },
+    /// Stores the object, unless the replica holds a newer version.
+    Write { object: Object, intent: Intent },
     /// Gives a chunk a newer header. A replica that does not hold the chunk answers "absent".
     Seal(SignedHeader),
+    /// Lists one page of the records that the replica holds.
     List(Listing),
-    /// For a record's stamp alone.
+    /// Reads only a record's stamp.
     #[serde(rename = "Glance")]
     DigestRead(Name),
 }
 
+/// Why an object is being written, which affects how the replica checks and answers the write.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Intent {
+    /// An ordinary write.
     Write,
-    /// There was no read phase, so the answer must show the replica's header if that is newer.
+    /// A write that skipped its read phase, so the answer must show the replica's header if that is
+    /// newer.
     OnlyWriter,
-    /// Part of a read, so it may use the disk's reserve.
+    /// The write-back of a read. It may use the disk's reserve, so that reads still work when the
+    /// disk is nearly full.
     WriteBack,
 }
 
-/// A record is asked for by name, so that the replica can tell whose it is even if it is absent.
+/// The object that a read asks for. A record is asked for by name, so that the replica can tell
+/// whose it is even if it is absent.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Target {
     Record(Name),
     Blob(Hash),
     Chunk(ChunkName),
-    /// For servers, which know only the id of a chunk's record.
+    /// A record by its id. Only servers may use this: they know no more of a chunk's record.
     RecordId(Hash),
 }
 
+/// A replica's reply to the request with the same `id`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reply {
     pub id: RequestId,
     pub answer: Answer,
-    /// Present where freshness is by forgetting.
+    /// The signature that ties the reply to its epoch, if the cluster uses freshness by forgetting.
     pub binding: Option<Box<Binding>>,
 }
 
+/// The result of a request at one replica.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
+    /// The replica does not hold the object.
     Absent,
+    /// The replica's copy. The value is left out if it is longer than the request allowed.
     Found {
         signed: SignedHeader,
         value: Option<Bytes>,
     },
-    /// The replica holds this version or a higher one, synced.
+    /// The replica holds this version or a higher one, on disk. `newer` shows a higher one, but
+    /// only to a write with [`Intent::OnlyWriter`].
     Written {
         newer: Option<SignedHeader>,
     },
     Refused(Refusal),
     Listed(Listed),
+    /// The answer to a digest read of a record that the replica holds.
     Stamp(Stamp),
 }
 
+/// Why a replica did not carry out a request. Each message is written to follow a server's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
     #[error("is in another epoch")]
@@ -106,7 +118,8 @@ pub enum Refusal {
     DiskFull,
 }
 
-/// An owner's word that another account may read one bucket. It is of no use to anyone else.
+/// An owner's permission for another account to read one bucket. It names that reader, so it is of
+/// no use to anyone else.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReadToken {
     pub owner: PublicKey,
@@ -133,6 +146,7 @@ impl Refusal {
 }
 
 impl Target {
+    /// The target that reads the object which `header` describes.
     pub fn of(header: &Header) -> Self {
         match &header.kind {
             Kind::Record(record) => Self::Record(Name {
@@ -145,6 +159,7 @@ impl Target {
         }
     }
 
+    /// The target that reads the chunk of `record` to which `link` points.
     pub fn chunk(record: &Name, link: &Link) -> Self {
         let (account, bucket) = (record.account, record.bucket.clone());
         Self::Chunk(ChunkName {
@@ -155,7 +170,7 @@ impl Target {
         })
     }
 
-    /// Its owner and its bucket, if it has them.
+    /// The object's owner and bucket, if the target names them.
     pub fn bucket(&self) -> Option<(&PublicKey, &str)> {
         match self {
             Self::Record(name) => Some((&name.account, &name.bucket)),
@@ -164,6 +179,7 @@ impl Target {
         }
     }
 
+    /// The key of the object that is asked for.
     pub fn object_key(&self) -> ObjectKey {
         match self {
             Self::Record(name) => name.object_key(),

@@ -1,5 +1,5 @@
-//! What clients and replicas agree on. The bytes of all these types are sent, stored or signed, so a
-//! variant may be appended, and nothing else may change.
+//! What clients and replicas agree on. The bytes of all these types are sent, stored or signed, so
+//! a variant may be appended, and nothing else may change.
 
 pub mod binding;
 mod extension;

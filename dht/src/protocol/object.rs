@@ -1,4 +1,11 @@
 //! What is stored: a header that an account signed, and the value that it names by hash.
+//!
+//! There are three classes of object. A *record* is a named value with versions. A *blob* never
+//! changes, and is named by its hash. A *chunk* is one piece of a record's large value.
+//!
+//! Invariants:
+//! - An object's key and stamp follow from its header alone.
+//! - The value of a [`VerifiedObject`] has the length and the hash that its header gives.
 
 use std::{ops::Deref, sync::Arc};
 
@@ -12,12 +19,14 @@ use super::{
 };
 pub use super::{extension::Extension, version::Version};
 
+/// The longest key of a record, in bytes.
 pub const MAX_KEY_BYTES: usize = 1024;
-/// Of plain text, in one object.
+/// The most plain text that one object holds, in bytes. A longer value is cut into chunks.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
+/// The most metadata that a record holds, in bytes before encryption.
 pub const MAX_METADATA_BYTES: usize = 8 << 10;
 
-/// Names a record.
+/// The full name of a record: its owner, its bucket and its key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Name {
     pub account: PublicKey,
@@ -25,12 +34,15 @@ pub struct Name {
     pub key: String,
 }
 
-/// Names a piece of one upload of one record. Encryption makes every upload's contents differ.
+/// The name of one chunk of one upload of a record. Encryption makes every upload's contents
+/// differ, so no two uploads have a chunk in common.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ChunkName {
     pub account: PublicKey,
     pub bucket: String,
+    /// The id of the record that the chunk belongs to.
     pub record: Hash,
+    /// The hash of the chunk's stored bytes.
     pub content: Hash,
 }
 
@@ -42,6 +54,7 @@ pub struct Stamp {
     pub hash: Hash,
 }
 
+/// The class of an object. It is part of the key, so objects of different classes never collide.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Class {
     Record,
@@ -56,37 +69,46 @@ pub struct ObjectKey {
     pub class: Class,
 }
 
+/// The signed description of an object: whose it is, what kind it is, and which value it has.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(from = "EncodedHeader")]
 pub struct Header {
     /// The signer: a record's owner, or whoever stored a blob.
     pub account: PublicKey,
-    /// The length and the plain BLAKE3 hash of the stored value.
+    /// The length of the stored value, in bytes.
     pub length: u32,
+    /// The plain BLAKE3 hash of the stored value.
     pub content: Hash,
     pub kind: Kind,
+    /// Further fields, for later format levels. No level defines one yet.
     pub extensions: Vec<Extension>,
 }
 
+/// The kind of an object, with the header fields that only this kind has.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
+    /// A named value with versions.
     Record(Record),
+    /// An immutable value that is named by its hash.
     Blob,
     /// A manifest of blobs, which together are a larger one.
     BlobNode,
+    /// A piece of a record's large value.
     Chunk(Chunk),
 }
 
+/// The header fields of a chunk.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Chunk {
     pub bucket: String,
     /// The id of its record.
     pub record: Hash,
-    /// The version of the record that needs it. While it is pending, its nonce
-    /// numbers the renewals of its lease.
+    /// The version of the record that needs the chunk. Until the writer has picked that, the seal
+    /// is [`Version::pending`], and numbers the renewals of the chunk's lease.
     pub seal: Version,
 }
 
+/// The header fields of a record.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub bucket: String,
@@ -94,21 +116,27 @@ pub struct Record {
     pub version: Version,
     /// The size of the value as its owner sees it.
     pub size: u64,
+    /// This version deletes the record.
     pub tombstone: bool,
     /// The stored value is a manifest of chunks.
     pub chunked: bool,
-    /// Encrypted.
+    /// The owner's metadata, encrypted.
     pub metadata: Bytes,
 }
 
-/// The signature covers the root of a tree of headers, so concurrent writes share it.
+/// A header with its signature, which has not necessarily been checked.
+///
+/// The signature covers the root of a Merkle tree of headers, so that concurrent writes need only
+/// one between them.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SignedHeader {
     pub header: Header,
+    /// The path from this header to the signed root. It is empty for a lone write.
     pub path: merkle::Path,
     pub signature: Signature,
 }
 
+/// A signed header and its value, as they are sent. Neither has necessarily been checked.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
     pub signed: SignedHeader,
@@ -138,13 +166,15 @@ pub struct Draft {
     value: Option<Bytes>,
 }
 
-/// A signed draft.
+/// A signed object or seal, ready for a write phase.
 #[derive(Debug, Clone)]
 pub struct Payload {
     pub header: VerifiedHeader,
+    /// The value, or `None` for a seal.
     pub value: Option<Bytes>,
 }
 
+/// What an account signs: the root of a Merkle tree of header hashes.
 #[derive(Serialize)]
 pub(crate) struct HeaderRoot(pub Hash);
 
@@ -157,30 +187,35 @@ fn record_key(account: &PublicKey, bucket: &str, key: &str) -> ObjectKey {
 }
 
 impl Name {
+    /// The key of the record with this name.
     pub fn object_key(&self) -> ObjectKey {
         record_key(&self.account, &self.bucket, &self.key)
     }
 }
 
 impl ChunkName {
-    /// It covers the account, so that nobody else can seal the chunk.
+    /// The key of the chunk with this name. Its hash covers the account, so that nobody else can
+    /// seal the chunk.
     pub fn object_key(&self) -> ObjectKey {
         ObjectKey { id: Hash::of("dbqs chunk id", self), class: Class::Chunk }
     }
 }
 
-/// A node hashes in a domain of its own, so that no blob's bytes can pass for a manifest.
+/// The id of a blob whose bytes hash to `content`. A node of a manifest hashes in a domain of its
+/// own, so that no blob's bytes can pass for a manifest.
 pub fn blob_id(content: Hash, is_node: bool) -> Hash {
     if is_node { Hash::of("dbqs blob node", &content) } else { content }
 }
 
 impl ObjectKey {
+    /// The object's position on the ring, which decides its group.
     pub fn position(&self) -> u64 {
         self.id.prefix()
     }
 }
 
 impl Header {
+    /// The key of the object that this header describes.
     pub fn object_key(&self) -> ObjectKey {
         match &self.kind {
             Kind::Record(record) => record_key(&self.account, &record.bucket, &record.key),
@@ -192,6 +227,7 @@ impl Header {
         }
     }
 
+    /// The name of the chunk that this header describes. `chunk` is from its own `kind`.
     pub(crate) fn chunk_name(&self, chunk: &Chunk) -> ChunkName {
         ChunkName {
             account: self.account,
@@ -201,6 +237,7 @@ impl Header {
         }
     }
 
+    /// The chunk's fields, if this is the header of a chunk.
     pub fn chunk(&self) -> Option<&Chunk> {
         if let Kind::Chunk(chunk) = &self.kind { Some(chunk) } else { None }
     }
@@ -210,24 +247,28 @@ impl Header {
         self.kind == Kind::BlobNode || self.record().is_some_and(|record| record.chunked)
     }
 
+    /// The record's fields, if this is the header of a record.
     pub fn record(&self) -> Option<&Record> {
         if let Kind::Record(record) = &self.kind { Some(record) } else { None }
     }
 
+    /// Whether this header deletes a record.
     pub fn is_tombstone(&self) -> bool {
         self.record().is_some_and(|record| record.tombstone)
     }
 
-    /// No less than the header takes in a message, with its signature.
+    /// An upper bound on the bytes that the header takes in a message, with its signature.
     pub(crate) fn size_bound(&self) -> usize {
         1280 + self.record().map_or(0, |record| record.key.len() + record.metadata.len())
     }
 
+    /// The hash of the header: its leaf in the signed tree, and the tie-breaker in its stamp.
     pub fn hash(&self) -> Hash {
         Hash::of("dbqs header", self)
     }
 
-    /// `hash` is [`Header::hash`].
+    /// The stamp that orders this copy of the object. `hash` must be [`Header::hash`], which
+    /// callers usually have already.
     pub fn stamp(&self, hash: Hash) -> Stamp {
         match &self.kind {
             Kind::Record(record) => Stamp { version: record.version, hash },
@@ -239,42 +280,49 @@ impl Header {
         }
     }
 
+    /// Whether `value` has the length and the hash that this header gives.
     pub(crate) fn names(&self, value: &[u8]) -> bool {
         value.len() == self.length as usize && Hash::of_bytes(value) == self.content
     }
 }
 
 impl SignedHeader {
-    /// For one that `b + 1` replicas have shown for `key`: a correct one has verified it.
+    /// Accepts the header without checking its signature. Rely on the result only once `b + 1`
+    /// replicas have shown this header for `key`, since then a correct one has verified it.
     pub(crate) fn vouched_for(self, key: ObjectKey) -> VerifiedHeader {
         VerifiedHeader::new(key, self.header.hash(), self)
     }
 }
 
 impl Object {
-    /// No less than it takes in a message.
+    /// An upper bound on the bytes that the object takes in a message.
     pub fn size_bound(&self) -> usize {
         self.value.len() + self.signed.header.size_bound()
     }
 }
 
 impl VerifiedHeader {
+    /// Wraps a header that the caller knows to be valid. `key` and `hash` must be the header's own.
     pub(crate) fn new(key: ObjectKey, hash: Hash, signed: SignedHeader) -> Self {
         Self { key, stamp: signed.header.stamp(hash), signed: Arc::new(signed) }
     }
 
+    /// Joins the header with its value. Fails if the length or the hash does not match.
     pub fn with_value(self, value: Bytes) -> Result<VerifiedObject, Invalid> {
         if self.names(&value) { Ok(VerifiedObject { header: self, value }) } else { Err(Invalid) }
     }
 
+    /// The header with its signature, as it is sent and stored.
     pub fn signed(&self) -> &SignedHeader {
         &self.signed
     }
 
+    /// The key of the object.
     pub fn key(&self) -> ObjectKey {
         self.key
     }
 
+    /// The stamp that orders this copy of the object.
     pub fn stamp(&self) -> Stamp {
         self.stamp
     }
@@ -289,14 +337,17 @@ impl Deref for VerifiedHeader {
 }
 
 impl VerifiedObject {
+    /// The object's verified header.
     pub fn header(&self) -> &VerifiedHeader {
         &self.header
     }
 
+    /// The value as it is stored, which for a record or a chunk is not yet decrypted.
     pub fn value(&self) -> &Bytes {
         &self.value
     }
 
+    /// Makes the object the payload of a write phase, as for a write-back.
     pub fn into_payload(self) -> Payload {
         Payload { header: self.header, value: Some(self.value) }
     }
@@ -309,6 +360,7 @@ impl Draft {
         Self { header: Header { account, length, content, kind, extensions }, value: Some(value) }
     }
 
+    /// A record that holds its value itself. `size` is the value's length before encryption.
     pub fn record(name: Name, size: u64, metadata: Bytes, value: Bytes) -> Self {
         let Name { account, bucket, key } = name;
         let version = Version::default();
@@ -324,21 +376,25 @@ impl Draft {
         self
     }
 
+    /// A record that deletes `name`.
     pub fn tombstone(name: Name) -> Self {
         Self::record(name, 0, Bytes::new(), Bytes::new())
             .with_record(|record| record.tombstone = true)
     }
 
+    /// A record for a large value, which holds only the links to its chunks.
     pub fn manifest(name: Name, metadata: Bytes, links: &[Link]) -> Self {
         let size = links.iter().fold(0, |size, link| link.size.saturating_add(size));
         Self::record(name, size, metadata, manifest::encode(links))
             .with_record(|record| record.chunked = true)
     }
 
+    /// A blob that fits in one object, to be signed by `account`.
     pub fn blob(account: PublicKey, value: Bytes) -> Self {
         Self::new(account, Kind::Blob, value)
     }
 
+    /// A node of a large blob's tree. `node` is an encoded manifest.
     pub fn blob_node(account: PublicKey, node: Bytes) -> Self {
         Self::new(account, Kind::BlobNode, node)
     }
@@ -347,6 +403,7 @@ impl Draft {
         Kind::Chunk(Chunk { bucket: record.bucket.clone(), record: record.object_key().id, seal })
     }
 
+    /// A chunk of a large value of `record`, with its bytes.
     pub fn chunk(record: &Name, seal: Version, value: Bytes) -> Self {
         Self::new(record.account, Self::chunk_kind(record, seal), value)
     }
@@ -366,14 +423,17 @@ impl Draft {
         }
     }
 
+    /// The header that will be signed.
     pub fn header(&self) -> &Header {
         &self.header
     }
 
+    /// Sets a record's version. Any other kind of draft is left as it is.
     pub fn at_version(self, version: Version) -> Self {
         self.with_record(|record| record.version = version)
     }
 
+    /// Adds an extension to the header. Replicas refuse one that no format level defines.
     pub fn with_extension(mut self, extension: Extension) -> Self {
         self.header.extensions.push(extension);
         self

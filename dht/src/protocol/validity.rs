@@ -1,8 +1,11 @@
 //! The one place that judges a header, whether it came from a client, by sync or by healing.
 //!
-//! One liar can spread whatever is validly signed, so a rule that only some ways in apply is no rule.
-//! Each rule here depends on the signed header and the configuration alone, and no later
-//! configuration makes a valid header invalid.
+//! One liar can spread whatever is validly signed, so a rule must hold on every path by which an
+//! object arrives.
+//!
+//! Invariants:
+//! - Each rule depends on the signed header and the configuration alone.
+//! - No later configuration makes a valid header invalid.
 
 use dbqs_config::Configuration;
 use dbqs_crypto::{EncryptionKey, Invalid, Purpose};
@@ -34,11 +37,13 @@ fn is_within_limits(header: &Header) -> bool {
 }
 
 impl SignedHeader {
-    /// What a correct server holds passes under that server's configuration, and every later one.
+    /// Checks the header's limits, its version's epoch, its account and its signature. What a
+    /// correct server holds passes under that server's configuration, and every later one.
     pub fn verify(self, configuration: &Configuration) -> Result<VerifiedHeader, Invalid> {
         let (header, hash) = (&self.header, self.header.hash());
         let is_allowed = is_within_limits(header)
-            // An extension changes what a header means, so one that no level defines is not ignored.
+            // An extension changes what a header means, so one that no format level defines is
+            // refused, not ignored.
             && header.extensions.is_empty()
             && header.stamp(hash).version.epoch <= Version::current_epoch(configuration)
             && configuration.roster().accounts.contains_key(&header.account);
@@ -52,6 +57,7 @@ impl SignedHeader {
 }
 
 impl Object {
+    /// Verifies the header, and checks that the value is the one that it names.
     pub fn verify(self, configuration: &Configuration) -> Result<VerifiedObject, Invalid> {
         self.signed.verify(configuration)?.with_value(self.value)
     }

@@ -9,16 +9,19 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "Encoded", into = "Encoded")]
 pub struct Version {
-    /// The epoch in which it was picked, or zero at level 1. So a counter that a hostile writer or
-    /// a wild clock has used up is free again in the next epoch.
+    /// The epoch in which the version was picked, or zero at format level 1. So a counter that a
+    /// hostile writer or a wrong clock has used up is free again in the next epoch.
     pub epoch: Epoch,
+    /// Orders the writes within an epoch. It is usually taken from the writer's clock.
     pub counter: u64,
-    /// Keeps two writers from picking one version. `Version::nonce` says what a writer puts there.
+    /// Keeps two writers from picking one version. It holds the count of the key's writes, the
+    /// writer's clock and random bits.
     pub nonce: [u8; 16],
 }
 
-/// The epoch is the upper half of one number, whose encoding is as short as its value allows. So a
-/// version of level 1, which had a counter of 64 bits, keeps its bytes.
+/// A version as it is sent and stored. The epoch is the upper half of one number, whose encoding is
+/// as short as its value allows. So a version of level 1, which had a counter of 64 bits, keeps its
+/// bytes.
 #[derive(Serialize, Deserialize)]
 struct Encoded {
     counter: u128,
@@ -43,8 +46,8 @@ const COUNT_BITS: u32 = 56;
 const CLOCK_BITS: u32 = 40;
 const MAX_COUNT: u64 = (1 << COUNT_BITS) - 1;
 
-/// The count of the key's writes, a dash, and the rest in hexadecimal. Programs that were written
-/// for level 1 read the count.
+/// Shows the count of the key's writes, a dash, and the rest in hexadecimal. The count comes first
+/// because programs that were written for level 1 read it.
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Epoch(epoch), counter, nonce) =
@@ -67,11 +70,13 @@ impl Version {
         Self { nonce: u128::from(renewal).to_be_bytes(), ..Self::default() }
     }
 
+    /// Whether this is the seal of a pending chunk, and not the version of a record.
     pub fn is_pending(&self) -> bool {
         (self.epoch, self.counter) == (Epoch(0), 0)
     }
 
-    /// The epoch of the versions that are picked under this configuration. None may name a later one.
+    /// The epoch of the versions that are picked under this configuration. No valid version names a
+    /// later one.
     pub fn current_epoch(configuration: &Configuration) -> Epoch {
         if configuration.level() == Level::ONE { Epoch(0) } else { configuration.epoch() }
     }
@@ -93,19 +98,20 @@ impl Version {
         (ordered << u32::BITS | u128::from(random)).to_be_bytes()
     }
 
-    /// A version above this one, the highest that a quorum has shown. `None` if the counters of
-    /// `epoch` are used up.
+    /// Picks a version above this one, which is the highest that a quorum has shown. Returns `None`
+    /// if the counters of `epoch` are used up.
     ///
-    /// Safety does not rest on the clock. It only makes a write that failed, and that the quorum did
-    /// not show, lose against one that began later.
+    /// Safety does not rest on the clock. It only makes a write that failed, and that the quorum
+    /// did not show, lose against one that began later.
     pub fn pick_above(self, epoch: Epoch, clock: UnixTime, random: u32) -> Option<Self> {
         let lowest = if self.epoch < epoch { 1 } else { self.counter.checked_add(1)? };
         let nonce = self.nonce(clock, random);
         Some(Self { epoch: epoch.max(self.epoch), counter: lowest.max(clock.0), nonce })
     }
 
-    /// A version just above this one, for a writer that has read nothing. Any write that has come
-    /// between has a higher one, which is how it is noticed.
+    /// A version just above this one, for a writer that skips the read phase. Any write that has
+    /// come between has a higher version, which is how it is noticed. `None` if the counter is used
+    /// up.
     pub fn next_counter(self, random: u32) -> Option<Self> {
         let nonce = self.nonce(UnixTime(0), random);
         Some(Self { counter: self.counter.checked_add(1)?, nonce, ..self })

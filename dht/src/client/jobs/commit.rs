@@ -1,3 +1,9 @@
+//! The last part of a large upload, which seals its chunks and writes its record.
+//!
+//! Invariants:
+//! - Every chunk is sealed for the version that the record will have.
+//! - The record is written only after every other task has ended.
+
 use super::Job;
 use crate::{
     client::{Done, OperationError, Task},
@@ -21,24 +27,30 @@ pub struct Commit {
     running: usize,
 }
 
+/// What one task of a commit is for.
 pub enum Step {
+    /// Picks the record's version.
     Version,
+    /// Seals one chunk for that version.
     Seal(Link),
     /// Fetches a node, for the links in it.
     Open,
     /// Fetches a chunk that too few hold, to store it on the others.
     Refill,
+    /// Stores a chunk that was fetched by `Refill`, or at the end the record.
     Store,
 }
 
 impl Commit {
+    /// Begins the commit of the record `name`, whose pending chunks are those that `links` lead to.
     pub fn new(name: Name, metadata: bytes::Bytes, links: Vec<Link>) -> Self {
         let record = Some(Draft::manifest(name.clone(), metadata, &links));
         let next = vec![(Step::Version, Task::NextVersion(name.clone()))];
         Self { name, record, version: None, unsealed: links, next, running: 0 }
     }
 
-    /// Renews the lease of an upload's chunks, and writes no record.
+    /// Begins a job that only renews the lease of an upload's chunks, and writes no record.
+    /// `number` must rise with each renewal.
     pub fn renewal(name: Name, number: u64, links: Vec<Link>) -> Self {
         Self {
             name,

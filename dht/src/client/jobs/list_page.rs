@@ -1,3 +1,5 @@
+//! Lists one page, and then reads each name on which the quorum disagreed.
+
 use super::Job;
 use crate::{
     client::{Done, Item, OperationError, Page, Task},
@@ -11,11 +13,12 @@ use crate::{
 pub struct ListPage {
     listing: Listing,
     page: Page,
-    /// Each with the place of the item that it settles.
+    /// The tasks yet to start, each with the index of the item that it settles.
     tasks: Vec<(usize, Task)>,
 }
 
 impl ListPage {
+    /// Begins the job for the page that `listing` asks for.
     pub fn new(listing: Listing) -> Self {
         Self { tasks: vec![(0, Task::List(listing.clone()))], listing, page: Page::default() }
     }
@@ -23,7 +26,7 @@ impl ListPage {
 
 impl Job for ListPage {
     type Step = usize;
-    /// It has no disputed item.
+    /// The page, which has no disputed item left.
     type Output = Page;
 
     fn poll_task(&mut self) -> Option<(usize, Task)> {

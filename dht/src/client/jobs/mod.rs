@@ -8,16 +8,22 @@ pub use list_page::ListPage;
 
 use super::{Done, OperationError, Task};
 
-/// Run every task that `poll_task` gives, side by side. The job fails with the first of them that
-/// does, and is over when none is running and it gives no more.
+/// A protocol that is made of several tasks.
+///
+/// The caller runs every task that `poll_task` gives, side by side. The job fails as soon as one of
+/// them does, and is over when none is running and it gives no more.
 pub trait Job {
-    /// What a task was for.
+    /// A label that tells the job what a finished task was for.
     type Step;
+    /// The result of the whole job.
     type Output;
 
+    /// The next task to start, if one can start now.
     fn poll_task(&mut self) -> Option<(Self::Step, Task)>;
 
+    /// Takes the result of the task that was given out with `step`.
     fn handle_done(&mut self, step: Self::Step, done: Done) -> Result<(), OperationError>;
 
+    /// Returns the result. Call it only once the job is over.
     fn finish(self) -> Self::Output;
 }

@@ -23,7 +23,7 @@ impl Operation for Fetch {
         }))
     }
 
-    /// "Absent" still takes a quorum.
+    /// Ends with the first valid copy. To conclude "absent" still takes a quorum.
     fn handle_answers(
         &mut self,
         _: &mut Context,

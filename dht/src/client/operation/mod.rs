@@ -27,6 +27,7 @@ use crate::protocol::{
 
 /// What an operation does next.
 pub enum Step {
+    /// Runs this phase.
     Run(Plan),
     /// Has the draft signed, and then runs a write phase with it.
     Sign(Box<Draft>),
@@ -35,17 +36,21 @@ pub enum Step {
 
 /// How far a read phase has come.
 pub struct Answers<'a> {
+    /// What the replicas have shown so far.
     pub query: &'a mut Query,
     pub round: &'a Round,
     /// Further answers are expected soon, and may spare a write-back.
     pub is_patient: bool,
 }
 
-/// The decisions of one kind of task. The defaults suit one that never has the phase in question.
+/// The decisions of one kind of task. Each default suits a task that never runs the phase in
+/// question.
 pub trait Operation: Send {
+    /// Returns the first step.
     fn begin(&mut self, rng: &mut Rng) -> Step;
 
-    /// A digest read has ended with a quorum that agrees. `None` leads to the full read phase.
+    /// Takes the result of a digest read whose quorum agreed. Returning `None` leads to the full
+    /// read phase.
     fn handle_agreement(
         &mut self,
         _cx: &mut Context,
@@ -60,12 +65,12 @@ pub trait Operation: Send {
         None
     }
 
-    /// What its write phase tells the replicas.
+    /// The intent that the operation's write phase declares to the replicas.
     fn intent(&self) -> Intent {
         Intent::Write
     }
 
-    /// A quorum holds the payload, or something newer.
+    /// Returns the result, once a quorum holds the payload or something newer.
     fn handle_written(&mut self, payload: Payload) -> Done {
         Done::Written(payload.header.stamp().version)
     }
@@ -75,12 +80,13 @@ pub trait Operation: Send {
         false
     }
 
-    /// After how long its read phase ends with the answers that it has.
+    /// How long the read phase may last before it ends with the answers that it has. `None` leaves
+    /// that to the deadline.
     fn patience(&self) -> Option<Duration> {
         None
     }
 
-    /// Its result if time runs out during a read phase. `None` makes that a failure.
+    /// The result if time runs out during a read phase. `None` makes that a failure.
     fn partial_result(&self, _: &Configuration, _: &Round, _: &Query) -> Option<Done> {
         None
     }

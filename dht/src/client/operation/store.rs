@@ -13,7 +13,7 @@ impl Operation for Store {
         Step::Sign(self.0.clone().into())
     }
 
-    /// Nobody reads a chunk before a record names it.
+    /// Storing a chunk changes nothing, since nobody reads one before a record names it.
     fn changes_data(&self) -> bool {
         self.0.header().chunk().is_none()
     }

@@ -18,6 +18,7 @@ use crate::{
 /// Runs [`Task::Write`](crate::client::Task::Write).
 pub struct Write {
     pub draft: Draft,
+    /// The last version, if the caller claims that no write has followed it.
     pub after: Option<Version>,
 }
 

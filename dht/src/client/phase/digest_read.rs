@@ -14,6 +14,7 @@ use crate::{
     },
 };
 
+/// How much of the record a digest read must bring.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Want {
     Stamp,
@@ -21,32 +22,38 @@ pub enum Want {
     Value,
 }
 
+/// A digest read within one epoch.
 pub struct DigestRead {
     name: Name,
     key: ObjectKey,
     want: Want,
+    /// The member that is asked for the record itself, if more than the stamp is wanted.
     deliverer: Option<ServerId>,
-    /// `None` is "absent".
+    /// Each member's stamp, where `None` is "absent".
     stamps: Quorum<ServerId, Option<Stamp>>,
     found: Option<Box<Found>>,
 }
 
+/// What follows from a digest read's answers so far.
 pub enum DigestOutcome {
+    /// More answers are needed.
     Pending,
-    /// With the record, if it exists and was wanted.
+    /// The whole quorum has shown this stamp. The record is included if it exists and was wanted.
     Agreed(Option<Stamp>, Option<Box<Found>>),
-    /// With the members that are to blame, if that is clear.
+    /// The full read phase is needed. The members that are to blame are named, if that is clear.
     Unclear(Vec<ServerId>),
 }
 
 impl DigestRead {
-    /// `asked` is a quorum, and `draw` picks the member that delivers.
+    /// Begins a digest read. `asked` is exactly a quorum, and `draw` picks the member that sends
+    /// the record.
     pub fn new(name: Name, key: ObjectKey, want: Want, asked: &Group, draw: usize) -> Self {
         let deliverer =
             asked.members.iter().cycle().nth(draw).copied().filter(|_| want != Want::Stamp);
         Self { name, key, want, deliverer, stamps: Quorum::new(asked.quorum()), found: None }
     }
 
+    /// What to ask of this server: the record if it is the chosen one, and otherwise the stamp.
     pub fn action(&self, server: ServerId) -> Action {
         if Some(server) != self.deliverer {
             return Action::DigestRead(self.name.clone());
@@ -55,6 +62,7 @@ impl DigestRead {
         Action::Read { target: Target::Record(self.name.clone()), value_up_to }
     }
 
+    /// Takes a member's answer, and says what follows. Only its first answer counts.
     pub fn add(&mut self, from: ServerId, answer: Answer) -> DigestOutcome {
         let delivers = Some(from) == self.deliverer;
         let stamp = match answer {

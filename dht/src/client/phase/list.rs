@@ -18,13 +18,15 @@ use crate::{
     },
 };
 
+/// The phase that lists one page, within one epoch.
 pub struct ListPhase {
+    /// The request as each server gets it, with the limit scaled to one server's part of the names.
     pub listing: Listing,
     /// An answer has come since the caller last cleared this.
     pub has_news: bool,
     groups: Vec<(Range, Group)>,
     answers: BTreeMap<ServerId, Answer>,
-    /// The headers of answers, until [`ListPhase::check`] has put them there.
+    /// The headers of each answer, until `check` has verified them and moved them to `answers`.
     unchecked: BTreeMap<ServerId, BTreeMap<String, SignedHeader>>,
 }
 
@@ -35,12 +37,12 @@ struct Answer {
 }
 
 impl ListPhase {
-    /// Also gives whom to ask: every server that stores anything.
+    /// Begins the phase. Also returns whom to ask: every server that stores anything.
     pub fn new(configuration: &Configuration, mut listing: Listing) -> (Self, Group) {
         let members: Vec<_> =
             configuration.members().filter(|(_, it)| it.stores()).map(|(id, _)| id).collect();
         let resilience = configuration.policy().resilience;
-        // Each holds only its share of the names.
+        // Each server holds only a fraction of the names.
         let share = listing.limit as usize * resilience.group_size() / members.len().max(1);
         listing.limit = ((share + share / 4 + 2) as u32).min(listing::MAX_HEADERS);
         let groups = configuration.ring().groups_over(Range::ALL);
@@ -51,7 +53,8 @@ impl ListPhase {
         )
     }
 
-    /// Says whether the server is ready for all its ranges. If not, it is worth asking again.
+    /// Takes a server's answer, and fails if no correct server would give it. Returns whether the
+    /// server is ready for all its ranges; if not, it is worth asking again.
     pub fn add(&mut self, from: ServerId, listed: Listed) -> Result<bool, Invalid> {
         let Listed { headers: shown, complete, ready } = listed;
         let bytes = shown.iter().map(|signed| signed.header.size_bound()).sum();
@@ -78,8 +81,8 @@ impl ListPhase {
         Ok(whole)
     }
 
-    /// Drops the answers that hold a forged header, and gives their senders. It waits until there are
-    /// enough for a page, as most headers then need no check of their signature.
+    /// Drops the answers that hold a forged header, and returns their senders. It waits until there
+    /// are enough answers for a page, as most headers then need no check of their signature.
     pub fn check(&mut self, configuration: &Configuration) -> Vec<ServerId> {
         let mut forgers = Vec::new();
         if self.unchecked.is_empty() || !self.is_covered(|_| true) {
@@ -135,7 +138,7 @@ impl ListPhase {
         })
     }
 
-    /// What the servers that count say of one path. `None` if it has no value.
+    /// What the servers that count say of one path. `None` if it is absent or deleted.
     fn judge(
         &self,
         configuration: &Configuration,
@@ -158,14 +161,16 @@ impl ListPhase {
         if let Some(agreed) = shown.iter().find(|it| holders(it) >= group.quorum()) {
             return agreed.filter(|it| !it.is_tombstone()).cloned().map(Item::Record);
         }
-        // Also between tombstones: one that no quorum holds yet could be followed by the old value.
+        // Even a disagreement between tombstones needs a read: one that no quorum holds yet could
+        // be followed by the old value.
         match Target::of(shown.iter().flatten().next()?) {
             Target::Record(name) => Some(Item::Disputed(name)),
             _ => None,
         }
     }
 
-    /// `None` while some range lacks a quorum of answers. Call [`ListPhase::check`] first.
+    /// Builds the page from the answers so far, or returns `None` while some range lacks a quorum
+    /// of them. Call `check` first.
     pub fn page(&self, configuration: &Configuration) -> Option<Page> {
         if !self.is_covered(|_| true) {
             return None;

@@ -1,4 +1,9 @@
 //! The read phase: what the replicas of one epoch's group have shown, and what follows from it.
+//!
+//! Invariants:
+//! - A header counts only once its signature has been checked, or `b + 1` members have shown it.
+//! - A value is accepted only if it matches its header.
+//! - Each member counts once towards a quorum.
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
@@ -14,10 +19,12 @@ use crate::{
     },
 };
 
+/// Collects the answers of one read phase, and decides its outcome.
 pub struct Query {
     key: ObjectKey,
     resilience: Resilience,
-    /// Answers that count for nothing yet. Most are never checked, as others come that are the same.
+    /// Answers that do not count yet. Most never need their signature checked, because other
+    /// members show the same header.
     unchecked: Vec<(ServerId, SignedHeader, Option<Bytes>)>,
     /// Members whose answers have turned out false, for the caller to take.
     pub forgers: Vec<ServerId>,
@@ -31,10 +38,11 @@ pub struct Query {
     in_hand: Option<VerifiedObject>,
 }
 
+/// The result of a read phase.
 pub enum ReadOutcome {
-    /// A quorum holds it already.
+    /// A quorum already holds this version, or agrees that the object is absent.
     Agreed(Option<Box<Found>>),
-    /// It is the result, but only once a quorum holds it.
+    /// This object is the result, but it must first be written back to a quorum.
     WriteBack(Box<VerifiedObject>),
 }
 
@@ -42,8 +50,10 @@ fn stamp(header: &Option<VerifiedHeader>) -> Option<Stamp> {
     header.as_ref().map(VerifiedHeader::stamp)
 }
 
-/// A version counts only with its signed header, and for this very object. Else a liar could name
-/// the highest counter there is, and no write would ever follow it.
+/// Verifies a header, and checks that it is for the object `key`.
+///
+/// A version counts only with its signed header, and for this very object. Otherwise a liar could
+/// name the highest counter there is, and no write would ever follow it.
 pub fn check_header(
     configuration: &Configuration,
     key: ObjectKey,
@@ -53,12 +63,15 @@ pub fn check_header(
 }
 
 impl Query {
+    /// Begins with no answers, for the object `key`.
     pub fn new(key: ObjectKey, resilience: Resilience) -> Self {
         let (unchecked, forgers, shown) = Default::default();
         let first = Quorum::new(resilience.quorum());
         Self { key, resilience, unchecked, forgers, deliverer: None, first, shown, in_hand: None }
     }
 
+    /// Takes a member's answer. A header that is new to us does not count until `b + 1` members
+    /// have shown it, or `check` has verified it.
     pub fn add(&mut self, from: ServerId, answer: Answer) {
         let (signed, value) = match answer {
             Answer::Found { signed, value } => (signed, value),
@@ -83,7 +96,8 @@ impl Query {
         self.accept(from, signed.vouched_for(self.key), value);
     }
 
-    /// Checks the signatures that too few have vouched for.
+    /// Checks the signatures of the headers that too few members have shown, from those senders for
+    /// which `worth_it` is true.
     pub fn check(&mut self, configuration: &Configuration, worth_it: impl Fn(ServerId) -> bool) {
         while let Some(at) = self.unchecked.iter().position(|(from, ..)| worth_it(*from)) {
             let (from, signed, value) = self.unchecked.remove(at);
@@ -94,7 +108,8 @@ impl Query {
         }
     }
 
-    /// Also counts the answers that were waiting for this header.
+    /// Counts an answer whose header is known to be valid, and those that were waiting with the
+    /// same header.
     fn accept(&mut self, from: ServerId, header: VerifiedHeader, value: Option<Bytes>) {
         while let Some(at) =
             self.unchecked.iter().position(|(_, other, _)| other == header.signed())
@@ -130,20 +145,25 @@ impl Query {
         self.in_hand.as_ref().map(|object| object.header().stamp())
     }
 
+    /// Whether a quorum has given answers that count, whether or not they agree.
     pub fn has_quorum(&self) -> bool {
         self.first.reached()
     }
 
+    /// The newest header that `server` has shown. It is `None` if no answer of its has counted, and
+    /// `Some(None)` if it said "absent".
     pub fn shown_by(&self, server: ServerId) -> Option<&Option<VerifiedHeader>> {
         self.shown.get(&server)
     }
 
+    /// Whether `server` has answered, and nobody has shown anything newer.
     pub fn shows_newest(&self, server: ServerId) -> bool {
         self.shown
             .get(&server)
             .is_some_and(|its| self.shown.values().all(|it| stamp(it) <= stamp(its)))
     }
 
+    /// The highest stamp among the answers that count, or `None` if they hold no header.
     pub fn highest_stamp(&self) -> Option<Stamp> {
         self.shown.values().filter_map(stamp).max()
     }
@@ -156,13 +176,14 @@ impl Query {
         ahead.into_iter().map(|(server, _)| *server).collect()
     }
 
-    /// Whatever copy is in hand, however many hold it.
+    /// Takes the newest copy whose value has arrived, however few members hold it.
     pub fn take_copy(&mut self) -> Option<Box<Found>> {
         let Payload { header, value } = self.in_hand.take()?.into_payload();
         Some(Found { header, value }.into())
     }
 
-    /// With `patient`, further answers are expected, and may spare the write-back.
+    /// The read's outcome, or `None` if it needs more answers. With `patient`, it puts off a
+    /// write-back, since further answers are expected and may spare it.
     pub fn outcome(&mut self, with_value: bool, patient: bool) -> Option<ReadOutcome> {
         let agreed = |on: Option<Stamp>| self.first.reached_by(|answer| *answer == on);
         if agreed(None) {

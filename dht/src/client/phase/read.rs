@@ -20,17 +20,21 @@ pub enum Values {
     Wanted,
 }
 
+/// A read phase within one epoch. It asks every member for the header, and as few as it can for a
+/// long value.
 pub struct ReadPhase {
+    /// What the replicas have shown so far.
     pub query: Query,
     target: Target,
     values: Values,
     /// Every replica sends a value up to this size. A longer one comes from one at a time.
     from_all_up_to: u32,
-    /// The first choice first.
+    /// The members that are asked for the value whatever its length, in the order of choice.
     asked_for_value: Vec<ServerId>,
 }
 
 impl ReadPhase {
+    /// Begins the phase. If the value is wanted, this picks the first member to ask for it.
     pub fn new(
         target: Target,
         query: Query,
@@ -51,6 +55,8 @@ impl ReadPhase {
         }
     }
 
+    /// What to ask of this server: the header, and the value up to a length that depends on whether
+    /// it was chosen to send that.
     pub fn action(&self, server: ServerId) -> Action {
         let value_up_to =
             if self.asked_for_value.contains(&server) { u32::MAX } else { self.from_all_up_to };
@@ -86,7 +92,8 @@ impl ReadPhase {
         is_patient
     }
 
-    /// Once a quorum has answered and the value is still missing, asks its holders, one after another.
+    /// Asks the holders of the value for it, one after another, if a quorum has answered and it is
+    /// still missing.
     pub fn ask_for_value(&mut self, now: Time, round: &mut Round, selector: &ReplicaSelector) {
         if self.values == Values::Unwanted || !self.query.has_quorum() {
             return;
@@ -111,7 +118,7 @@ impl ReadPhase {
         }
     }
 
-    /// Learns from a phase that has ended.
+    /// Tells the selector who helped and how long it took, once the phase has ended.
     pub fn note_end(&self, now: Time, round: &Round, selector: &mut ReplicaSelector) {
         for member in round.group.members.iter().filter(|_| self.query.has_quorum()) {
             selector.note_part(*member, self.query.shows_newest(*member));

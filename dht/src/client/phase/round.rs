@@ -11,19 +11,24 @@ use crate::{
     protocol::message::{Action, ReadToken, Request, RequestId, Target},
 };
 
-/// The transport is reliable while a connection lasts, so this covers only what a full queue or a
-/// lost connection dropped.
+/// How long to wait before sending a request again. The transport is reliable while a connection
+/// lasts, so this covers only what a full queue or a lost connection dropped.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
-/// A long value gets longer, or on a slow link its copies would pile up behind it.
+/// A write waits one more `RESEND_AFTER` for each this many bytes, or on a slow link its copies
+/// would pile up behind it.
 const BYTES_PER_RESEND: u32 = 64 << 10;
 const RETRY_REFUSED_AFTER: Duration = Duration::from_millis(10);
 /// How long the last members get before a costlier way is taken: storing a chunk again, or reading
 /// the names that a bare quorum disputes.
 const WAIT_FOR_THE_REST: Duration = Duration::from_millis(100);
 
+/// The requests of one phase in one epoch. It tracks which members have answered, why the others
+/// have not counted, and when each is to be asked again.
 pub struct Round {
     pub id: RequestId,
+    /// The configuration under which the round began. Only replies under the same one count.
     pub tip: Tip,
+    /// The servers that are asked.
     pub group: Group,
     pub began: Time,
     token: Option<Box<Signed<ReadToken>>>,
@@ -39,6 +44,7 @@ struct Member {
 }
 
 impl Round {
+    /// Begins a round with a new request id. Every member is due, but nothing is sent yet.
     pub fn new(cx: &mut Context, group: Group, token: Option<Box<Signed<ReadToken>>>) -> Self {
         let member = |id: &ServerId| Member {
             id: *id,
@@ -55,6 +61,8 @@ impl Round {
         self.members.iter_mut().find(|member| member.id == server).map(change);
     }
 
+    /// Sends a request to each member that is due, and schedules its resend. `action` says what to
+    /// ask.
     pub fn send_due(&mut self, cx: &mut Context, mut action: impl FnMut(ServerId) -> Action) {
         for member in &mut self.members {
             if member.due.is_some_and(|due| due <= cx.now) {
@@ -82,6 +90,7 @@ impl Round {
         }
     }
 
+    /// Notes that the member has answered in a way that counts, and stops asking it.
     pub fn satisfied(&mut self, server: ServerId) {
         self.update(server, |member| (member.due, member.shortfall) = (None, None));
     }
@@ -96,27 +105,33 @@ impl Round {
         self.began + WAIT_FOR_THE_REST <= now
     }
 
+    /// Whether the member has answered in a way that counts.
     pub fn is_satisfied(&self, server: ServerId) -> bool {
         self.members.iter().any(|member| member.id == server && member.shortfall.is_none())
     }
 
-    /// Asks again later, even if the member had seemed to answer well.
+    /// Notes that the member's answer was forged, and asks it again later, even if it had seemed to
+    /// answer well.
     pub fn forged(&mut self, now: Time, server: ServerId) {
         self.update(server, |member| {
             (member.due, member.shortfall) = (Some(now + RESEND_AFTER), Some(Shortfall::Forged));
         });
     }
 
+    /// Asks a member again at `due`, for the value whose header it has shown.
     pub fn ask_again(&mut self, server: ServerId, due: Time) {
         self.update(server, |member| {
             (member.due, member.shortfall) = (Some(due), Some(Shortfall::Withheld));
         });
     }
 
+    /// Makes the member due at once, unless nothing more is wanted from it.
     pub fn hurry(&mut self, now: Time, server: ServerId) {
         self.update(server, |member| member.due = member.due.map(|_| now));
     }
 
+    /// Notes why the member's answer did not count, and schedules a retry. `is_behind` says that it
+    /// answered under an older configuration.
     pub fn fell_short(
         &mut self,
         now: Time,
@@ -146,7 +161,8 @@ impl Round {
         self.members.len() - refusing.count() < self.group.quorum()
     }
 
-    /// At a time-out: clears of blame the members that are alive, if the round has only just begun.
+    /// At a time-out, marks silent members that are known to be alive as asked too late, if the
+    /// round has only just begun. The error then does not blame them.
     pub fn excuse(&mut self, now: Time, last_heard: impl Fn(ServerId) -> Option<Time>) {
         let is_recent = |time: Time| now < time + RESEND_AFTER;
         for member in self.members.iter_mut().filter(|it| it.shortfall == Some(Shortfall::Silent)) {
@@ -156,10 +172,13 @@ impl Round {
         }
     }
 
+    /// Each member, with the reason why it has not counted, or `None` if it has.
     pub fn shortfalls(&self) -> impl Iterator<Item = (ServerId, Option<Shortfall>)> + '_ {
         self.members.iter().map(|member| (member.id, member.shortfall))
     }
 
+    /// The members that have not counted, sorted by name and with the reasons, for an error
+    /// message.
     pub fn missing(&self, configuration: &Configuration) -> Vec<(String, Shortfall)> {
         let named = self.shortfalls().filter_map(|(id, it)| Some((configuration.name_of(id), it?)));
         let mut missing: Vec<_> = named.collect();

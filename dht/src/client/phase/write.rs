@@ -18,9 +18,11 @@ pub struct WritePhase {
 
 /// What one answer to a write means.
 pub enum Acknowledgement {
+    /// The answer counts towards the quorum.
     Counted,
     /// The writer claimed to be the only one, and the replica has proved a newer version.
     OtherWriter,
+    /// No correct replica would give this answer.
     Forged,
 }
 
@@ -66,7 +68,7 @@ impl WritePhase {
         self.holds.reached_by(|holds| *holds)
     }
 
-    /// Whether a quorum has answered, be it that they lack the chunk that was to be sealed.
+    /// Whether a quorum has answered, counting those that lack the chunk that was to be sealed.
     pub fn has_quorum(&self) -> bool {
         self.holds.reached()
     }
