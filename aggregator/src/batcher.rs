@@ -1,3 +1,10 @@
+//! The server's side of leases: it batches clients' challenges, so that the membership service
+//! signs once for many.
+//!
+//! Invariants:
+//! - At most one batch is under way, and the number of waiting challenges is bounded.
+//! - A grant is sent only with `2f + 1` checked vouchers of one epoch.
+
 use std::{collections::BTreeMap, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Post, Time};
@@ -6,7 +13,7 @@ use dbqs_crypto::{Hash, merkle};
 use crate::{Message, Voucher, leaf, vouchers::Vouchers};
 
 const MAX_WAITING: usize = 16_384;
-/// So that one account's connections cannot take all the room.
+/// A limit for each key, so that one account's connections cannot take all the room.
 const MAX_WAITING_PER_KEY: usize = 2048;
 /// After a batch, the next gathers for this long for each challenge in the last, up to a limit. A
 /// lone client hardly waits, and a crowd costs the service a few signatures a second.
@@ -15,11 +22,13 @@ const MAX_GAP: Duration = Duration::from_millis(200);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(300);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(2);
 
+/// Puts clients' nonces under one Merkle root, collects vouchers for it, and answers each client.
+///
 /// Every server has one. Call `enter` for every epoch, and `poll` after the `handle_*` methods and
 /// on every tick.
 #[derive(Default)]
 pub struct Aggregator {
-    /// One for each connection.
+    /// The nonces for the next batch, at most one for each connection.
     waiting: BTreeMap<Peer, Hash>,
     batch: Option<Batch>,
     next_batch: Time,
@@ -34,6 +43,8 @@ struct Batch {
 }
 
 impl Aggregator {
+    /// Enters a new epoch. The batch under way starts again, since vouchers count in one epoch
+    /// only.
     pub fn enter(&mut self, now: Time, configuration: &Configuration) {
         if let Some(batch) = &mut self.batch {
             (batch.vouchers, batch.next_ask) =
@@ -41,6 +52,7 @@ impl Aggregator {
         }
     }
 
+    /// Queues a client's nonce for the next batch. It is dropped if there is no room.
     pub fn handle_challenge(&mut self, from: Peer, nonce: Hash) {
         let of_key = Peer { link: 0, ..from }..=Peer { link: u64::MAX, ..from };
         let crowded = self.waiting.len() >= MAX_WAITING_PER_KEY
@@ -50,6 +62,7 @@ impl Aggregator {
         }
     }
 
+    /// Records a member's voucher, if it verifies and is for the batch under way.
     pub fn handle_voucher(
         &mut self,
         configuration: &Configuration,
@@ -67,6 +80,7 @@ impl Aggregator {
         }
     }
 
+    /// Answers the clients of a finished batch, starts the next, and asks for missing vouchers.
     pub fn poll(&mut self, now: Time, configuration: &Configuration, out: &mut impl Post<Message>) {
         if let Some(batch) = self.batch.take_if(|batch| batch.vouchers.quorum.reached()) {
             let vouchers: Vec<_> =

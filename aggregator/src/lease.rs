@@ -1,3 +1,10 @@
+//! The client's side of leases: it sends challenges, checks the vouchers, and renews in time.
+//!
+//! Invariants:
+//! - A lease is granted only on `2f + 1` checked vouchers for a root that covers our own nonce.
+//! - It runs from when the nonce was made, not from when the answer came.
+//! - It holds only for its own epoch and later ones under the same cluster key.
+
 use std::{collections::VecDeque, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Post, ServerId, State, Time, Tip};
@@ -6,9 +13,9 @@ use rand::Rng as _;
 
 use crate::{Message, leaf, vouchers::Vouchers};
 
-/// Longer than an aggregator gathers a batch.
+/// How long to wait for one aggregator. It is longer than an aggregator takes to gather a batch.
 const TRY_NEXT_AFTER: Duration = Duration::from_millis(400);
-/// Then the service is asked too.
+/// After this many aggregators have been tried, the service is asked directly too.
 const AGGREGATORS_TRIED_ALONE: usize = 2;
 /// How long to wait for a server outside the service to be heard from.
 const WAIT_FOR_AGGREGATOR: Duration = Duration::from_millis(10);
@@ -37,27 +44,30 @@ struct Challenge {
     made: Time,
     next_try: Time,
     tried: Vec<ServerId>,
-    /// For the tree of this nonce alone.
+    /// The vouchers that we collect from the service ourselves, for a tree of this nonce alone.
     direct: Option<Vouchers>,
 }
 
 impl Lease {
-    /// Whether a phase that completes now, in the epoch of `tip`, counts.
+    /// Whether the lease holds now for the epoch of `tip`. A phase of an operation counts only if
+    /// it does when the phase completes.
     pub fn holds(&self, now: Time, tip: Tip) -> bool {
         self.held.as_ref().is_some_and(|held| {
             now < held.until && held.tip.generation == tip.generation && held.tip <= tip
         })
     }
 
+    /// Whether a challenge is under way, to get a lease or to renew one.
     pub fn is_challenging(&self) -> bool {
         self.challenge.is_some()
     }
 
+    /// Abandons the challenge under way. A lease that is held stays.
     pub fn stop_challenging(&mut self) {
         self.challenge = None;
     }
 
-    /// The members of the service that stand between us and a lease.
+    /// The members of the service that we have not heard from, to name when no lease can be had.
     pub fn silent_members(&self, configuration: &Configuration) -> Vec<ServerId> {
         let direct = self.challenge.as_ref().and_then(|challenge| challenge.direct.as_ref());
         let members = configuration.service().members.iter().enumerate();
@@ -68,7 +78,8 @@ impl Lease {
         silent.map(|(_, member)| *member).collect()
     }
 
-    /// Whatever was under way was for the epoch before.
+    /// Enters a new epoch. A challenge under way is sent again, since its vouchers were for the
+    /// epoch before, and a lease under another cluster key is dropped.
     pub fn enter(&mut self, now: Time, configuration: &Configuration) {
         self.held.take_if(|held| held.tip.generation != configuration.tip().generation);
         if let Some(challenge) = &mut self.challenge {
@@ -78,6 +89,7 @@ impl Lease {
         }
     }
 
+    /// Notes that a server has been heard from, and so is worth trying as an aggregator.
     pub fn handle_heard(&mut self, server: ServerId) {
         if !self.heard.contains(&server) {
             self.heard.push_front(server);
@@ -85,6 +97,8 @@ impl Lease {
         }
     }
 
+    /// Takes a grant or a single voucher, and starts the lease once there are enough vouchers.
+    /// Fails if one does not verify for this epoch.
     pub fn handle_message(
         &mut self,
         configuration: &Configuration,
@@ -127,6 +141,8 @@ impl Lease {
         Ok(())
     }
 
+    /// Sends a challenge if there is no lease or half of it has passed, and tries another
+    /// aggregator or the service itself when an answer is late.
     pub fn poll(
         &mut self,
         now: Time,
@@ -179,7 +195,8 @@ impl Lease {
     }
 }
 
-/// Any server outside the service; or any at all, where those are so few that all may be faulty.
+/// Whether a server is a first choice as aggregator. Any server outside the service is; so is any
+/// at all, where those outside are so few that all may be faulty.
 fn is_aggregator(configuration: &Configuration, server: ServerId) -> bool {
     let service = configuration.service();
     let mut active = configuration.members().filter(|(_, server)| server.state == State::Active);

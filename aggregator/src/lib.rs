@@ -14,18 +14,19 @@ pub use lease::Lease;
 use serde::{Deserialize, Serialize};
 pub use vouchers::{Voucher, vouch};
 
+/// A message of the lease protocol.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// From a client to an aggregator.
+    /// A client's nonce, sent to an aggregator.
     Challenge(Hash),
-    /// To a member of the service, from an aggregator or from a client that has found none.
+    /// Asks a member of the service to vouch for this Merkle root. It comes from an aggregator, or
+    /// from a client that has found none.
     Vouch(Hash),
+    /// A member's answer to `Vouch`, with the root that it is for.
     Vouched(Hash, Box<Voucher>),
-    /// The nonce's path to the root, and vouchers for that root by the index of their members.
-    Grant {
-        path: merkle::Path,
-        vouchers: Vec<(usize, Voucher)>,
-    },
+    /// An aggregator's answer to a challenge: the nonce's path to the root, and the vouchers for
+    /// that root, each with the index of its member.
+    Grant { path: merkle::Path, vouchers: Vec<(usize, Voucher)> },
 }
 
 fn leaf(nonce: &Hash) -> Hash {

@@ -1,3 +1,5 @@
+//! Vouchers: the signatures by which members of the service say that an epoch is still current.
+
 use dbqs_config::{Configuration, Post, Quorum};
 use dbqs_crypto::{
     Hash, Invalid, Purpose, Signature,
@@ -7,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Message;
 
-/// One member's word that it was still in the epoch after the root was made.
+/// One member's signed statement that it was still in the epoch after the root was made.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Voucher {
     signature: Signature,
@@ -21,6 +23,7 @@ impl Purpose for StillCurrent {
     const TAG: &str = "dbqs freshness";
 }
 
+/// Makes a member's answer to [`Message::Vouch`], signed with its key for the current epoch.
 pub fn vouch(configuration: &Configuration, signer: &EpochSigner, root: Hash) -> Message {
     let signature = signer.key.sign(&StillCurrent(root).digest(&configuration.scope()));
     Message::Vouched(root, Voucher { signature, proof: signer.proof.clone() }.into())
@@ -33,8 +36,8 @@ pub struct Vouchers {
 }
 
 impl Vouchers {
-    /// It takes `2f + 1`. With the paper's `f + 1`, the liars and one correct member that is cut
-    /// off could renew an old epoch for ever.
+    /// Starts to collect vouchers for a root. It takes `2f + 1`: with the paper's `f + 1`, the
+    /// liars and one correct member that is cut off could renew an old epoch for ever.
     pub fn new(configuration: &Configuration, root: Hash) -> Self {
         Self { root, quorum: Quorum::new(2 * configuration.service().faults() + 1) }
     }
@@ -48,6 +51,7 @@ impl Vouchers {
         }
     }
 
+    /// Checks a voucher against the member's forward-secure key for this epoch, and counts it.
     pub fn add(
         &mut self,
         configuration: &Configuration,

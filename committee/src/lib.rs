@@ -2,6 +2,11 @@
 //!
 //! Internal to dbqs. Every server has a [`Prober`]. A committee's members watch its slice of the
 //! servers; the membership service's members watch the committees, or everyone if there are none.
+//!
+//! Invariants:
+//! - A server counts as silent by the number of probes that it missed, never by elapsed time.
+//! - A miss counts only if `2f + 1` members of the service have answered since the probe was sent.
+//! - A prober's findings name only servers that it is on duty for in the current epoch.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -11,28 +16,32 @@ use serde::{Deserialize, Serialize};
 /// The least time without word from the membership service that is worth telling the operator of.
 const CUT_OFF_AFTER: Duration = Duration::from_secs(5);
 
-/// They travel on authenticated connections and are answered by the server's own logic, so an
-/// answer needs no signature to prove the key.
+/// A probe or its answer. They travel on authenticated connections and are answered by the server's
+/// own logic, so an answer needs no signature to prove the key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
     Probe,
     Alive,
 }
 
-/// Where probing contradicts the configuration.
+/// The servers whose state in the configuration is contradicted by probing.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Findings {
+    /// Active servers that have missed `evict_after` probes in a row.
     pub silent: Vec<ServerId>,
+    /// Servers that are not active, but answer and have caught up with the epochs.
     pub answering: Vec<ServerId>,
 }
 
+/// One server's failure detector: it probes the servers that it watches, and answers probes.
+///
 /// Call `enter` for every epoch, and `handle_tick` often.
 pub struct Prober {
     me: ServerId,
     watches: BTreeMap<ServerId, Watch>,
     /// When each member of the membership service last answered. They are probed too, since a miss
-    /// counts only while the service could act on it. Else the reports would wait for its quorum,
-    /// and evict the very servers whose return has restored that.
+    /// counts only while the service could act on it. Otherwise reports would pile up while the
+    /// service lacks a quorum, and then evict the very servers whose return has restored it.
     service_heard: BTreeMap<ServerId, Time>,
     next_service_probe: Time,
     /// The latest moment since which `2f + 1` members have each answered.
@@ -42,8 +51,9 @@ pub struct Prober {
 }
 
 struct Watch {
-    /// Otherwise this is a count that an earlier epoch began. It goes on until the server answers,
-    /// so that probers who change with every short epoch still reach `evict_after`.
+    /// Whether it is our duty to watch this server in this epoch. If not, this is a count that an
+    /// earlier epoch began. It goes on until the server answers, so that probers who change with
+    /// every short epoch still reach `evict_after`.
     on_duty: bool,
     next_probe: Time,
     /// When the latest probe was sent, unless it has been answered.
@@ -67,6 +77,7 @@ fn is_on_duty(configuration: &Configuration, me: ServerId, server: ServerId) -> 
 }
 
 impl Prober {
+    /// A prober for the server `me`. It watches nobody until `enter` is called.
     pub fn new(me: ServerId) -> Self {
         Self {
             me,
@@ -78,6 +89,7 @@ impl Prober {
         }
     }
 
+    /// Works out whom to watch in a new epoch. Counts of missed probes carry over.
     pub fn enter(&mut self, now: Time, configuration: &Configuration) {
         let mut before = std::mem::take(&mut self.watches);
         self.service_heard.retain(|member, _| configuration.service().index_of(*member).is_some());
@@ -106,6 +118,7 @@ impl Prober {
         }
     }
 
+    /// Sends the probes that are due, and counts those that went unanswered.
     pub fn handle_tick(
         &mut self,
         now: Time,
@@ -138,7 +151,8 @@ impl Prober {
         }
     }
 
-    /// A server that has just started greets its peers. It need not wait for the next probe.
+    /// Probes at once a watched server that is not active and has greeted us. A server greets its
+    /// peers when it starts, so it need not wait for the next probe to be seen.
     pub fn handle_greeting(
         &self,
         configuration: &Configuration,
@@ -153,6 +167,7 @@ impl Prober {
         }
     }
 
+    /// Answers a probe, or records an answer. `tip` is the sender's, from the message's envelope.
     pub fn handle_message(
         &mut self,
         now: Time,
@@ -194,6 +209,7 @@ impl Prober {
         self.quorum_awaited.is_some_and(|since| since + patience <= now)
     }
 
+    /// The servers to report to the membership service now, as silent or as answering.
     pub fn findings(&self, configuration: &Configuration) -> Findings {
         let mut findings = Findings::default();
         for (id, watch) in self.watches.iter().filter(|(_, watch)| watch.on_duty) {

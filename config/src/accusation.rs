@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Configuration, ServerId};
 
-/// No correct server does any of these, whatever the network does.
+/// A kind of misbehaviour. No correct server does any of these, whatever the network does.
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, thiserror::Error,
 )]
@@ -24,10 +24,12 @@ pub enum Offence {
     ForgedObject,
 }
 
+/// The offences that this process has seen, and the complaints that others have sent it.
 #[derive(Default)]
 pub struct Accusations {
     seen: BTreeMap<ServerId, BTreeSet<Offence>>,
-    /// Clients meet most lies, and have no status of their own. By reporter, the latest last.
+    /// The servers that others have complained of, by reporter, the latest last. Clients meet most
+    /// lies, and have no status of their own in which to show them.
     complaints: BTreeMap<PublicKey, Vec<ServerId>>,
 }
 
@@ -43,6 +45,7 @@ fn reporter_name(configuration: &Configuration, key: &PublicKey) -> String {
 }
 
 impl Accusations {
+    /// Records an offence that we have seen ourselves, and logs it the first time.
     pub fn accuse(&mut self, configuration: &Configuration, server: ServerId, offence: Offence) {
         if self.seen.entry(server).or_default().insert(offence) {
             let name = configuration.label_of(server);
@@ -50,6 +53,8 @@ impl Accusations {
         }
     }
 
+    /// Records another's complaint that `server` sent a forged object. Nothing proves a complaint,
+    /// so only a bounded number are kept.
     pub fn hear(&mut self, configuration: &Configuration, reporter: PublicKey, server: ServerId) {
         if configuration.peer(server).is_none()
             || (self.complaints.len() >= MAX_REPORTERS && !self.complaints.contains_key(&reporter))
@@ -66,7 +71,8 @@ impl Accusations {
         }
     }
 
-    /// The names of the accused and of the reporter, as long as both are in the cluster.
+    /// Each complaint as the names of the accused and of the reporter, as long as both are in the
+    /// cluster.
     pub fn complaints(&self, configuration: &Configuration) -> Vec<(String, String)> {
         let known = self.complaints.iter().filter(|(reporter, _)| configuration.knows(reporter));
         let pairs =
@@ -79,7 +85,7 @@ impl Accusations {
             .collect()
     }
 
-    /// Those against servers that have not been removed.
+    /// The offences that we have seen of servers that are still peers.
     pub fn standing(&self, configuration: &Configuration) -> Vec<(ServerId, Offence)> {
         let peers = self.seen.iter().filter(|(server, _)| configuration.peer(**server).is_some());
         peers.flat_map(|(server, offences)| offences.iter().map(|it| (*server, *it))).collect()

@@ -1,3 +1,8 @@
+//! Epochs, and the certificates that prove their configurations.
+//!
+//! The chain of trust has two links: the authority signs the cluster key ([`Founding`]), and the
+//! cluster key signs each epoch's [`Claim`].
+
 use std::fmt;
 
 use dbqs_crypto::{
@@ -6,16 +11,20 @@ use dbqs_crypto::{
 };
 use serde::{Deserialize, Serialize};
 
+/// The number of an epoch: a period during which the configuration does not change.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Epoch(pub u64);
 
 impl Epoch {
+    /// The epoch in which a cluster begins.
     pub const FIRST: Self = Self(1);
 
+    /// The epoch after this one.
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }
 
+    /// The epoch before this one. It stops at zero.
     pub fn previous(self) -> Self {
         Self(self.0.saturating_sub(1))
     }
@@ -31,19 +40,20 @@ impl fmt::Display for Epoch {
 /// a newer cluster key comes after every epoch under an older one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tip {
+    /// Which cluster key signs: see [`Founding::generation`].
     pub generation: u32,
     pub epoch: Epoch,
 }
 
-/// The id that every signature in a cluster covers.
+/// The cluster's id, which is derived from the authority's key. Every signature covers it.
 pub fn cluster_id(authority: &PublicKey) -> Hash {
     Hash::of("dbqs cluster id", authority)
 }
 
-/// The authority's word on which key signs configurations.
+/// The authority's statement of which key signs configurations.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Founding {
-    /// Rises with each disaster recovery.
+    /// Tells cluster keys apart. It rises with each disaster recovery.
     pub generation: u32,
     pub cluster_key: ThresholdKey,
 }
@@ -52,7 +62,7 @@ impl Purpose for Founding {
     const TAG: &str = "dbqs founding";
 }
 
-/// What the cluster key says about an epoch.
+/// What the cluster key signs for an epoch: its place in the chain, and its contents' hash.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     pub tip: Tip,
@@ -75,6 +85,7 @@ pub struct Certificate {
 }
 
 impl Certificate {
+    /// Checks that the authority signed the cluster key, and that this key signed the claim.
     pub fn verify(&self, authority: &PublicKey) -> Result<(), Invalid> {
         let cluster = cluster_id(authority);
         let founding = self.founding.check(&cluster, authority)?;
@@ -84,6 +95,7 @@ impl Certificate {
         founding.cluster_key.verify(&self.claim.digest(&cluster), &self.signature)
     }
 
+    /// The hash by which the next epoch's claim names this certificate.
     pub fn hash(&self) -> Hash {
         Hash::of("dbqs certificate hash", self)
     }

@@ -1,3 +1,11 @@
+//! One epoch's verified configuration, and the forms in which it is sent and stored.
+//!
+//! Invariants:
+//! - A [`Configuration`] exists only if its certificate verifies and its contents match the
+//!   certificate's Merkle root. It never changes afterwards.
+//! - Its level is one that this build runs.
+//! - A delta applies only to the configuration whose certificate it names as the previous one.
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, OnceLock},
@@ -13,7 +21,7 @@ use crate::{
 
 const ENTRIES_PER_PAGE: usize = 512;
 
-/// One epoch's membership, whose certificate has been checked.
+/// One epoch's servers, accounts and policy, whose certificate has been checked.
 pub struct Configuration {
     authority: PublicKey,
     cluster: Hash,
@@ -24,7 +32,8 @@ pub struct Configuration {
     by_key: BTreeMap<PublicKey, ServerId>,
     ring: Arc<Ring>,
     lost_servers: usize,
-    /// The names that several servers have or had. Only people need them, so they are found late.
+    /// The names that several servers have or had. Only messages for people need them, so they are
+    /// computed on first use.
     reused_names: OnceLock<BTreeSet<String>>,
 }
 
@@ -43,6 +52,7 @@ pub enum Page {
     Entries(Vec<Entry>),
 }
 
+/// Why a configuration was not accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Rejected {
     #[error("the configuration is not signed for this cluster")]
@@ -56,6 +66,7 @@ pub enum Rejected {
 }
 
 impl Page {
+    /// The page's leaf in the Merkle tree.
     pub fn hash(&self) -> Hash {
         Hash::of("dbqs configuration page", self)
     }
@@ -75,12 +86,15 @@ fn tree(head: &Head, roster: &Roster) -> merkle::Tree {
 }
 
 impl Claim {
+    /// The claim for a configuration with these contents. `previous` is the hash of the certificate
+    /// before.
     pub fn new(tip: Tip, previous: Hash, head: &Head, roster: &Roster) -> Self {
         Self { tip, previous, root: tree(head, roster).root() }
     }
 }
 
 impl Configuration {
+    /// Verifies a whole configuration, without needing any earlier one.
     pub fn from_snapshot(authority: PublicKey, snapshot: Delta) -> Result<Self, Rejected> {
         Self::build(authority, None, snapshot)
     }
@@ -96,7 +110,8 @@ impl Configuration {
         codec::encode(&(u32::from(self.level().0), self.snapshot()))
     }
 
-    /// The configuration of the next epoch.
+    /// Verifies a delta against this configuration, and returns the configuration of the next
+    /// epoch.
     pub fn apply(&self, delta: Delta) -> Result<Self, Rejected> {
         let claim = &delta.certificate.claim;
         if claim.tip.epoch != self.epoch().next()
@@ -139,11 +154,13 @@ impl Configuration {
         })
     }
 
+    /// The whole configuration, as a delta from nothing.
     pub fn snapshot(&self) -> Delta {
         self.delta_from(None)
     }
 
-    /// Exactly what has changed. A delta from a peer may be padded with entries that change nothing.
+    /// The delta that holds exactly what has changed since `before`. A delta from a peer, in
+    /// contrast, may be padded with entries that change nothing.
     pub fn delta_from(&self, before: Option<&Self>) -> Delta {
         let changes = self.roster.changes_from(before.map_or(&Roster::default(), Self::roster));
         Delta { certificate: self.certificate.clone(), head: self.head.clone(), changes }
@@ -155,10 +172,12 @@ impl Configuration {
         numbered.map(|(index, page)| (page, self.tree.path(index)))
     }
 
+    /// The public key of the authority: the offline key that signs changes to the cluster.
     pub fn authority(&self) -> &PublicKey {
         &self.authority
     }
 
+    /// The cluster's id, which is the scope of signatures that count in any epoch.
     pub fn cluster(&self) -> &Hash {
         &self.cluster
     }
@@ -172,10 +191,12 @@ impl Configuration {
         }
     }
 
+    /// The level, which fixes the formats and rules that the cluster uses in this epoch.
     pub fn level(&self) -> Level {
         self.parameters().level
     }
 
+    /// The level, the agreed time, and the settings that came after level 1.
     pub fn parameters(&self) -> &Parameters {
         &self.roster.parameters
     }
@@ -185,42 +206,52 @@ impl Configuration {
         self.parameters().settings(self.policy())
     }
 
+    /// The certificate that proves this configuration.
     pub fn certificate(&self) -> &Certificate {
         &self.certificate
     }
 
+    /// The threshold public key with which the membership service signs configurations.
     pub fn cluster_key(&self) -> ThresholdKey {
         self.certificate.founding.unverified().cluster_key
     }
 
+    /// The epoch, together with the generation of the cluster key.
     pub fn tip(&self) -> Tip {
         self.certificate.claim.tip
     }
 
+    /// The epoch that this configuration is for.
     pub fn epoch(&self) -> Epoch {
         self.tip().epoch
     }
 
+    /// The policy, the membership service and the committees.
     pub fn head(&self) -> &Head {
         &self.head
     }
 
+    /// The settings that are the same for all servers.
     pub fn policy(&self) -> &Policy {
         &self.head.policy
     }
 
+    /// The group that runs the membership service in this epoch.
     pub fn service(&self) -> &Service {
         &self.head.service
     }
 
+    /// The servers, accounts and remembered requests.
     pub fn roster(&self) -> &Roster {
         &self.roster
     }
 
+    /// The ring that places objects on this epoch's servers.
     pub fn ring(&self) -> &Arc<Ring> {
         &self.ring
     }
 
+    /// The server with this id, even if it has been removed.
     pub fn server(&self, id: ServerId) -> Option<&Server> {
         self.roster.servers.get(&id).map(|server| &**server)
     }
@@ -242,6 +273,7 @@ impl Configuration {
         Some(Peer::server(server.key))
     }
 
+    /// Where to send to reach each member of the membership service.
     pub fn service_peers(&self) -> impl Iterator<Item = Peer> + '_ {
         self.service().members.iter().filter_map(|member| self.peer(*member))
     }
@@ -256,17 +288,18 @@ impl Configuration {
         self.roster.iter_servers().filter(|(_, server)| server.state.is_member())
     }
 
-    /// How many the authority has given up, with their data.
+    /// How many servers the authority has given up as lost, with their data.
     pub fn lost_servers(&self) -> usize {
         self.lost_servers
     }
 
+    /// The server's name, or the start of its id if it is not listed.
     pub fn name_of(&self, id: ServerId) -> String {
         self.server(id).map_or_else(|| format!("{:?}", id.0), |server| server.name.clone())
     }
 
-    /// The server's name, with "(old)" or "(new)" while a replacement and its predecessor share it.
-    /// Once the replacement is a working member, it has the name to itself.
+    /// The server's name, with "(old)" or "(new)" while a replacement and its predecessor both have
+    /// it. Once the replacement is a working member, it has the name to itself.
     pub fn label_of(&self, id: ServerId) -> String {
         let reused = self.reused_names.get_or_init(|| {
             let (mut seen, names) =
@@ -293,6 +326,7 @@ impl Configuration {
         }
     }
 
+    /// Whether the key belongs to an account that has not been revoked.
     pub fn is_account(&self, key: &PublicKey) -> bool {
         self.roster.accounts.get(key).is_some_and(|account| !account.revoked)
     }

@@ -36,8 +36,8 @@ fn fill<'a>(seated: &mut Vec<Candidate<'a>>, pool: &mut Vec<Candidate<'a>>, size
     });
 }
 
-/// A group for the membership service, if there are enough servers. Unreachable servers are taken
-/// only where the size or the spread over zones needs them.
+/// Draws `size` members for the membership service, or `None` if there are too few servers.
+/// Unreachable servers are taken only where the size or the spread over zones needs them.
 pub fn service(seed: &Hash, roster: &Roster, size: usize) -> Option<Vec<ServerId>> {
     let allowed = roster.iter_servers().filter(|(_, server)| server.may_serve_membership());
     let mut pool = shuffled(seed, allowed);
@@ -47,8 +47,8 @@ pub fn service(seed: &Hash, roster: &Roster, size: usize) -> Option<Vec<ServerId
     (seated.len() == size).then(|| seated.into_iter().map(|(id, _)| id).collect())
 }
 
-/// One committee for each `servers_per_committee` servers or part thereof, as far as there are
-/// servers outside the service to seat. Whoever has a seat in `before` keeps it if possible.
+/// Draws one committee for each `servers_per_committee` servers or part thereof, as far as there
+/// are servers outside the service to seat. Whoever has a seat in `before` keeps it if possible.
 pub fn committees(
     seed: &Hash,
     policy: &Policy,

@@ -12,12 +12,13 @@ use crate::{
     Founding, Head, Parameters, Policy, Roster, ServerId, Service, State, Tip, cluster_id, draw,
 };
 
-/// A configuration under a new cluster key, with the share of each member of its service.
+/// A configuration under a new cluster key, with the key share of each member of its service.
 pub struct Founded {
     pub delta: Delta,
     pub shares: Vec<(ServerId, Share)>,
 }
 
+/// Why the authority could not make a configuration.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum GenesisError {
     #[error(transparent)]
@@ -32,7 +33,7 @@ pub enum GenesisError {
     Dealing(#[from] Invalid),
 }
 
-/// The first configuration of a cluster.
+/// Makes the first configuration of a cluster, with all its servers active.
 pub fn first(
     authority: &SecretKey,
     policy: Policy,
@@ -59,7 +60,8 @@ pub fn first(
     found(authority, None, 0, policy, &roster, rng)
 }
 
-/// The configuration after `base`, with the given roster, under a new cluster key.
+/// Deals a new cluster key, and signs with it the configuration after `base`, or the first one if
+/// there is no `base`.
 pub fn found(
     authority: &SecretKey,
     base: Option<&Configuration>,

@@ -17,9 +17,11 @@ const CENTURY: Duration = Duration::from_secs(36_500 * DAY.as_secs());
 pub struct Level(pub u8);
 
 impl Level {
+    /// The level of the first release.
     pub const ONE: Self = Self(1);
+    /// Adds, among other things, the agreed time and the endorsement of what the cluster key signs.
     pub const TWO: Self = Self(2);
-    /// The highest that this build runs, and the level of new clusters.
+    /// The highest level that this build runs, and the level of new clusters.
     pub const HIGHEST: Self = Self::TWO;
 }
 
@@ -42,8 +44,8 @@ pub struct Parameters {
     pub level: Level,
     /// The first epoch at `level`, from level 2 on.
     pub level_since: Epoch,
-    /// The agreed time: the median of `2f + 1` members' clocks when the epoch before ended. It never
-    /// falls. A cluster's first epoch has none.
+    /// The agreed time: the median of `2f + 1` members' clocks when the epoch before ended. It
+    /// never falls. A cluster's first epoch has none.
     pub time: Option<UnixTime>,
     /// How long a server stays evicted before it is removed.
     pub remove_after: Duration,
@@ -86,7 +88,7 @@ impl Period {
 }
 
 impl Parameters {
-    /// Those of a new cluster.
+    /// The parameters of a new cluster at this level.
     pub fn new(level: Level) -> Self {
         match level {
             Level::ONE => Self::default(),
@@ -94,13 +96,15 @@ impl Parameters {
         }
     }
 
-    /// Goes up to `level` from the epoch `since`, with the periods that `policy` has meant so far.
+    /// Goes up to `level` from the epoch `since`. The policy's `remove_after`, which counts epochs,
+    /// is converted into a time.
     pub fn raise(&mut self, level: Level, since: Epoch, policy: &Policy) {
         (self.level, self.level_since) = (level, since);
         self.remove_after = policy.epoch_every.saturating_mul(policy.remove_after);
     }
 
-    /// Applies each `KEY=VALUE` as this level reads it. After an error, both are half changed.
+    /// Applies each `KEY=VALUE` as this level reads it. After an error, `self` and `policy` may be
+    /// half changed, so work on copies.
     pub fn set(&mut self, policy: &mut Policy, settings: &[String]) -> Result<(), BadSetting> {
         let mut remove_after = Period::Time(self.remove_after);
         for (index, setting) in settings.iter().enumerate() {
@@ -117,7 +121,8 @@ impl Parameters {
                 Period::Time(time) => time,
                 Period::Epochs(epochs) => policy.epoch_every.saturating_mul(epochs),
             };
-            // It decides nothing any more, and programs still read it in the status.
+            // The count of epochs decides nothing any more, but programs still read it in the
+            // status.
             let epochs = self.remove_after.as_nanos().div_ceil(policy.epoch_every.as_nanos());
             policy.remove_after = epochs.try_into().unwrap_or(u32::MAX);
         }
@@ -143,11 +148,12 @@ impl Parameters {
         ]
     }
 
-    /// The fields that `base` has otherwise.
+    /// The fields whose values differ from those in `base`.
     pub(crate) fn changes_from(&self, base: &Self) -> impl Iterator<Item = Parameter> + use<> {
         self.all().into_iter().zip(base.all()).filter(|(new, old)| new != old).map(|(new, _)| new)
     }
 
+    /// Sets the field that `parameter` stands for.
     pub(crate) fn insert(&mut self, parameter: Parameter) {
         match parameter {
             Parameter::Level { level, since } => (self.level, self.level_since) = (level, since),
@@ -157,7 +163,8 @@ impl Parameters {
     }
 }
 
-/// Such as `30d` or `1d 12h`. `humantime` would count in months of 30.44 days.
+/// Formats a period in days, such as `30d` or `1d 12h`. `humantime` alone would count in months of
+/// 30.44 days.
 pub fn format_period(period: Duration) -> String {
     let days = period.as_secs() / DAY.as_secs();
     let rest = period - Duration::from_secs(days * DAY.as_secs());

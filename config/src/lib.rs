@@ -2,7 +2,11 @@
 //!
 //! Internal to dbqs. Start with [`Configuration`], which exists only once its [`Certificate`] has
 //! been checked; [`Ring`] places objects on its servers. The crate also holds the little that all
-//! roles share: [`Peer`], [`Post`], [`Quorum`] and [`Time`].
+//! roles need: [`Peer`], [`Post`], [`Quorum`] and [`Time`].
+//!
+//! Some words recur. An *epoch* is a period with one configuration. The *authority* is the offline
+//! key that signs changes to the cluster. The *cluster key* is the threshold key with which the
+//! membership service signs each configuration; each of its members holds one *key share*.
 
 pub mod accusation;
 mod certificate;

@@ -1,3 +1,5 @@
+//! How protocol code names the other end of a connection, and sends to it without doing I/O.
+
 use dbqs_crypto::PublicKey;
 
 /// The other end of an authenticated connection.
@@ -10,14 +12,16 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// The server with this key, reached over the connection that we open to it.
     pub fn server(key: PublicKey) -> Self {
         Self { key, link: 0 }
     }
 }
 
 /// Takes the messages that a role wants sent. They may be lost, repeated or reordered, and none
-/// leaves before all that was written ahead of it is synced.
+/// leaves before all that was written ahead of it is durable.
 pub trait Post<M> {
+    /// Queues a message for a peer.
     fn post(&mut self, to: Peer, message: M);
 }
 

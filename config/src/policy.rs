@@ -1,32 +1,45 @@
+//! The cluster's policy: its keys, their defaults, and how settings are parsed.
+
 use std::{ops::RangeInclusive, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use crate::Resilience;
 
-/// The settings that all servers share. `docs/reference.md` explains each.
+/// The settings that are the same for all servers. `docs/reference.md` explains each.
 ///
 /// Its layout, its keys and the texts of its errors are part of level 1, and frozen. Later settings
 /// are [`Parameters`](crate::Parameters).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub resilience: Resilience,
-    /// The wanted number. The service has it from its next move on.
+    /// How many faulty members the membership service should tolerate. A change takes effect when
+    /// the service next moves.
     pub ms_faults: u8,
+    /// How long an epoch lasts if too little changes to end it early.
     pub epoch_every: Duration,
+    /// How many changes end an epoch early.
     pub epoch_changes: u32,
+    /// The least time that an epoch lasts before changes end it.
     pub epoch_min: Duration,
+    /// After how many epochs the membership service moves to a new group. Zero turns that off.
     pub move_every: u32,
+    /// How long the membership service waits for its PBFT primary before replacing it.
     pub view_timeout: Duration,
     pub probe_every: Duration,
+    /// How many probes in a row a server must miss to be evicted.
     pub evict_after: u32,
-    /// In epochs. From level 2 the time in the parameters counts, and this only mirrors it.
+    /// For how many epochs a server stays evicted before it is removed. From level 2 the time in
+    /// the parameters counts, and this only mirrors it.
     pub remove_after: u32,
     pub servers_per_committee: u32,
     pub freshness: Freshness,
+    /// How long a client's lease lasts.
     pub lease: Duration,
     pub repair_every: Duration,
+    /// How long the chunks of an overwritten value are kept, so that downloads can finish.
     pub gc_grace: Duration,
+    /// How long the chunks of an unfinished upload are kept without being renewed.
     pub upload_lease: Duration,
     /// Ring tokens for each unit of weight.
     pub tokens: u16,
@@ -35,10 +48,13 @@ pub struct Policy {
 /// How a client knows that the servers that it asks have not been replaced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Freshness {
+    /// The client holds a lease from the membership service, which says that the epoch is current.
     Lease,
+    /// Each reply is bound to a secret that the server erases when it leaves the epoch.
     Forgetting,
 }
 
+/// Why a `KEY=VALUE` setting was not accepted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum PolicyError {
     #[error("{0:?} is not a setting: write KEY=VALUE")]
@@ -163,6 +179,7 @@ impl Policy {
         ]
     }
 
+    /// How many members the membership service should have: `3f + 1`.
     pub fn service_size(&self) -> usize {
         3 * usize::from(self.ms_faults) + 1
     }

@@ -1,3 +1,9 @@
+//! The sizes of groups and quorums, and the collector that counts votes towards a quorum.
+//!
+//! Invariants:
+//! - Any two quorums of a group have at least `b + 1` servers in common.
+//! - A [`Quorum`] counts each voter once.
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -10,16 +16,18 @@ pub struct Resilience {
 }
 
 impl Resilience {
+    /// How many servers hold each object: `3b + 2c + 1`.
     pub fn group_size(self) -> usize {
         3 * usize::from(self.byzantine) + 2 * usize::from(self.crash) + 1
     }
 
-    /// Any two quorums share a correct server, and the correct servers are one.
+    /// How many servers make a quorum: `2b + c + 1`. Any two quorums have a correct server in
+    /// common, and the correct servers alone make a quorum.
     pub fn quorum(self) -> usize {
         2 * usize::from(self.byzantine) + usize::from(self.crash) + 1
     }
 
-    /// The fewest servers among which one is correct.
+    /// The fewest servers among which one is sure not to lie: `b + 1`.
     pub fn one_correct(self) -> usize {
         usize::from(self.byzantine) + 1
     }
@@ -33,19 +41,22 @@ pub struct Quorum<K: Ord, V = ()> {
 }
 
 impl<K: Ord, V> Quorum<K, V> {
+    /// An empty collector that is reached with `needed` voters.
     pub fn new(needed: usize) -> Self {
         Self { needed, votes: BTreeMap::new() }
     }
 
-    /// A voter's first vote stands.
+    /// Records a vote. If the voter has voted already, its first vote stands.
     pub fn add(&mut self, voter: K, vote: V) {
         self.votes.entry(voter).or_insert(vote);
     }
 
+    /// Whether this voter has voted.
     pub fn has(&self, voter: &K) -> bool {
         self.votes.contains_key(voter)
     }
 
+    /// Whether enough voters have voted, whatever their votes say.
     pub fn reached(&self) -> bool {
         self.votes.len() >= self.needed
     }
@@ -55,10 +66,12 @@ impl<K: Ord, V> Quorum<K, V> {
         self.votes.values().filter(|vote| counts(vote)).count() >= self.needed
     }
 
+    /// Every vote so far, in the order of the voters.
     pub fn votes(&self) -> impl Iterator<Item = (&K, &V)> {
         self.votes.iter()
     }
 
+    /// Drops the votes that `keep` rejects. Their voters may then vote again.
     pub fn retain(&mut self, mut keep: impl FnMut(&K, &V) -> bool) {
         self.votes.retain(|voter, vote| keep(voter, vote));
     }

@@ -1,3 +1,9 @@
+//! Ranges of positions on the ring, and sets of them.
+//!
+//! Invariants, which hold for decoded values too:
+//! - A [`Range`] is never empty: `first <= last`.
+//! - The ranges of a [`RangeSet`] are in order, and neither overlap nor touch.
+
 use serde::{Deserialize, Serialize};
 
 /// Positions on the ring from `first` to `last`, both included. A range never wraps around.
@@ -9,28 +15,35 @@ pub struct Range {
 }
 
 impl Range {
+    /// The whole ring.
     pub const ALL: Self = Self { first: 0, last: u64::MAX };
 
+    /// The range from `first` to `last`, or `None` if it would end before it begins.
     pub fn new(first: u64, last: u64) -> Option<Self> {
         (first <= last).then_some(Self { first, last })
     }
 
+    /// The range that holds only this position.
     pub fn point(position: u64) -> Self {
         Self { first: position, last: position }
     }
 
+    /// The lowest position in the range.
     pub fn first(self) -> u64 {
         self.first
     }
 
+    /// The highest position in the range.
     pub fn last(self) -> u64 {
         self.last
     }
 
+    /// Whether the position lies in the range, which includes both its ends.
     pub fn contains(self, position: u64) -> bool {
         (self.first..=self.last).contains(&position)
     }
 
+    /// The positions that lie in both ranges, if there are any.
     pub fn intersect(self, other: Self) -> Option<Self> {
         Self::new(self.first.max(other.first), self.last.min(other.last))
     }
@@ -52,7 +65,7 @@ impl Range {
             .then_some(Self { first: self.first, last: self.last.max(next.last) })
     }
 
-    /// The share of the ring, from 0 to 1.
+    /// The fraction of the ring that the range covers, from 0 to 1.
     pub fn share(self) -> f64 {
         ((self.last - self.first) as f64 + 1.0) / 2f64.powi(64)
     }
@@ -78,18 +91,22 @@ impl From<Range> for (u64, u64) {
 pub struct RangeSet(Vec<Range>);
 
 impl RangeSet {
+    /// The set's ranges as a slice, in order.
     pub fn ranges(&self) -> &[Range] {
         &self.0
     }
 
+    /// Iterates over the set's ranges, in order.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Range> + '_ {
         self.0.iter().copied()
     }
 
+    /// Whether the set holds no position.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// The number of separate ranges, not of positions.
     pub fn len(&self) -> usize {
         self.0.len()
     }
@@ -100,14 +117,17 @@ impl RangeSet {
         self.0.iter().skip(start).map_while(move |own| own.intersect(range))
     }
 
+    /// Whether every position of `range` is in the set.
     pub fn covers(&self, range: Range) -> bool {
         self.within(range).next() == Some(range)
     }
 
+    /// Whether the position lies in one of the set's ranges.
     pub fn contains(&self, position: u64) -> bool {
         self.covers(Range::point(position))
     }
 
+    /// Adds a range, merging it with those that it overlaps or touches.
     pub fn insert(&mut self, range: Range) {
         let start = self.0.partition_point(|own| own.last.saturating_add(1) < range.first);
         let end = self.0.partition_point(|own| own.first <= range.last.saturating_add(1));
@@ -118,14 +138,17 @@ impl RangeSet {
         self.0.insert(start, merged);
     }
 
+    /// The positions that are in either set.
     pub fn union(&self, other: &Self) -> Self {
         self.iter().chain(other.iter()).collect()
     }
 
+    /// The positions that are in both sets.
     pub fn intersect(&self, other: &Self) -> Self {
         Self(self.iter().flat_map(|range| other.within(range)).collect())
     }
 
+    /// The positions that are in this set and not in `other`.
     pub fn minus(&self, other: &Self) -> Self {
         let mut gaps = Vec::new();
         let mut rest = Some(Range::ALL);

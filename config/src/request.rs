@@ -8,6 +8,7 @@ use crate::{
     upgrade::{Support, Upgrade},
 };
 
+/// A change that the authority asks for, with the epochs in which it may run.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     /// The request can run in the epochs from `from` to `until`, and once only.
@@ -19,11 +20,12 @@ pub struct Request {
 }
 
 impl Request {
-    /// What the service remembers it by.
+    /// The hash by which the service remembers the request, so that it runs only once.
     pub fn hash(&self) -> Hash {
         Hash::of("dbqs request hash", self)
     }
 
+    /// Whether the epoch lies in the request's interval.
     pub fn may_run_in(&self, epoch: Epoch) -> bool {
         (self.from..=self.until).contains(&epoch)
     }
@@ -33,32 +35,32 @@ impl Purpose for Request {
     const TAG: &str = "dbqs request";
 }
 
+/// A change to the cluster that only the authority can ask for.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
+    /// Adds a server. It is joining until it answers probes.
     Add(Box<Admission>),
+    /// Removes a server. If it has been active, it is retiring until its data has moved.
     Remove(ServerId),
     /// Stops waiting for a retiring server to report that it is released.
     Dismiss(ServerId),
+    /// Gives a server a new `HOST:PORT`.
     Readdress(ServerId, String),
-    Grant {
-        name: String,
-        key: PublicKey,
-    },
+    /// Adds an account.
+    Grant { name: String, key: PublicKey },
+    /// Revokes an account for good.
     Revoke(PublicKey),
-    /// Each is a `KEY=VALUE`.
+    /// Changes the policy. Each string is a `KEY=VALUE`.
     Set(Vec<String>),
     /// Gives these servers up, with all that only they held. The settings can lower the policy to
     /// what the survivors can meet.
-    Recover {
-        lost: Vec<ServerId>,
-        settings: Vec<String>,
-    },
-    /// Runs only as part of an [`Upgrade`].
+    Recover { lost: Vec<ServerId>, settings: Vec<String> },
+    /// Raises the cluster's level. It runs only as part of an [`Upgrade`].
     Upgrade(Level),
 }
 
-/// Why a request changed nothing. It is signed with the next configuration, so from level 2 it holds
-/// no prose: builds that word a message differently must still sign the same bytes.
+/// Why a request changed nothing. It is signed with the next configuration, so from level 2 it
+/// holds no prose: builds that word a message differently must still sign the same bytes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
     /// Level 1's form of `Malformed`.
@@ -113,23 +115,22 @@ pub enum Flaw {
     Roles,
     #[error("a replacement must have its predecessor's zone and roles")]
     UnlikePredecessor,
-    /// With its index.
+    /// The setting with this index, counted from 0.
     #[error("the servers do not know the key, or accept the value, of setting number {}", .0.saturating_add(1))]
     Setting(usize),
 }
 
+/// A message about a request of the authority.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// To any server, which passes it on to the membership service.
+    /// Submits a request to any server, which passes it on to the membership service.
     Submit(Box<Signed<Request>>),
     /// From a member of the service: how a request ran. The next configuration proves it.
-    Outcome {
-        request: Hash,
-        outcome: Result<(), Refusal>,
-    },
-    /// To every server, with a request for an upgrade. It answers with its `Support`.
+    Outcome { request: Hash, outcome: Result<(), Refusal> },
+    /// Shows a request for an upgrade to a server, which answers with its `Support`.
     AskSupport(Box<Signed<Request>>),
+    /// A server's signed statement that it runs the level that was asked for.
     Support(Signed<Support>),
-    /// To the members of the service.
+    /// Submits an upgrade, with the support gathered for it, to a member of the service.
     Upgrade(Box<Upgrade>),
 }

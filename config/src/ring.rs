@@ -1,4 +1,10 @@
-//! Placement. It is part of the stored format: a change here moves everybody's data.
+//! Placement: which servers hold each position of the consistent-hashing ring.
+//!
+//! It is part of the stored format: a change here moves everybody's data.
+//!
+//! Invariants:
+//! - Placement depends only on the policy and the roster, and uses only integer arithmetic.
+//! - A group's members are distinct, and no more than [`zone_cap`] of them are in one zone.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -10,16 +16,18 @@ use crate::{Policy, Range, RangeSet, Resilience, Roster, ServerId};
 /// The servers that hold a range, together with the faults that they tolerate.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Group {
-    /// In the order of their ids.
+    /// The servers, in the order of their ids.
     pub members: Vec<ServerId>,
     pub resilience: Resilience,
 }
 
 impl Group {
+    /// Whether the server is a member of the group.
     pub fn has(&self, server: ServerId) -> bool {
         self.members.contains(&server)
     }
 
+    /// How many of the members make a quorum.
     pub fn quorum(&self) -> usize {
         self.resilience.quorum()
     }
@@ -32,6 +40,7 @@ struct Holder {
     tokens: u32,
 }
 
+/// The consistent-hashing ring. Each storage server has tokens on it in proportion to its weight.
 pub struct Ring {
     holders: Vec<Holder>,
     resilience: Resilience,
@@ -59,7 +68,8 @@ fn token_positions(holder: &Holder) -> impl Iterator<Item = u64> + '_ {
     (0..holder.tokens).map(|number| Hash::of("dbqs ring token", &(holder.id, number)).prefix())
 }
 
-/// Takes over those that `previous` has, since hashing and sorting millions takes seconds.
+/// The holders' tokens, in order. Reuses those that `previous` has, since hashing and sorting
+/// millions takes seconds.
 fn tokens_of(holders: &[Holder], previous: Option<&Ring>) -> Vec<(u64, u32)> {
     let mut fresh: BTreeMap<_, _> =
         holders.iter().zip(0..).map(|(it, index)| ((it.id, it.tokens), (it, index))).collect();
@@ -106,6 +116,8 @@ impl Ring {
         Arc::new(Self { holders, resilience, zone_cap, tokens })
     }
 
+    /// The group that holds a position: the first distinct servers at or after it, skipping those
+    /// whose zone has its fill.
     pub fn group(&self, position: u64) -> Group {
         self.group_from(self.token_at_or_after(position))
     }
@@ -134,7 +146,7 @@ impl Ring {
         Group { members, resilience: self.resilience }
     }
 
-    /// Cuts `range` wherever its group changes.
+    /// Cuts `range` wherever its group changes, and returns each part with its group.
     pub fn groups_over(&self, range: Range) -> Vec<(Range, Group)> {
         let mut parts: Vec<(Range, Group)> = Vec::new();
         let mut rest = Some(range);
@@ -152,7 +164,7 @@ impl Ring {
         parts
     }
 
-    /// The positions whose group has `server`.
+    /// The positions that `server` holds: those whose group it is in.
     pub fn ranges_of(&self, server: ServerId) -> RangeSet {
         let Some(holder) = self.holders.iter().find(|holder| holder.id == server) else {
             return RangeSet::default();

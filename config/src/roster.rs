@@ -1,3 +1,10 @@
+//! The roster of a configuration: its servers, accounts and remembered requests.
+//!
+//! It is sent and hashed as a list of entries, and a delta holds only those that have changed.
+//!
+//! Invariants:
+//! - Servers and accounts are never dropped from a roster, so that their keys cannot return.
+
 use std::{
     collections::BTreeMap,
     sync::{Arc, LazyLock},
@@ -13,12 +20,14 @@ use crate::{Epoch, Parameter, Parameters, Server, ServerId, State, UnixTime, req
 pub struct Roster {
     pub servers: BTreeMap<ServerId, Arc<Server>>,
     pub accounts: BTreeMap<PublicKey, Account>,
+    /// The requests that have run and have not yet expired, by hash.
     pub requests: BTreeMap<Hash, Remembered>,
     pub parameters: Parameters,
     /// From level 2: the agreed time at which each evicted server was evicted.
     pub evicted_at: BTreeMap<ServerId, UnixTime>,
 }
 
+/// A client identity that the authority has admitted. The roster lists it by its public key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Account {
     pub name: String,
@@ -26,7 +35,7 @@ pub struct Account {
     pub revoked: bool,
 }
 
-/// A request of the authority that has had its one chance.
+/// The record of a request that has run, or been refused. It keeps the request from running again.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Remembered {
     /// The last epoch of the request's interval.
@@ -34,6 +43,7 @@ pub struct Remembered {
     pub outcome: Result<(), Refusal>,
 }
 
+/// One item of a [`Roster`]: the unit of which pages and deltas are made.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Entry {
     Server(ServerId, Arc<Server>),
@@ -44,6 +54,7 @@ pub enum Entry {
 }
 
 impl Roster {
+    /// Adds an entry, replacing any that has the same key.
     pub fn insert(&mut self, entry: Entry) {
         match entry {
             Entry::Server(id, server) => drop(self.servers.insert(id, server)),
@@ -60,7 +71,7 @@ impl Roster {
         self.differences(&EMPTY)
     }
 
-    /// The entries that `base` lacks, or holds otherwise.
+    /// The entries that `base` lacks, or holds with another value.
     pub fn changes_from(&self, base: &Self) -> Vec<Entry> {
         self.differences(base).collect()
     }
@@ -93,6 +104,7 @@ impl Roster {
         next
     }
 
+    /// Every server ever listed, including removed ones, in the order of their ids.
     pub fn iter_servers(&self) -> impl Iterator<Item = (ServerId, &Server)> + Clone {
         self.servers.iter().map(|(id, server)| (*id, &**server))
     }

@@ -1,3 +1,6 @@
+//! Servers as a configuration lists them, their states, and the checks on their names and
+//! addresses.
+
 use std::{net::Ipv6Addr, str::FromStr};
 
 use dbqs_crypto::{Hash, PublicKey};
@@ -5,10 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::Epoch;
 
-/// The hash of the server's [`Admission`]. It survives a change of address.
+/// A server's id: the hash of its [`Admission`]. It survives a change of address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ServerId(pub Hash);
 
+/// A server's entry in the roster.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Server {
     pub name: String,
@@ -16,7 +20,9 @@ pub struct Server {
     /// The root of the server's forward-secure key.
     pub forward_key: Hash,
     pub address: String,
+    /// Its failure domain, such as a site. Groups are spread over zones.
     pub zone: Option<String>,
+    /// How much data it takes, relative to other servers.
     pub weight: u16,
     pub roles: Roles,
     pub state: State,
@@ -26,10 +32,12 @@ pub struct Server {
     pub replaces: Option<ServerId>,
 }
 
+/// Where a server stands in its life in the cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     /// Added, but yet to answer a probe. Holds nothing.
     Joining,
+    /// Answering probes, and in its groups.
     Active,
     /// Silent, but kept in its groups because the cluster cannot spare it.
     Unreachable,
@@ -43,13 +51,18 @@ pub enum State {
     Lost,
 }
 
+/// What a server may be used for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roles {
+    /// It holds objects.
     pub storage: bool,
+    /// It may be drawn for the membership service or a committee.
     pub membership: bool,
 }
 
 /// What the authority says about a server that it adds.
+///
+/// Apart from the salt, the fields are those of [`Server`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Admission {
     /// Chosen by the authority, so that nobody picks a place on the ring by picking a key.
@@ -64,6 +77,7 @@ pub struct Admission {
     pub replaces: Option<ServerId>,
 }
 
+/// A name, address, weight or set of roles that is not valid, with the text that was given.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum BadField {
     #[error(
@@ -96,6 +110,7 @@ impl State {
         self.is_member() || self == Self::Retiring
     }
 
+    /// The state's name in lower case, as it is shown to users.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Joining => "joining",
@@ -110,16 +125,19 @@ impl State {
 }
 
 impl Server {
+    /// Whether it is on the ring: it has the storage role, and is active or unreachable.
     pub fn stores(&self) -> bool {
         self.roles.storage && self.state.is_placed()
     }
 
+    /// Whether it may be drawn for the membership service.
     pub fn may_serve_membership(&self) -> bool {
         self.roles.membership && self.state.is_placed()
     }
 }
 
 impl Roles {
+    /// Both storage and membership.
     pub const ALL: Self = Self { storage: true, membership: true };
 }
 
@@ -140,12 +158,15 @@ impl FromStr for Roles {
 }
 
 impl Admission {
+    /// The highest weight that a server may have.
     pub const MAX_WEIGHT: u16 = 1000;
 
+    /// The id that the server has once it is admitted.
     pub fn id(&self) -> ServerId {
         ServerId(Hash::of("dbqs server id", self))
     }
 
+    /// Checks that the name, address, zone and weight are valid.
     pub fn check(&self) -> Result<(), BadField> {
         check_name(&self.name)?;
         check_address(&self.address)?;
@@ -156,6 +177,7 @@ impl Admission {
         Ok(())
     }
 
+    /// The server's entry for the roster, in `state` from the epoch `since`.
     pub fn into_server(self, state: State, since: Epoch) -> Server {
         let Self { salt: _, name, key, forward_key, address, zone, weight, roles, replaces } = self;
         Server { name, key, forward_key, address, zone, weight, roles, state, since, replaces }
@@ -170,7 +192,8 @@ pub fn check_name(name: &str) -> Result<(), BadField> {
     if valid { Ok(()) } else { Err(BadField::Name(name.into())) }
 }
 
-/// The same for names that people take for one, such as `us-east` and `US_East`.
+/// Folds case and punctuation, so that names which people take for one, such as `us-east` and
+/// `US_East`, compare equal.
 pub fn fold_name(name: &str) -> String {
     name.to_lowercase().replace(['_', '.'], "-")
 }

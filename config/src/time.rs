@@ -1,3 +1,6 @@
+//! The two kinds of time, monotonic and wall-clock, and a simple rate limiter. Nothing here reads a
+//! clock: callers bring the time.
+
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +17,7 @@ impl UnixTime {
     /// The last second that RFC 3339 can write.
     const LAST: Self = Self(253_402_300_799_000_000);
 
+    /// The time that is `duration` later. It saturates rather than overflows.
     pub fn plus(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.as_micros().try_into().unwrap_or(u64::MAX)))
     }
@@ -26,7 +30,7 @@ impl fmt::Display for UnixTime {
     }
 }
 
-/// Lets something happen at most once in each gap, for each key.
+/// A rate limiter: it lets something happen at most once in each `gap`, for each key.
 pub struct Cooldown<K> {
     gap: Duration,
     until: BTreeMap<K, Time>,
@@ -35,10 +39,12 @@ pub struct Cooldown<K> {
 impl<K: Ord> Cooldown<K> {
     const MAX_KEYS: usize = 4096;
 
+    /// A limiter that keeps events with the same key at least `gap` apart.
     pub fn new(gap: Duration) -> Self {
         Self { gap, until: BTreeMap::new() }
     }
 
+    /// Whether the event may happen now for this key. If so, the key's next gap begins.
     pub fn allow(&mut self, now: Time, key: K) -> bool {
         if self.until.get(&key).is_some_and(|until| now < *until) {
             return false;

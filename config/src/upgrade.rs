@@ -17,8 +17,8 @@ use crate::{
 /// With the largest membership service, this many keep an [`Upgrade`] within one operation.
 const OTHERS_PER_UPGRADE: usize = 120;
 
-/// A server's word that it runs this level. It stays true, since a server first marks its folder
-/// so that older releases refuse it.
+/// A server's statement that it runs this level. It stays true, since a server first marks its
+/// folder so that older releases refuse it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Support(pub Level);
 
@@ -35,7 +35,7 @@ pub struct Upgrade {
 }
 
 impl Request {
-    /// The level that it asks for, if it is for an upgrade.
+    /// The level that the request asks for, if it is for an upgrade.
     pub fn level(&self) -> Option<Level> {
         if let Change::Upgrade(level) = self.change { Some(level) } else { None }
     }
@@ -64,7 +64,7 @@ pub fn supports(
 pub struct Gathering(Upgrade);
 
 impl Gathering {
-    /// `None` unless the request is for an upgrade.
+    /// Starts to gather support for a request. Returns `None` unless it is for an upgrade.
     pub fn new(request: &Signed<Request>) -> Option<Self> {
         let upgrade = Upgrade { request: request.clone(), support: BTreeMap::new() };
         request.unverified().level().map(|_| Self(upgrade))
@@ -75,6 +75,7 @@ impl Gathering {
         Some(configuration.level()) >= self.0.request.unverified().level()
     }
 
+    /// Records a server's support, if it verifies and is for the level that was asked for.
     pub fn handle_support(
         &mut self,
         configuration: &Configuration,
@@ -96,6 +97,8 @@ impl Gathering {
         needed
     }
 
+    /// Asks the servers that have not answered yet. Once all the support that is needed has come,
+    /// sends the upgrade to the members of the service.
     pub fn resend(&self, configuration: &Configuration, out: &mut impl Post<Message>) {
         let Upgrade { request, support } = &self.0;
         // Also those that are not active, as they may be by the time that the upgrade is ordered.

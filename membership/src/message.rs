@@ -1,4 +1,4 @@
-//! What is said to and within the membership service.
+//! The messages of the membership service, and the operations that its log orders.
 
 use dbqs_config::{ServerId, UnixTime, request::Request, upgrade::Upgrade};
 use dbqs_crypto::{
@@ -14,46 +14,35 @@ pub const MAX_REPORTED: usize = 256;
 /// An entry of the replicated log.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
+    /// The authority's request for a change.
     Request(Signed<Request>),
-    /// The log counts these, where the paper collects `f + 1` of them into one operation.
+    /// A statement and its signer. Each is ordered and counted by itself, where the paper collects
+    /// `f + 1` of them into one operation.
     Statement(ServerId, Signed<Statement>),
     /// The cluster key's signature over the current attempt's [`Beacon`].
     Beacon(ThresholdSignature),
+    /// The authority's request for a higher level, with the servers' signed support.
     Upgrade(Box<Upgrade>),
 }
 
-/// One server's word. It is signed for one epoch, and counts in no other.
+/// Something that one server tells the service. It is signed for one epoch, and counts in no other.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Statement {
-    /// Towards EVICT and RECONNECT.
-    Probed {
-        silent: Vec<ServerId>,
-        answering: Vec<ServerId>,
-    },
+    /// A prober's findings. They count towards the paper's EVICT and RECONNECT.
+    Probed { silent: Vec<ServerId>, answering: Vec<ServerId> },
     /// A retiring server holds nothing any more.
     Released,
-    /// Towards MOVEEPOCH.
-    EndEpoch {
-        redraw_committees: bool,
-    },
-    Present {
-        attempt: u8,
-    },
-    Dealt {
-        attempt: u8,
-        dealing: Dealing,
-    },
+    /// A member's vote to end the epoch. It counts towards the paper's MOVEEPOCH.
+    EndEpoch { redraw_committees: bool },
+    /// A candidate for the next group is up, and answers its invitation.
+    Present { attempt: u8 },
+    /// An old member has dealt its key share to the candidates, with this commitment.
+    Dealt { attempt: u8, dealing: Dealing },
     /// The signer, as candidate `member`, has stored a valid row of this dealing.
-    Acknowledged {
-        attempt: u8,
-        dealer: usize,
-        member: usize,
-        dealing: Hash,
-    },
-    GiveUp {
-        attempt: u8,
-    },
-    /// A member's reading, towards the next epoch's agreed time.
+    Acknowledged { attempt: u8, dealer: usize, member: usize, dealing: Hash },
+    /// A member's vote to abandon an attempt at a move that is taking too long.
+    GiveUp { attempt: u8 },
+    /// A member's reading of its wall clock, which counts towards the next epoch's agreed time.
     Clock(UnixTime),
 }
 
@@ -61,7 +50,8 @@ impl Purpose for Statement {
     const TAG: &str = "dbqs statement";
 }
 
-/// The signature over this is the random number of an attempt. It is unique, so nobody can bias it.
+/// What the cluster key signs to make the random number that draws an attempt's candidates. There
+/// is only one valid signature, so nobody can bias the draw.
 #[derive(Serialize)]
 pub struct Beacon {
     pub attempt: u8,
@@ -74,35 +64,41 @@ impl Purpose for Beacon {
 /// What the cluster key signs in the course of one epoch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Subject {
+    /// The [`Beacon`] of the attempt with this number.
     Beacon(u8),
+    /// The certificate of the next epoch.
     Certificate,
 }
 
-/// An attempt, with the proof that the service has reached it.
+/// An attempt at moving the service, with the proof that the service has reached it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attempt {
     pub number: u8,
+    /// The cluster key's signature over the [`Beacon`] with this number.
     pub beacon: ThresholdSignature,
 }
 
-/// It has no `Debug`, since some carry secrets.
+/// A message to or from a member of the service. It has no `Debug`, since some carry secrets.
 #[derive(Serialize, Deserialize)]
 pub enum Message {
+    /// Agreement among the members.
     Pbft(dbqs_pbft::message::Message),
+    /// A statement by the sender, for a member to submit to the log.
     Statement(Signed<Statement>),
+    /// The sender's signature share, for the other members to combine.
     SignatureShare(Subject, ThresholdSignature),
+    /// Tells a server that it has been drawn as a candidate. It answers with `Present`.
     Invite(Attempt),
-    Row {
-        attempt: Attempt,
-        member: usize,
-        dealing: Dealing,
-        row: Row,
-    },
+    /// A dealer's secret row for the candidate with index `member`, and the commitment to check it
+    /// against.
+    Row { attempt: Attempt, member: usize, dealing: Dealing, row: Row },
+    /// Asks another member for the points from which the sender can rebuild its missing rows.
     WantPoints,
-    /// By dealer.
+    /// The answer to `WantPoints`: one point for each dealer whose row the sender holds.
     Points(Vec<(usize, RowPoint)>),
-    /// From the authority, when it founds the service again.
+    /// A key share from the authority, when it founds the service again after a disaster.
     Dealt(Share),
+    /// Tells the other members which digest the sender would sign. It is sent from level 2 on.
     Announce(Subject, Announcement),
 }
 
@@ -116,7 +112,8 @@ pub struct Announcement {
 }
 
 impl Message {
-    /// Such a message must travel on a connection of its own.
+    /// Whether the message carries secret key material, and so must travel on a connection of its
+    /// own.
     pub fn is_secret(&self) -> bool {
         matches!(self, Self::Row { .. } | Self::Points(_) | Self::Dealt(_))
     }

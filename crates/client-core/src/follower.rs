@@ -1,4 +1,8 @@
 //! Keeps a client at the newest configuration that it has been shown.
+//!
+//! Invariants:
+//! - The current configuration has been verified, and is replaced only by one with a higher tip.
+//! - Only a verified certificate, never a server's mere claim, begins a download.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -16,25 +20,29 @@ use rand::seq::IteratorRandom;
 const DELTAS_KEPT: usize = 4;
 const MAX_FOREIGN: usize = 256;
 
+/// Follows the cluster's configurations, by deltas where it can and page by page otherwise.
 pub struct Follower {
     authority: PublicKey,
     current: Option<Arc<Configuration>>,
-    /// For servers that are behind.
+    /// The latest few deltas, to pass on to servers that are behind.
     recent: VecDeque<Delta>,
     download: Option<Download>,
-    /// The latest first. Seeds among them may be in no configuration that we have.
+    /// The peers that we have connected to, the latest first. Seeds among them may be in no
+    /// configuration that we have.
     connected: VecDeque<Peer>,
     /// The newest tip that any server has claimed.
     newest_heard: Option<Tip>,
     /// Servers that have shown themselves to be of another cluster.
     foreign: BTreeSet<PublicKey>,
-    /// By peer, its tip and ours.
+    /// Limits how often we react to a difference in tips, by peer, its tip and ours.
     exchanges: Cooldown<(Peer, Tip, Tip)>,
 }
 
 impl Follower {
+    /// How many servers are greeted at once when the client looks for a way into the cluster.
     pub const SERVERS_GREETED: usize = 8;
 
+    /// Starts from a remembered configuration, or from none.
     pub fn new(authority: PublicKey, current: Option<Arc<Configuration>>) -> Self {
         let exchanges = Cooldown::new(Duration::from_millis(200));
         Self {
@@ -49,12 +57,13 @@ impl Follower {
         }
     }
 
+    /// The newest configuration that we have verified, if any.
     pub fn current(&self) -> Option<&Arc<Configuration>> {
         self.current.as_ref()
     }
 
-    /// Whether we have verified that the cluster key which we follow has been replaced, or with no
-    /// configuration yet, the key which the servers follow.
+    /// Whether we have verified that a disaster recovery has replaced the cluster key that we
+    /// follow. While we have no configuration, the key that the servers follow stands in for ours.
     pub fn is_superseded(&self) -> bool {
         let coming = self.download.as_ref().map(|it| it.certificate().claim.tip.generation);
         let followed = self.tip().or(self.newest_heard).map(|tip| tip.generation);
@@ -66,6 +75,7 @@ impl Follower {
         self.current.as_ref().filter(|_| !self.is_superseded())
     }
 
+    /// Whether the server with this key has shown itself to be of another cluster.
     pub fn is_foreign(&self, key: &PublicKey) -> bool {
         self.foreign.contains(key)
     }
@@ -74,6 +84,7 @@ impl Follower {
         self.current.as_ref().map(|current| current.tip())
     }
 
+    /// Notes a new connection, and asks the peer for anything newer than what we have.
     pub fn handle_connected(&mut self, peer: Peer, out: &mut impl Post<Message>) {
         self.connected.retain(|other| *other != peer);
         self.connected.push_front(peer);
@@ -82,6 +93,8 @@ impl Follower {
         out.post(peer, self.question());
     }
 
+    /// Asks for anything newer than what we have. It asks up to `count` random active servers, and
+    /// as many connected peers that the configuration does not list.
     pub fn greet(&self, count: usize, rng: &mut Rng, out: &mut impl Post<Message>) {
         let unlisted = |peer: &&Peer| {
             self.current.as_ref().is_none_or(|it| it.server_by_key(&peer.key).is_none())
@@ -102,6 +115,8 @@ impl Follower {
         self.download.as_ref().and_then(Download::wanted).unwrap_or(Message::Hello)
     }
 
+    /// Compares a peer's tip with ours. If it is ahead we ask it for more, and if it is behind we
+    /// send it the recent deltas that it lacks.
     pub fn handle_tip(&mut self, now: Time, from: Peer, theirs: Tip, out: &mut impl Post<Message>) {
         self.newest_heard = self.newest_heard.max(Some(theirs));
         let ours = self.tip().unwrap_or_default();
@@ -122,7 +137,7 @@ impl Follower {
         }
     }
 
-    /// Gives the configurations that the message led to, the newest last.
+    /// Handles a message about configurations. Returns those that it led us to, the newest last.
     pub fn handle(
         &mut self,
         from: Peer,

@@ -1,6 +1,10 @@
 //! A client's protocol state, without any I/O. The SDK and the simulator both drive it.
 //!
 //! Internal to dbqs. Start with [`ClientCore`].
+//!
+//! Invariants:
+//! - Operations are never sent under a configuration whose cluster key is known to be replaced.
+//! - A reply counts only if it comes from a server of the current configuration.
 
 mod follower;
 mod rejection;
@@ -24,14 +28,17 @@ const IDLE_TICK: Duration = Duration::from_millis(100);
 /// After this long without progress, the client looks for other ways in.
 const LOST_AFTER: Duration = Duration::from_millis(500);
 
+/// Something that the client's driver must know of, or act on.
 pub enum Event {
+    /// The task that was started with this ticket has ended.
     Finished(Ticket, Outcome),
+    /// The client has entered a newer configuration.
     NewConfiguration(Arc<Configuration>),
     /// The known servers may all be gone: try the seed addresses.
     Lost,
     /// The cluster says that it does not know this key.
     Rejected,
-    /// A message for whoever uses [`ClientCore::post`].
+    /// A message that the core does not handle itself, such as an answer to [`ClientCore::post`].
     Other(Peer, Box<Envelope>),
 }
 
@@ -42,6 +49,8 @@ pub struct Output {
     pub events: Vec<Event>,
 }
 
+/// A client: it follows the configurations, keeps a lease, and runs operations on quorums.
+///
 /// Call `start` and the `handle_*` methods in any order and number, then `poll_output`; and call
 /// `handle_tick` once `next_tick` has come. The time must be read after a message has arrived.
 pub struct ClientCore {
@@ -59,6 +68,8 @@ pub struct ClientCore {
 }
 
 impl ClientCore {
+    /// Starts a client with this key, for the cluster of `authority`. `remembered` is the
+    /// configuration that an earlier run saved, if any.
     pub fn new(
         now: Time,
         key: SecretKey,
@@ -83,6 +94,7 @@ impl ClientCore {
         core
     }
 
+    /// The newest configuration that the client has verified, if any.
     pub fn configuration(&self) -> Option<&Arc<Configuration>> {
         self.follower.current()
     }
@@ -103,16 +115,19 @@ impl ClientCore {
         self.follower.is_foreign(server)
     }
 
-    /// Call it before messages are handled. Versions take their counters from it.
+    /// Sets the wall-clock time, from which the versions of writes take their counters. Call it
+    /// before messages are handled.
     pub fn set_wall_clock(&mut self, reading: UnixTime) {
         self.requester.wall_clock = reading;
     }
 
-    /// It is shown with every request for its bucket.
+    /// Adds a read token for another account's bucket. It is shown with every request for that
+    /// bucket.
     pub fn add_token(&mut self, token: Signed<ReadToken>) {
         self.requester.operations.tokens.push(token);
     }
 
+    /// Starts a task. Its outcome comes as an [`Event::Finished`] with the same ticket.
     pub fn start(&mut self, now: Time, ticket: Ticket, task: Task, timeout: Duration) {
         if !self.is_waiting() {
             self.last_progress = now;
@@ -120,10 +135,13 @@ impl ClientCore {
         self.requester.start(now, ticket, task, timeout, &mut self.rng);
     }
 
+    /// Sends a message that is no part of an operation. Answers come as [`Event::Other`].
     pub fn post(&mut self, to: Peer, body: Body) {
         self.out.post(to, body);
     }
 
+    /// Handles a new connection. `again` says that it replaces an earlier one to the same peer, on
+    /// which requests may have been lost.
     pub fn handle_connected(&mut self, now: Time, peer: Peer, again: bool) {
         self.follower.handle_connected(peer, &mut self.out);
         if again && let Some(server) = self.configuration().and_then(|it| it.peer_id(&peer.key)) {
@@ -131,6 +149,8 @@ impl ClientCore {
         }
     }
 
+    /// Handles a message from an authenticated peer. From a peer that is not a server of the
+    /// cluster, only news of configurations counts.
     pub fn handle_message(&mut self, now: Time, from: Peer, envelope: Envelope) {
         let Envelope { tip, body } = envelope;
         if tip >= self.out.tip {
@@ -164,10 +184,13 @@ impl ClientCore {
         }
     }
 
+    /// When `handle_tick` is next due. That is sooner while the client waits for something.
     pub fn next_tick(&self) -> Time {
         self.last_tick + if self.is_waiting() { BUSY_TICK } else { IDLE_TICK }
     }
 
+    /// Runs the timers: resends, expires operations, and looks for other servers if nothing
+    /// progresses.
     pub fn handle_tick(&mut self, now: Time) {
         self.last_tick = now;
         self.request(now, Requester::handle_tick);
@@ -190,6 +213,8 @@ impl ClientCore {
         }
     }
 
+    /// Moves the operations on, and returns the messages to send and the events since the last
+    /// call.
     pub fn poll_output(&mut self, now: Time) -> Output {
         let is_account = self.configuration().is_some_and(|it| it.is_account(&self.account));
         self.request(now, |requester, cx| requester.flush(cx, is_account));
@@ -230,7 +255,8 @@ impl ClientCore {
         self.events.push(Event::Lost);
     }
 
-    /// Without a configuration there is nobody to ask, and a superseded one must not be asked.
+    /// Runs `work` on the requester, if it may ask servers. Without a configuration there is nobody
+    /// to ask, and the servers of a superseded one must not be asked.
     fn request(&mut self, now: Time, work: impl FnOnce(&mut Requester, Context)) {
         if let Some(configuration) = self.follower.unsuperseded() {
             work(

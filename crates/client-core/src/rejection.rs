@@ -9,11 +9,13 @@ use dbqs_wire::Body;
 /// A server that has yet to see a new account's epoch gets this long to catch up.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// Who has said so and nothing else since, with the first and the last time.
+/// The servers that have called this client a stranger and have not served it since, each with the
+/// first and the last time that it did.
 #[derive(Default)]
 pub struct Rejection(BTreeMap<PublicKey, (Time, Time)>);
 
 impl Rejection {
+    /// Notes whether a message calls us a stranger. Any other, except a greeting, withdraws that.
     pub fn observe(&mut self, now: Time, from: &PublicKey, body: &Body) {
         match body {
             Body::Follow(follow::Message::Stranger) => {
@@ -24,11 +26,13 @@ impl Rejection {
         }
     }
 
+    /// Whether any server at all calls us a stranger, which may be a lie.
     pub fn was_heard(&self) -> bool {
         !self.0.is_empty()
     }
 
-    /// Whether more servers say so than can be lying.
+    /// Whether more servers have kept calling us a stranger than can be lying. Without a
+    /// configuration that bound is unknown, and two are enough.
     pub fn is_certain(&self, configuration: Option<&Configuration>) -> bool {
         let firm = self.0.iter().filter(|(_, (first, last))| *first + GRACE <= *last);
         match configuration {

@@ -1,4 +1,8 @@
-//! Quorum operations, behind the one door that lets them go on only while the configuration is fresh.
+//! Runs quorum operations, but only while the configuration is known to be fresh.
+//!
+//! Invariants:
+//! - Operations send requests and take replies only through `while_fresh`.
+//! - When the lease is found to have lapsed, or a new epoch begins, every phase starts again.
 
 use std::time::Duration;
 
@@ -13,10 +17,11 @@ use dbqs_dht::{
 use dbqs_wire::Outbox;
 use dbqs_wire::report;
 
-/// Clients have one, and so do servers, which read records to collect their old chunks.
+/// The operations under way, together with the lease that lets them go on. Clients have one, and so
+/// do servers, which read records to collect their old chunks.
 pub struct Requester {
     pub operations: Operations,
-    /// The latest reading, for the versions of writes.
+    /// The latest reading of the wall clock, for the versions of writes.
     pub wall_clock: UnixTime,
     lease: Lease,
     epoch_keys: EpochKeys,
@@ -33,6 +38,7 @@ pub struct Context<'a> {
 }
 
 impl Requester {
+    /// A requester that acts with this key, and has no lease yet.
     pub fn new(key: SecretKey) -> Self {
         Self {
             operations: Operations::new(key),
@@ -52,10 +58,12 @@ impl Requester {
         }
     }
 
+    /// Whether it is waiting for a lease to be granted or renewed.
     pub fn is_challenging(&self) -> bool {
         self.lease.is_challenging()
     }
 
+    /// Starts a task, which fails unless it has ended within `timeout`. `flush` sends its requests.
     pub fn start(
         &mut self,
         now: Time,
@@ -67,12 +75,14 @@ impl Requester {
         self.operations.start(ticket, task, now.saturating_add(timeout), rng);
     }
 
+    /// Enters a new epoch. Every phase starts again, since a quorum must be of one epoch.
     pub fn enter(&mut self, now: Time, configuration: &Configuration) {
         self.operations.restart_phases();
         self.epoch_keys = EpochKeys::default();
         self.lease.enter(now, configuration);
     }
 
+    /// Notes that a server is alive, which guides the choice of whom to ask.
     pub fn handle_heard(&mut self, now: Time, configuration: &Configuration, from: Peer) {
         if let Some(server) = configuration.peer_id(&from.key) {
             self.operations.handle_heard(now, server);
@@ -80,12 +90,14 @@ impl Requester {
         }
     }
 
+    /// Passes a server's reply to its operation. It is dropped unless the configuration is fresh.
     pub fn handle_reply(&mut self, cx: Context, from: Peer, tip: Tip, reply: Reply) {
         if let Some(server) = cx.configuration.peer_id(&from.key) {
             self.while_fresh(cx, |operations, cx| operations.handle_reply(cx, server, tip, reply));
         }
     }
 
+    /// Passes a message of the lease protocol to the lease.
     pub fn handle_freshness(
         &mut self,
         configuration: &Configuration,
@@ -96,13 +108,15 @@ impl Requester {
         self.lease.handle_message(configuration, from, message).ok();
     }
 
+    /// Runs the operations' timers, and fails those whose time is up.
     pub fn handle_tick(&mut self, cx: Context) {
         let (now, configuration) = (cx.now, cx.configuration);
         self.while_fresh(cx, Operations::handle_tick);
         self.operations.expire(now, self.was_fresh.then_some(configuration));
     }
 
-    /// With `keep_lease`, it holds a lease also while it is idle.
+    /// Sends whatever is due: a challenge for the lease, complaints of forgeries, and the
+    /// operations' requests. With `keep_lease`, it holds a lease also while it is idle.
     pub fn flush(&mut self, cx: Context, keep_lease: bool) {
         if cx.configuration.policy().freshness == Freshness::Lease
             && (keep_lease || !self.operations.is_idle())
@@ -121,6 +135,8 @@ impl Requester {
         self.while_fresh(cx, Operations::flush);
     }
 
+    /// Takes the next task that has ended. If it failed for want of a lease, the names of the
+    /// silent members of the service are added to its error.
     pub fn poll_finished(
         &mut self,
         configuration: Option<&Configuration>,

@@ -7,6 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use postcard::de_flavors::{Flavor, Slice};
 
+/// The most numbers, tags and lengths that [`decode_bounded`] reads from one input.
 pub const MAX_VALUES: usize = 1 << 19;
 
 /// The bytes are not exactly one value of the expected type.
@@ -14,6 +15,7 @@ pub const MAX_VALUES: usize = 1 << 19;
 #[error("malformed data")]
 pub struct Malformed;
 
+/// Encodes a value. Equal values always give the same bytes.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     encode_after(Vec::new(), value)
 }
@@ -24,7 +26,8 @@ pub fn encode_after<T: Serialize + ?Sized>(prefix: Vec<u8>, value: &T) -> Vec<u8
     postcard::serialize_with_flavor(value, Append(prefix)).expect("every dbqs type encodes")
 }
 
-/// postcard's own appends through an iterator, a byte at a time unless it is fully optimised.
+/// An output buffer that appends whole slices. postcard's own appends through an iterator, a byte
+/// at a time unless it is fully optimised.
 struct Append(Vec<u8>);
 
 impl postcard::ser_flavors::Flavor for Append {
@@ -47,6 +50,8 @@ impl postcard::ser_flavors::Flavor for Append {
     }
 }
 
+/// Decodes exactly one value, and rejects trailing bytes. Use [`decode_bounded`] for a peer's
+/// frame.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Ok(value),
@@ -54,8 +59,8 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     }
 }
 
-/// For what a peer sent. One byte can stand for an element of a list that takes dozens in memory,
-/// so this bounds the number of values, which the length of a frame does not.
+/// Like [`decode`], for what a peer sent: it also bounds the number of values. The length of a
+/// frame is no such bound, since one byte can stand for an element that takes dozens in memory.
 pub fn decode_bounded<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     let mut source =
         postcard::Deserializer::from_flavor(Counted { rest: Slice::new(bytes), values: 0 });
@@ -105,6 +110,7 @@ pub fn decode_prefix<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> 
     postcard::from_bytes(bytes).map_err(|_| Malformed)
 }
 
+/// The length of the value's encoding, computed without allocating it.
 pub fn encoded_size<T: Serialize + ?Sized>(value: &T) -> usize {
     postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default()).unwrap_or(0)
 }

@@ -1,3 +1,5 @@
+//! Authenticated encryption of the values and metadata that clients store, and of the keys to them.
+
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
@@ -6,8 +8,8 @@ use crate::{Hash, Invalid, PublicKey, SecretKey, keys::derive};
 const SALT_BYTES: usize = 24;
 const TAG_BYTES: usize = 16;
 
-/// Encrypts with AES-256-GCM. Each message has a key of its own, derived from a random salt, so
-/// there is no limit on how many messages one key may protect.
+/// A symmetric key for AES-256-GCM. Each message has a key of its own, derived from a random salt,
+/// so there is no limit on how many messages one key may protect.
 #[derive(Clone)]
 pub struct EncryptionKey(Zeroizing<[u8; 32]>);
 
@@ -15,6 +17,7 @@ impl EncryptionKey {
     /// How much longer a ciphertext is than its plain text.
     pub const OVERHEAD: usize = SALT_BYTES + TAG_BYTES;
 
+    /// Derives the key of one of an account's buckets from the account's secret key.
     pub fn for_bucket(account: &SecretKey, bucket: &str) -> Self {
         Self(account.derive("dbqs bucket key", bucket.as_bytes()))
     }
@@ -30,6 +33,7 @@ impl EncryptionKey {
         Self(sender.agree(receiver)?).encrypt(context, &*self.0, salt)
     }
 
+    /// Opens a key that [`EncryptionKey::wrap`] encrypted, in the same `context`.
     pub fn unwrap(
         context: &Hash,
         sender: &PublicKey,
@@ -46,7 +50,8 @@ impl EncryptionKey {
         Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
     }
 
-    /// The result is the ciphertext, the tag and the salt. It decrypts only in the same `context`.
+    /// Encrypts `plain`, and returns the ciphertext, the tag and the salt. It decrypts only in the
+    /// same `context`. The salt must be random, and never used again.
     pub fn encrypt(
         &self,
         context: &Hash,
@@ -63,6 +68,8 @@ impl EncryptionKey {
         Ok(sealed)
     }
 
+    /// Decrypts what [`EncryptionKey::encrypt`] returned. Fails if it was altered, or if the key or
+    /// the context differs.
     pub fn decrypt(&self, context: &Hash, mut sealed: Vec<u8>) -> Result<Vec<u8>, Invalid> {
         let (body, salt) = sealed.split_last_chunk_mut::<SALT_BYTES>().ok_or(Invalid)?;
         let (cipher, nonce) = self.cipher(salt)?;

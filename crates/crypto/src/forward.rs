@@ -4,6 +4,10 @@
 //! keys. The public key is the top tree's root. A leaf of an upper tree signs the root of the tree
 //! below it and is erased at once; a leaf of the lowest tree signs messages for one epoch. A tree's
 //! secrets come from a hash ratchet, of which only the part for later leaves is kept.
+//!
+//! Invariants:
+//! - A key's epoch only rises, and it keeps no secret from which an earlier epoch's key follows.
+//! - The root stays the same for all the epochs that the key serves.
 
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -14,11 +18,12 @@ const LEVELS: usize = 6;
 const DIGIT_BITS: usize = 5;
 const LEAVES: usize = 1 << DIGIT_BITS;
 
-/// A key serves the epochs below this.
+/// How many epochs a key serves, counted from 0.
 pub const EPOCHS: u64 = 1 << (LEVELS * DIGIT_BITS);
 
 type Seed = Zeroizing<[u8; 32]>;
 
+/// A forward-secure secret key, which can sign for its current epoch and for later ones.
 #[derive(Serialize, Deserialize)]
 pub struct ForwardKey {
     epoch: u64,
@@ -34,7 +39,7 @@ struct Level {
     /// The leaf that `ratchet` yields next. The one before it is in use.
     next: usize,
     ratchet: Seed,
-    /// By the leaf in use, over the root of the tree below.
+    /// The signature by the leaf in use over the root of the tree below.
     endorsement: Option<Signature>,
 }
 
@@ -97,7 +102,7 @@ impl Level {
 }
 
 impl ForwardKey {
-    /// A key at epoch 0.
+    /// Makes a new key, at epoch 0.
     pub fn generate(rng: &mut Rng) -> Self {
         let top = Level::grow(Zeroizing::new(rand::Rng::r#gen(rng)));
         let mut key = Self { epoch: 0, levels: vec![top], current: Seed::default() };
@@ -105,10 +110,12 @@ impl ForwardKey {
         key
     }
 
+    /// The earliest epoch that the key can still sign for.
     pub fn epoch(&self) -> u64 {
         self.epoch
     }
 
+    /// The public key: the root of the top tree.
     pub fn root(&self) -> Hash {
         self.levels.first().map(|top| top.tree().root()).unwrap_or_default()
     }

@@ -1,3 +1,5 @@
+//! BLAKE3 hashes, kept apart by domain so that a hash of one kind cannot pass for another.
+
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
@@ -22,7 +24,7 @@ impl Hash {
         Self(blake3::keyed_hash(&domain_key(domain), &encoded).into())
     }
 
-    /// The first eight bytes, which order hashes as the whole does.
+    /// The first eight bytes as a number, which orders hashes as the whole does.
     pub fn prefix(&self) -> u64 {
         let [a, b, c, d, e, f, g, h, ..] = self.0;
         u64::from_be_bytes([a, b, c, d, e, f, g, h])
@@ -64,15 +66,18 @@ impl FromStr for Hash {
 pub struct Hasher(blake3::Hasher);
 
 impl Hasher {
+    /// Starts a hash in this domain.
     pub fn new(domain: &str) -> Self {
         Self(blake3::Hasher::new_keyed(&domain_key(domain)))
     }
 
+    /// Adds bytes to the stream.
     pub fn update(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.update(bytes);
         self
     }
 
+    /// The hash of the bytes so far.
     pub fn finish(&self) -> Hash {
         Hash(self.0.finalize().into())
     }

@@ -37,7 +37,7 @@ pub fn system_bytes<const N: usize>() -> std::io::Result<[u8; N]> {
     Ok(bytes)
 }
 
-/// A signature, share, proof or ciphertext did not check out.
+/// A signature, key share, proof or ciphertext did not verify.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("a signature or proof does not verify")]
 pub struct Invalid;

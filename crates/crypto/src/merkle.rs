@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Hash, Invalid};
 
+/// A Merkle tree over a list of hashes.
 pub struct Tree {
-    /// The leaves first. A node without a sibling moves up unchanged.
+    /// The nodes of each height, the leaves first. A node without a sibling moves up unchanged.
     levels: Vec<Vec<Hash>>,
 }
 
@@ -27,6 +28,7 @@ fn seal(count: u32, top: Option<&Hash>) -> Hash {
 }
 
 impl Tree {
+    /// Builds the tree over these leaves, in this order.
     pub fn new(leaves: Vec<Hash>) -> Self {
         let mut levels = vec![leaves];
         while let Some(below) = levels.last().filter(|level| level.len() > 1) {
@@ -39,14 +41,17 @@ impl Tree {
         Self { levels }
     }
 
+    /// The number of leaves.
     pub fn count(&self) -> u32 {
         self.levels.first().map_or(0, |leaves| leaves.len() as u32)
     }
 
+    /// The hash that commits to every leaf, to their order and to their number.
     pub fn root(&self) -> Hash {
         seal(self.count(), self.levels.last().and_then(|top| top.first()))
     }
 
+    /// The proof that the leaf at `index` is under the root.
     pub fn path(&self, index: usize) -> Path {
         let levels = self.levels.iter().enumerate();
         let siblings = levels.filter_map(|(height, level)| level.get((index >> height) ^ 1));

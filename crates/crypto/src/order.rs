@@ -1,5 +1,8 @@
-/// Orders a wrapper of a byte array, 16 bytes at a time. The order is the derived one, which calls
-/// `memcmp` at every step of every lookup.
+//! A fast ordering for hashes and keys, which are compared in every lookup in a map.
+
+/// Implements `Ord` for a wrapper of a byte array, comparing 16 bytes at a time. The order is the
+/// same as the derived one, which is slower because it calls `memcmp` at every step of every
+/// lookup.
 #[macro_export]
 macro_rules! order_by_bytes {
     ($wrapper:ty) => {

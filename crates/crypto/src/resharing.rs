@@ -1,9 +1,14 @@
 //! Hands the cluster key to a new group without ever assembling it.
 //!
-//! Each old member is a [`Dealer`] of its own share, with a symmetric polynomial `P(x, y)` whose
-//! constant term is that share. New member `i` gets the [`Row`] `P(i + 1, y)`. Its new share
-//! interpolates `P(i + 1, 0)` over `f + 1` dealers. As `P` is symmetric, a member that lacks a row
-//! can rebuild it from one [`RowPoint`] out of each of `f' + 1` other rows.
+//! Each old member is a [`Dealer`] of its own key share, with a symmetric polynomial `P(x, y)`
+//! whose constant term is that key share. New member `i` gets the [`Row`] `P(i + 1, y)`. Its new
+//! key share interpolates `P(i + 1, 0)` over `f + 1` dealers. As `P` is symmetric, a member that
+//! lacks a row can rebuild it from one [`RowPoint`] out of each of `f' + 1` other rows. Here the
+//! old group tolerates `f` faults, and the new one `f'`.
+//!
+//! Invariants:
+//! - The cluster key stays the same, given `f + 1` checked dealings from distinct dealers.
+//! - Dealers, rows and points have no `Debug`, and are wiped when dropped.
 
 use blsttc::{
     Fr, G1Projective,
@@ -25,6 +30,8 @@ use crate::{
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dealing(Vec<Point>);
 
+/// An old member's secret polynomial, with which it deals its key share to the new group.
+///
 /// It keeps the coefficients itself, since blsttc's polynomial can be given a constant term only
 /// through a buffer that it frees unwiped.
 #[derive(ZeroizeOnDrop)]
@@ -38,9 +45,13 @@ fn place(i: usize, j: usize) -> usize {
     i.min(j) + i.max(j) * (i.max(j) + 1) / 2
 }
 
+/// One new member's secret part of a dealing: the dealer's polynomial with `x` fixed at that
+/// member.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize, ZeroizeOnDrop)]
 pub struct Row(Vec<[u8; 32]>);
 
+/// The secret value at which two members' rows cross. One sends it to help the other rebuild its
+/// row.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize, ZeroizeOnDrop)]
 pub struct RowPoint([u8; 32]);
 
@@ -77,8 +88,9 @@ fn weights(members: &[usize]) -> Result<Vec<Fr>, Invalid> {
 }
 
 impl Dealer {
-    /// The polynomial is pseudorandom in the share and `occasion`. So a restarted dealer deals the
-    /// same one again, and erasing the share erases it too.
+    /// Makes the polynomial for a new group that tolerates `new_faults`. It is pseudorandom in the
+    /// key share and `occasion`. So a restarted dealer deals the same one again, and erasing the
+    /// key share erases it too.
     pub fn new(share: &Share, occasion: &Hash, new_faults: usize) -> Result<Self, Invalid> {
         let seed = derive("dbqs dealing", &share.0, &occasion.0);
         let coefficient = |at: usize| match at {
@@ -101,12 +113,14 @@ impl Dealer {
         self.coefficients.get(at).and_then(|bytes| scalar(bytes).ok()).unwrap_or_default()
     }
 
+    /// The public commitment, against which rows and points are checked.
     pub fn dealing(&self) -> Dealing {
         let committed =
             (0..self.coefficients.len()).map(|at| G1Projective::generator() * self.coefficient(at));
         Dealing(committed.map(|point| Point::of(&point)).collect())
     }
 
+    /// The row for the new member with this index. Nobody else may see it.
     pub fn row(&self, member: usize) -> Row {
         let at_member = |j| {
             (0..=self.degree)
@@ -118,6 +132,7 @@ impl Dealer {
 }
 
 impl Dealing {
+    /// The hash by which a candidate's acknowledgement names this dealing.
     pub fn hash(&self) -> Hash {
         Hash::of("dbqs dealing hash", self)
     }
@@ -152,7 +167,7 @@ impl Dealing {
         powers.clone().map(coefficient).collect()
     }
 
-    /// Checks that this is well formed, and deals the share whose key is `dealer`.
+    /// Checks that this is well formed, and deals the key share whose public key is `dealer`.
     pub fn check(&self, dealer: &ThresholdKey) -> Result<(), Invalid> {
         if self.0.first() != Some(&dealer.0) {
             return Err(Invalid);
@@ -160,6 +175,7 @@ impl Dealing {
         self.check_points()
     }
 
+    /// Checks that `row` is the one that this dealing commits to for `member`.
     pub fn check_row(&self, member: usize, row: &Row) -> Result<(), Invalid> {
         let expected = self.row(Some(member))?;
         if row.0.len() != expected.len() {
@@ -171,6 +187,7 @@ impl Dealing {
             .try_for_each(|(secret, committed)| check_opens(secret, committed))
     }
 
+    /// Checks that `point` is where the row of member `from` crosses that of member `to`.
     pub fn check_point(&self, from: usize, to: usize, point: &RowPoint) -> Result<(), Invalid> {
         check_opens(&point.0, &evaluate(&self.row(Some(from))?, to))
     }
@@ -187,7 +204,7 @@ impl Row {
         Ok(self.0.iter().map(scalar).collect::<Result<Vec<_>, _>>()?.into())
     }
 
-    /// The one point that this row shares with `member`'s. Nobody else may see it.
+    /// The one point that this row has in common with `member`'s. Nobody else may see it.
     pub fn point_for(&self, member: usize) -> Result<RowPoint, Invalid> {
         Ok(RowPoint(self.parse()?.evaluate(abscissa(member)).to_bytes_be()))
     }
@@ -203,7 +220,7 @@ impl Row {
     }
 }
 
-/// A member's new share, from its row of each fixed dealing, by dealer.
+/// A member's new key share, from its row of each fixed dealing, each with its dealer's index.
 pub fn combine_rows(rows: &[(usize, &Row)]) -> Result<Share, Invalid> {
     let dealers: Vec<_> = rows.iter().map(|(dealer, _)| *dealer).collect();
     let mut share = Fr::zero();
@@ -213,7 +230,7 @@ pub fn combine_rows(rows: &[(usize, &Row)]) -> Result<Share, Invalid> {
     Ok(Share(share.to_bytes_be()))
 }
 
-/// The new group's commitment, from the fixed dealings, by dealer.
+/// The new group's commitment, from the fixed dealings, each with its dealer's index.
 pub fn combine_dealings(dealings: &[(usize, &Dealing)]) -> Result<Commitment, Invalid> {
     let dealers: Vec<_> = dealings.iter().map(|(dealer, _)| *dealer).collect();
     let faults = dealings.first().ok_or(Invalid)?.1.faults()?;

@@ -1,3 +1,9 @@
+//! Signed values, with types that tell a checked signature from an unchecked one.
+//!
+//! Invariants:
+//! - A [`Verified`] comes only from checking a signature or from making one, never from decoding.
+//! - A signature covers the purpose's tag and a scope, as well as the value.
+
 use std::ops::Deref;
 
 use serde::{Deserialize, Serialize};
@@ -6,6 +12,7 @@ use crate::{Hash, Invalid, PublicKey, SecretKey, Signature};
 
 /// Something that gets signed. Its tag keeps a signature from being taken for another kind.
 pub trait Purpose: Serialize {
+    /// The name of this kind of value. No two kinds may have the same.
     const TAG: &'static str;
 
     /// What the signature covers. The scope is the cluster's id, or a hash that includes it.
@@ -26,19 +33,23 @@ pub struct Signed<T> {
 pub struct Verified<T>(Signed<T>);
 
 impl<T: Purpose> Signed<T> {
+    /// Signs a value within a scope, ready to be sent.
     pub fn new(body: T, scope: &Hash, key: &SecretKey) -> Self {
         Verified::sign(body, scope, key).0
     }
 
+    /// Pairs a value with a signature that was kept apart from it. Nothing is checked.
     pub fn from_parts(body: T, signature: Signature) -> Self {
         Self { body, signature }
     }
 
-    /// The claim, for choosing the key to check it with.
+    /// The value, without any check of its signature, such as for choosing the key to check it
+    /// with.
     pub fn unverified(&self) -> &T {
         &self.body
     }
 
+    /// Checks that `signer` signed the value within this scope.
     pub fn verify(self, scope: &Hash, signer: &PublicKey) -> Result<Verified<T>, Invalid> {
         self.check(scope, signer)?;
         Ok(Verified(self))
@@ -52,15 +63,18 @@ impl<T: Purpose> Signed<T> {
 }
 
 impl<T: Purpose> Verified<T> {
+    /// Signs a value ourselves, so that it needs no check.
     pub fn sign(body: T, scope: &Hash, key: &SecretKey) -> Self {
         let signature = key.sign(&body.digest(scope));
         Self(Signed { body, signature })
     }
 
+    /// The signed form, to send on to others.
     pub fn signed(&self) -> &Signed<T> {
         &self.0
     }
 
+    /// The signature alone, such as for a proof that gathers several over one value.
     pub fn signature(&self) -> Signature {
         self.0.signature
     }

@@ -1,7 +1,14 @@
-//! Threshold BLS signatures: any `f + 1` shares sign for the cluster key, and `f` learn nothing.
+//! Threshold BLS signatures: any `f + 1` key shares sign for the cluster key, and `f` learn
+//! nothing.
+//!
+//! Each key share makes a *signature share*, and `f + 1` of those combine into the signature.
 //!
 //! Public values are kept as fixed-size bytes and parsed where they are used, since blsttc's own
 //! decoders accept empty or overlong input and panic later.
+//!
+//! Invariants:
+//! - A combined signature is returned only after it has been checked against the cluster key.
+//! - A key share has no `Debug` and no `Clone`, and is wiped when dropped.
 
 use std::fmt;
 
@@ -19,28 +26,32 @@ use crate::{Hash, Invalid, Rng, memo::Memo};
 pub(crate) struct Point(#[serde(with = "serde_bytes")] pub(crate) [u8; 48]);
 
 impl Point {
+    /// Cuts concatenated compressed points apart, without checking them.
     pub(crate) fn split(bytes: &[u8]) -> Vec<Self> {
         bytes.as_chunks().0.iter().copied().map(Self).collect()
     }
 
-    /// Leaves out the costly check of the subgroup, so the point must have had one before.
+    /// Decompresses the point without the costly check of its subgroup, so the point must have had
+    /// that check before.
     pub(crate) fn parse_checked_earlier(&self) -> Result<G1Projective, Invalid> {
         Option::<G1Affine>::from(G1Affine::from_compressed_unchecked(&self.0))
             .map(Into::into)
             .ok_or(Invalid)
     }
 
+    /// Compresses a point of the curve.
     pub(crate) fn of(point: &G1Projective) -> Self {
         Self(point.to_affine().to_compressed())
     }
 
+    /// Concatenates points, which is the form that blsttc reads.
     pub(crate) fn join(points: &[Self]) -> Vec<u8> {
         points.iter().flat_map(|point| point.0).collect()
     }
 }
 
-/// A committed polynomial's value for a member. Its abscissa has a few bits, and the library's
-/// multiplication would go through all 255.
+/// Evaluates a committed polynomial for a member. It multiplies by hand, since the member's
+/// abscissa has only a few bits, and the library's multiplication would go through all 255.
 pub(crate) fn evaluate(coefficients: &[G1Projective], member: usize) -> G1Projective {
     let abscissa = member.saturating_add(1);
     coefficients.iter().rev().fold(G1Projective::identity(), |sum, coefficient| {
@@ -52,22 +63,26 @@ pub(crate) fn evaluate(coefficients: &[G1Projective], member: usize) -> G1Projec
     })
 }
 
-/// The public key of the cluster, or of one share.
+/// The public key of the cluster, or of one key share.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ThresholdKey(pub(crate) Point);
 
-/// A signature by the cluster key, or by one share. A message has only one valid signature.
+/// A signature by the cluster key, or a signature share. A message has only one valid signature
+/// under each key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ThresholdSignature(#[serde(with = "serde_bytes")] pub [u8; 96]);
 
-/// The public side of a sharing, from which the key of every share follows.
+/// The public commitment to how the cluster key is split. The public key of every key share follows
+/// from it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Commitment(pub(crate) Vec<Point>);
 
+/// A key share: one member's secret part of the cluster key.
 #[derive(Serialize, Deserialize, ZeroizeOnDrop)]
 pub struct Share(pub(crate) [u8; 32]);
 
-/// Makes a new key, split so that `faults + 1` of the `members` shares sign. The key is not kept.
+/// Makes a new cluster key, split into `members` key shares of which any `faults + 1` can sign. The
+/// whole key is not kept.
 pub fn deal(faults: usize, members: usize, rng: &mut Rng) -> (Commitment, Vec<Share>) {
     let secret = SecretKeySet::random(faults, rng);
     let shares = (0..members).map(|index| Share(secret.secret_key_share(index).to_bytes()));
@@ -75,6 +90,7 @@ pub fn deal(faults: usize, members: usize, rng: &mut Rng) -> (Commitment, Vec<Sh
 }
 
 impl ThresholdKey {
+    /// Checks a signature, or a signature share, over a digest. Recent results are cached.
     pub fn verify(&self, digest: &Hash, signature: &ThresholdSignature) -> Result<(), Invalid> {
         static VERIFIED: Memo<Result<(), Invalid>, 512> = Memo::new();
         VERIFIED.get(&(self, digest, signature), || {
@@ -96,10 +112,12 @@ impl Share {
         SecretKeyShare::from_bytes(self.0).map_err(|_| Invalid)
     }
 
+    /// Makes this key share's signature share over a digest.
     pub fn sign(&self, digest: &Hash) -> Result<ThresholdSignature, Invalid> {
         Ok(ThresholdSignature(self.parse()?.sign(digest.0).to_bytes()))
     }
 
+    /// The public key that checks this key share's signature shares.
     pub fn key(&self) -> Result<ThresholdKey, Invalid> {
         Ok(ThresholdKey(Point(self.parse()?.public_key_share().to_bytes())))
     }
@@ -111,10 +129,13 @@ impl Commitment {
         PublicKeySet::from_bytes(Point::join(&self.0)).map_err(|_| Invalid)
     }
 
+    /// The public key that checks combined signatures.
     pub fn cluster_key(&self) -> Result<ThresholdKey, Invalid> {
         self.0.first().copied().map(ThresholdKey).ok_or(Invalid)
     }
 
+    /// The public key of the key share with this index. The commitment must be a trusted one, since
+    /// its points are not checked again.
     pub fn share_key(&self, index: usize) -> Result<ThresholdKey, Invalid> {
         static KEYS: Memo<Result<ThresholdKey, Invalid>, 256> = Memo::new();
         KEYS.get(&(self, index), || {
@@ -125,7 +146,7 @@ impl Commitment {
     }
 
     /// Combines the first `f + 1` signature shares, and checks the result: interpolation itself
-    /// succeeds on bad shares too.
+    /// succeeds on bad ones too.
     pub fn combine(
         &self,
         digest: &Hash,

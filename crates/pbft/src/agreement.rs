@@ -1,4 +1,9 @@
 //! The normal case: propose, prepare, commit, execute.
+//!
+//! Invariants:
+//! - A replica accepts at most one batch for a slot in each view.
+//! - It votes to commit only with a quorum's prepare votes, which it keeps in its log.
+//! - Batches are executed in the order of their slots, each only with a quorum's commit votes.
 
 use dbqs_crypto::{Invalid, Signed, Verified};
 
@@ -11,6 +16,7 @@ use crate::{
 const MAX_BATCHES_UNDER_WAY: usize = 2;
 
 impl<M: Machine> Replica<M> {
+    /// If we are the primary, proposes waiting operations in as many batches as there is room for.
     pub(crate) fn propose(&mut self) {
         while self.is_primary() && !self.log.is_changing_view() && self.pool.oldest().is_some() {
             let slots = self.log.slots().range(self.executed + 1..).map(|(slot, _)| *slot);
@@ -29,6 +35,7 @@ impl<M: Machine> Replica<M> {
         }
     }
 
+    /// Checks a primary's proposal, and votes for it if it is for a free slot of the current view.
     pub(crate) fn handle_proposal(
         &mut self,
         from: usize,
@@ -52,6 +59,7 @@ impl<M: Machine> Replica<M> {
         Ok(())
     }
 
+    /// Checks a member's prepare or commit vote, and counts it.
     pub(crate) fn handle_vote(&mut self, from: usize, vote: Signed<Vote>) -> Result<(), Invalid> {
         let vote = self.verify(from, vote)?;
         self.record(from, vote);
@@ -91,6 +99,8 @@ impl<M: Machine> Replica<M> {
         self.record(self.me, vote);
     }
 
+    /// The message that carries one of our votes. The primary's prepare vote for a new batch is its
+    /// proposal, and so goes with the batch.
     pub(crate) fn message_for(&self, vote: &Verified<Vote>) -> Message {
         let proposes = vote.phase == Phase::Prepare
             && self.is_primary()
@@ -141,12 +151,15 @@ impl<M: Machine> Replica<M> {
         }
     }
 
+    /// Records a committed batch, and executes whatever is now in order. The caller has checked the
+    /// proof.
     pub(crate) fn decide(&mut self, proven: Proven) {
         let slot = proven.proof.statement.slot;
         self.log.edit(slot).decided = Some(proven);
         self.execute_decided();
     }
 
+    /// Executes decided batches up to the first gap, and takes the checkpoints that fall due.
     pub(crate) fn execute_decided(&mut self) {
         while let Some(Proven { batch, .. }) = self.log.decided(self.executed + 1) {
             batch.0.iter().for_each(|operation| self.machine.execute(operation));

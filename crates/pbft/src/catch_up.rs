@@ -12,6 +12,7 @@ use crate::{
 
 const OPERATIONS_RESENT: usize = 32;
 
+/// The timers that limit how often statuses are sent and answered.
 #[derive(Default)]
 pub struct Retransmission {
     last_status: Option<Duration>,
@@ -33,6 +34,8 @@ impl<M: Machine> Replica<M> {
             || self.votes.last_key_value().is_some_and(|(key, _)| key.0 > self.executed)
     }
 
+    /// When it is due, broadcasts our status and the operations that have waited too long. It is
+    /// due less often while there is no unfinished work.
     pub(crate) fn retransmit(&mut self, now: Duration) {
         let every = self.resend_every();
         let gap = if self.has_unfinished_work() { every } else { 16 * every };
@@ -53,6 +56,8 @@ impl<M: Machine> Replica<M> {
         waiting.iter().for_each(|request| self.broadcast(request));
     }
 
+    /// Sends a member what its status shows it to lack: checkpoints, decisions, the view and our
+    /// votes.
     pub(crate) fn handle_status(
         &mut self,
         now: Duration,
@@ -87,6 +92,7 @@ impl<M: Machine> Replica<M> {
         self.output.messages.extend(lacking.into_iter().map(|message| (from, message)));
     }
 
+    /// Takes a committed batch that another member relays, if its proof verifies.
     pub(crate) fn handle_decided(&mut self, proven: Proven) -> Result<(), Invalid> {
         let slot = proven.proof.statement.slot;
         if !self.is_in_window(slot) || self.log.decided(slot).is_some() {

@@ -1,4 +1,8 @@
 //! Checkpoints, which move the watermarks and trim the log.
+//!
+//! Invariants:
+//! - A checkpoint becomes stable only with a quorum's signatures over its snapshot's hash.
+//! - The stable checkpoint only moves forwards.
 
 use std::collections::BTreeMap;
 
@@ -10,26 +14,29 @@ use crate::{
     message::{Checkpoint, Message, Proof, Stable},
 };
 
-/// Those that are not stable yet.
+/// The checkpoints that are not stable yet: our snapshots, and the members' votes.
 #[derive(Default)]
 pub struct Checkpoints {
     snapshots: BTreeMap<u64, Bytes>,
-    /// By slot and member.
+    /// The votes, by slot and member.
     votes: BTreeMap<(u64, usize), Verified<Checkpoint>>,
 }
 
 impl Checkpoints {
+    /// A member's votes for these checkpoints, as messages to send again.
     pub fn votes_of(&self, member: usize) -> impl Iterator<Item = Message> + '_ {
         let votes = self.votes.iter().filter(move |((_, voter), _)| *voter == member);
         votes.map(|(_, vote)| Message::Checkpoint(vote.signed().clone()))
     }
 
+    /// Whether we have taken a checkpoint that is not stable yet.
     pub fn is_pending(&self) -> bool {
         !self.snapshots.is_empty()
     }
 }
 
 impl<M: Machine> Replica<M> {
+    /// Takes a snapshot of the machine, and votes for its hash.
     pub(crate) fn take_checkpoint(&mut self) {
         let snapshot = Bytes::from(self.machine.snapshot());
         let vote = self.sign(Checkpoint::new(self.executed, &snapshot));
@@ -38,6 +45,8 @@ impl<M: Machine> Replica<M> {
         self.record_checkpoint(self.me, vote);
     }
 
+    /// Checks and counts a member's vote for a checkpoint, which becomes stable once a quorum
+    /// agrees with ours.
     pub(crate) fn handle_checkpoint(
         &mut self,
         from: usize,
@@ -60,7 +69,8 @@ impl<M: Machine> Replica<M> {
         Some(())
     }
 
-    /// State transfer. One reply is enough, since a quorum has signed its hash.
+    /// Takes a stable checkpoint from another member, and restores its snapshot if we are behind
+    /// it. One reply is enough, since a quorum has signed its hash.
     pub(crate) fn handle_stable(&mut self, stable: Stable) -> Result<(), Invalid> {
         let slot = stable.proof.statement.slot;
         if slot <= self.log.stable_slot() {

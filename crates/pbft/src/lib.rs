@@ -30,38 +30,45 @@ pub trait Machine {
     /// proposed, and a primary that leaves one out is replaced.
     fn wants(&self, operation: &[u8]) -> bool;
 
-    /// A faulty primary can order any bytes, also twice. Those not wanted must change nothing.
+    /// Applies an ordered operation. A faulty primary can order any bytes, also twice, so an
+    /// operation that is not wanted must change nothing.
     fn execute(&mut self, operation: &[u8]);
 
+    /// Encodes the state. Equal states must give equal bytes, since members compare their hashes.
     fn snapshot(&self) -> Vec<u8>;
 
+    /// Replaces the state with one that `snapshot` encoded.
     fn restore(&mut self, snapshot: &[u8]) -> Result<(), Malformed>;
 }
 
-/// The same for every member of an instance.
+/// The members and settings of one PBFT instance. They are the same for every member.
 #[derive(Debug, Clone)]
 pub struct Group {
     /// Covered by every signature, so that none counts in another instance.
     pub scope: Hash,
-    /// `3f + 1` keys.
+    /// The `3f + 1` members' keys. A member is known by its index here.
     pub members: Vec<PublicKey>,
+    /// The index of the primary of view 0, modulo the number of members.
     pub first_primary: usize,
     /// How long an operation may wait before the primary is suspected. It doubles with each view
     /// that fails.
     pub timeout: Duration,
-    /// In batches. The log holds twice as many.
+    /// How many batches lie between two checkpoints. The log holds twice as many.
     pub checkpoint_every: u64,
 }
 
 impl Group {
+    /// How many of the members may be faulty: `f`.
     pub fn faults(&self) -> usize {
         self.members.len().saturating_sub(1) / 3
     }
 
+    /// How many members make a quorum: all but `f`, which is `2f + 1`.
     pub fn quorum(&self) -> usize {
         self.members.len() - self.faults()
     }
 
+    /// The index of the member that is the primary in this view.
     pub fn primary(&self, view: u64) -> usize {
         let size = self.members.len().max(1);
         (view as usize % size + self.first_primary % size) % size

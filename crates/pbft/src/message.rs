@@ -8,51 +8,49 @@ use serde::{Deserialize, Serialize};
 
 use crate::Group;
 
+/// The largest operation that a replica takes for ordering.
 pub const MAX_OPERATION_BYTES: usize = 16 << 10;
-/// With the size of the log, this bounds a view change.
+/// The most bytes of operations in one batch. With the size of the log, this bounds the size of a
+/// view change.
 pub const MAX_BATCH_BYTES: usize = 32 << 10;
+/// The most operations in one batch.
 pub const MAX_BATCH_OPERATIONS: usize = 256;
 
+/// A message from one replica to another.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
+    /// An operation that the sender wants ordered.
     Request(Bytes),
     /// The paper's pre-prepare.
-    Propose {
-        vote: Signed<Vote>,
-        batch: Batch,
-    },
+    Propose { vote: Signed<Vote>, batch: Batch },
+    /// A prepare or commit vote.
     Vote(Signed<Vote>),
+    /// The sender's vote for a checkpoint.
     Checkpoint(Signed<Checkpoint>),
-    /// With the batch of each prepared proof.
-    ViewChange {
-        change: Signed<ViewChange>,
-        batches: Vec<Batch>,
-    },
-    /// With the batches that the view must begin with. Anyone may relay it.
-    NewView {
-        new_view: Signed<NewView>,
-        batches: Vec<Batch>,
-    },
-    /// Asks for whatever the sender lacks.
-    Status {
-        view: u64,
-        changing: bool,
-        executed: u64,
-        stable: u64,
-    },
+    /// The sender has left its view. The batch of each prepared proof comes with it.
+    ViewChange { change: Signed<ViewChange>, batches: Vec<Batch> },
+    /// Begins a view, with the batches that are carried over into it. Anyone may relay it.
+    NewView { new_view: Signed<NewView>, batches: Vec<Batch> },
+    /// Says how far the sender has come, so that the receiver can send what it lacks.
+    Status { view: u64, changing: bool, executed: u64, stable: u64 },
+    /// A committed batch, for a member that is catching up.
     Decided(Proven),
+    /// A stable checkpoint, for a member that is catching up.
     Stable(Stable),
 }
 
+/// The operations that are ordered together in one slot.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batch(pub Vec<Bytes>);
 
+/// The two rounds of voting on a batch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Phase {
     Prepare,
     Commit,
 }
 
+/// A member's vote for the batch with this hash, in one phase, view and slot.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vote {
     pub phase: Phase,
@@ -61,25 +59,29 @@ pub struct Vote {
     pub batch: Hash,
 }
 
+/// The hash of the machine's state after the batch in `slot` has run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub slot: u64,
     pub state: Hash,
 }
 
+/// A member's vote to move to `view`, with proofs of all that the new view must keep.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ViewChange {
     pub view: u64,
     pub member: usize,
+    /// The proof of the member's latest stable checkpoint.
     pub stable: Option<Proof<Checkpoint>>,
-    /// In the order of their slots.
+    /// The proofs of the batches that it has prepared since, in the order of their slots.
     pub prepared: Vec<Proof<Vote>>,
 }
 
+/// The new primary's proof that a quorum has moved to `view`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NewView {
     pub view: u64,
-    /// In the order of their members.
+    /// A quorum's view changes, in the order of their members.
     pub changes: Vec<Signed<ViewChange>>,
 }
 
@@ -97,7 +99,7 @@ pub struct Proven {
     pub batch: Batch,
 }
 
-/// A state that a quorum has reached.
+/// A stable checkpoint: a snapshot of a state that a quorum has reached, with the proof.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stable {
     pub proof: Proof<Checkpoint>,
@@ -121,10 +123,12 @@ impl Purpose for NewView {
 }
 
 impl Batch {
+    /// The hash by which votes name this batch.
     pub fn hash(&self) -> Hash {
         Hash::of("pbft batch", self)
     }
 
+    /// Whether the batch keeps to the limits on its operations and its bytes.
     pub(crate) fn is_within_limits(&self) -> bool {
         self.0.len() <= MAX_BATCH_OPERATIONS
             && self.0.iter().map(Bytes::len).sum::<usize>() <= MAX_BATCH_BYTES
@@ -132,6 +136,7 @@ impl Batch {
 }
 
 impl Checkpoint {
+    /// The checkpoint for a snapshot that was taken after `slot`.
     pub fn new(slot: u64, snapshot: &[u8]) -> Self {
         Self { slot, state: Hash::of_bytes(snapshot) }
     }
@@ -153,6 +158,7 @@ impl<T: Purpose + PartialEq> Proof<T> {
         (signatures.len() == group.quorum()).then_some(Self { statement, signatures })
     }
 
+    /// Checks that exactly a quorum of members has signed, and returns the statement.
     pub(crate) fn check(&self, group: &Group) -> Result<&T, Invalid> {
         if self.signatures.len() != group.quorum() {
             return Err(Invalid);
@@ -166,6 +172,7 @@ impl<T: Purpose + PartialEq> Proof<T> {
 }
 
 impl ViewChange {
+    /// The slot of the member's stable checkpoint, or 0 if it has none.
     pub(crate) fn stable_slot(&self) -> u64 {
         self.stable.as_ref().map_or(0, |proof| proof.statement.slot)
     }

@@ -1,3 +1,9 @@
+//! The replica's state, and the interface through which its caller drives it.
+//!
+//! Invariants:
+//! - Each [`Output`] holds the changes to the log that its messages depend on.
+//! - A vote is counted only after its signature has been checked, and once for each member.
+
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
@@ -13,12 +19,12 @@ use crate::{
     view_change::ViewChanges,
 };
 
-/// What a replica wants done. The log's changes must be synced before any of the messages leaves.
+/// What a replica wants done. The log's changes must be durable before any of the messages leaves.
 #[derive(Default)]
 pub struct Output {
-    /// `None` removes the record.
+    /// The records to store. `None` removes the record.
     pub log: Vec<(RecordKey, Option<Record>)>,
-    /// Each with the index of its receiver.
+    /// The messages to send, each with the index of its receiver.
     pub messages: Vec<(usize, Message)>,
     /// Members that signed two votes for one slot, view and phase.
     pub equivocators: Vec<usize>,
@@ -31,13 +37,15 @@ pub struct Output {
 /// case is in `agreement.rs`; `view_change.rs`, `checkpoint.rs` and `catch_up.rs` have the rest.
 pub struct Replica<M> {
     pub(crate) group: Group,
+    /// Our index among the members.
     pub(crate) me: usize,
     key: SecretKey,
     pub(crate) machine: M,
     pub(crate) log: Log,
+    /// The last slot that has been executed.
     pub(crate) executed: u64,
     pub(crate) pool: Pool,
-    /// By slot, phase and member: the vote of the latest view.
+    /// Each member's vote from the latest view that it voted in, by slot, phase and member.
     pub(crate) votes: BTreeMap<(u64, Phase, usize), Verified<Vote>>,
     pub(crate) checkpoints: Checkpoints,
     pub(crate) view_changes: ViewChanges,
@@ -46,7 +54,8 @@ pub struct Replica<M> {
 }
 
 impl<M: Machine> Replica<M> {
-    /// `machine` is in its initial state, and `records` are the log of an earlier run, if any.
+    /// Starts member `me`. `machine` must be in its initial state, and `records` are the log of an
+    /// earlier run, if any, which is replayed.
     pub fn new(
         group: Group,
         me: usize,
@@ -78,6 +87,7 @@ impl<M: Machine> Replica<M> {
         Ok(replica)
     }
 
+    /// The state machine, with every batch so far executed.
     pub fn machine(&self) -> &M {
         &self.machine
     }
@@ -87,6 +97,7 @@ impl<M: Machine> Replica<M> {
         self.executed
     }
 
+    /// The view that this replica is in, or is changing to.
     pub fn view(&self) -> u64 {
         self.log.view()
     }
@@ -99,7 +110,8 @@ impl<M: Machine> Replica<M> {
         }
     }
 
-    /// `from` is the member that the channel has authenticated. What does not verify is dropped.
+    /// Handles a message from the member `from`, which the channel must have authenticated. A
+    /// message that does not verify is dropped, with an error.
     pub fn handle_message(
         &mut self,
         now: Duration,
@@ -130,6 +142,7 @@ impl<M: Machine> Replica<M> {
         }
     }
 
+    /// Runs the timers, proposes what is waiting, and returns all that is to be stored and sent.
     pub fn poll_output(&mut self, now: Duration) -> Output {
         self.watch_primary(now);
         self.propose();
@@ -145,18 +158,22 @@ impl<M: Machine> Replica<M> {
         admitted
     }
 
+    /// Whether the slot lies between the low and the high watermark.
     pub(crate) fn is_in_window(&self, slot: u64) -> bool {
         self.group.window(self.log.stable_slot()).contains(&slot)
     }
 
+    /// Whether we are the primary of our current view.
     pub(crate) fn is_primary(&self) -> bool {
         self.group.primary(self.log.view()) == self.me
     }
 
+    /// Signs a statement for this instance.
     pub(crate) fn sign<T: Purpose>(&self, body: T) -> Verified<T> {
         Verified::sign(body, &self.group.scope, &self.key)
     }
 
+    /// Checks that `member` signed a statement for this instance.
     pub(crate) fn verify<T: Purpose>(
         &self,
         member: usize,
@@ -165,6 +182,7 @@ impl<M: Machine> Replica<M> {
         signed.verify(&self.group.scope, self.group.members.get(member).ok_or(Invalid)?)
     }
 
+    /// Queues a message for every other member.
     pub(crate) fn broadcast(&mut self, message: &Message) {
         let others = (0..self.group.members.len()).filter(|member| *member != self.me);
         self.output.messages.extend(others.map(|member| (member, message.clone())));

@@ -1,4 +1,9 @@
 //! Replacing the primary, without losing a batch that any member may have executed.
+//!
+//! Invariants:
+//! - A replica's view never falls.
+//! - It enters a view only on a quorum's checked view changes, from which it works out for itself
+//!   the batches that are carried over.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -12,29 +17,32 @@ use crate::{
 
 const MAX_DOUBLINGS: u32 = 8;
 
+/// The state of view changes: the members' votes, the batches carried over, and the timer.
 #[derive(Default)]
 pub struct ViewChanges {
-    /// Each member's latest, checked, with its batches.
+    /// Each member's latest view change, which has been checked, with its batches.
     latest: BTreeMap<usize, (Signed<ViewChange>, Vec<Batch>)>,
-    /// What the current view begins with.
+    /// The batches that the current view begins with, by slot.
     carried_over: BTreeMap<u64, Batch>,
     last_carried_over: u64,
     /// What we are waiting for, and since when.
     timer: Option<(Awaited, Duration)>,
     /// When we first found ourselves in the current view.
     entered: Option<Duration>,
-    /// Views since all awaited operations last ran.
+    /// How many views have failed since all awaited operations last ran. Each doubles the time-out.
     failures: u32,
 }
 
 #[derive(PartialEq)]
 enum Awaited {
-    /// One operation, not just any progress: else a primary could censor it for ever.
+    /// We wait for one particular operation, not just any progress, or a primary could censor it
+    /// for ever.
     Operation(Bytes),
     NewView,
 }
 
 impl ViewChanges {
+    /// The last slot that the view change settled. The primary proposes only past it.
     pub fn last_carried_over(&self) -> u64 {
         self.last_carried_over
     }
@@ -80,6 +88,8 @@ fn check_new_view(
 }
 
 impl<M: Machine> Replica<M> {
+    /// Runs the view-change timer, and moves to the next view if the oldest operation, or the
+    /// new-view message, is overdue.
     pub(crate) fn watch_primary(&mut self, now: Duration) {
         let view = self.log.view();
         let entered = *self.view_changes.entered.get_or_insert(now);
@@ -89,7 +99,8 @@ impl<M: Machine> Replica<M> {
                 self.view_changes.latest.values().filter(|it| it.0.unverified().view >= view);
             (joined.count() >= self.group.quorum()).then_some((Awaited::NewView, now))
         } else {
-            // From its arrival, or a primary could drip one operation for each time-out.
+            // The wait counts from the operation's arrival, or a primary could order just one
+            // operation in each time-out.
             self.pool
                 .oldest()
                 .map(|it| (Awaited::Operation(it.operation.clone()), it.arrived.max(entered)))
@@ -102,7 +113,8 @@ impl<M: Machine> Replica<M> {
                 }
             }
             _ => {
-                // Not before the backlog is gone: the rest of it has waited just as long.
+                // The back-off ends only once the backlog is gone, since the rest of it has waited
+                // just as long.
                 if matches!(timer, Some((Awaited::Operation(_), _))) && awaited.is_none() {
                     *failures = 0;
                 }
@@ -126,6 +138,8 @@ impl<M: Machine> Replica<M> {
         self.start_view();
     }
 
+    /// Checks and records a member's view change. We follow once `f + 1` members have moved past
+    /// our view, and begin the view if we are its primary and a quorum waits.
     pub(crate) fn handle_view_change(
         &mut self,
         from: usize,
@@ -176,6 +190,7 @@ impl<M: Machine> Replica<M> {
         self.enter_view(view, message, (last, carried_over));
     }
 
+    /// Enters the view that a new-view message begins, if it verifies and we are not there already.
     pub(crate) fn handle_new_view(
         &mut self,
         new_view: Signed<NewView>,
@@ -201,7 +216,8 @@ impl<M: Machine> Replica<M> {
         self.accept_carried_over();
     }
 
-    /// Some may lie above our high watermark, so this runs again whenever that moves.
+    /// Votes for the batches that were carried over into this view. Some may lie above our high
+    /// watermark, so this runs again whenever that moves.
     pub(crate) fn accept_carried_over(&mut self) {
         for (slot, batch) in self.view_changes.carried_over.clone() {
             self.accept(slot, batch);

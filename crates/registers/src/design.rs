@@ -15,24 +15,33 @@ use crate::views::{self, Bounds, Rule};
 
 const MOST_SERVERS_PLANNED: usize = 5000;
 
+/// What a register promises about reads that overlap writes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Semantics {
+    /// Reads and writes are linearisable.
     Atomic,
-    /// A read that meets a write may abort.
+    /// Like `Atomic`, but a read that overlaps a write may abort.
     PartialAtomic,
-    /// A read that meets a write or a change may give anything.
+    /// A read that overlaps a write or a change may return anything.
     Safe,
 }
 
+/// The family that a protocol belongs to, with what sets it apart within that family.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
+    /// The administrator signs each set of servers; see [`views`].
     Views { rule: Rule, allows_liars: bool, allows_crashes: bool },
+    /// Fixed servers, of which any large enough set is a quorum; see [`thresholds`].
     Threshold,
+    /// Fixed servers in a square, whose quorums are whole rows and columns.
     Grid,
+    /// Fixed servers at the points of a projective plane, whose quorums follow its lines.
     Plane,
+    /// Servers enter and leave all the time; see [`churn`].
     Churn,
 }
 
+/// A register protocol, with the name by which users choose it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Protocol {
     pub name: &'static str,
@@ -48,6 +57,7 @@ const fn over_views(
     Protocol { name, kind: Kind::Views { rule, allows_liars, allows_crashes } }
 }
 
+/// Every protocol that a register can use.
 pub const PROTOCOLS: [Protocol; 11] = [
     // With no liar, one copy is a majority of the overlap, and no read aborts.
     over_views("crash", Rule::Masking, false, true),
@@ -63,19 +73,27 @@ pub const PROTOCOLS: [Protocol; 11] = [
     Protocol { name: "abcc", kind: Kind::Churn },
 ];
 
-/// What to tolerate. Each protocol reads the fields that it has.
+/// The faults that a register is to tolerate, and its tuning. Each protocol reads only the fields
+/// that apply to it.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Design {
+    /// How many servers may lie.
     pub byzantine: u8,
+    /// How many more may crash.
     pub crash: u8,
+    /// For views, the paper's `m`: larger quorums, so that more can change before the value is
+    /// copied.
     pub spread: u8,
-    /// Both are `byzantine` by default.
+    /// The lowest that `byzantine` may later be set to. It is `byzantine` by default.
     pub min_byzantine: Option<u8>,
+    /// The highest that `byzantine` may later be set to. It is `byzantine` by default.
     pub max_byzantine: Option<u8>,
+    /// Makes writes use larger quorums, so that reads can use smaller ones.
     pub read_optimised: bool,
-    /// 2 by default.
+    /// The order of the projective plane, 2 by default.
     pub plane_order: Option<u8>,
-    /// By default the least at which one server may change.
+    /// The fraction of the servers that may enter or leave within one message delay. By default it
+    /// is the least at which one server may change.
     pub churn_rate: Option<f64>,
 }
 
@@ -113,6 +131,7 @@ impl fmt::Display for Semantics {
 }
 
 impl Protocol {
+    /// What this protocol promises about reads that overlap writes.
     pub fn semantics(self) -> Semantics {
         match self.kind {
             Kind::Views { rule: Rule::Dissemination, .. }
@@ -165,11 +184,13 @@ impl Protocol {
             .map(|()| Shape::Thresholds(scheme))
     }
 
-    /// The fewest servers that will do, unless a number is given, and their quorum sizes in words.
+    /// Returns the number of servers and their quorum sizes in words. Unless a number is given, it
+    /// is the fewest that will do.
     pub fn plan(self, design: &Design, servers: Option<usize>) -> Result<(usize, String), Error> {
         let nobody = Owners { administrator: PublicKey([0; 32]), client: PublicKey([0; 32]) };
         let fits = |servers: &usize| self.shape(design, *servers, nobody).is_ok();
-        // If none fits, a number that suits a grid and a plane shows the inequality that is to blame.
+        // If none fits, a number that suits a grid and a plane shows the inequality that is to
+        // blame.
         let servers = servers.or_else(|| (1..=MOST_SERVERS_PLANNED).find(fits)).unwrap_or(49);
         let quorums = match self.shape(design, servers, nobody)? {
             Shape::Views(_, _, quorum) => quorum.to_string(),
@@ -192,6 +213,8 @@ impl Protocol {
         Ok((servers, quorums))
     }
 
+    /// Founds a register on these servers, and returns what its first clients must know. Fails if
+    /// the design is outside the protocol's bounds.
     pub fn found(
         self,
         design: &Design,
@@ -227,6 +250,7 @@ impl Protocol {
 }
 
 impl Known {
+    /// The keys of the register's administrator and of its client.
     pub fn owners(&self) -> Owners {
         match self {
             Self::Views(known) => known.charter.owners,

@@ -7,13 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 
+/// The largest value that a register holds.
 pub const MAX_VALUE_BYTES: usize = 16 << 10;
 
-/// How far a counter may be ahead of what a correct server is known to have reached. At this pace,
-/// nobody can use them up.
+/// How far a timestamp's counter may be ahead of what a correct server is known to have reached. At
+/// this pace, nobody can use the counters up.
 pub(crate) const LONGEST_LEAD: u64 = 1 << 16;
 
-/// The hash is part of the order, so one writer's two values for one timestamp are just two writes.
+/// The timestamp that orders writes. The value's hash is part of the order, so one writer's two
+/// values for one counter and nonce are just two writes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp {
     pub counter: u64,
@@ -25,15 +27,17 @@ impl Purpose for Stamp {
     const TAG: &str = "dbqs register entry";
 }
 
-/// The default is a register that has never been written.
+/// A value with its timestamp. The default stands for a register that has never been written.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub stamp: Stamp,
     pub value: Bytes,
+    /// The writer's signature over the stamp, in the protocols whose writers sign.
     pub signature: Option<Signature>,
 }
 
-/// Whom a register trusts.
+/// The two keys that a register trusts: the administrator changes its servers, and the client
+/// writes it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Owners {
     pub administrator: PublicKey,
@@ -41,17 +45,20 @@ pub struct Owners {
 }
 
 impl Owners {
-    /// What every signature covers.
+    /// The register's id, which every signature covers.
     pub fn scope(&self) -> Hash {
         Hash::of("dbqs register id", &self.administrator)
     }
 
+    /// Whether the key is the administrator's or the client's.
     pub fn has(&self, key: &PublicKey) -> bool {
         [self.administrator, self.client].contains(key)
     }
 }
 
 impl Entry {
+    /// An unsigned entry for a new write, with the counter after `counter`. Fails if there is none
+    /// left.
     pub fn after(counter: u64, value: Bytes, rng: &mut Rng) -> Result<Self, Error> {
         let counter = counter
             .checked_add(1)
@@ -63,11 +70,13 @@ impl Entry {
         })
     }
 
+    /// This entry with the writer's signature over its stamp.
     pub fn signed(self, owners: &Owners, writer: &SecretKey) -> Self {
         Self { signature: Some(writer.sign(&self.stamp.digest(&owners.scope()))), ..self }
     }
 
-    /// Then equal stamps mean equal values.
+    /// Whether the value matches the hash in its stamp, and is not too large. Among intact entries,
+    /// equal stamps mean equal values.
     pub fn is_intact(&self) -> bool {
         match self.stamp.counter {
             0 => *self == Self::default(),
@@ -78,6 +87,7 @@ impl Entry {
         }
     }
 
+    /// Whether the entry is intact, and is either signed by the register's client or never written.
     pub fn is_authentic(&self, owners: &Owners) -> bool {
         let verifies = |signature| {
             owners.client.verify(&self.stamp.digest(&owners.scope()), &signature).is_ok()
@@ -85,6 +95,7 @@ impl Entry {
         self.is_intact() && (self.stamp.counter == 0 || self.signature.is_some_and(verifies))
     }
 
+    /// The value, or `None` if the register has never been written.
     pub fn into_value(self) -> Option<Bytes> {
         (self.stamp.counter > 0).then_some(self.value)
     }
@@ -101,7 +112,7 @@ pub(crate) fn vouched<'a>(
 }
 
 /// The highest stamp that more than `liars` servers reach. No liar can raise it, and whatever is
-/// below it is countermanded.
+/// below it is *countermanded*: a correct server has seen something newer.
 pub(crate) fn floor(claimed: impl Iterator<Item = Stamp>, liars: usize) -> Stamp {
     let mut claimed: Vec<_> = claimed.collect();
     claimed.sort_unstable();

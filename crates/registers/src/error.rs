@@ -1,3 +1,6 @@
+//! The errors of register calls, and the helper that refuses parameters outside a protocol's
+//! bounds.
+
 /// Why a call failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -11,12 +14,14 @@ pub enum Error {
     /// Too few servers answered in time. A write may or may not have happened.
     #[error("no quorum in time; a write or a change may or may not have happened")]
     TimedOut,
-    /// A read met a write that has not finished. Protocols without signatures cannot tell its value then.
+    /// A read met a write that has not finished. Protocols without signatures cannot tell its value
+    /// then.
     #[error("the read met an unfinished write; try again, or write the register anew")]
     Aborted,
 }
 
 impl Error {
+    /// An [`Error::Local`] with the text of `cause`.
     #[doc(hidden)]
     pub fn local(cause: impl std::fmt::Display) -> Self {
         Self::Local(cause.to_string())

@@ -8,10 +8,13 @@ use rand::Rng as _;
 
 use crate::role::{Contact, Context};
 
+/// How long a server has to answer before it is asked again.
 pub const RESEND_AFTER: Duration = Duration::from_millis(250);
 
+/// The random number that ties answers to their request.
 pub type Nonce = [u8; 16];
 
+/// One round of asking servers, with the answers so far.
 pub struct Poll<V> {
     pub nonce: Nonce,
     pub began: Time,
@@ -21,6 +24,7 @@ pub struct Poll<V> {
 }
 
 impl<V> Poll<V> {
+    /// Starts a round with a new nonce, which is complete with `needed` answers. `ask` sends it.
     pub fn new<M>(cx: &mut Context<M>, needed: usize) -> Self {
         Self {
             nonce: cx.rng.r#gen(),
@@ -31,7 +35,8 @@ impl<V> Poll<V> {
         }
     }
 
-    /// Sends to those that have not been asked, or have had their time to answer.
+    /// Sends the request to the servers that have not answered, unless they were asked a moment
+    /// ago.
     pub fn ask<'a, M>(
         &mut self,
         cx: &mut Context<M>,
@@ -49,10 +54,12 @@ impl<V> Poll<V> {
         }
     }
 
+    /// Whether it is time to ask the silent servers again.
     pub fn is_resend_due(&self, now: Time) -> bool {
         self.last_resent + RESEND_AFTER <= now
     }
 
+    /// The answers so far, without their senders.
     pub fn values(&self) -> impl Iterator<Item = &V> {
         self.answers.votes().map(|(_, answer)| answer)
     }

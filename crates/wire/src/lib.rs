@@ -11,6 +11,8 @@ use dbqs_crypto::codec::{self, Malformed};
 use dbqs_dht::protocol::message::{Reply, Request};
 use serde::{Deserialize, Serialize};
 
+/// One message as it travels in a frame. It carries the sender's tip, so that whoever is behind
+/// finds out.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Envelope {
     /// The sender's epoch when it made the message.
@@ -20,6 +22,7 @@ pub struct Envelope {
 
 macro_rules! body {
     ($($variant:ident($message:ty),)*) => {
+        /// The message inside an envelope, with one variant for each protocol.
         #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
         pub enum Body {
             $($variant($message),)*
@@ -49,7 +52,7 @@ body! {
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Opaque {
     pub bytes: Bytes,
-    /// It must travel on a connection of its own.
+    /// Whether it carries secrets, and so must travel on a connection of its own.
     #[serde(skip)]
     pub secret: bool,
 }
@@ -68,10 +71,12 @@ impl Body {
 }
 
 impl Envelope {
+    /// The bytes of the frame that carries this envelope.
     pub fn encode(&self) -> Bytes {
         codec::encode_after(Vec::with_capacity(codec::encoded_size(self)), self).into()
     }
 
+    /// Decodes a frame from a peer, with a bound on the number of values in it.
     pub fn decode(frame: &[u8]) -> Result<Self, Malformed> {
         codec::decode_bounded(frame)
     }
@@ -85,6 +90,8 @@ pub struct Transmit {
 }
 
 impl Transmit {
+    /// Whether it carries secrets of the cluster key, and so must travel on a connection of its
+    /// own.
     pub fn is_secret(&self) -> bool {
         matches!(&self.envelope.body, Body::Membership(message) if message.secret)
     }
@@ -93,6 +100,7 @@ impl Transmit {
 /// Puts each role's messages in envelopes.
 #[derive(Default)]
 pub struct Outbox {
+    /// The tip that goes on each envelope. The owner keeps it up to date.
     pub tip: Tip,
     pub transmits: Vec<Transmit>,
 }

@@ -4,11 +4,14 @@ use dbqs_config::{Epoch, Level, accusation::Offence};
 use dbqs_dht::{Stored, sync::Progress};
 use serde::{Deserialize, Serialize};
 
+/// A message about a server's status.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Message {
+    /// Asks a server for its report.
     Ask,
+    /// The answer to `Ask`.
     Tell(Box<Report>),
-    /// The sender has had an answer from this server that no correct one gives.
+    /// Says that the named server has given the sender an answer that no correct one gives.
     Complain(dbqs_config::ServerId),
     /// Goes ahead of each `Tell`. The first release does not send it, and drops it.
     Details(Details),
@@ -24,25 +27,31 @@ pub struct Details {
     pub cut_off: bool,
     /// As a member of the service, it has long been waiting for the epoch to end.
     pub epoch_overdue: bool,
+    /// The highest level that its build runs.
     pub highest_level: Level,
-    /// As a member, it has come to another next configuration than several others, and signs none.
+    /// As a member, it has computed a next configuration that more than `f` others contradict, and
+    /// signs none.
     pub contradicted: bool,
-    /// The latest epoch that the service signed against this member's own result.
+    /// The latest epoch for which the service signed a configuration other than this member's own.
     pub outvoted_in: Option<Epoch>,
     /// It has verified two different certificates for this epoch.
     pub two_certificates_in: Option<Epoch>,
 }
 
+/// A server's account of its own health. A faulty server can say anything here.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Report {
+    /// The release of dbqs that it runs.
     pub version: String,
-    /// A member, and ready for all its ranges.
+    /// Whether it is a member of the cluster, and ready for all its ranges.
     pub ready: bool,
+    /// How far it has come in syncing its ranges from other replicas.
     pub sync: Progress,
     pub stored: Stored,
     pub disk_nearly_full: bool,
+    /// Whether the cluster no longer needs it, so that it can be switched off.
     pub can_switch_off: bool,
-    /// Whether it holds a share of the cluster key.
+    /// Whether it holds a key share.
     pub has_share: bool,
     /// The servers that it has seen misbehave, by name.
     pub suspects: Vec<(String, Offence)>,
@@ -51,7 +60,7 @@ pub struct Report {
     pub host: Host,
 }
 
-/// What a server's machine gives it.
+/// The resources of a server's machine.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Host {
     pub free_bytes: u64,
@@ -61,7 +70,8 @@ pub struct Host {
 }
 
 impl Report {
-    /// Cuts what a liar could make endless.
+    /// Truncates the texts and lists that a liar could make endless, and clamps the pending
+    /// fraction.
     pub fn bounded(mut self) -> Self {
         fn cut(text: &mut String, bytes: usize) {
             text.truncate(text.floor_char_boundary(bytes));

@@ -1,14 +1,18 @@
 //! Keeps members whose builds decide differently from signing two configurations for one epoch.
 //!
-//! `f + 1` shares make a signature, and two groups of `f + 1` need not overlap. So from level 2 a
-//! member releases its share only for a digest that `2f + 1` members stand behind, in two steps:
+//! `f + 1` signature shares make a signature, and two sets of `f + 1` members need not overlap. So
+//! from level 2 a member releases its signature share only for a digest that `2f + 1` members stand
+//! behind. First, each member *announces* the digest that its own execution gave. Then a member
+//! that sees its digest announced by `2f + 1` *locks* it, on disk, and says so.
 //!
-//! 1. Each member *announces* the digest that its own execution gave.
-//! 2. A member that sees its digest announced by `2f + 1` *locks* it, on disk, and says so.
+//! A digest that `2f + 1` have locked is *endorsed*. Two such sets have a correct member in common,
+//! which locks only once, so at most one digest is endorsed. Announcements alone would not do, as a
+//! member that restarts with another build announces anew. That must stay possible: it is how a
+//! disagreement between builds is mended.
 //!
-//! A digest that `2f + 1` have locked is *endorsed*. Two such sets share a correct member, which
-//! locks once, so at most one digest is. Announcements alone would not do, as a member that restarts
-//! with another build announces anew. That must stay possible: it is how a split is mended.
+//! Invariants:
+//! - A member locks at most one digest for each subject in an epoch, also across restarts.
+//! - A lock that we have heard of is never replaced by a later announcement.
 
 use std::collections::BTreeMap;
 
@@ -29,11 +33,12 @@ pub struct Endorsements {
     me: usize,
     faults: usize,
     locks: BTreeMap<Subject, Hash>,
-    /// The latest of each member, our own too.
+    /// Each member's latest announcement, including our own, by subject and member index.
     heard: BTreeMap<Subject, BTreeMap<usize, Announcement>>,
 }
 
 impl Endorsements {
+    /// Starts the record of member `me` for this epoch, with the locks that it has on disk.
     pub fn open(configuration: &Configuration, me: usize, disk: &Disk) -> Result<Self, StoreError> {
         let (tip, faults) = (configuration.tip(), configuration.service().faults());
         let stored: Option<(Tip, _)> = disk.load(Table::Meta, LOCKS_KEY)?;
@@ -41,6 +46,7 @@ impl Endorsements {
         Ok(Self { tip, me, faults, locks, heard: BTreeMap::new() })
     }
 
+    /// Records a member's announcement. One for an attempt that cannot exist is ignored.
     pub fn hear(&mut self, subject: Subject, member: usize, announcement: Announcement) {
         if !matches!(subject, Subject::Beacon(MAX_ATTEMPTS..)) {
             let heard =
@@ -54,7 +60,8 @@ impl Endorsements {
         self.heard.get(&subject).map_or(0, |heard| heard.values().filter(|it| counts(it)).count())
     }
 
-    /// Takes our own digest, locks it if it is time to, and gives what to tell the others.
+    /// Records our own digest, and locks it if `2f + 1` members have announced it. Returns the
+    /// announcement to send to the others.
     pub fn announce(&mut self, subject: Subject, digest: Hash, disk: &mut Disk) -> Announcement {
         self.hear(subject, self.me, Announcement { digest, locked: None });
         if !self.locks.contains_key(&subject)
@@ -68,11 +75,13 @@ impl Endorsements {
         own
     }
 
+    /// Whether `2f + 1` members have locked this digest, so that the cluster key may sign it.
     pub fn is_endorsed(&self, subject: Subject, digest: Hash) -> bool {
         self.count(subject, |it| it.locked == Some(digest)) > 2 * self.faults
     }
 
-    /// Whether more members than may lie have announced another configuration than we have.
+    /// Whether more than `f` members, and so a correct one, have announced a next configuration
+    /// that differs from ours.
     pub fn is_contradicted(&self) -> bool {
         let own = self.heard.get(&Subject::Certificate).and_then(|heard| heard.get(&self.me));
         own.is_some_and(|own| {

@@ -1,7 +1,13 @@
-//! A member of the service during one epoch: it looks at the replicated state, and does its part.
+//! What a member of the service does during one epoch: it runs PBFT, and acts on the replicated
+//! state by voting, dealing its key share and signing.
 //!
-//! It keeps no list of things to send. Whenever the state has changed, and every so often, it
-//! works out anew what it should be saying. So lost messages and restarts need no code of their own.
+//! It keeps no list of things to send. Whenever the state has changed, and every so often, it works
+//! out anew what it should be saying. So lost messages and restarts need no code of their own.
+//!
+//! Invariants:
+//! - A member signs a certificate only for the configuration that its own execution gave.
+//! - From level 2, it releases a signature share only for an endorsed digest.
+//! - A dealer deals the same polynomial throughout one attempt, also after a restart.
 
 pub mod endorsement;
 mod signing;
@@ -30,28 +36,35 @@ use crate::{
 };
 
 const CHECKPOINT_EVERY: u64 = 16;
-/// In view time-outs: how long an epoch lasts after a deferred move, before the next try.
+/// How long an epoch lasts after a deferred move before the move is tried again, in multiples of
+/// `view_timeout`.
 const REST_AFTER_DEFERRAL: u32 = 10;
 
+/// This server's state as a member of the service. It lasts for one epoch.
 pub(crate) struct Member {
     id: ServerId,
     index: usize,
     key: SecretKey,
+    /// Our replica of this epoch's PBFT instance.
     pub pbft: Replica<EpochState>,
+    /// The signature shares that have arrived.
     pub signing: Signing,
+    /// The digests that members have announced and locked.
     pub endorsements: Endorsements,
     entered: Time,
     /// Our reading for the agreed time. It is taken once, so that a resend is the same operation.
     reading: Option<UnixTime>,
     attempt_began: Option<(u8, Time)>,
-    /// By attempt.
+    /// Our dealing, with the number of the attempt that it is for.
     dealer: Option<(u8, Dealer, Dealing)>,
+    /// The claim and the delta's entries for the next configuration, once that is settled.
     closing: Option<(Claim, Vec<Entry>)>,
     /// What has been sent since the last resend, and to which member or candidate.
     sent: BTreeSet<(Sent, usize)>,
     next_resend: Time,
-    /// Something has happened that may call for an answer.
+    /// Set when something has happened that may call for an answer, so that the next `poll` acts.
     pub has_news: bool,
+    /// How many batches had been executed when we last looked at the state.
     acted_on: u64,
     /// Since when the epoch has been due to end, with nothing more ordered.
     waiting_since: Option<Time>,
@@ -65,18 +78,20 @@ enum Sent {
     Invite(u8),
     Row(u8),
     Clock,
-    /// With whether it told of a lock.
+    /// The flag says whether the announcement told of a lock.
     Announcement(Subject, bool),
 }
 
 /// What a member needs from the rest of its server.
 pub(crate) struct Resources<'a> {
+    /// Our key share, unless we have yet to receive or rebuild it.
     pub share: Option<&'a Share>,
     /// Since when the current committees have been probing.
     pub committees_since: Time,
 }
 
-/// Long enough for `f + 1` view changes with their back-off, and twice as long each time.
+/// How long to wait for an attempt at a move: long enough for `f + 1` view changes with their
+/// back-off, and twice as long for each further attempt.
 fn attempt_timeout(configuration: &Configuration, attempt: u8) -> Duration {
     configuration.policy().view_timeout
         * (8 << configuration.service().faults().min(8))
@@ -84,7 +99,8 @@ fn attempt_timeout(configuration: &Configuration, attempt: u8) -> Duration {
 }
 
 impl Member {
-    /// Takes up this epoch's log, if the disk holds one.
+    /// Starts as a member for this epoch, resuming its PBFT log if the disk holds one. Returns
+    /// `None` if this server is not a member.
     pub fn open(
         now: Time,
         configuration: &Arc<Configuration>,
@@ -99,7 +115,7 @@ impl Member {
         let group = Group {
             scope: configuration.scope(),
             members: keys.collect::<Option<_>>().ok_or(StoreError::Damaged)?,
-            // Else one dead member would cost every epoch a view change.
+            // The first primary rotates, or one dead member would cost every epoch a view change.
             first_primary: configuration.epoch().0 as usize,
             timeout: configuration.policy().view_timeout,
             checkpoint_every: CHECKPOINT_EVERY,
@@ -128,10 +144,12 @@ impl Member {
         }))
     }
 
+    /// Hands an operation to PBFT to be ordered. It is dropped if the state does not want it.
     pub fn submit(&mut self, now: Time, operation: &Operation) {
         self.pbft.submit(now, codec::encode(operation).into());
     }
 
+    /// Signs a statement of our own and submits it, if the replicated state still wants it.
     fn state(&mut self, cx: &Context, statement: Statement) {
         if self.pbft.machine().wants_statement(self.id, &statement) {
             let signed = Signed::new(statement, &cx.configuration.scope(), &self.key);
@@ -139,7 +157,8 @@ impl Member {
         }
     }
 
-    /// Gives the next configuration once it is signed, and the members caught voting twice.
+    /// Does whatever is due. Returns the next configuration once it is signed, and the indices of
+    /// the members that were caught voting twice.
     pub fn poll(&mut self, cx: &mut Context, resources: &Resources) -> (Option<Delta>, Vec<usize>) {
         let mut equivocators = Vec::new();
         loop {
@@ -166,7 +185,7 @@ impl Member {
         }
     }
 
-    /// Whether the epoch is due to end, and has come no closer for longer than any time-out takes.
+    /// Whether the epoch is due to end, yet has made no progress for longer than time-outs explain.
     pub fn is_epoch_overdue(&self, now: Time, configuration: &Configuration) -> bool {
         let patience = match self.pbft.machine().stage() {
             Stage::Moving(handover) => attempt_timeout(configuration, handover.attempt + 1),
@@ -207,7 +226,8 @@ impl Member {
         let early = age >= policy.epoch_min && (retry || self.pbft.machine().has_enough_changes());
         if (early || age >= policy.epoch_every) && self.sent.insert((Sent::EndEpoch, 0)) {
             self.waiting_since.get_or_insert(cx.now);
-            // A committee sits long enough to finish a count that began halfway through another.
+            // A committee serves long enough to finish a count of missed probes that began halfway
+            // through another.
             let term = policy
                 .probe_every
                 .saturating_mul(policy.evict_after.saturating_add(2))
@@ -217,8 +237,11 @@ impl Member {
         }
     }
 
-    /// A reading runs at most twice as fast as the time that we have measured in this epoch. So a
-    /// jump of every member's clock moves the agreed time only slowly, and can be set right.
+    /// Submits our clock reading towards the next epoch's agreed time.
+    ///
+    /// The reading is capped at the last agreed time plus twice the time that we have measured in
+    /// this epoch. So a jump of every member's clock moves the agreed time only slowly, and can be
+    /// set right.
     fn tell_the_time(&mut self, cx: &Context) {
         let measured = cx.now.saturating_sub(self.entered);
         let latest = cx.configuration.parameters().time.map(|last| last.plus(measured * 2));
@@ -246,12 +269,12 @@ impl Member {
         self.endorsements.is_endorsed(subject, digest)
     }
 
-    /// What our own execution has given for the next configuration, once it is settled.
+    /// The claim that our own execution has given for the next configuration, once that is settled.
     pub fn claim(&self) -> Option<&Claim> {
         self.closing.as_ref().map(|(claim, _)| claim)
     }
 
-    /// Sends our share of a signature, and gives the whole once there are enough.
+    /// Sends our signature share, and returns the whole signature once there are enough of them.
     fn sign(
         &mut self,
         cx: &mut Context,
@@ -332,7 +355,8 @@ impl Member {
     }
 }
 
-/// Later epochs sort later, so a scan from here never meets the log of an earlier one.
+/// The prefix of the keys under which this epoch's PBFT log is stored. Later epochs sort later, so
+/// a scan from here never meets the log of an earlier one.
 fn log_prefix(configuration: &Configuration) -> [u8; 8] {
     configuration.epoch().0.to_be_bytes()
 }

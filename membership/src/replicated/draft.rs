@@ -1,4 +1,9 @@
 //! The next configuration while it takes shape, and the rules for changing it.
+//!
+//! Invariants:
+//! - A refused change leaves the draft as it was.
+//! - A key that the authority, a server or an account has or had is never admitted again.
+//! - No removal, eviction or setting leaves too few servers for a group or for the service.
 
 use std::sync::Arc;
 
@@ -10,6 +15,7 @@ use dbqs_config::{
 };
 use dbqs_crypto::PublicKey;
 
+/// The policy and roster of the next epoch, with the changes that have been ordered so far.
 #[derive(Clone)]
 pub struct Draft {
     /// The epoch that it is for.
@@ -21,6 +27,7 @@ pub struct Draft {
 }
 
 impl Draft {
+    /// Starts the draft of the epoch after `base`, with no changes yet.
     pub fn after(base: &Configuration) -> Self {
         Self {
             epoch: base.epoch().next(),
@@ -31,6 +38,7 @@ impl Draft {
         }
     }
 
+    /// The level that the next epoch will have, as things stand.
     pub fn level(&self) -> Level {
         self.roster.parameters.level
     }
@@ -53,6 +61,7 @@ impl Draft {
         self.malformed(flaw, error)
     }
 
+    /// The server with this id, in any state.
     pub fn server(&self, id: ServerId) -> Option<&Server> {
         self.roster.servers.get(&id).map(|server| &**server)
     }
@@ -65,6 +74,8 @@ impl Draft {
         self.roster.iter_servers().filter(|(_, server)| server.state.is_member())
     }
 
+    /// Puts a server in a new state from the draft's epoch on. The caller checks that this is
+    /// allowed.
     pub fn set_state(&mut self, id: ServerId, state: State) {
         if let Some(server) = self.roster.servers.get_mut(&id).filter(|it| it.state != state) {
             let server = Arc::make_mut(server);
@@ -72,7 +83,8 @@ impl Draft {
         }
     }
 
-    /// A refused change leaves the draft as it was.
+    /// Applies a change that the authority has asked for. A refused change leaves the draft as it
+    /// was.
     pub fn apply(&mut self, change: &Change) -> Result<(), Refusal> {
         match change {
             Change::Add(admission) => self.add(admission)?,
@@ -142,7 +154,8 @@ impl Draft {
             if self.members().any(|(_, server)| waiting(server)) {
                 return Err(Refusal::AlreadyReplaced(old.name.clone()));
             }
-            // So that the cluster can spare the one whenever the other arrives.
+            // With the same zone and roles, the cluster can spare the predecessor whenever its
+            // replacement arrives.
             if (&old.zone, old.roles) != (&admission.zone, admission.roles) {
                 return Err(self.malformed(Flaw::UnlikePredecessor, Flaw::UnlikePredecessor));
             }
@@ -209,7 +222,7 @@ impl Draft {
         Ok(())
     }
 
-    /// Whether enough servers and zones would be left without this one.
+    /// Checks that enough servers and zones would be left without this server.
     pub fn can_spare(&self, id: ServerId) -> Result<(), Refusal> {
         let leaving = [id];
         self.check_enough(&self.policy, &leaving)?;
@@ -235,19 +248,22 @@ impl Draft {
         }
     }
 
-    /// An eviction is held back while the cluster cannot spare the server.
+    /// Evicts a silent server. While the cluster cannot spare it, it is only marked as unreachable.
     pub fn evict(&mut self, id: ServerId) {
         let spared = self.can_spare(id).is_ok();
         self.set_state(id, if spared { State::Inactive } else { State::Unreachable });
     }
 
+    /// Makes a server active, and retires the predecessor that it replaces, if any.
     pub fn activate(&mut self, id: ServerId) {
         let predecessor = self.server(id).and_then(|server| server.replaces);
         self.set_state(id, State::Active);
         predecessor.into_iter().for_each(|predecessor| self.retire(predecessor));
     }
 
-    /// What happens by itself at the end of an epoch. From level 2, its time must be agreed first.
+    /// Makes the changes that are due at the end of an epoch: it retries the evictions that were
+    /// held back, and removes servers that have been evicted for `remove_after`. From level 2, the
+    /// next epoch's time must have been agreed first.
     pub fn settle(&mut self) {
         let states: Vec<_> = self.members().map(|(id, it)| (id, it.state, it.since)).collect();
         for (id, state, since) in states {
@@ -264,7 +280,7 @@ impl Draft {
         }
     }
 
-    /// Whether a server that has been evicted since the epoch `since` has had its `remove_after`.
+    /// Whether `remove_after` has passed for a server that was evicted in the epoch `since`.
     fn is_due_for_removal(&self, id: ServerId, since: Epoch) -> bool {
         let Roster { parameters, evicted_at, .. } = &self.roster;
         match self.level() {

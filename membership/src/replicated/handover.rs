@@ -1,4 +1,13 @@
 //! The replicated steps of moving the service to a new group.
+//!
+//! An attempt draws candidates with the beacon, waits until `2f' + 1` of them are present, and
+//! collects the old members' dealings and the candidates' acknowledgements. It ends by *fixing* the
+//! dealings from which the new key shares are made.
+//!
+//! Invariants:
+//! - Dealings are fixed only when `f + 1` of them are each acknowledged by `2f' + 1` candidates.
+//! - A dealing is recorded only if it commits to its dealer's own key share.
+//! - An attempt is abandoned only on the votes of `2f + 1` members.
 
 use std::collections::BTreeMap;
 
@@ -15,36 +24,48 @@ use crate::{
     message::{Attempt, Beacon, Statement},
 };
 
-/// After this many the epoch ends with the old group, so that a move cannot block all later ones.
+/// The most attempts at a move in one epoch. After that the epoch ends with the old group, so that
+/// a move that cannot finish does not block all later epochs.
 pub const MAX_ATTEMPTS: u8 = 3;
 
 /// One attempt at a move.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Handover {
+    /// The number of the attempt, from 0.
     pub attempt: u8,
+    /// The candidates and their progress, once the beacon has been ordered.
     pub draw: Option<Draw>,
-    /// It takes `2f + 1`: whoever could force a retry could pick among draws.
+    /// The members that have voted to abandon this attempt. It takes `2f + 1`, since whoever could
+    /// force a retry could pick among draws.
     gave_up: Quorum<usize>,
 }
 
+/// The candidates that one attempt has drawn, and how far the hand-over to them has come.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Draw {
     pub attempt: Attempt,
+    /// The members of the new group, if the attempt succeeds.
     pub candidates: Vec<ServerId>,
+    /// The indices of the candidates that have answered their invitation.
     pub present: Quorum<usize>,
+    /// Each old member's dealing, by its index.
     pub dealings: BTreeMap<usize, Dealing>,
-    /// By dealer: which dealing each candidate has a row of.
+    /// For each dealer, the candidates that have stored a row, with the hash of the dealing that
+    /// each row belongs to.
     pub acknowledged: BTreeMap<usize, Quorum<usize, Hash>>,
 }
 
+/// How a move has ended.
 pub enum Ending {
     /// The dealings are fixed. No later attempt can follow, since that would have the candidates
     /// erase the only rows of the key.
     Moved(Service),
+    /// Every attempt has failed. The old group stays, and tries again in the next epoch.
     Deferred,
 }
 
 impl Draw {
+    /// How many faulty members the new group tolerates: `f'`.
     pub fn new_faults(&self) -> usize {
         self.candidates.len().saturating_sub(1) / 3
     }
@@ -53,6 +74,7 @@ impl Draw {
         self.candidates.iter().position(|candidate| *candidate == server)
     }
 
+    /// Whether the candidate with index `member` has acknowledged a row from this dealer.
     pub fn has_acknowledged(&self, dealer: usize, member: usize) -> bool {
         self.acknowledged.get(&dealer).is_some_and(|acknowledged| acknowledged.has(&member))
     }
@@ -82,18 +104,23 @@ impl Draw {
 }
 
 impl Handover {
+    /// Starts the attempt with this number. `base` is the configuration of the epoch that is
+    /// ending.
     pub fn new(attempt: u8, base: &Configuration) -> Self {
         Self { attempt, draw: None, gave_up: Quorum::new(2 * base.service().faults() + 1) }
     }
 
+    /// The digest that the cluster key signs to make this attempt's random number.
     pub fn beacon_digest(&self, base: &Configuration) -> Hash {
         Beacon { attempt: self.attempt }.digest(&base.scope())
     }
 
+    /// Whether this is the attempt's valid beacon, and no candidates have been drawn yet.
     pub fn wants_beacon(&self, base: &Configuration, beacon: &ThresholdSignature) -> bool {
         self.draw.is_none() && base.cluster_key().verify(&self.beacon_digest(base), beacon).is_ok()
     }
 
+    /// Draws the candidates, with the beacon as the seed. Draws none if there are too few servers.
     pub fn draw_candidates(&mut self, draft: &Draft, beacon: ThresholdSignature) {
         let seed = Hash::of("dbqs service draw", &beacon);
         let candidates = draw::service(&seed, &draft.roster, draft.policy.service_size());
@@ -106,6 +133,8 @@ impl Handover {
         });
     }
 
+    /// Whether the statement belongs to this attempt, is the signer's to make, and is not yet
+    /// recorded. The caller checks its signature.
     pub fn wants(&self, base: &Configuration, signer: ServerId, statement: &Statement) -> bool {
         let service = base.service();
         let old_member = service.index_of(signer);
@@ -141,7 +170,8 @@ impl Handover {
         }
     }
 
-    /// For a statement that it wants.
+    /// Applies an ordered statement. The caller must have checked `wants`. Returns `Some` once the
+    /// move has ended.
     pub fn execute(
         &mut self,
         base: &Configuration,

@@ -1,4 +1,15 @@
 //! The state that the service replicates during one epoch.
+//!
+//! PBFT orders operations, and [`EpochState`] executes them. The epoch passes through the
+//! [`Stage`]s `Open`, `Timing` (from level 2), `Moving` (if the service must move) and `Closed`.
+//!
+//! Invariants:
+//! - Execution depends only on the epoch's configuration and the ordered operations.
+//! - An operation that is not wanted changes nothing, so replays and forgeries are harmless.
+//! - A request runs at most once, and only within its interval of epochs.
+//! - Probing changes a server's state only on `f + 1` reports from the service, or on `f + 1` from
+//!   the server's committee.
+//! - Nothing changes once the stage is `Closed`.
 
 pub mod draft;
 pub mod handover;
@@ -30,7 +41,9 @@ use crate::{
 /// Keeps a delta, and a checkpoint, within one frame. Further changes wait for the next epoch.
 const MAX_CHANGES_PER_EPOCH: u32 = 2048;
 
+/// The state machine that PBFT replicates during one epoch. It builds the next configuration.
 pub struct EpochState {
+    /// The configuration of the current epoch.
     base: Arc<Configuration>,
     scope: Hash,
     draft: Draft,
@@ -39,7 +52,8 @@ pub struct EpochState {
     supporters: BTreeSet<ServerId>,
 }
 
-/// Its layout is part of level 1, whose members compare their snapshots.
+/// The stage of the epoch, and the votes and changes counted so far. Its layout is part of level 1,
+/// whose members compare their snapshots.
 #[derive(Clone, Serialize, Deserialize)]
 struct Tally {
     stage: Stage,
@@ -49,22 +63,27 @@ struct Tally {
     is_awaited: bool,
     /// For each server, who has reported that its state is wrong.
     reports: BTreeMap<ServerId, BTreeSet<ServerId>>,
+    /// For each prober, how many of its reports have counted.
     reported_by: BTreeMap<ServerId, usize>,
-    /// With each member's word on whether the committees have served their term.
+    /// The members' votes to end the epoch, each saying whether to draw new committees.
     end_epoch: Quorum<usize, bool>,
 }
 
+/// How far the service has come in ending the epoch.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Stage {
+    /// The service takes requests and reports.
     Open,
+    /// The service is handing the cluster key to a new group.
     Moving(Handover),
     /// The next configuration is settled, and waits for its signature.
     Closed(Head),
-    /// From level 2 it follows `Open`, and collects the members' readings of their clocks.
+    /// The service collects the members' clock readings. From level 2, this follows `Open`.
     Timing(Quorum<usize, UnixTime>),
 }
 
 impl EpochState {
+    /// The state at the start of the epoch of `base`.
     pub fn new(base: Arc<Configuration>) -> Self {
         let tally = Tally {
             stage: Stage::Open,
@@ -84,6 +103,7 @@ impl EpochState {
         self.draft.level()
     }
 
+    /// How far the service has come in ending this epoch.
     pub fn stage(&self) -> &Stage {
         &self.tally.stage
     }
@@ -95,11 +115,13 @@ impl EpochState {
             || self.is_full()
     }
 
+    /// The record of the request with this hash, if it has run and has not expired.
     pub fn remembered(&self, request: &Hash) -> Option<&Remembered> {
         self.draft.roster.requests.get(request)
     }
 
-    /// What the cluster key is to sign for `head`, and the entries of its delta.
+    /// The claim that the cluster key is to sign for the next configuration, which has this `head`,
+    /// and the entries of its delta.
     pub fn claim(&self, head: &Head) -> (Claim, Vec<Entry>) {
         let tip = Tip { epoch: self.draft.epoch, ..self.base.tip() };
         let roster = self.draft.roster.advanced(tip.epoch, []);
@@ -155,13 +177,15 @@ impl EpochState {
             lacking.is_empty() || support.keys().any(|server| lacking.contains(server))
         };
         (self.level(), level) == (Level::ONE, Level::TWO)
-            // Without this, an old member would skip what the others execute.
+            // Every member must support it, or one with an old build would skip what the others
+            // execute.
             && self.base.service().members.iter().all(|member| support.contains_key(member))
             && self.wants_request(request)
             && is_progress()
             && support.iter().all(|(id, signed)| upgrade::supports(&self.base, *id, level, signed))
     }
 
+    /// Whether ordering this statement would change the state. The caller checks its signature.
     pub fn wants_statement(&self, signer: ServerId, statement: &Statement) -> bool {
         match (statement, &self.tally.stage) {
             (_, Stage::Closed(_)) => false,
@@ -194,8 +218,8 @@ impl EpochState {
         (self.draft.server(server)?.state == state).then_some(state)
     }
 
-    /// The bodies whose members may report on `server`. Each holds at most `f` liars, so reports
-    /// from different bodies do not add up.
+    /// The sets of servers that may report on `server`: the service, and its committee. Each holds
+    /// at most `f` liars, so reports from different sets do not add up.
     fn probers(&self, server: ServerId) -> impl Iterator<Item = &[ServerId]> {
         let head = self.base.head();
         std::iter::once(head.service.members.as_slice()).chain(head.committees.watching(server))
@@ -267,7 +291,8 @@ impl EpochState {
                 let Some(member) = self.base.service().index_of(signer) else { return };
                 readings.add(member, *reading);
                 if readings.reached() {
-                    // With at most `f` liars among `2f + 1`, the median lies between correct readings.
+                    // With at most `f` liars among `2f + 1`, the median lies between correct
+                    // readings.
                     let mut sorted: Vec<_> = readings.votes().map(|(_, time)| *time).collect();
                     sorted.sort_unstable();
                     let time = &mut self.draft.roster.parameters.time;
@@ -287,7 +312,8 @@ impl EpochState {
             (Statement::EndEpoch { redraw_committees }, _) => {
                 let Some(member) = self.base.service().index_of(signer) else { return };
                 self.tally.end_epoch.add(member, *redraw_committees);
-                // They must agree, or a liar that always votes first could veto every redraw.
+                // `f + 1` votes must agree on the redraw, or a liar that always votes first could
+                // veto every redraw.
                 if self.tally.end_epoch.reached_by(|redraw| redraw == redraw_committees) {
                     let readings = Quorum::new(2 * self.base.service().faults() + 1);
                     match self.level() {
@@ -360,7 +386,8 @@ impl Machine for EpochState {
         }
     }
 
-    /// The supporters follow only if there are any, and then no member is of the first release.
+    /// Encodes the state. The supporters of an upgrade are appended only if there are any, and then
+    /// no member runs the first release, which could not read them.
     fn snapshot(&self) -> Vec<u8> {
         let changes = self.draft.roster.changes_from(self.base.roster());
         let snapshot = codec::encode(&(&self.draft.policy, changes, &self.tally));

@@ -1,4 +1,11 @@
 //! What every server does for the membership service, member or not.
+//!
+//! It passes requests and reports to the members, answers as a candidate when the service moves,
+//! and runs the member's role in the epochs in which it has one.
+//!
+//! Invariants:
+//! - A change to the key share or the rows is handed to the disk in the call that makes it.
+//! - PBFT messages, signature shares, rows and points are taken only from current members.
 
 pub mod shares;
 
@@ -21,7 +28,7 @@ use crate::{
 
 const MAX_ASKERS: usize = 256;
 
-/// What the role works with, lent for one call.
+/// What [`Membership`] needs from the rest of the server, lent for one call.
 pub struct Context<'a> {
     pub now: Time,
     pub wall_clock: UnixTime,
@@ -32,12 +39,14 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
+    /// Sends to a server, unless it is no longer a peer.
     pub(crate) fn send(&mut self, server: ServerId, message: Message) {
         if let Some(peer) = self.configuration.peer(server) {
             self.out.post(peer, message);
         }
     }
 
+    /// Sends to the member of the service with this index.
     pub(crate) fn send_to_member(&mut self, member: usize, message: Message) {
         if let Some(server) = self.configuration.service().members.get(member) {
             self.send(*server, message);
@@ -51,6 +60,8 @@ impl Context<'_> {
     }
 }
 
+/// One server's role in the membership service.
+///
 /// Call `enter` for the epoch that the server starts in, and for each later one. After the
 /// `handle_*` methods, and on every tick, call `poll`.
 pub struct Membership {
@@ -58,9 +69,9 @@ pub struct Membership {
     key: SecretKey,
     shares: Shares,
     member: Option<Member>,
-    /// The current committees' draw, and when we first saw it.
+    /// The epoch in which the current committees were drawn, and when we first saw them.
     committees: (Epoch, Time),
-    /// Who waits to hear how which request ran.
+    /// The peers that wait for the outcome of a request, each with that request's hash.
     askers: VecDeque<(Hash, Peer)>,
     /// What we have told the service in this epoch, and when.
     told: Vec<(Statement, Time)>,
@@ -72,6 +83,7 @@ pub struct Membership {
 }
 
 impl Membership {
+    /// Starts the role, with the key share and rows that are on disk, if any.
     pub fn open(id: ServerId, key: SecretKey, disk: &Disk) -> Result<Self, StoreError> {
         Ok(Self {
             id,
@@ -88,11 +100,12 @@ impl Membership {
         })
     }
 
+    /// The secrets of the cluster key that this server holds.
     pub fn shares(&self) -> &Shares {
         &self.shares
     }
 
-    /// The PBFT view, on a member.
+    /// The current PBFT view, if this server is a member.
     pub fn view(&self) -> Option<u64> {
         self.member.as_ref().map(|member| member.pbft.view())
     }
@@ -102,18 +115,23 @@ impl Membership {
         self.member.as_ref().is_some_and(|member| member.is_epoch_overdue(now, configuration))
     }
 
-    /// Whether, as a member, it has come to another next configuration than several others.
+    /// Whether this server is a member, and more than `f` others have computed a different next
+    /// configuration.
     pub fn is_contradicted(&self) -> bool {
         self.member.as_ref().is_some_and(|member| member.endorsements.is_contradicted())
     }
 
-    /// The latest epoch, since the server started, that the service signed against its own result.
+    /// The latest epoch, since the server started, for which the service signed a configuration
+    /// other than the one that this member computed.
     pub fn outvoted(&self) -> Option<Epoch> {
         self.outvoted
     }
 
-    /// The configuration must have been written to the disk already: the secrets that it outdates
-    /// are erased once it is synced.
+    /// Enters the epoch of `cx.configuration`, and drops the secrets and the PBFT log that it
+    /// outdates.
+    ///
+    /// The configuration must have been handed to the disk already, since those secrets are erased
+    /// once that write is durable.
     pub fn enter(&mut self, cx: &mut Context) -> Result<(), StoreError> {
         let configuration = cx.configuration;
         if let Some(own) = self.member.take().as_ref().and_then(Member::claim)
@@ -147,7 +165,7 @@ impl Membership {
         }
     }
 
-    /// For a message of the current epoch.
+    /// Handles a message, which the caller must have checked to be of the current epoch.
     pub fn handle_message(&mut self, cx: &mut Context, from: Peer, message: Message) {
         if let Message::Dealt(share) = message {
             self.shares.take_dealt(cx.configuration, self.id, share);
@@ -237,7 +255,8 @@ impl Membership {
         }
     }
 
-    /// Call it for as long as probing contradicts the configuration.
+    /// Reports silent and returning servers to the service. Call it for as long as probing
+    /// contradicts the configuration, since a report may be lost.
     pub fn report(
         &mut self,
         cx: &mut Context,
@@ -251,14 +270,16 @@ impl Membership {
         }
     }
 
-    /// Call it for as long as this server is retiring and holds nothing.
+    /// Tells the service that this server can be removed for good. Call it for as long as this
+    /// server is retiring and holds nothing.
     pub fn report_released(&mut self, cx: &mut Context) {
         if self.member.is_none() {
             self.tell(cx, Statement::Released);
         }
     }
 
-    /// From anyone: the authority's signature is all that counts.
+    /// Submits a request of the authority, or passes it on if this server is not a member. Anyone
+    /// may send one: the authority's signature is all that counts.
     pub fn handle_request(
         &mut self,
         now: Time,
@@ -280,7 +301,7 @@ impl Membership {
         }
     }
 
-    /// Only a member has a use for it, and the replicated state judges it.
+    /// Submits an upgrade, if this server is a member. The replicated state checks it.
     pub fn handle_upgrade(&mut self, now: Time, upgrade: Box<Upgrade>) {
         self.submit(now, None, &Operation::Upgrade(upgrade));
     }
@@ -294,7 +315,7 @@ impl Membership {
         member.submit(now, operation);
     }
 
-    /// Tells those who asked how their requests ran.
+    /// Sends the outcome of each request that has run to the peers that submitted it.
     pub fn announce_outcomes(&mut self, out: &mut impl Post<request::Message>) {
         let Some(member) = &self.member else { return self.askers.clear() };
         self.askers.retain(|(request, asker)| {
@@ -310,7 +331,8 @@ impl Membership {
         });
     }
 
-    /// Gives the next configuration, once this member has put its signature together.
+    /// Does whatever is due as a member. Returns the next configuration, once this member has put
+    /// its signature together.
     pub fn poll(&mut self, cx: &mut Context) -> Option<Delta> {
         let member = self.member.as_mut()?;
         let service = cx.configuration.service();

@@ -1,4 +1,13 @@
 //! A server's secrets of the cluster key: taking them, rebuilding them, and erasing them.
+//!
+//! A member holds a key share, and the rows that it was made from. A candidate for the next group
+//! holds the rows that it has been dealt so far.
+//!
+//! Invariants:
+//! - A row, a point or a key share from a peer is kept only if it matches its commitment.
+//! - A candidate's rows are erased only for the signed beacon of a later attempt, or for a new
+//!   configuration.
+//! - A key share is erased on entering a configuration whose group was formed in another epoch.
 
 use std::collections::BTreeMap;
 
@@ -12,23 +21,25 @@ use serde::{Deserialize, Serialize};
 
 use crate::message::{Attempt, Beacon, Statement};
 
-/// The name of the secret that holds [`Shares`].
+/// The name under which the store keeps [`Shares`] as a secret.
 pub const SHARES_SECRET: &str = "shares";
 
+/// All the secrets of the cluster key that one server holds, as a member and as a candidate.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Shares {
     seat: Option<Seat>,
     candidacy: Option<Candidacy>,
-    /// Whether they differ from their file.
+    /// Whether the secrets have changed since they were last handed to the disk.
     #[serde(skip)]
     changed: bool,
 }
 
-/// As a member of the current group.
+/// The secrets of a member of the current group.
 #[derive(Serialize, Deserialize)]
 struct Seat {
     formed: Epoch,
-    /// By dealer. They are kept for as long as the group stands, for members that lack theirs.
+    /// Our rows, by dealer. They are kept for as long as the group stands, to help members that
+    /// lack theirs.
     rows: BTreeMap<usize, Row>,
     share: Option<Share>,
     /// Checked points towards the rows that are missing, by dealer and sender.
@@ -36,7 +47,7 @@ struct Seat {
     points: BTreeMap<usize, BTreeMap<usize, RowPoint>>,
 }
 
-/// As a candidate for the next group.
+/// The secrets of a candidate for the next group.
 #[derive(Serialize, Deserialize)]
 struct Candidacy {
     tip: Tip,
@@ -60,26 +71,30 @@ impl Seat {
 }
 
 impl Shares {
-    /// For a member of a group that the authority formed in this epoch.
+    /// The secrets of a member whose key share the authority dealt, for a group whose first epoch
+    /// is `formed`.
     pub fn dealt(formed: Epoch, share: Share) -> Self {
         Self { seat: Some(Seat::new(formed, Some(share))), candidacy: None, changed: true }
     }
 
+    /// Our key share, if we are a member and have received or rebuilt it.
     pub fn share(&self) -> Option<&Share> {
         self.seat.as_ref()?.share.as_ref()
     }
 
-    /// Whether it holds any row or share.
+    /// Whether this server holds any row or key share.
     pub fn holds_secrets(&self) -> bool {
         self.seat.as_ref().is_some_and(|seat| seat.share.is_some() || !seat.rows.is_empty())
             || self.candidacy.as_ref().is_some_and(|candidacy| !candidacy.rows.is_empty())
     }
 
+    /// Whether the secrets must be saved. Clears the flag, so the caller must save them.
     pub(crate) fn take_changed(&mut self) -> bool {
         std::mem::take(&mut self.changed)
     }
 
-    /// Keeps what the certificate names, and erases the rest.
+    /// Enters an epoch: keeps the secrets that its configuration names, and erases the rest. A new
+    /// member makes its key share from its rows, if it has them all.
     pub(crate) fn enter(&mut self, configuration: &Configuration, me: ServerId) {
         let service = configuration.service();
         let candidacy = self.candidacy.take_if(|candidacy| candidacy.tip != configuration.tip());
@@ -99,8 +114,12 @@ impl Shares {
         self.seat = Some(seat);
     }
 
-    /// Rows are erased here only for the cluster key's signature on a later attempt. On anyone's
-    /// mere word, we might erase rows that the log goes on to fix, and lose the key for good.
+    /// Becomes a candidate in this attempt. Fails if its beacon does not verify, or if we have
+    /// joined a later one.
+    ///
+    /// An earlier attempt's rows are erased here only for the cluster key's signature on a later
+    /// attempt. On anyone's mere word, we might erase rows that the log goes on to fix, and lose
+    /// the key for good.
     pub(crate) fn join(
         &mut self,
         configuration: &Configuration,
@@ -145,7 +164,8 @@ impl Shares {
         })
     }
 
-    /// The share proves itself, against the commitment in the configuration.
+    /// Keeps a key share that the authority has dealt, if we have none. The sender does not matter,
+    /// since the key share is checked against the commitment in the configuration.
     pub(crate) fn take_dealt(&mut self, configuration: &Configuration, me: ServerId, share: Share) {
         let service = configuration.service();
         let expected =
@@ -155,12 +175,13 @@ impl Shares {
         }
     }
 
-    /// What `member` needs of our rows to rebuild its own.
+    /// The points of our rows that `member` needs to rebuild its own, by dealer.
     pub(crate) fn points_for(&self, member: usize) -> Vec<(usize, RowPoint)> {
         let rows = self.seat.iter().flat_map(|seat| &seat.rows);
         rows.filter_map(|(dealer, row)| Some((*dealer, row.point_for(member).ok()?))).collect()
     }
 
+    /// Checks and keeps another member's points, and rebuilds each missing row once it has enough.
     /// Each row is rebuilt by itself, since each dealing may have reached other members.
     pub(crate) fn take_points(
         &mut self,

@@ -1,4 +1,8 @@
-//! The paper's `Server_Changes`: who has entered, joined and left. It only grows, and all of it is signed.
+//! The paper's `Server_Changes`: who has entered, joined and left.
+//!
+//! Invariants:
+//! - The record only grows: no event is ever forgotten.
+//! - An event from a peer is merged only if its signature verifies.
 
 use std::collections::BTreeMap;
 
@@ -8,6 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::constraints::Parameters;
 use crate::{entry::Owners, role::Contact};
 
+/// A step in a server's life. It is *present* once it has entered, and a *member* once it has
+/// joined, until it leaves.
 #[derive(Clone, Copy, Serialize)]
 pub(super) enum Event {
     /// Signed by the administrator, so that nobody can make up servers.
@@ -25,6 +31,7 @@ impl Purpose for Statement<'_> {
     const TAG: &'static str = "dbqs register change";
 }
 
+/// One server's history, as the signature of each event that has happened to it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub contact: Contact,
@@ -33,6 +40,8 @@ pub struct Record {
     pub left: Option<Signature>,
 }
 
+/// What a server or a client knows of the register: its owners, its parameters, and every server
+/// that it has heard of.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Known {
     pub owners: Owners,
@@ -41,7 +50,7 @@ pub struct Known {
 }
 
 impl Known {
-    /// The first servers are joined from the start.
+    /// What is known of a new register. Its first servers are joined from the start.
     pub fn found(
         administrator: &SecretKey,
         owners: Owners,
@@ -62,10 +71,12 @@ impl Known {
         known
     }
 
+    /// Signs that an event has happened to a server.
     pub(super) fn sign(&self, event: Event, server: &Contact, key: &SecretKey) -> Signature {
         key.sign(&Statement(event, server).digest(&self.owners.scope()))
     }
 
+    /// The record of a server that has entered, and has yet to join.
     pub(super) fn admit(&self, administrator: &SecretKey, server: &Contact) -> Record {
         Record {
             contact: server.clone(),
@@ -75,7 +86,8 @@ impl Known {
         }
     }
 
-    /// Says whether any of it was news.
+    /// Checks a record from a peer, and adds its events to ours. Returns whether any of it was
+    /// news.
     pub(super) fn merge(&mut self, offered: &Record) -> Result<bool, Invalid> {
         let held = self.records.get(&offered.contact.key);
         let mut merged =
@@ -100,7 +112,8 @@ impl Known {
         Ok(is_news)
     }
 
-    /// It stops at the first forgery, so that a liar costs one check.
+    /// Merges several records, and returns whether any was news. It stops at the first forgery, so
+    /// that a liar costs one check.
     pub(super) fn merge_all(&mut self, offered: &[Record]) -> bool {
         offered
             .iter()
@@ -110,25 +123,29 @@ impl Known {
             > 0
     }
 
-    /// Equal for equal knowledge, which then need not be sent.
+    /// A hash of the events that we know. Peers with equal digests need not exchange their records.
     pub(super) fn digest(&self) -> Hash {
         let events =
             self.records.iter().map(|(key, it)| (key, it.joined.is_some(), it.left.is_some()));
         Hash::of("dbqs register changes", &events.collect::<Vec<_>>())
     }
 
+    /// The servers that have entered and have not left.
     pub fn present(&self) -> impl Iterator<Item = &Contact> {
         self.records.values().filter(|it| it.left.is_none()).map(|it| &it.contact)
     }
 
+    /// Whether the server has entered and has not left.
     pub(super) fn is_present(&self, server: &PublicKey) -> bool {
         self.records.get(server).is_some_and(|it| it.left.is_none())
     }
 
+    /// Whether the server has joined and has not left.
     pub(super) fn is_member(&self, server: &PublicKey) -> bool {
         self.records.get(server).is_some_and(|it| it.joined.is_some() && it.left.is_none())
     }
 
+    /// How many servers have joined and have not left.
     pub(super) fn members(&self) -> usize {
         self.records.keys().filter(|key| self.is_member(key)).count()
     }

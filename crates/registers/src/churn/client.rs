@@ -1,4 +1,5 @@
-//! The paper's algorithm 2. A client hears of no change while it is idle, so it joins anew for each task.
+//! The client of a register with churn (the paper's algorithm 2). A client hears of no change while
+//! it is idle, so it joins anew for each task.
 
 use dbqs_crypto::{PublicKey, SecretKey};
 use dbqs_store::Batch;
@@ -12,9 +13,11 @@ use crate::error::require;
 use crate::poll::{Poll, RESEND_AFTER};
 use crate::role::{Change, Client, Contact, Context, Outcome, Task};
 
-/// So that the changes fit one frame.
+/// The most servers that a register may ever have had, so that their records fit one frame.
 const MAX_SERVERS_EVER: usize = 5000;
 
+/// A client of a register with churn. With the administrator's key, it also adds and removes
+/// servers.
 pub struct ChurnClient {
     key: SecretKey,
     known: Known,
@@ -42,7 +45,7 @@ impl ChurnClient {
         Step::Phase(Poll::new(cx, self.known.parameters.phase_bound(self.known.members())))
     }
 
-    /// `None` if the task is done.
+    /// The step that follows a completed join, or `None` if the task is done.
     fn after_join(
         &mut self,
         cx: &mut Context<Message>,

@@ -4,20 +4,23 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, error::require};
 
+/// The bounds of a register with churn, and the quorum fractions that follow from them.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Parameters {
     pub byzantine: usize,
+    /// The fewest servers that may be present at any time.
     pub least_servers: usize,
-    /// The share of the servers that may enter or leave within one message delay.
+    /// The fraction of the servers that may enter or leave within one message delay.
     pub churn_rate: f64,
-    /// The share of the present servers that a join waits for.
+    /// The fraction of the present servers that a join waits for.
     pub gamma: f64,
-    /// The share of the members that a phase waits for.
+    /// The fraction of the members that a phase waits for.
     pub beta: f64,
 }
 
 impl Parameters {
-    /// Takes each share from the middle of what is allowed.
+    /// Checks the constraints, and takes `gamma` and `beta` each from the middle of what they
+    /// allow.
     pub fn new(byzantine: u8, least_servers: usize, churn_rate: f64) -> Result<Self, Error> {
         let (f, n, a) = (f64::from(byzantine), least_servers as f64, churn_rate);
         let holds = |holds, inequality: &str| {
@@ -57,10 +60,12 @@ impl Parameters {
         Ok(Self { byzantine: byzantine.into(), least_servers, churn_rate, gamma, beta })
     }
 
+    /// How many echoes a join waits for, when this many servers are present.
     pub fn join_bound(&self, present: usize) -> usize {
         (self.gamma * present as f64).ceil() as usize
     }
 
+    /// How many answers a phase of a read or write waits for, when there are this many members.
     pub fn phase_bound(&self, members: usize) -> usize {
         (self.beta * members as f64).ceil() as usize
     }

@@ -1,4 +1,4 @@
-//! The messages, and the join protocol that servers and clients share.
+//! The messages, and the join protocol that both servers and clients run.
 
 use std::time::Duration;
 
@@ -10,45 +10,44 @@ use crate::entry::Entry;
 use crate::poll::{Nonce, Poll};
 use crate::role::Context;
 
-/// A bound is fixed when its step begins. If servers leave faster than they should it may never be
-/// reached, so a step that takes this long begins anew.
+/// How long a step may take before it begins anew. The number of answers that it waits for is fixed
+/// early on, and may never be reached if servers leave faster than they should.
 pub const RESTART_AFTER: Duration = Duration::from_secs(5);
 
+/// A message between the servers and clients of a register with churn.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Message {
-    /// With the digest of the sender's changes, and one that it wants passed on.
-    Enter {
-        nonce: Nonce,
-        digest: Hash,
-        news: Option<Record>,
-    },
-    EnterEcho {
-        nonce: Nonce,
-        changes: Vec<Record>,
-        entry: Entry,
-        is_joined: bool,
-    },
+    /// Asks what the receiver knows. It has the digest of the sender's changes, and perhaps one
+    /// change that the sender wants passed on.
+    Enter { nonce: Nonce, digest: Hash, news: Option<Record> },
+    /// The answer to `Enter`. `changes` is empty if the digests were equal.
+    EnterEcho { nonce: Nonce, changes: Vec<Record>, entry: Entry, is_joined: bool },
+    /// Passes on a change to the servers.
     ChangeEcho(Record),
     /// A query, or with an entry an update.
     Ask(Nonce, Option<Entry>),
-    /// With the server's entry, unless it answers an update.
+    /// Holds the server's entry, or an empty one if it answers an update.
     Answer(Nonce, Entry),
+    /// Passes on a newer entry to the other servers.
     UpdateEcho(Entry),
 }
 
+/// One run of the join protocol, by which a newcomer learns who is present and what the value is.
 pub struct Join {
-    /// With whether each had joined.
+    /// The servers that have echoed, each with whether it had joined.
     pub poll: Poll<bool>,
     news: Option<Record>,
     bound: Option<usize>,
 }
 
 impl Join {
+    /// Starts a join. `news` is a change for the servers to pass on.
     pub fn new(cx: &mut Context<Message>, news: Option<Record>) -> Self {
         Self { poll: Poll::new(cx, 0), news, bound: None }
     }
 
-    /// There is no broadcast, so it goes to each server as soon as that is known.
+    /// Sends `Enter` to the present servers that have yet to echo. There is no broadcast, so it
+    /// goes to each server as soon as that is known.
     pub fn send_due(&mut self, cx: &mut Context<Message>, known: &Known) {
         if self.poll.began + RESTART_AFTER <= cx.now {
             *self = Self::new(cx, self.news.take());
@@ -61,7 +60,8 @@ impl Join {
         });
     }
 
-    /// For an echo whose changes have been merged. Says whether the join is complete.
+    /// Counts an echo, whose changes the caller must have merged. Returns whether the join is
+    /// complete.
     pub fn add(&mut self, known: &Known, from: &PublicKey, nonce: Nonce, is_joined: bool) -> bool {
         if nonce == self.poll.nonce && known.is_present(from) {
             self.poll.answers.add(*from, is_joined);

@@ -1,4 +1,8 @@
-//! The paper's algorithm 1.
+//! The server of a register with churn (the paper's algorithm 1).
+//!
+//! Invariants:
+//! - Its entry is replaced only by a newer one that the register's client has signed.
+//! - It answers queries and updates only while it is a member.
 
 use std::time::Duration;
 
@@ -15,6 +19,8 @@ use crate::role::{self, Context, Server};
 /// The paper's servers miss no message. One that has, or was down, catches up from a random other.
 const CATCH_UP_EVERY: Duration = Duration::from_secs(2);
 
+/// A server of a register with churn. It passes on every change and every newer entry that it hears
+/// of.
 pub struct ChurnServer {
     key: SecretKey,
     known: Known,
@@ -24,6 +30,7 @@ pub struct ChurnServer {
 }
 
 impl ChurnServer {
+    /// The writes that set up a new server's store, with no value yet.
     pub(super) fn provision(known: &Known) -> Batch {
         role::save_state(&(known, Entry::default()))
     }

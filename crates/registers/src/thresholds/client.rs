@@ -11,6 +11,7 @@ use crate::entry::{self, Entry, LONGEST_LEAD};
 use crate::poll::{Poll, RESEND_AFTER};
 use crate::role::{Change, Client, Contact, Context, Outcome, Server, Task};
 
+/// A client of a threshold register. It reads the threshold to learn how large its quorums must be.
 pub struct ThresholdClient {
     charter: Charter,
     access: Option<Access>,
@@ -20,14 +21,14 @@ pub struct ThresholdClient {
 struct Access {
     step: Step,
     width: usize,
-    /// Asked first. If one of them is slow, all are.
+    /// The servers that are asked first. If one of them is slow, all servers are asked.
     chosen: Vec<usize>,
     poll: Poll<Entry>,
 }
 
 #[derive(Clone)]
 enum Step {
-    /// With the value, if a write follows.
+    /// Reads the threshold. It holds the value to write, if a write follows.
     Threshold(Option<Bytes>),
     Read {
         b: u8,
@@ -48,7 +49,7 @@ enum Next {
 }
 
 impl ThresholdClient {
-    /// `None` is the paper's undefined.
+    /// The threshold that the answers show, or `None` where the paper calls it undefined.
     fn threshold(&self, poll: &Poll<Entry>) -> Option<u8> {
         let most = self.charter.scheme.most.into();
         let entry = entry::vouched(poll.values(), most)?;
@@ -92,7 +93,8 @@ impl ThresholdClient {
                 } else {
                     (*width, *width)
                 };
-                // The paper takes the highest claim as it is, so one liar could use up the counters.
+                // The paper takes the highest claim as it is, so one liar could use up the
+                // counters.
                 let counter = match highest - floor {
                     ..=LONGEST_LEAD => highest,
                     _ if *width < widened => return Next::Widen(widened),

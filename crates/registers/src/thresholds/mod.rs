@@ -1,7 +1,8 @@
 //! Masking quorums whose threshold changes at run time (Alvisi, Malkhi, Pierce, Reiter and Wright,
 //! *Dynamic Byzantine Quorum Systems*).
 //!
-//! The servers are fixed. Each holds two variables: the value, and the number of liars to reckon with.
+//! The servers are fixed. Each holds two variables: the value, and the number of liars to reckon
+//! with.
 
 mod client;
 mod server;

@@ -1,3 +1,9 @@
+//! The server of a threshold register: it keeps the newest entry of each of two variables.
+//!
+//! Invariants:
+//! - A variable's stamp only rises.
+//! - Only the administrator writes the threshold, and only the client writes the value.
+
 use dbqs_config::Peer;
 use dbqs_crypto::{PublicKey, SecretKey};
 use dbqs_store::{Batch, Store, StoreError};
@@ -7,24 +13,25 @@ use crate::entry::{Entry, Owners};
 use crate::poll::Nonce;
 use crate::role::{self, Context, Server};
 
+/// Which of a server's two variables a request is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Variable {
-    /// One byte. Until it is written, the charter gives it.
+    /// The number of liars to reckon with, in one byte. Until it is written, the charter gives it.
     Threshold,
+    /// The register's value.
     Value,
 }
 
+/// A message between a threshold register's client and a server.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Message {
-    Ask {
-        nonce: Nonce,
-        variable: Variable,
-        write: Option<Entry>,
-    },
-    /// With the variable, unless it answers a write.
+    /// Reads a variable, or writes it if there is an entry.
+    Ask { nonce: Nonce, variable: Variable, write: Option<Entry> },
+    /// Holds the variable's entry, or an empty one if it answers a write.
     Answer(Nonce, Entry),
 }
 
+/// A server of a threshold register. It answers clients, and never talks to other servers.
 #[derive(Serialize, Deserialize)]
 pub struct ThresholdServer {
     owners: Owners,
@@ -33,6 +40,7 @@ pub struct ThresholdServer {
 }
 
 impl ThresholdServer {
+    /// A server whose variables have never been written.
     pub(super) fn blank(owners: Owners) -> Self {
         Self { owners, threshold: Entry::default(), value: Entry::default() }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 pub(super) const PLANES: [(usize, &[usize]); 4] =
     [(2, &[0, 1, 3]), (3, &[0, 1, 3, 9]), (4, &[0, 1, 4, 14, 16]), (5, &[0, 1, 3, 8, 12, 18])];
 
-/// Servers are numbered from 0.
+/// A quorum system: the rule for which sets of servers are quorums. Servers are numbered from 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum System {
     /// Any `width` servers.
@@ -19,6 +19,7 @@ pub enum System {
     Plane { order: usize, per_point: usize },
 }
 
+/// The number of points, and of lines, in a projective plane of this order.
 pub(super) fn points(order: usize) -> usize {
     order * order + order + 1
 }
@@ -29,6 +30,7 @@ fn line(order: usize, shift: usize) -> impl Iterator<Item = usize> {
 }
 
 impl System {
+    /// How many servers the system has in all.
     pub fn servers(self) -> usize {
         match self {
             Self::Threshold { servers } => servers,
@@ -37,7 +39,8 @@ impl System {
         }
     }
 
-    /// Each failed server takes at most one from this.
+    /// The greatest width that a quorum can have. Each failed server lowers the width that can be
+    /// reached by at most one.
     pub fn widest(self) -> usize {
         match self {
             Self::Threshold { servers: widest }
@@ -46,7 +49,7 @@ impl System {
         }
     }
 
-    /// The servers in a quorum.
+    /// How many servers a quorum of this width has.
     pub fn size(self, width: usize) -> usize {
         match self {
             Self::Threshold { .. } => width,
@@ -55,7 +58,7 @@ impl System {
         }
     }
 
-    /// The fewest servers that two quorums of these widths share.
+    /// The fewest servers that two quorums of these widths have in common.
     pub fn overlap(self, first: usize, second: usize) -> usize {
         let least = (first + second).saturating_sub(self.widest());
         let Self::Grid { side } = self else { return least };
@@ -71,6 +74,7 @@ impl System {
             .unwrap_or(0)
     }
 
+    /// Whether the servers for which `has` is true include a quorum of this width.
     pub fn holds_quorum(self, width: usize, has: impl Fn(usize) -> bool) -> bool {
         match self {
             Self::Threshold { servers } => (0..servers).filter(|it| has(*it)).count() >= width,

@@ -1,4 +1,9 @@
-//! The administrator's `newView`.
+//! How the administrator changes a register's servers or bounds: the paper's `newView`.
+//!
+//! Invariants:
+//! - A new view is signed only once the change before it has finished.
+//! - A view is marked mature only after a quorum of its members has answered as ready.
+//! - The key of a server that has been in a view is never added again.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -15,10 +20,11 @@ use crate::{Error, poll::Poll};
 const MAX_VIEWS_PER_GENERATION: usize = 64;
 const PUBLISHER_PATIENCE: Duration = Duration::from_secs(2);
 
-/// What a client keeps. Only the administrator's has more than the first two.
+/// What a client keeps between runs. Only the administrator uses the private fields.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Known {
     pub charter: Charter,
+    /// The newest view that this client has verified.
     pub view: SignedView,
     generation: Vec<Footprint>,
     used_keys: BTreeSet<PublicKey>,
@@ -26,14 +32,16 @@ pub struct Known {
     finished: u64,
 }
 
-/// Each step is on disk before its messages leave, so that no number is signed for two views, and a
-/// change that was cut short goes on with the next call.
+/// The step that a change of view has reached. Each step is on disk before its messages leave, so
+/// that no number is signed for two views, and a change that was cut short goes on with the next
+/// call.
 pub enum Step {
-    /// Until all new servers answer. Only then is the view signed.
+    /// Waits until all new servers answer. Only then is the view signed.
     Greeting(Poll<()>, Change),
-    /// Until a quorum of the new view is ready.
+    /// Waits until a quorum of the new view is ready.
     Ripening(Rpc),
-    /// Until a quorum of the old view has erased its keys, and a quorum of the new one knows that.
+    /// Waits until a quorum of the old view has erased its keys, and a quorum of the new one knows
+    /// that.
     Retiring(Poll<()>),
 }
 
@@ -48,6 +56,7 @@ fn group<'a>(
     Group { seats: servers.filter_map(seat).collect(), byzantine, quorum }
 }
 
+/// Signs a register's first view. Fails if there are too few or too many servers for the bounds.
 pub fn found(
     key: &SecretKey,
     charter: Charter,
@@ -76,11 +85,12 @@ pub fn found(
 }
 
 impl Known {
+    /// Whether a view has been signed whose change has not run to its end.
     pub fn is_unfinished(&self) -> bool {
         self.finished < self.view.unverified().number
     }
 
-    /// The servers, the bounds and the quorum size after a change.
+    /// Checks a change, and returns the servers, the bounds and the quorum size that it leads to.
     pub(super) fn plan(&self, change: &Change) -> Result<(Vec<Contact>, Bounds, usize), Error> {
         let View { group, bounds, .. } = self.view.unverified();
         let refuse = |cause| Err(Error::Refused(cause));
@@ -163,7 +173,8 @@ impl Known {
         Ok(())
     }
 
-    /// An empty change finishes the last one.
+    /// Begins a change, and returns its first step, if there is anything to do. An empty change
+    /// finishes the last one.
     pub(super) fn begin(
         &mut self,
         cx: &mut Context<Message>,
@@ -188,6 +199,7 @@ impl Known {
 }
 
 impl Step {
+    /// Sends this step's requests to the servers that have yet to answer.
     pub fn send_due(&mut self, cx: &mut Context<Message>, known: &Known) {
         let (view, consult) = (known.view.unverified(), |_| Message::Consult(known.view.clone()));
         match self {
@@ -204,6 +216,8 @@ impl Step {
         }
     }
 
+    /// Handles a server's message. Returns the step to go on with, or `None` once the change is
+    /// done.
     pub fn handle(
         mut self,
         cx: &mut Context<Message>,

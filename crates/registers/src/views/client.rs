@@ -16,6 +16,7 @@ use crate::{Error, entry::Entry};
 
 const CONSULT_AFTER: Duration = Duration::from_millis(400);
 
+/// A client of a register with views. With the administrator's key, it also changes views.
 pub struct ViewClient {
     key: SecretKey,
     known: Known,
@@ -29,7 +30,7 @@ enum Work {
 }
 
 struct Operation {
-    /// If it is a write.
+    /// The value to write, or `None` for a read.
     value: Option<Bytes>,
     /// What the second phase stores. It stays in a later view, or a write could take effect twice.
     update: Option<Entry>,

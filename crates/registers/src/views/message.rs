@@ -1,3 +1,5 @@
+//! The messages of the protocols with views, and the signed tags that servers answer with.
+
 use dbqs_crypto::{PublicKey, Purpose, Signed};
 use serde::{Deserialize, Serialize};
 
@@ -7,14 +9,12 @@ use crate::{
     poll::Nonce,
 };
 
+/// A message between the clients, servers and publishers of a register with views.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Message {
-    Ask {
-        nonce: Nonce,
-        view: SignedView,
-        request: Request,
-    },
-    /// With the entry that it vouches for, unless it answers a write.
+    /// A request, with the newest view that the sender knows.
+    Ask { nonce: Nonce, view: SignedView, request: Request },
+    /// A server's tag, with the entry that it vouches for, or an empty one if it answers a write.
     Answer(Signed<Vouch>, Entry),
     /// Tells of a view, and asks for the newest.
     Consult(SignedView),
@@ -22,20 +22,26 @@ pub enum Message {
     Newest(SignedView),
 }
 
+/// What a server is asked to do.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Request {
     Read,
+    /// Stores an entry. Under the Phalanx rule, vouchers must justify its timestamp.
     Write(Entry, Option<Vouchers>),
-    /// From a member that joins the view, to those of the view before.
+    /// Asks a member of the view before for its entry, on behalf of a member that joins the new
+    /// view.
     HandOver,
 }
 
-/// The paper's tag. Its key shows that the server had not left the view when it answered.
+/// What a server signs in each answer: the paper's tag. The key that signs it shows that the server
+/// had not left the view when it answered.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Vouch {
     pub nonce: Nonce,
+    /// The stamp of the entry that the server holds.
     pub held: Stamp,
-    /// Above `held` if the server knows of a newer write, but not its value.
+    /// The highest stamp that it knows of. This is above `held` if it knows of a newer write, but
+    /// not its value.
     pub highest: Stamp,
 }
 
@@ -43,13 +49,15 @@ impl Purpose for Vouch {
     const TAG: &str = "dbqs register vouch";
 }
 
-/// Answers to a read in the current view, in the order of the servers' keys.
+/// The proof that a write's timestamp skips few: answers to a read in the current view, in the
+/// order of the servers' keys.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Vouchers(pub Vec<(PublicKey, Signed<Vouch>)>);
 
 impl Vouchers {
     /// Whether a correct server has come close to this counter. It need not be the one just before,
-    /// since a write keeps its stamp in a later view, which may not have heard of unfinished writes.
+    /// since a write keeps its stamp in a later view, which may not have heard of unfinished
+    /// writes.
     pub(super) fn justify(&self, charter: &Charter, group: &Group, counter: u64) -> bool {
         let reaches = |(server, vouch): &(PublicKey, Signed<Vouch>)| {
             let vouch =

@@ -1,10 +1,11 @@
-//! Quorum protocols over DQ-RPC (Martin and Alvisi, *A Framework for Dynamic Byzantine Storage*, 5.3).
+//! Quorum protocols over DQ-RPC (Martin and Alvisi, *A Framework for Dynamic Byzantine Storage*,
+//! 5.3).
 //!
-//! An administrator signs each [`View`]. Every request carries its sender's newest, and a server that
-//! learns of a view leaves the one before for good: it erases that view's key. A call ends on a quorum
-//! of one view's members, each ready and each signing with that view's key. The paper asks that of only
-//! `b + 1` of them, which the keys of slow servers could supply once their view has ended. For the
-//! same reason a second quorum confirms each call.
+//! An administrator signs each [`View`]. Every request carries its sender's newest, and a server
+//! that learns of a view leaves the one before for good: it erases that view's key. A call ends on
+//! a quorum of one view's members, each ready and each signing with that view's key. The paper asks
+//! that of only `b + 1` of them, which the keys of slow servers could supply once their view has
+//! ended. For the same reason a second quorum confirms each call.
 
 mod administrator;
 mod client;

@@ -1,4 +1,9 @@
-//! One DQ-RPC within one view. Its caller tracks views, and begins anew in a later one.
+//! One DQ-RPC, the paper's call to a quorum, within one view. Its caller tracks views, and begins
+//! anew in a later one.
+//!
+//! Invariants:
+//! - An answer counts only if it has our nonce, and is signed with its sender's key for the view.
+//! - A call is complete only once a second quorum, asked after the first, has answered too.
 
 use dbqs_crypto::{PublicKey, Signed};
 
@@ -7,6 +12,7 @@ use super::view::{Charter, Group, Rule, SignedView};
 use crate::entry::{self, Entry, Stamp};
 use crate::{poll::Poll, role::Context};
 
+/// One request to a quorum of a view's servers, with the answers so far.
 pub struct Rpc {
     pub request: Request,
     view: SignedView,
@@ -19,14 +25,17 @@ pub struct Rpc {
 
 /// What a quorum's answers show.
 pub struct Finding {
-    /// The newest that is known to have been written.
+    /// The newest entry that is known to have been written.
     pub entry: Entry,
-    /// No completed write is newer. If it is above the entry, that one is countermanded.
+    /// No completed write is newer than this stamp. If it is above the entry's, that entry is
+    /// countermanded: a correct server has seen something newer.
     pub floor: Stamp,
+    /// Whether every answer had this entry, so that a read need not write it back.
     pub is_unanimous: bool,
 }
 
 impl Rpc {
+    /// Starts a call to the view's members or, for a hand-over, to those of the view before.
     pub fn new(cx: &mut Context<Message>, view: &SignedView, request: Request) -> Self {
         let previous = view.unverified().previous.as_ref().filter(|_| request == Request::HandOver);
         let group = previous.unwrap_or(&view.unverified().group).clone();
@@ -39,11 +48,13 @@ impl Rpc {
         }
     }
 
-    /// For the same view, once it is mature: that frees members that are still joining.
+    /// Sends the mature form of the same view with later requests, which frees the members that are
+    /// still joining.
     pub fn pass_on(&mut self, view: &SignedView) {
         self.view = view.clone();
     }
 
+    /// Sends the request, or the confirmation, to the servers that have yet to answer.
     pub fn send_due(&mut self, cx: &mut Context<Message>) {
         let ask = |nonce, request| Message::Ask { nonce, view: self.view.clone(), request };
         let lightest =
@@ -56,7 +67,7 @@ impl Rpc {
         }
     }
 
-    /// Says whether the call is complete.
+    /// Checks and counts a server's answer. Returns whether the call is complete.
     pub fn add(
         &mut self,
         cx: &mut Context<Message>,
@@ -94,6 +105,7 @@ impl Rpc {
         false
     }
 
+    /// Weighs the answers of a completed read under this rule.
     pub fn finding(&self, rule: Rule) -> Finding {
         let entries = || self.poll.values().map(|(_, entry)| entry);
         let liars = if rule == Rule::Dissemination { 0 } else { self.group.byzantine };
@@ -107,6 +119,8 @@ impl Rpc {
         Finding { is_unanimous: entries().all(|it| it.stamp == entry.stamp), entry, floor }
     }
 
+    /// Picks `b + 1` answers that reach `floor`, to justify the timestamp of the write that
+    /// follows.
     pub fn vouchers(&self, floor: Stamp) -> Vouchers {
         let reaching =
             self.poll.answers.votes().filter(|(_, (vouch, _))| vouch.unverified().highest >= floor);

@@ -1,4 +1,12 @@
-//! A server in limbo, joining or ready (the paper's figure 5). A publisher is one that stays in limbo.
+//! The server of a register with views (the paper's figure 5).
+//!
+//! It is *in limbo* while it is not a member of its newest view, *joining* while it copies the
+//! value from the view before, and *ready* after that. A publisher is a server that stays in limbo.
+//!
+//! Invariants:
+//! - Its view and its entry's stamp only rise.
+//! - It answers a read or a write only in its newest view, and only while it is ready.
+//! - On learning of a later view, it erases the key that it served the earlier one with.
 
 use std::time::Duration;
 
@@ -17,7 +25,7 @@ use crate::entry::{Entry, Stamp};
 use crate::poll::Nonce;
 use crate::role::{self, Context, Server};
 
-/// For a publisher that was down during a change.
+/// How often a member tells a publisher of its view, in case that one was down during a change.
 const REMIND_PUBLISHER_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
@@ -25,13 +33,15 @@ struct State {
     charter: Charter,
     view: SignedView,
     entry: Entry,
-    /// From a hand-over that met writes under way, which may have left no value that enough servers
-    /// show. Waiting for them could take for ever, as they can end only in the new view.
+    /// The highest stamp that a hand-over has shown. It is above the entry's if the hand-over met
+    /// writes under way, which may have left no value that enough servers show. Waiting for them
+    /// could take for ever, as they can end only in the new view.
     floor: Stamp,
     /// The last view that it has copied the value for.
     copied_for: u64,
 }
 
+/// A server, or a publisher, of a register with views.
 pub struct ViewServer {
     me: PublicKey,
     state: State,
@@ -42,6 +52,7 @@ pub struct ViewServer {
 }
 
 impl ViewServer {
+    /// A new server that holds no value yet.
     pub(super) fn blank(
         me: PublicKey,
         charter: Charter,
@@ -128,7 +139,8 @@ impl ViewServer {
         )
     }
 
-    /// For a request in this server's view.
+    /// Serves a request that was made in this server's view, and returns the answer, if it may give
+    /// one.
     fn serve(
         &mut self,
         cx: &mut Context<Message>,
