@@ -18,6 +18,12 @@ pub static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
     if let Some(chosen) = std::env::var_os("DBQS_TEST_BINARY") {
         return chosen.into();
     }
+    // A release build takes minutes, in which a benchmark would print nothing.
+    if !cfg!(debug_assertions) {
+        eprintln!(
+            "Building dbqs for release, unless it is up to date; DBQS_TEST_BINARY names another binary."
+        );
+    }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["build", "--workspace", "--bin", "dbqs", "--message-format", "json"]);
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));

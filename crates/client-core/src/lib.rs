@@ -245,6 +245,7 @@ impl ClientCore {
     }
 
     fn enter(&mut self, now: Time, configuration: Arc<Configuration>) {
+        debug_assert!(configuration.tip() > self.out.tip, "a client goes back");
         self.out.tip = configuration.tip();
         self.requester.enter(now, &configuration);
         self.events.push(Event::NewConfiguration(configuration));

@@ -86,7 +86,7 @@ impl Report {
         cut(&mut self.version, NAME_BYTES);
         keep(&mut self.suspects, 64).for_each(|(name, _)| cut(name, NAME_BYTES));
         let complaints = keep(&mut self.complaints, 64);
-        complaints.flat_map(|(name, witness)| [name, witness]).for_each(|it| cut(it, NAME_BYTES));
+        complaints.flat_map(|(name, reporter)| [name, reporter]).for_each(|it| cut(it, NAME_BYTES));
         for stuck in keep(&mut self.sync.stuck, 16) {
             cut(&mut stuck.reason, 1024);
             keep(&mut stuck.missing, 64).for_each(|name| cut(name, NAME_BYTES));

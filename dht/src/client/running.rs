@@ -76,6 +76,7 @@ impl Running {
 
     /// Takes the signed form of the draft from `Progress::Sign`, and plans the write phase.
     pub fn signed(&mut self, payload: Payload) {
+        debug_assert!(self.plan.is_none() && !self.has_sent_write, "a write is signed twice");
         self.plan = Some(Plan::Write(payload));
     }
 

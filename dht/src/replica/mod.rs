@@ -116,6 +116,7 @@ impl Replica {
     /// Moves from the configuration `left` to the next one, which is in `cx`. Records which ranges
     /// must now be synced, and which this server has left.
     pub fn enter(&mut self, cx: &mut Context, left: &Configuration) {
+        debug_assert_eq!(left.epoch().next(), cx.configuration.epoch(), "an epoch is skipped");
         let LocalState { me, range_map, .. } = &mut self.local;
         if range_map.enter(left, cx.configuration, *me) || left.epoch() == Epoch::FIRST {
             self.local.save_range_map(cx.disk);

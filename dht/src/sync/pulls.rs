@@ -32,7 +32,7 @@ struct Pull {
     first: Epoch,
     conditions: Vec<SyncCondition>,
     /// The statuses of the sources whose copy we have settled.
-    statusess: BTreeMap<ServerId, Statuses>,
+    statuses: BTreeMap<ServerId, Statuses>,
     next_ask: BTreeMap<ServerId, Time>,
     began: Time,
     last_wanted: Time,
@@ -40,7 +40,7 @@ struct Pull {
 
 impl Pull {
     fn counts(&self, (source, status): &(ServerId, super::message::SourceStatus)) -> bool {
-        self.statusess.get(source).is_some_and(|statuses| statuses.contains(status))
+        self.statuses.get(source).is_some_and(|statuses| statuses.contains(status))
     }
 
     /// Marks the object as synced if a condition is met, and otherwise asks the sources that are
@@ -56,7 +56,7 @@ impl Pull {
         {
             return false;
         }
-        self.statusess.insert(local.me, source::object_statuses(local, self.first, &self.key));
+        self.statuses.insert(local.me, source::object_statuses(local, self.first, &self.key));
         if self.conditions.iter().any(|condition| {
             condition.sources.iter().filter(|it| self.counts(it)).count() >= condition.needed
         }) {
@@ -121,7 +121,7 @@ impl Pulls {
                 key,
                 first,
                 conditions,
-                statusess: BTreeMap::new(),
+                statuses: BTreeMap::new(),
                 next_ask: BTreeMap::new(),
                 began: cx.now,
                 last_wanted: cx.now,
@@ -165,7 +165,7 @@ impl Pulls {
                     .is_some_and(|it| intake::keep(cx, local, &it, age))
             })
         {
-            pull.statusess.entry(source).or_default().extend(statuses);
+            pull.statuses.entry(source).or_default().extend(statuses);
         }
         if !pull.advance(cx, local, id) {
             self.0.remove(&id);

@@ -208,6 +208,7 @@ impl Session {
     }
 
     fn send(&mut self, cx: &mut Context, mut asked: Asked) {
+        debug_assert!(self.asked.is_none(), "two questions are open");
         // Even the smallest question may meet a slow link.
         let slow = if matches!(asked.question, Question::Status(_)) {
             self.fruitless / 2

@@ -178,6 +178,7 @@ impl Handover {
         signer: ServerId,
         statement: &Statement,
     ) -> Option<Ending> {
+        debug_assert!(self.attempt < MAX_ATTEMPTS);
         if let Statement::GiveUp { .. } = statement {
             self.gave_up.add(base.service().index_of(signer)?, ());
             if self.gave_up.reached() {

@@ -239,6 +239,7 @@ impl EpochState {
     }
 
     fn execute_request(&mut self, request: &Request) {
+        debug_assert!(self.remembered(&request.hash()).is_none(), "a request runs twice");
         let outcome = self.draft.apply(&request.change);
         *if outcome.is_ok() { &mut self.tally.changes } else { &mut self.tally.refusals } += 1;
         // A refusal is remembered too, or a replay could succeed after its sender has given up.
@@ -354,6 +355,8 @@ impl EpochState {
     }
 
     fn close(&mut self, service: Service) {
+        debug_assert_eq!(service.commitment.cluster_key(), Ok(self.base.cluster_key()));
+        debug_assert!(!matches!(self.tally.stage, Stage::Closed(_)), "an epoch ends twice");
         let before = match self.tally.end_epoch.reached_by(|redraw| *redraw) {
             true => Committees { seats: Vec::new(), drawn: self.draft.epoch },
             false => self.base.head().committees.clone(),

@@ -244,6 +244,7 @@ impl ObjectTable {
         header: &VerifiedHeader,
         age: Duration,
     ) {
+        debug_assert!(old.is_none_or(|old| old.stamp <= header.stamp()), "a stamp falls");
         let (key, held) = (header.key(), HeaderRow::of(header));
         disk.put(Table::Headers, &disk_key(&key), held.encode(&key));
         if let Some(name) = held.name() {

@@ -68,7 +68,7 @@ impl RangeState {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct RangeMap {
     /// The ranges, keyed by their first position. Neighbours in the same state are merged.
-    ranges_held: BTreeMap<u64, (Range, RangeState)>,
+    ranges: BTreeMap<u64, (Range, RangeState)>,
     /// Ranges that have been released, and whose objects are not all deleted yet.
     pub garbage: RangeSet,
 }
@@ -86,12 +86,12 @@ impl RangeMap {
 
     /// Every range that is held, in ring order, with its state.
     pub fn iter(&self) -> impl Iterator<Item = (Range, &RangeState)> + Clone {
-        self.ranges_held.values().map(|(range, range_state)| (*range, range_state))
+        self.ranges.values().map(|(range, range_state)| (*range, range_state))
     }
 
     /// Whether no range is held, and none is waiting to be cleared.
     pub fn is_empty(&self) -> bool {
-        self.ranges_held.is_empty() && self.garbage.is_empty()
+        self.ranges.is_empty() && self.garbage.is_empty()
     }
 
     /// The state of the range that contains `position`, if it is held.
@@ -102,11 +102,11 @@ impl RangeMap {
     /// The parts of `range` that are held.
     pub fn within(&self, range: Range) -> impl Iterator<Item = (Range, &RangeState)> {
         let start = self
-            .ranges_held
+            .ranges
             .range(..=range.first())
             .next_back()
             .map_or(range.first(), |(first, _)| *first);
-        let touching = self.ranges_held.range(start..=range.last()).map(|(_, held)| held);
+        let touching = self.ranges.range(start..=range.last()).map(|(_, held)| held);
         touching.filter_map(move |(held, range_state)| Some((held.intersect(range)?, range_state)))
     }
 
@@ -148,6 +148,7 @@ impl RangeMap {
 
     /// Gives up `ranges`, and queues their objects for deletion.
     pub fn release(&mut self, ranges: &RangeSet) {
+        debug_assert!(ranges.iter().flat_map(|range| self.within(range)).all(|(_, it)| it.left));
         for range in ranges.iter() {
             self.cut_out(range);
         }
@@ -157,16 +158,15 @@ impl RangeMap {
     /// Removes and returns the entries within `range`, splitting those that reach beyond it.
     fn cut_out(&mut self, range: Range) -> Vec<(Range, RangeState)> {
         for boundary in [range.first().checked_sub(1), Some(range.last())].into_iter().flatten() {
-            if let Some((_, (held, range_state))) =
-                self.ranges_held.range_mut(..=boundary).next_back()
+            if let Some((_, (held, range_state))) = self.ranges.range_mut(..=boundary).next_back()
                 && let (Some(before), Some(after)) = (held.through(boundary), held.after(boundary))
             {
                 *held = before;
                 let range_state = range_state.clone();
-                self.ranges_held.insert(after.first(), (after, range_state));
+                self.ranges.insert(after.first(), (after, range_state));
             }
         }
-        self.ranges_held
+        self.ranges
             .extract_if(range.first()..=range.last(), |_, _| true)
             .map(|(_, held)| held)
             .collect()
@@ -186,15 +186,16 @@ impl RangeMap {
     }
 
     fn insert_merging(&mut self, mut range: Range, range_state: RangeState) {
-        let before = self.ranges_held.range(..range.first()).next_back();
-        let after = self.ranges_held.range(range.first()..).next();
+        debug_assert!(self.within(range).next().is_none(), "two ranges overlap");
+        let before = self.ranges.range(..range.first()).next_back();
+        let after = self.ranges.range(range.first()..).next();
         let alike = before.into_iter().chain(after).filter(|(_, (_, other))| *other == range_state);
         for neighbour in alike.map(|(_, (neighbour, _))| *neighbour).collect::<Vec<_>>() {
             if let Some(joined) = neighbour.join(range).or(range.join(neighbour)) {
-                self.ranges_held.remove(&neighbour.first());
+                self.ranges.remove(&neighbour.first());
                 range = joined;
             }
         }
-        self.ranges_held.insert(range.first(), (range, range_state));
+        self.ranges.insert(range.first(), (range, range_state));
     }
 }
