@@ -152,6 +152,19 @@ impl Cluster {
         std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + line + "\n").unwrap();
     }
 
+    /// The files of the server's segments, the oldest first.
+    pub fn segments(&self, server: u16) -> Vec<PathBuf> {
+        let folder = std::fs::read_dir(self.path(&format!("cluster/n{server}/data/segments")));
+        let mut files: Vec<_> = folder.unwrap().map(|entry| entry.unwrap().path()).collect();
+        files.retain(|file| file.extension().is_some_and(|it| it == "segment"));
+        files.sort();
+        files
+    }
+
+    pub fn segment_bytes(&self, server: u16) -> u64 {
+        self.segments(server).iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+    }
+
     /// The `/status` of the running server that is furthest ahead.
     pub fn newest_status(&self) -> Value {
         self.running

@@ -19,7 +19,10 @@ use dbqs_dht::{
     protocol::{manifest, message::ReadToken},
 };
 use dbqs_sim::{Host, Setup, World, clients::workload::Workload, millis};
-use dbqs_store::{Batch, MemoryStore, Store, Table};
+use dbqs_store::{
+    Batch, MemoryStore, Store, Table,
+    segments::item::{self, Item, Kind},
+};
 use dbqs_wire::Envelope;
 
 pub struct Decoder {
@@ -29,9 +32,10 @@ pub struct Decoder {
     pub run: fn(&[u8]) -> bool,
 }
 
-pub const ALL: [Decoder; 6] = [WIRE, DISK, CERTIFICATE, MANIFEST, PROFILE, TOKEN];
+pub const ALL: [Decoder; 7] = [WIRE, DISK, SEGMENT, CERTIFICATE, MANIFEST, PROFILE, TOKEN];
 pub const WIRE: Decoder = Decoder { name: "wire", samples: || PAST.messages.clone(), run: wire };
 pub const DISK: Decoder = Decoder { name: "disk", samples: disk_samples, run: disk };
+pub const SEGMENT: Decoder = Decoder { name: "segment", samples: segment_samples, run: segment };
 pub const CERTIFICATE: Decoder =
     Decoder { name: "certificate", samples: certificate_samples, run: certificate };
 pub const MANIFEST: Decoder =
@@ -158,6 +162,34 @@ fn disk(bytes: &[u8]) -> bool {
         .flatten()
         .for_each(|delta| drop(dbqs_node::view::epoch(&delta, node.configuration())));
     node.report().sync.damaged == 0
+}
+
+const SALT: u64 = 7;
+
+fn segment_samples() -> Vec<Vec<u8>> {
+    let segment = |rows: &[(Table, bytes::Bytes, bytes::Bytes)]| {
+        let mut segment = Vec::new();
+        for ((table, key, row), kind) in rows.iter().zip([Kind::Put, Kind::Remove, Kind::Commit]) {
+            let (item, offset) = (Item::new(kind, *table, key, row), segment.len() as u32);
+            Item { name: key, body: row, ..item }.encode(&mut segment, SALT, offset, 1);
+        }
+        segment
+    };
+    PAST.rows.chunks(3).map(segment).collect()
+}
+
+/// The items that are found do not overlap, and an intact one is written as just those bytes.
+fn segment(bytes: &[u8]) -> bool {
+    let (mut end, mut intact_bytes) = (0, 0);
+    for found in item::read_all(bytes, SALT, 0) {
+        assert!(found.offset >= end);
+        end = found.offset + found.length;
+        let (read, mut written) = (&bytes[found.offset as usize..end as usize], Vec::new());
+        found.item.encode(&mut written, SALT, found.offset, found.batch);
+        assert_eq!(written == read, found.is_intact);
+        intact_bytes += if found.is_intact { read.len() } else { 0 };
+    }
+    intact_bytes == bytes.len()
 }
 
 fn certificate_samples() -> Vec<Vec<u8>> {

@@ -1,8 +1,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use dbqs_crypto::PublicKey;
 use zeroize::Zeroizing;
 
+/// A table of keys and rows. Its place in this list is stored, so new ones go last.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
     /// What decides whether the server may answer: its configuration and its sync state.
@@ -14,9 +16,10 @@ pub enum Table {
     Log,
     /// A row for each object, in ring order.
     Headers,
-    /// Read by key only, never scanned.
+    /// The objects' values, under the keys of their headers. Never scanned.
     Values,
-    /// Records' signed headers, in the order of their names.
+    /// Records' signed headers, in the order of their names. Each belongs to one row of `Headers`,
+    /// and is written and removed with it: see [`Batch::write_named`].
     Names,
     /// Chunks in the order of their records.
     Chunks,
@@ -45,8 +48,12 @@ pub(crate) type Writes = BTreeMap<Vec<u8>, Option<Bytes>>;
 #[derive(Default)]
 pub struct Batch {
     pub(crate) tables: BTreeMap<Table, Writes>,
+    /// For each key of `Headers` that has one, its key in `Names`.
+    pub(crate) names: BTreeMap<Vec<u8>, Vec<u8>>,
     pub(crate) secrets: BTreeMap<&'static str, Zeroizing<Vec<u8>>>,
     pub(crate) bytes: usize,
+    /// The bytes that each client has added.
+    pub(crate) charged: BTreeMap<PublicKey, usize>,
     /// Much has been removed: give the space back without waiting for further writes.
     pub(crate) reclaim: bool,
 }
@@ -59,6 +66,13 @@ impl Batch {
     pub fn write(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {
         self.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
         self.tables.entry(table).or_default().insert(key.to_vec(), value);
+    }
+
+    /// Writes an object's row of `Headers`, together with its row of `Names`.
+    pub fn write_named(&mut self, (key, row): (&[u8], Bytes), (name, name_row): (Vec<u8>, Bytes)) {
+        self.write(Table::Headers, key, Some(row));
+        self.write(Table::Names, &name, Some(name_row));
+        self.names.insert(key.to_vec(), name);
     }
 
     pub fn replace_secret(&mut self, name: &'static str, secret: Zeroizing<Vec<u8>>) {

@@ -1,7 +1,7 @@
 use std::{ops::Bound, sync::Arc};
 
 use bytes::Bytes;
-use dbqs_crypto::codec;
+use dbqs_crypto::{PublicKey, codec};
 use serde::{Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
@@ -14,9 +14,9 @@ const MAX_UNSYNCED_BYTES: usize = 64 << 20;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Space {
     Enough,
-    /// What is left is for reads, deletes and epochs.
+    /// Less than the reserve.
     Reserve,
-    /// What is left is for deletes and epochs.
+    /// Less than half the reserve.
     Exhausted,
 }
 
@@ -47,6 +47,14 @@ impl Disk {
         }
     }
 
+    /// The row of the names table that belongs to the object `owner`.
+    pub fn name_row(&self, owner: &[u8], name: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        match self.unsynced().find_map(|batch| batch.get(Table::Names, name)) {
+            Some(written) => Ok(written.clone()),
+            None => self.store.name_row(owner, name),
+        }
+    }
+
     pub fn load<T: DeserializeOwned>(
         &self,
         table: Table,
@@ -62,6 +70,11 @@ impl Disk {
 
     pub fn put(&mut self, table: Table, key: &[u8], value: Bytes) {
         self.open.write(table, key, Some(value));
+    }
+
+    /// See [`Batch::write_named`].
+    pub fn put_named(&mut self, header: (&[u8], Bytes), name: (Vec<u8>, Bytes)) {
+        self.open.write_named(header, name);
     }
 
     pub fn save(&mut self, table: Table, key: &[u8], value: &impl Serialize) {
@@ -95,8 +108,29 @@ impl Disk {
         })
     }
 
+    fn backlog(&self) -> usize {
+        self.unsynced().map(|batch| batch.bytes).sum()
+    }
+
+    /// Whether so much waits for the disk that work which can wait should.
     pub fn is_backlogged(&self) -> bool {
-        self.unsynced().map(|batch| batch.bytes).sum::<usize>() > MAX_UNSYNCED_BYTES
+        self.backlog() > MAX_UNSYNCED_BYTES
+    }
+
+    /// Counts a write towards a client's part of the backlog.
+    pub fn charge(&mut self, client: &PublicKey, bytes: usize) {
+        *self.open.charged.entry(*client).or_default() += bytes;
+    }
+
+    /// Whether this client must wait. One that has less than an equal part of the backlog need not,
+    /// until the backlog is twice its usual bound.
+    pub fn is_backlogged_for(&self, client: &PublicKey) -> bool {
+        let is_over_its_part = || {
+            let own: usize = self.unsynced().filter_map(|batch| batch.charged.get(client)).sum();
+            let clients = self.unsynced().map(|batch| batch.charged.len()).max().unwrap_or(0);
+            own >= MAX_UNSYNCED_BYTES / (clients + 1)
+        };
+        self.is_backlogged() && (self.backlog() > 2 * MAX_UNSYNCED_BYTES || is_over_its_part())
     }
 
     pub fn is_nearly_full(&self) -> bool {

@@ -14,7 +14,10 @@ pub use batch::{Batch, Table};
 use bytes::Bytes;
 pub use disk::{Disk, Space};
 #[cfg(feature = "engine")]
-pub use engine::FjallStore;
+pub use engine::{
+    FjallStore, migration,
+    segments::{self, SegmentStore},
+};
 pub use memory::MemoryStore;
 use zeroize::Zeroizing;
 
@@ -28,6 +31,11 @@ pub enum StoreError {
         "it has lost writes that were acknowledged; put a new server in this one's place with `dbqs admin replace`"
     )]
     WritesLost,
+    #[error("the disk is full")]
+    Full,
+    /// It says nothing of the data, and the same call may succeed later.
+    #[error("{0}")]
+    Unavailable(String),
     #[error("{0}")]
     Io(String),
 }
@@ -45,6 +53,12 @@ pub type Scan<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes), StoreError>> 
 pub trait Store: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
+    /// The row of the names table that belongs to the object `owner`. A store may find it sooner by
+    /// that than by its name.
+    fn name_row(&self, _owner: &[u8], name: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        self.get(Table::Names, name)
+    }
+
     /// Whether many lookups of late have had to wait for the disk.
     fn is_cold(&self) -> bool {
         false
@@ -55,7 +69,23 @@ pub trait Store: Send + Sync {
 
     fn secret(&self, name: &str) -> Result<Option<Zeroizing<Vec<u8>>>, StoreError>;
 
-    /// Syncs the batch's writes, all or none, and then replaces its secrets, one by one. After an
-    /// error nothing is known about the disk, and the server must stop.
+    /// Makes the batch's writes durable, all or none, and then replaces its secrets, one by one.
+    ///
+    /// After [`StoreError::Full`], the same batch must be committed again before any other. After any
+    /// other error nothing is known about the disk, and the server must stop.
     fn commit(&self, batch: &Batch) -> Result<(), StoreError>;
+
+    /// Does one bounded step of the store's own work, such as giving space back, and says whether
+    /// more is waiting. Call it between commits, and a few times a second while there are none.
+    fn maintain(&self, _load: Load) -> Result<bool, StoreError> {
+        Ok(false)
+    }
+}
+
+/// What decides how eagerly a store does its own work.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Load {
+    /// Nothing has been committed for a while.
+    pub is_idle: bool,
+    pub space: Space,
 }

@@ -120,3 +120,26 @@ fn damage_within_the_journal_is_not_taken_for_an_earlier_state() {
     std::os::unix::fs::FileExt::write_all_at(&journal, &[0; 4096], 4096).unwrap();
     assert!(open(folder.path()).is_err());
 }
+
+#[test]
+fn client_that_fills_the_backlog_waits_while_the_others_go_on() {
+    let [busy, quiet] = [1, 2].map(|byte| dbqs_crypto::PublicKey([byte; 32]));
+    let (mut disk, value) =
+        (Disk::new(Arc::new(MemoryStore::default())), Bytes::from(vec![0; 1 << 20]));
+    let mut taken = |client| {
+        let is_taken = |number: &u32| {
+            let is_taken = !disk.is_backlogged_for(client);
+            if is_taken {
+                disk.charge(client, value.len());
+                disk.put(
+                    Table::Values,
+                    &[&client.0[..], &number.to_be_bytes()].concat(),
+                    value.clone(),
+                );
+            }
+            is_taken
+        };
+        (0..1000).take_while(is_taken).count()
+    };
+    assert_eq!([&busy, &quiet].map(&mut taken), [64, 22]);
+}

@@ -36,6 +36,10 @@ pub struct Details {
     pub outvoted_in: Option<Epoch>,
     /// It has verified two different certificates for this epoch.
     pub two_certificates_in: Option<Epoch>,
+    /// Its disk has too few inodes left, so it refuses writes.
+    pub lacks_inodes: bool,
+    /// Its data has the layout of level 1. From level 2, its next start converts that.
+    pub has_old_layout: bool,
 }
 
 /// A server's account of its own health. A faulty server can say anything here.

@@ -13,6 +13,7 @@
 //! - A client is served only if its configuration is the same as the replica's.
 
 mod access;
+mod admission;
 mod context;
 pub(crate) mod gc;
 mod listing;
@@ -23,16 +24,20 @@ use std::time::Duration;
 
 use dbqs_config::{Configuration, Epoch, Peer, ServerId, Tip};
 use dbqs_crypto::{Hash, PublicKey};
-use dbqs_store::{Batch, Disk, Space, StoreError, Table};
+use dbqs_store::{Batch, Disk, StoreError, Table};
 
-pub use self::{
-    context::Context,
-    storage::{objects::Stored, rows::HeaderRow},
-};
 use self::{
+    admission::Admission,
     gc::Collector,
     scrub::Scrubber,
     storage::{LocalState, Unreadable, objects},
+};
+pub use self::{
+    context::Context,
+    storage::{
+        objects::{Stored, name_of_row},
+        rows::HeaderRow,
+    },
 };
 use crate::{
     protocol::{
@@ -53,6 +58,7 @@ const LONGEST_PREFETCHED_VALUE: u32 = 64 << 10;
 /// Call `enter` for every epoch in order, and `handle_tick` often.
 pub struct Replica {
     local: LocalState,
+    admission: Admission,
     syncer: Syncer,
     scrubber: Scrubber,
     collector: Collector,
@@ -79,6 +85,7 @@ impl Replica {
     ) -> Result<Self, StoreError> {
         Ok(Self {
             local: LocalState::open(me, configuration, disk)?,
+            admission: Admission::default(),
             syncer: Syncer::default(),
             scrubber: Scrubber::default(),
             collector: Collector::default(),
@@ -186,7 +193,7 @@ impl Replica {
                         .sound_header_row(cx.disk, &key.unwrap_or_else(|| name.object_key()))?;
                     Ok(held.map_or(Answer::Absent, |held| Answer::Stamp(held.stamp)))
                 }
-                Action::Write { object, intent } => self.write(cx, object, intent),
+                Action::Write { object, intent } => self.write(cx, client, object, intent),
                 Action::Seal(signed) => self.seal(cx, signed),
                 Action::List(listing) if !listing.is_within_limits() => Err(Refusal::Malformed),
                 Action::List(listing) => {
@@ -212,7 +219,7 @@ impl Replica {
             _ => return None,
         };
         let (held, value_up_to) = (objects::header_row(disk, &key).ok()??, value_up_to?);
-        objects::header(disk, &held).ok()?;
+        objects::header(disk, &key, &held).ok()?;
         let is_wanted = held.length <= value_up_to.min(LONGEST_PREFETCHED_VALUE);
         is_wanted.then(|| drop(disk.get(Table::Values, &objects::disk_key(&key))))
     }
@@ -247,7 +254,7 @@ impl Replica {
         let Some(held) = self.local.sound_header_row(cx.disk, key)? else {
             return Ok(Answer::Absent);
         };
-        let signed = self.local.checked(key, objects::header(cx.disk, &held))?;
+        let signed = self.local.checked(key, objects::header(cx.disk, key, &held))?;
         let value =
             (held.length <= value_up_to).then(|| objects::value(cx.disk, key, &signed.header));
         Ok(Answer::Found { value: self.local.checked(key, value.transpose())?, signed })
@@ -256,6 +263,7 @@ impl Replica {
     fn write(
         &mut self,
         cx: &mut Context,
+        client: &PublicKey,
         object: Object,
         intent: Intent,
     ) -> Result<Answer, Refusal> {
@@ -263,20 +271,14 @@ impl Replica {
         let (key, stamp) = (object.header().key(), object.header().stamp());
         let held = self.local.header_row(cx.disk, &key)?;
         if objects::is_improved_by(cx.disk, held.as_ref(), &object) {
-            match cx.disk.space {
-                _ if cx.disk.is_backlogged() => return Err(Refusal::Busy),
-                _ if object.header().is_tombstone() => {}
-                Space::Enough => {}
-                Space::Reserve if intent == Intent::WriteBack => {}
-                _ => return Err(Refusal::DiskFull),
-            }
+            self.admission.admit(cx.disk, client, &object, held.as_ref(), intent)?;
             self.local.objects.replace(cx.disk, held.as_ref(), &object, Duration::ZERO);
             self.local.damaged.remove(&key);
         } else if self.local.damaged.contains_key(&key) {
             return Err(Refusal::Unreadable);
         }
         let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
-        let newer = newer.map(|held| objects::header(cx.disk, &held)).transpose();
+        let newer = newer.map(|held| objects::header(cx.disk, &key, &held)).transpose();
         Ok(Answer::Written { newer: self.local.checked(&key, newer)? })
     }
 

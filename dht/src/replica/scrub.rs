@@ -1,6 +1,7 @@
 //! Work on the local disk alone: clearing released ranges, and checking stored bytes.
 
 use dbqs_config::{Range, Time};
+use dbqs_store::StoreError;
 use rand::Rng as _;
 
 use super::{
@@ -47,6 +48,9 @@ impl Scrubber {
             rows.iter().for_each(|(key, held)| local.objects.remove(cx.disk, key, held.as_ref()));
             (self.removed, budget) =
                 (self.removed + rows.len() as u64, budget.saturating_sub(rows.len() + 8));
+            if matches!(visited, Err(StoreError::Unavailable(_))) {
+                return;
+            }
             // Rows that cannot be scanned are left: they must not keep a server from retiring.
             let cleared = visited.ok().and_then(|through| range.through(through)).unwrap_or(range);
             local.range_map.garbage = local.range_map.garbage.minus(&cleared.into());

@@ -69,8 +69,9 @@ fn stored_cluster_is_whole_after_the_upgrade_and_what_was_signed_for_it_holds() 
     let mut cluster = unpack();
     cluster.start_servers(1..=5);
     readdress_all(&cluster);
-    let version = || cluster.run("stat docs/small --json").json()["version"].clone();
-    let before = version();
+    let version =
+        |cluster: &Cluster| cluster.run("stat docs/small --json").json()["version"].clone();
+    let before = version(&cluster);
     assert!(before.as_str().unwrap().starts_with("2-"));
     cluster.admin("set remove_after=30d").failed(1, &["needs level 2", "dbqs admin upgrade"]);
     cluster.run_with(&["admin", "--authority", "cluster/authority", "upgrade"], b"no\n");
@@ -84,7 +85,17 @@ fn stored_cluster_is_whole_after_the_upgrade_and_what_was_signed_for_it_holds() 
     assert_eq!(status["policy"]["remove_after"], 720);
     assert_eq!(status["servers"][0]["highest_level"], 2);
     assert_whole(&cluster);
-    assert_eq!(version(), before);
+
+    // The next start converts the layout. All convert at once, so none can make up for another.
+    wait_until("all have level 2", || (1..=5).all(|it| cluster.status(it)["level"] == 2));
+    let stored = |cluster: &Cluster| [1, 2, 3, 4, 5].map(|it| cluster.status(it)["stored"].clone());
+    let stored_before = stored(&cluster);
+    cluster.kill_all();
+    cluster.start_servers(1..=5);
+    assert!((1..=5).all(|it| cluster.status(it)["has_old_layout"] == false));
+    assert_eq!(stored(&cluster), stored_before);
+    assert_whole(&cluster);
+    assert_eq!(version(&cluster), before);
 
     cluster
         .run(&format!("share --import {} --as old --profile partner.toml", signed("token")))

@@ -11,14 +11,6 @@ use crate::objects::files_under;
 
 const MIB: usize = 1 << 20;
 
-fn bytes_in_value_files(cluster: &Cluster) -> u64 {
-    let files = cluster
-        .running
-        .keys()
-        .flat_map(|it| files_under(&cluster.path(&format!("cluster/n{it}/data/values"))));
-    files.filter_map(|file| Some(file.metadata().ok()?.len())).sum()
-}
-
 #[test]
 fn values_and_blobs_of_any_size_stream_in_and_out_whole_or_by_range() {
     let mut cluster = Cluster::start(5, &[]);
@@ -56,7 +48,8 @@ async fn overwritten_deleted_and_abandoned_data_frees_its_space_and_a_late_downl
     bucket.delete("k").await.unwrap();
     cluster.start_servers([4]);
 
-    wait_until("the space is free", || bytes_in_value_files(&cluster) == 0);
+    // Less than one chunk is left, of 33.
+    wait_until("the space is free", || (1..=4).all(|it| cluster.segment_bytes(it) < MIB as u64));
     assert!(matches!(late.read(..).try_next().await, Err(Error::Changed)));
     assert!(matches!(abandoned.finish(Metadata::new()).await, Err(Error::UploadExpired)));
     assert_eq!(cluster.run("ls b").text(), "");

@@ -2,6 +2,7 @@
 
 mod advice;
 mod bad_input;
+mod disks;
 mod failures;
 mod hostile;
 mod large;

@@ -4,8 +4,6 @@ use dbqs_client::Client;
 use dbqs_tests::{Cluster, EVICTING, Load, PATIENCE, QUICK, noise, wait_until};
 use futures_util::{StreamExt, stream};
 
-use crate::objects::files_under;
-
 const OBJECTS: u64 = 400;
 
 fn value(number: u64) -> Vec<u8> {
@@ -60,8 +58,8 @@ fn every_server_is_replaced_under_load_and_switched_off_when_it_says_so() {
             .ok();
         cluster.start_servers([new]);
         wait_until("it can be switched off", || cluster.status(old)["can_switch_off"] == true);
+        wait_until("its space is free", || cluster.segment_bytes(old) < 1 << 20);
         cluster.kill(old);
-        assert!(files_under(&cluster.path(&format!("cluster/n{old}/data/values"))).is_empty());
     }
     load.wait_for(50);
     assert_eq!(load.finish(), [""; 0]);

@@ -80,6 +80,14 @@ fn cluster_of_the_first_release_is_upgraded_under_load_and_loses_nothing() {
         .failed(1, &["format 2", "upgrade dbqs"]);
     restart_with(&mut cluster, 1, &BINARY);
 
+    // A restart converts a server's data. n3 is left as it is.
+    assert!(cluster.doctor().contains("still has the layout of level 1 on n2, n3, n4, n5, n6"));
+    for server in [2, 4, 5, 6] {
+        restart_with(&mut cluster, server, &BINARY);
+        assert!(cluster.segment_bytes(server) > 0);
+        load.wait_for(50);
+    }
+
     // Data of level 1 is handed over at level 2.
     cluster.admin(&format!("replace n3 --address {} --out cluster/n7", cluster.address(7))).ok();
     cluster.start_servers([7]);

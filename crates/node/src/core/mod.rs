@@ -64,7 +64,15 @@ pub struct Node {
     aggregator: Aggregator,
     shared: Shared,
     gate: Gate,
-    host: report::Host,
+    machine: Machine,
+}
+
+/// What a server reports of its machine. Nothing is decided by it.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Machine {
+    pub host: report::Host,
+    pub lacks_inodes: bool,
+    pub has_old_layout: bool,
 }
 
 /// What the roles borrow.
@@ -174,7 +182,7 @@ impl Node {
                 accusations: Accusations::default(),
             },
             gate: Gate::default(),
-            host: report::Host::default(),
+            machine: Machine::default(),
         };
         // A crash may have come between entering the epoch and erasing what it outdates.
         node.take_up_duties(now)?;
@@ -226,6 +234,8 @@ impl Node {
             contradicted: self.membership.is_contradicted(),
             outvoted_in: self.membership.outvoted(),
             two_certificates_in: self.forked,
+            lacks_inodes: self.machine.lacks_inodes,
+            has_old_layout: self.machine.has_old_layout,
         }
     }
 
@@ -247,7 +257,7 @@ impl Node {
                 Some(State::Inactive) => unneeded,
                 _ => false,
             },
-            host: self.host,
+            host: self.machine.host,
             has_share: self.membership.shares().share().is_some(),
             complaints: self.shared.accusations.complaints(configuration),
             suspects: suspects
@@ -265,9 +275,8 @@ impl Node {
         self.shared.wall_clock = reading;
     }
 
-    /// Only for reports.
-    pub fn set_host(&mut self, host: report::Host) {
-        self.host = host;
+    pub fn set_machine(&mut self, machine: Machine) {
+        self.machine = machine;
     }
 
     pub fn set_sync_rate(&mut self, bytes_per_second: u64) {

@@ -13,7 +13,7 @@ use dbqs_config::{Address, Level};
 use dbqs_crypto::{SecretKey, codec};
 use dbqs_files::{FileError, Format, Parsed, ParsedList, Rate, Size, Socket};
 use dbqs_membership::SHARES_SECRET;
-use dbqs_store::{Disk, FjallStore, Store};
+use dbqs_store::{Disk, FjallStore, SegmentStore, Store, StoreError, migration, segments::Options};
 use serde::Deserialize;
 
 use crate::{FORWARD_KEY_SECRET, Node, OpenError, Provision};
@@ -66,7 +66,9 @@ impl FormatMark {
         if level > self.level {
             dbqs_files::replace(&self.path, Self::contents(level).as_bytes())?;
             self.level = level;
-            tracing::info!("the data now has format {level}, which earlier releases refuse");
+            tracing::info!(
+                "the data now has format {level}, which earlier releases refuse; the next start converts its layout"
+            );
         }
         Ok(())
     }
@@ -105,7 +107,9 @@ impl Folder {
         [FORWARD_KEY_SECRET, SHARES_SECRET]
             .iter()
             .for_each(|it| dbqs_files::warn_if_shared(&keys.join(it)));
-        let begun = [PROVISION, FjallStore::TABLES].iter().any(|name| data.join(name).exists());
+        let begun = [PROVISION, FjallStore::TABLES, SegmentStore::SEGMENTS]
+            .iter()
+            .any(|name| data.join(name).exists());
         if !begun || !data.join(DATA_FORMAT).exists() {
             return Err(FileError::new(&data, OpenError::Empty));
         }
@@ -115,22 +119,48 @@ impl Folder {
         Ok(Self { data, format, settings, key, keys })
     }
 
+    /// Whether the data still has the layout of level 1.
+    pub fn has_old_layout(&self) -> bool {
+        migration::is_untouched(&self.data)
+    }
+
+    /// At level 1 the layout stays as it is, so that the first release can take the folder back.
+    fn open_store(&self) -> Result<Arc<dyn Store>, StoreError> {
+        let (data, keys, options) = (&self.data, &self.keys, Options::default());
+        if self.format.level == Level::ONE && !data.join(SegmentStore::SEGMENTS).exists() {
+            return Ok(Arc::new(FjallStore::open(data, keys)?));
+        }
+        if self.has_old_layout() {
+            let (old, disk) = (
+                FjallStore::open(data, keys)?,
+                rustix::fs::statvfs(data).map_err(std::io::Error::from)?,
+            );
+            if let Err(obstacle) =
+                migration::check(&old, disk.f_bavail.saturating_mul(disk.f_frsize), &options)
+            {
+                tracing::warn!(
+                    "the data keeps the layout of level 1, as it cannot be converted: {obstacle}"
+                );
+                return Ok(Arc::new(old));
+            }
+        }
+        Ok(Arc::new(migration::open(data, keys, options, dbqs_dht::name_of_row)?))
+    }
+
     pub fn open(&self) -> Result<(Node, Arc<dyn Store>), FileError> {
         let open = || -> Result<_, OpenError> {
             let path = self.data.join(PROVISION);
             let provision = match fs::read(&path) {
-                Ok(bytes) => Some(
-                    codec::decode::<Provision>(&bytes).or(Err(dbqs_store::StoreError::Damaged))?,
-                ),
+                Ok(bytes) => Some(codec::decode::<Provision>(&bytes).or(Err(StoreError::Damaged))?),
                 Err(_) => None,
             };
             if provision.as_ref().is_some_and(|it| it.key != self.key.public()) {
                 return Err(OpenError::Foreign);
             }
-            let store: Arc<dyn Store> = Arc::new(FjallStore::open(&self.data, &self.keys)?);
+            let store = self.open_store()?;
             if let Some(provision) = provision {
                 store.commit(&provision.batch(&Disk::new(store.clone()))?)?;
-                fs::remove_file(&path).map_err(dbqs_store::StoreError::from)?;
+                fs::remove_file(&path).map_err(StoreError::from)?;
             }
             let rng = dbqs_crypto::system_rng();
             let mut node = Node::open(dbqs_net::now(), self.key.clone(), store.clone(), rng)?;

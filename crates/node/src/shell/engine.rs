@@ -1,28 +1,30 @@
-//! The task that owns the [`Node`], and the thread that commits its batches.
+//! The task that owns the [`Node`].
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
-use dbqs_config::{Configuration, Level, Peer, Time};
+use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
 use dbqs_net::{Bundle, Event, Frame, Frames, Lanes, PeerClass, Transport, now};
-use dbqs_store::{Batch, Space, Store, StoreError};
+use dbqs_store::{Space, Store, StoreError};
 use dbqs_wire::{Body, Envelope, report};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use super::{
     ServerError,
+    committer::{Committer, DiskState, Work},
     metrics::{Metrics, Stopwatch},
     prefetch::Prefetcher,
     status_poll::StatusPoll,
 };
 use crate::{
-    Node, TICK,
+    Machine, Node, TICK,
     folder::{Folder, FormatMark},
 };
 
 /// Bounds how long the first message of a turn waits for its answer.
 const TURN: Duration = Duration::from_millis(1);
 const LAST_RESERVE_BYTES: u64 = 128 << 20;
+const RESERVE_INODES: u64 = 128;
 const CHORES_EVERY: Duration = Duration::from_millis(500);
 
 /// The queue has no bound of its own: frames hold room that their sender's allowance must give.
@@ -43,6 +45,7 @@ pub struct Handle {
     pub configuration: watch::Receiver<Arc<Configuration>>,
     pub transport: Transport,
     pub metrics: Metrics,
+    pub disk: DiskState,
     pub status_poll: StatusPoll,
 }
 
@@ -96,7 +99,7 @@ pub struct Engine {
     seeds: Vec<String>,
     data: PathBuf,
     format: FormatMark,
-    host: report::Host,
+    machine: Machine,
     stopwatch: Stopwatch,
 }
 
@@ -119,6 +122,7 @@ impl Engine {
             configuration: watched,
             transport,
             metrics,
+            disk: DiskState::new(),
             status_poll,
         };
         let engine = Self {
@@ -132,10 +136,14 @@ impl Engine {
             seeds: folder.settings.seeds.0.iter().cloned().map(String::from).collect(),
             data: folder.data.clone(),
             format: folder.format.clone(),
-            host: report::Host {
-                free_bytes: 0,
-                reserve_bytes: folder.settings.reserve_bytes(),
-                udp_buffer_bytes: dbqs_net::udp_buffer_bytes()? as u64,
+            machine: Machine {
+                has_old_layout: folder.has_old_layout(),
+                lacks_inodes: false,
+                host: report::Host {
+                    free_bytes: 0,
+                    reserve_bytes: folder.settings.reserve_bytes(),
+                    udp_buffer_bytes: dbqs_net::udp_buffer_bytes()? as u64,
+                },
             },
             stopwatch: handle.metrics.stopwatch(),
         };
@@ -144,17 +152,13 @@ impl Engine {
 
     /// It reads the store without leaving its thread, as reads hit a cache or have been prefetched.
     pub async fn run(mut self) -> Result<(), ServerError> {
-        let (batches, to_commit) = std::sync::mpsc::channel::<(Level, Arc<Batch>)>();
-        let (store, synced) = (self.store.clone(), self.handle.inputs.clone());
-        let (durations, mut format) = (self.handle.metrics.commits.clone(), self.format.clone());
-        let committer = std::thread::Builder::new().name("commit".into()).spawn(move || {
-            for (level, batch) in to_commit {
-                let committed = durations.observe_closure_duration(|| {
-                    format.raise(level).map_err(std::io::Error::other)?;
-                    store.commit(&batch)
-                });
-                synced.send(Input::Synced(committed)).ok();
-            }
+        let inputs = self.handle.inputs.clone();
+        let committer = Committer::start(Work {
+            store: self.store.clone(),
+            format: self.format.clone(),
+            state: self.handle.disk.clone(),
+            durations: self.handle.metrics.commits.clone(),
+            report: Box::new(move |result| drop(inputs.send(Input::Synced(result)))),
         })?;
         let (mut next_tick, mut next_chores) = (Time::ZERO, Time::ZERO);
         let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
@@ -162,8 +166,8 @@ impl Engine {
             if next_chores <= now() {
                 next_chores = now() + CHORES_EVERY;
                 self.do_chores();
-                if committer.is_finished() {
-                    break Err(ServerError::Crashed);
+                if committer.has_ended() {
+                    break self.take_turn(None).unwrap_or(Err(ServerError::Crashed));
                 }
             }
             if next_tick <= now() {
@@ -172,7 +176,7 @@ impl Engine {
                 self.node.set_wall_clock(dbqs_net::wall_clock());
                 self.node.handle_tick(now());
             }
-            if let Err(error) = self.flush(&batches) {
+            if let Err(error) = self.flush(&committer) {
                 break Err(error.into());
             }
             let first = tokio::select! {
@@ -186,8 +190,7 @@ impl Engine {
                 break ended;
             }
         };
-        drop(batches);
-        committer.join().map_err(|_| ServerError::Crashed).and(ended)
+        if committer.stop().await { ended } else { ended.and(Err(ServerError::DiskStuck)) }
     }
 
     fn take_turn(&mut self, mut first: Option<Input>) -> Option<Result<(), ServerError>> {
@@ -244,13 +247,10 @@ impl Engine {
         });
     }
 
-    fn flush(
-        &mut self,
-        batches: &std::sync::mpsc::Sender<(Level, Arc<Batch>)>,
-    ) -> std::io::Result<()> {
+    fn flush(&mut self, committer: &Committer) -> std::io::Result<()> {
         let now = now();
         let output = self.node.poll_output(now);
-        output.batch.map(|batch| batches.send((output.level, batch)));
+        output.batch.into_iter().for_each(|batch| committer.commit(output.level, batch));
         let configuration = self.node.configuration();
         if self.configuration.borrow().tip() != configuration.tip() {
             self.configuration.send_replace(configuration.clone());
@@ -288,16 +288,23 @@ impl Engine {
     }
 
     fn do_chores(&mut self) {
-        if let Ok(space) = rustix::fs::statvfs(&self.data) {
-            let free = space.f_bavail.saturating_mul(space.f_frsize);
-            self.node.set_host(report::Host { free_bytes: free, ..self.host });
-            self.node.set_disk_space(match free {
-                _ if free >= self.host.reserve_bytes => Space::Enough,
-                _ if free >= (self.host.reserve_bytes / 2).min(LAST_RESERVE_BYTES) => {
+        if let Ok(disk) = rustix::fs::statvfs(&self.data) {
+            let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+            // A file system that makes inodes as it needs them says that it has none.
+            let inodes = if disk.f_files == 0 { u64::MAX } else { disk.f_favail };
+            let last_reserve = (self.machine.host.reserve_bytes / 2).min(LAST_RESERVE_BYTES);
+            let space = match () {
+                () if free < last_reserve || inodes < RESERVE_INODES / 2 => Space::Exhausted,
+                () if free < self.machine.host.reserve_bytes || inodes < RESERVE_INODES => {
                     Space::Reserve
                 }
-                _ => Space::Exhausted,
-            });
+                () => Space::Enough,
+            };
+            self.machine.host.free_bytes = free;
+            self.machine.lacks_inodes = inodes < RESERVE_INODES;
+            self.node.set_machine(self.machine);
+            self.node.set_disk_space(space);
+            self.handle.disk.set_space(space);
         }
         self.stopwatch.forget_unanswered(now());
         if self.node.is_lost(now()) {

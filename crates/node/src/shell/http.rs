@@ -74,8 +74,11 @@ async fn metrics(
 }
 
 /// Answered by the thread that makes the decisions, so a stuck server fails it.
-async fn healthy(State(server): State<Server>) -> Result<&'static str, StatusCode> {
-    server.handle.inspect(|_| "ok\n").await.ok_or(STOPPING)
+async fn healthy(State(server): State<Server>) -> Result<&'static str, (StatusCode, &'static str)> {
+    if server.handle.disk.is_stuck() {
+        return Err((StatusCode::SERVICE_UNAVAILABLE, "the disk does not answer\n"));
+    }
+    server.handle.inspect(|_| "ok\n").await.ok_or((STOPPING, ""))
 }
 
 async fn ready(State(server): State<Server>) -> (StatusCode, &'static str) {

@@ -1,6 +1,7 @@
 //! Runs a [`Node`](crate::Node) for real: tokio moves its bytes, one task makes its decisions,
 //! and a thread syncs its writes.
 
+mod committer;
 mod dashboard;
 mod engine;
 mod http;
@@ -31,8 +32,10 @@ pub enum ServerError {
     Listen { protocol: &'static str, address: String, setting: &'static str, cause: std::io::Error },
     #[error("`{setting}` in node.toml: {cause}")]
     Setting { setting: &'static str, cause: std::io::Error },
-    #[error("stopping, since a write could not be synced: {0}")]
+    #[error("stopping, since the store has failed: {0}")]
     Sync(StoreError),
+    #[error("stopping without waiting for the disk, which does not answer")]
+    DiskStuck,
     #[error("stopping after an internal error")]
     Crashed,
     #[error(transparent)]

@@ -308,6 +308,41 @@ fn concurrent_writes_share_one_signature() {
     assert_eq!((signatures.len(), BTreeSet::from_iter(signatures).len()), (80, 1));
 }
 
+fn set_space(world: &mut World, servers: std::ops::Range<usize>, space: Space) {
+    world.servers[servers]
+        .iter_mut()
+        .for_each(|it| it.node.as_mut().unwrap().set_disk_space(space));
+}
+
+#[test]
+fn deletes_that_free_nothing_get_a_bounded_part_of_an_exhausted_disk() {
+    let mut world = four_servers();
+    world.put(0, "k", "value").unwrap();
+    world.run_for(millis(100));
+    set_space(&mut world, 0..4, Space::Exhausted);
+    let refused = (0..10_000)
+        .find(|number| world.perform(0, world.delete_task(&format!("{number:01000}"))).is_err());
+    assert!(refused.is_some_and(|number| number > 1000), "{refused:?}");
+    world.perform(0, world.delete_task("k")).unwrap();
+    assert_eq!(world.get(1, "k").unwrap(), None);
+}
+
+#[test]
+fn put_that_two_full_disks_refused_can_be_read_and_deleted() {
+    let mut world = four_servers();
+    set_space(&mut world, 0..2, Space::Exhausted);
+    for key in ["read", "deleted"] {
+        assert!(matches!(
+            world.put(0, key, "value").unwrap_err().error,
+            OperationError::Refused(_)
+        ));
+    }
+    world.run_for(millis(100));
+    assert_eq!(world.get(1, "read").unwrap().unwrap(), "value");
+    world.perform(1, world.delete_task("deleted")).unwrap();
+    assert_eq!(world.get(0, "deleted").unwrap(), None);
+}
+
 #[test]
 fn full_disk_refuses_writes_but_not_reads_or_deletes() {
     let mut world = four_servers();
@@ -315,14 +350,11 @@ fn full_disk_refuses_writes_but_not_reads_or_deletes() {
     world.put(0, "k", "value").unwrap();
     // So that the read has to write back.
     world.lose(|packet| asks(packet, &[0]) && !is_write(packet));
-    let fill = |world: &mut World, space| {
-        world.servers.iter_mut().for_each(|it| it.node.as_mut().unwrap().set_disk_space(space));
-    };
     world.run_for(millis(100));
-    fill(&mut world, Space::Reserve);
+    set_space(&mut world, 0..4, Space::Reserve);
     assert!(matches!(world.put(0, "more", "value").unwrap_err().error, OperationError::Refused(_)));
     assert_eq!(world.get(1, "k").unwrap().unwrap(), "value");
     world.perform(0, world.delete_task("k")).unwrap();
-    fill(&mut world, Space::Enough);
+    set_space(&mut world, 0..4, Space::Enough);
     world.put(0, "more", "value").unwrap();
 }

@@ -200,7 +200,8 @@ fn source_does_not_count_until_it_has_left_the_old_groups_epoch() {
     world.expect("it is active", |world| world.state(new) == Some(State::Active));
     world.run_for(5 * SECOND);
     assert!(world.node(1).configuration().tip() < world.newest().tip());
-    assert_eq!(pending(&world, new), 1);
+    // Server 1 does not know yet that the new one may ask, so only server 3 shows the rule at work.
+    assert_eq!([new, 3].map(|server| pending(&world, server)), [1, 1]);
 }
 
 /// Four full servers, and a slow fifth that is about a third through replacing server 0.

@@ -18,15 +18,16 @@ use dbqs_sim::{
 use dbqs_store::Table;
 use dbqs_wire::Body;
 
-use crate::support::{SECOND, asks, cluster, cluster_at, is_write, rot};
+use crate::support::{SECOND, asks, cluster, cluster_at, is_write, rot, sync};
 
-/// Only the record's own write is lost, so a large value is sealed everywhere.
+/// Only the record's own write is lost, so a large value is sealed everywhere. So is repair, which
+/// would spread the record while the put waits for its time-out.
 fn let_records_reach_only(world: &mut World, server: usize) {
     world.lose(move |packet| {
         let is_record = matches!(&packet.envelope.body, Body::Request(request)
             if matches!(&request.action, dbqs_dht::protocol::message::Action::Write { object, .. }
                 if object.signed.header.record().is_some()));
-        is_record && packet.to != Server(server)
+        (is_record && packet.to != Server(server)) || sync(packet).is_some()
     });
 }
 

@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use bytes::Bytes;
 use quick_cache::{Weighter, unsync::Cache};
 
-use crate::{StoreError, batch::Writes};
+use crate::StoreError;
 
 const CAPACITY_BYTES: u64 = 32 << 20;
 const OVERHEAD_BYTES: usize = 96;
@@ -63,13 +63,13 @@ impl RowCache {
     }
 
     /// For writes that have been committed.
-    pub fn update(&self, writes: &Writes) {
+    pub fn update<'a>(&self, writes: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>) {
         let Contents { rows, updates } = &mut *self.lock();
         *updates += 1;
         for (key, row) in writes {
             match row {
-                Some(row) => rows.insert(key.as_slice().into(), Some(row.as_ref().into())),
-                None => drop(rows.remove(key.as_slice())),
+                Some(row) => rows.insert(key.into(), Some(row.into())),
+                None => drop(rows.remove(key)),
             }
         }
     }
@@ -83,7 +83,7 @@ mod tests {
     fn row_that_a_commit_outdates_during_its_read_is_not_kept() {
         let cache = RowCache::new();
         let overtaken = || {
-            cache.update(&[(b"key".to_vec(), None)].into());
+            cache.update([(&b"key"[..], None)]);
             Ok(Some("old".into()))
         };
         assert_eq!(cache.get(b"key", overtaken), Ok(Some("old".into())));

@@ -58,6 +58,8 @@ impl SecretFiles {
     pub fn replace(&self, name: &str, secret: &[u8]) -> io::Result<()> {
         let current = self.0.join(name);
         let (new, old) = (current.with_extension(NEW), current.with_extension(OLD));
+        // A full disk may have cut an earlier attempt short.
+        erase(&new)?;
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&new)?;
         file.write_all(secret)?;
         file.sync_all()?;

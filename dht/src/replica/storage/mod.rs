@@ -123,7 +123,8 @@ impl LocalState {
 
     /// Logs a failed scan, the first time only, and returns the error to answer with.
     pub fn scan_failed(&mut self, error: &StoreError) -> Unreadable {
-        if !std::mem::replace(&mut self.is_unscannable, true) {
+        let is_lasting = !matches!(error, StoreError::Unavailable(_));
+        if is_lasting && !std::mem::replace(&mut self.is_unscannable, true) {
             tracing::error!(%error, "cannot scan the stored objects; replace this server");
         }
         Unreadable

@@ -51,25 +51,30 @@ fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
     Ok(ObjectKey { id: Hash(*id), class })
 }
 
+/// The key in the names table that goes with a row of the headers table, if that is a record's.
+pub fn name_of_row(disk_key: &[u8], row: &[u8]) -> Option<Vec<u8>> {
+    HeaderRow::decode(&object_key(disk_key).ok()?, row).ok()?.name()
+}
+
 /// Reads an object's header row. `None` means that the object is absent.
 pub fn header_row(disk: &Disk, key: &ObjectKey) -> Result<Option<HeaderRow>, StoreError> {
     disk.get(Table::Headers, &disk_key(key))?.map(|row| HeaderRow::decode(key, &row)).transpose()
 }
 
 /// Reads the signed header that a header row stands for. A record's is in the names table.
-pub fn header(disk: &Disk, held: &HeaderRow) -> Result<SignedHeader, StoreError> {
+pub fn header(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<SignedHeader, StoreError> {
     if let Detail::Piece(signed) = &held.detail {
         return Ok(signed.clone());
     }
     let name = held.name().ok_or(StoreError::Damaged)?;
     let named =
-        NameRow::decode(&name, &disk.get(Table::Names, &name)?.ok_or(StoreError::Damaged)?)?;
+        NameRow::decode(&name, &disk.name_row(&disk_key(key), &name)?.ok_or(StoreError::Damaged)?)?;
     if named.stamp == held.stamp { Ok(named.signed) } else { Err(StoreError::Damaged) }
 }
 
 /// Reads the signed header and the value that a header row stands for.
 pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, StoreError> {
-    let signed = header(disk, held)?;
+    let signed = header(disk, key, held)?;
     Ok(Object { value: value(disk, key, &signed.header)?, signed })
 }
 
@@ -246,9 +251,12 @@ impl ObjectTable {
     ) {
         debug_assert!(old.is_none_or(|old| old.stamp <= header.stamp()), "a stamp falls");
         let (key, held) = (header.key(), HeaderRow::of(header));
-        disk.put(Table::Headers, &disk_key(&key), held.encode(&key));
-        if let Some(name) = held.name() {
-            disk.put(Table::Names, &name, NameRow::encode(&name, header));
+        match held.name() {
+            Some(name) => {
+                let name_row = NameRow::encode(&name, header);
+                disk.put_named((&disk_key(&key), held.encode(&key)), (name, name_row));
+            }
+            None => disk.put(Table::Headers, &disk_key(&key), held.encode(&key)),
         }
         if let Some(chunk) = held.chunk().filter(|_| old.is_none_or(|old| old.stamp != held.stamp))
         {

@@ -2,17 +2,24 @@
 
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
 use dbqs_client::{Client, Metadata};
 use dbqs_tests::{Cluster, EVICTING, dbqs, noise, wait_until};
 use futures_util::TryStreamExt;
 
-use crate::lab::{Lab, ip, sh};
+use crate::{
+    disks,
+    lab::{Lab, ip, sh},
+};
 
 pub fn run() {
-    let cases: [(&str, fn()); 5] = [
-        ("full disk", full_disk_refuses_writes_and_takes_them_again_after_deletes),
+    let cases: [(&str, fn()); 8] = [
+        ("full disk", disks::full_disk_refuses_writes_and_takes_them_again_after_deletes),
+        ("small objects", disks::small_objects_fill_the_disks_and_deleting_them_frees_those),
+        ("relief", disks::new_server_relieves_those_that_are_full),
+        ("no inodes", disks::disk_without_inodes_refuses_writes_and_goes_on_reading),
         ("new address", peers_resolve_a_name_again),
         ("wall clock", wall_clock_jumps_evict_nobody_and_collect_nothing),
         ("small MTU", transfers_survive_a_shrinking_mtu_and_the_loss_of_offload),
@@ -23,49 +30,6 @@ pub fn run() {
         println!("{name}: ok");
     }
     println!("{} passed, 0 failed", cases.len());
-}
-
-fn full_disk_refuses_writes_and_takes_them_again_after_deletes() {
-    let mut cluster = Cluster::empty();
-    fs::create_dir(cluster.path("cluster")).unwrap();
-    let (disk, value) = (cluster.path("cluster").display().to_string(), noise(1, 8 << 20));
-    sh(&format!("mount -t tmpfs -o size=500m tmpfs {disk}"), "");
-    cluster
-        .run(&format!(
-            "init cluster --local 4 --port {} --set gc_grace=0s --set upload_lease=3s",
-            cluster.ports.base
-        ))
-        .ok();
-    cluster.start_servers(1..=4);
-    cluster.put("b/kept", &value);
-    let put = |cluster: &Cluster, number: usize| {
-        cluster.run_with(&["put", &format!("b/{number}")], &value)
-    };
-    let (count, refused) =
-        (0..50).map(|number| (number, put(&cluster, number))).find(|(_, it)| it.code != 0).unwrap();
-    refused.failed(1, &["out of disk space"]);
-
-    // Something else takes the last byte, so not even a delete can be synced.
-    cluster.kill_all();
-    cluster.start_servers(1..=4);
-    let mut ballast = fs::File::create(cluster.path("cluster/ballast")).unwrap();
-    while ballast.write_all(&value).is_ok() {}
-    assert!(cluster.get("b/kept") == value);
-    let deleted = cluster.run(&format!("rm b/{} --timeout 2s", "k".repeat(1000)));
-    assert!([0, 4].contains(&deleted.code), "{}", deleted.stderr);
-    cluster.kill_all();
-    ballast.set_len(ballast.metadata().unwrap().len() - (16 << 20)).unwrap();
-    cluster.start_servers(1..=4);
-
-    (0..=count).for_each(|number| drop(cluster.run(&format!("rm b/{number}")).ok()));
-    ballast.set_len(0).unwrap();
-    wait_until("the deleted objects are gone", || {
-        (1..=4).all(|it| cluster.status(it)["stored"]["chunks"] == 8)
-    });
-    wait_until("writes resume", || put(&cluster, 0).code == 0);
-    assert!(cluster.get("b/kept") == value);
-    cluster.kill_all();
-    sh(&format!("umount --lazy {disk}"), "");
 }
 
 fn peers_resolve_a_name_again() {
@@ -176,30 +140,18 @@ fn damaged_chunks_are_healed_over_a_slow_link() {
     let mut lab = Lab::init(4, |server| ip(30 + server), &["repair_every=500ms"]);
     (1..=4).for_each(|server| lab.start(server, 30 + server));
     lab.cluster.put("b/k", &noise(1, 2 << 20));
-    let chunks = || {
-        let folders =
-            fs::read_dir(lab.cluster.path("cluster/n1/data/values")).into_iter().flatten();
-        let files = folders.flat_map(|it| fs::read_dir(it.unwrap().path()).unwrap());
-        let mut contents: Vec<_> = files
-            .filter_map(|it| {
-                let path = it.ok()?.path();
-                Some((fs::read(&path).ok()?, path))
-            })
-            .collect();
-        contents.sort();
-        contents
-    };
-    wait_until("n1 has both chunks", || {
-        chunks().iter().filter(|it| it.0.len() > 1 << 20).count() == 2
-    });
+    wait_until("n1 has both chunks", || lab.cluster.segment_bytes(1) > 2 << 20);
     // 6 Mbit/s for all that the others send it.
     lab.drop_packets(31, &["limit rate over 750 kbytes/second burst 64 kbytes".into()]);
-    let sound: Vec<_> = chunks()
-        .into_iter()
-        .map(|(bytes, path)| {
-            fs::write(path, [&bytes[..999], &[!bytes[999]], &bytes[1000..]].concat()).unwrap();
-            bytes
-        })
-        .collect();
-    wait_until("both are healed", || chunks().iter().map(|it| &it.0).eq(&sound));
+    let segment = lab.cluster.segments(1).pop().unwrap();
+    let (sound, file) =
+        (fs::read(&segment).unwrap(), fs::File::options().write(true).open(&segment).unwrap());
+    // The middle of each chunk.
+    let places = [1 << 19, 3 << 19];
+    places.iter().for_each(|at| file.write_all_at(&[!sound[*at]], *at as u64).unwrap());
+    wait_until("both are healed", || {
+        let segments = lab.cluster.segments(1).into_iter().filter_map(|it| fs::read(it).ok());
+        let now = segments.collect::<Vec<_>>().concat();
+        places.iter().all(|at| now.windows(32).any(|it| it == &sound[at - 16..at + 16]))
+    });
 }

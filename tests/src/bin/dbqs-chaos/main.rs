@@ -4,6 +4,7 @@
 //! are, and nothing outlives it. Needs Linux, root, iproute2, nftables, ethtool and faketime.
 
 mod chaos;
+mod disks;
 mod field;
 mod lab;
 
@@ -26,7 +27,7 @@ enum Arguments {
         #[arg(long, default_value_t = 1)]
         seed: u64,
     },
-    /// A full disk, a name with a new address, a jumping clock, and a shrinking MTU
+    /// Full disks, a name with a new address, a jumping clock, and a shrinking MTU
     Field,
 }
 

@@ -1,9 +1,10 @@
 //! What each server's machine gives it.
 
+use dbqs_config::Level;
 use dbqs_net::limits::SOCKET_BUFFER_BYTES;
 use dbqs_wire::report::Report;
 
-use super::{Finding, Survey, advice, problem, replace, reporting};
+use super::{Finding, Survey, advice, problem, replace, reporting, servers};
 
 /// Free space below this many times the reserve is worth a word.
 const LOW_SPACE_FACTOR: u64 = 4;
@@ -13,8 +14,21 @@ pub fn disks(survey: &Survey) -> Vec<Finding> {
     let is_low = |it: &Report| {
         !it.disk_nearly_full && it.host.free_bytes / LOW_SPACE_FACTOR < it.host.reserve_bytes
     };
+    let lacks_bytes = |id, _: &_| {
+        survey.report(id).is_some_and(|it| it.disk_nearly_full) && !survey.details(id).lacks_inodes
+    };
+    let has_old_layout =
+        |id, _: &_| survey.configuration.level() > Level::ONE && survey.details(id).has_old_layout;
     let findings = [
-        reporting(survey, |it| it.disk_nearly_full).map(|servers| {
+        servers(survey, |id, _| survey.details(id).lacks_inodes).map(|servers| {
+            let what = format!("The disk has almost no inodes left, and writes are refused, on {}.", servers.all);
+            problem(what, "Delete files that others keep on that disk; `df -i` shows the count.")
+        }),
+        servers(survey, has_old_layout).map(|servers| {
+            let what = format!("The data still has the layout of level 1 on {}.", servers.all);
+            advice(what, "Restart them, one at a time; each converts its data before it serves. If that does not help, its log says why.")
+        }),
+        servers(survey, lacks_bytes).map(|servers| {
             let what = format!("The disk is nearly full, and writes are refused, on {}.", servers.all);
             problem(what, more_space)
         }),

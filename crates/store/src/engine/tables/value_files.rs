@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::sync_folder;
+use crate::engine::sync_folder;
 
 pub const SMALLEST_FILE_BYTES: usize = 64 << 10;
 const FILES_PER_FOLDER: u64 = 4096;

@@ -1,0 +1,157 @@
+//! The thread that writes to the store. It commits batches, and lets the store work in between.
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
+    thread::JoinHandle,
+    time::Duration,
+};
+
+use dbqs_config::{Level, Time};
+use dbqs_net::now;
+use dbqs_store::{Batch, Load, Space, Store, StoreError};
+use prometheus::Histogram;
+
+use crate::folder::FormatMark;
+
+const MAINTAIN_EVERY: Duration = Duration::from_millis(250);
+const IDLE_AFTER: Duration = Duration::from_secs(3);
+/// A call to the store that takes this long makes the server unhealthy.
+const STUCK_AFTER: Duration = Duration::from_secs(30);
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What the thread shares with the rest of the server.
+#[derive(Clone)]
+pub struct DiskState(Arc<Mutex<State>>);
+
+struct State {
+    space: Space,
+    /// When the call to the store that is under way began.
+    busy_since: Option<Time>,
+    is_stopping: bool,
+}
+
+impl DiskState {
+    pub fn new() -> Self {
+        Self(Arc::new(Mutex::new(State {
+            space: Space::Enough,
+            busy_since: None,
+            is_stopping: false,
+        })))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn set_space(&self, space: Space) {
+        self.lock().space = space;
+    }
+
+    /// Whether the disk has stopped answering.
+    pub fn is_stuck(&self) -> bool {
+        self.lock().busy_since.is_some_and(|since| since + STUCK_AFTER <= now())
+    }
+
+    fn watch<T>(&self, call: impl FnOnce() -> T) -> T {
+        self.lock().busy_since = Some(now());
+        let result = call();
+        self.lock().busy_since = None;
+        result
+    }
+}
+
+/// What the thread works with.
+pub struct Work {
+    pub store: Arc<dyn Store>,
+    pub format: FormatMark,
+    pub state: DiskState,
+    pub durations: Histogram,
+    /// Hears of each batch that is durable, and of the error that ends the thread.
+    pub report: Box<dyn Fn(Result<(), StoreError>) + Send>,
+}
+
+/// The way to the thread.
+pub struct Committer {
+    batches: mpsc::Sender<(Level, Arc<Batch>)>,
+    state: DiskState,
+    thread: JoinHandle<()>,
+}
+
+impl Work {
+    fn run(&mut self, batches: &mpsc::Receiver<(Level, Arc<Batch>)>) -> Result<(), StoreError> {
+        let (mut last_commit, mut next_maintenance) = (now(), now());
+        loop {
+            match batches.recv_timeout(next_maintenance.saturating_sub(now())) {
+                Ok((level, batch)) => {
+                    self.commit(level, &batch)?;
+                    (self.report)(Ok(()));
+                    last_commit = now();
+                }
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return Ok(()),
+            }
+            if next_maintenance <= now() && !self.maintain(last_commit + IDLE_AFTER <= now())? {
+                next_maintenance = now() + MAINTAIN_EVERY;
+            }
+        }
+    }
+
+    fn maintain(&self, is_idle: bool) -> Result<bool, StoreError> {
+        let space = self.state.lock().space;
+        self.state.watch(|| self.store.maintain(Load { is_idle, space }))
+    }
+
+    /// On a full disk it waits for room. The server answers reads meanwhile.
+    fn commit(&mut self, level: Level, batch: &Batch) -> Result<(), StoreError> {
+        let _timer = self.durations.start_timer();
+        self.format.raise(level).map_err(std::io::Error::other)?;
+        for attempt in 0u64.. {
+            match self.state.watch(|| self.store.commit(batch)) {
+                Err(StoreError::Full) if !self.state.lock().is_stopping => {}
+                result => return result,
+            }
+            if attempt == 0 {
+                tracing::error!(
+                    "the disk has no bytes or no inodes left, so this server takes no writes and enters no epoch; make room on it"
+                );
+            }
+            if !self.maintain(true)? {
+                std::thread::sleep(MAINTAIN_EVERY);
+            }
+        }
+        Err(StoreError::Full)
+    }
+}
+
+impl Committer {
+    pub fn start(mut work: Work) -> std::io::Result<Self> {
+        let ((batches, received), state) = (mpsc::channel(), work.state.clone());
+        let thread = std::thread::Builder::new().name("commit".into()).spawn(move || {
+            if let Err(error) = work.run(&received) {
+                (work.report)(Err(error));
+            }
+        })?;
+        Ok(Self { batches, state, thread })
+    }
+
+    /// Queues a batch. The store is first closed to builds that lack `level`.
+    pub fn commit(&self, level: Level, batch: Arc<Batch>) {
+        self.batches.send((level, batch)).ok();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.thread.is_finished()
+    }
+
+    /// Ends the thread, and says whether it went in time. What it had not reported was never
+    /// acknowledged, so it may be left behind.
+    pub async fn stop(self) -> bool {
+        let (Self { batches, state, thread }, deadline) = (self, now() + STOP_PATIENCE);
+        drop(batches);
+        state.lock().is_stopping = true;
+        while !thread.is_finished() && now() < deadline {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        thread.is_finished()
+    }
+}

@@ -1,0 +1,267 @@
+//! The layout of level 2: append-only segments, and an index that can be built again from them.
+//!
+//! Every write goes once into the newest segment, as an `item` with its own checksums, and one flush
+//! to disk commits a batch (`log`). The `index` maps each key to its items, and keeps a copy of every
+//! row but the values and the signed headers. `cleaning` gives space back, and `recovery` opens the
+//! store after a crash or damage.
+//!
+//! Invariants:
+//! - Replaying the segments in order gives the store's contents. The index only makes that quick.
+//! - A read gives the row that was last committed, or an error. A row that is lost never reads as
+//!   absent or as an older one, but for the value or the name of an object whose header row remains.
+
+mod apply;
+mod cleaning;
+mod files;
+mod index;
+pub mod item;
+mod log;
+mod recovery;
+mod spares;
+mod usage;
+mod writer;
+
+use std::{
+    collections::BTreeSet,
+    fs::{self, File},
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
+};
+
+use bytes::Bytes;
+pub use files::{Device, RealDevice};
+use zeroize::Zeroizing;
+
+use self::{
+    files::{Location, Segments},
+    index::{Entry, Index},
+    writer::Writer,
+};
+use super::{miss_rate::MissRate, secrets::SecretFiles};
+use crate::{Batch, Load, Scan, Space, Store, StoreError, Table};
+
+const INDEX: &str = "index";
+
+/// The sizes that a store works with. Tests make them small.
+#[derive(Clone)]
+pub struct Options {
+    /// A segment that has reached this size takes no further batch.
+    pub segment_bytes: u32,
+    /// The index is flushed once it has this much in memory.
+    pub flush_bytes: u64,
+    /// The size of each of the files that are deleted when the disk is full.
+    pub spare_bytes: usize,
+    pub device: Arc<dyn Device>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            segment_bytes: 32 << 20,
+            flush_bytes: 16 << 20,
+            spare_bytes: 512 << 10,
+            device: Arc::new(RealDevice),
+        }
+    }
+}
+
+/// What readers and the writer both use.
+struct Shared {
+    options: Options,
+    segments: Segments,
+    index_folder: PathBuf,
+    /// `None` while it is being built again.
+    index: RwLock<Option<Arc<Index>>>,
+    /// The segments in which a read has met damage.
+    suspects: Mutex<BTreeSet<u32>>,
+}
+
+/// A server's store at level 2.
+pub struct SegmentStore {
+    shared: Shared,
+    writer: Mutex<Writer>,
+    miss_rate: MissRate,
+    secrets: SecretFiles,
+    /// Keeps other processes out for as long as it is open.
+    _lock: File,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Shared {
+    fn index(&self) -> Result<Arc<Index>, StoreError> {
+        let index = self.index.read().unwrap_or_else(PoisonError::into_inner).clone();
+        index.ok_or_else(|| StoreError::Unavailable("the index is being built again".into()))
+    }
+
+    fn set_index(&self, index: Option<Index>) {
+        *self.index.write().unwrap_or_else(PoisonError::into_inner) = index.map(Arc::new);
+    }
+
+    fn suspect(&self, segment: u32) {
+        lock(&self.suspects).insert(segment);
+    }
+
+    fn clear_suspicion(&self, segment: u32) {
+        lock(&self.suspects).remove(&segment);
+    }
+
+    fn first_suspect(&self, exists: impl Fn(u32) -> bool) -> Option<u32> {
+        let mut suspects = lock(&self.suspects);
+        suspects.retain(|segment| exists(*segment));
+        suspects.first().copied()
+    }
+
+    /// The body of the item that `locate` picks from an object's entry.
+    fn body(
+        &self,
+        key: &[u8],
+        locate: fn(&Entry) -> Result<Option<Location>, StoreError>,
+    ) -> Result<Option<Bytes>, StoreError> {
+        let (key, mut failed) = (index::key_of(Table::Headers, key), None);
+        // Cleaning may move the item between the lookup and the read.
+        while let Some(at) = locate(&self.index()?.entry(&key)?)? {
+            match self.segments.read(at) {
+                Ok((_, body)) => return Ok(Some(body)),
+                Err(error @ StoreError::Unavailable(_)) => return Err(error),
+                Err(error) if failed.replace(at) == Some(at) => {
+                    self.suspect(at.segment);
+                    return Err(error);
+                }
+                Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl SegmentStore {
+    /// The folder within `data` that holds the segments.
+    pub const SEGMENTS: &str = "segments";
+
+    /// Opens or creates the store in `data`, with its secrets in `keys`, and finishes whatever a
+    /// crash cut short.
+    pub fn open(data: &Path, keys: &Path, options: Options) -> Result<Self, StoreError> {
+        let folder = data.join(Self::SEGMENTS);
+        fs::create_dir_all(&folder)?;
+        options.device.flush_folder(data)?;
+        let lock = File::open(&folder)?;
+        lock.try_lock().map_err(|error| match error {
+            fs::TryLockError::WouldBlock => StoreError::Locked,
+            fs::TryLockError::Error(error) => error.into(),
+        })?;
+        let (segments, index_folder) =
+            (Segments::list(folder, options.device.clone())?, data.join(INDEX));
+        let recovered = recovery::recover(&index_folder, &segments, options.flush_bytes)?;
+        let shared = Shared {
+            options,
+            segments,
+            index_folder,
+            index: RwLock::default(),
+            suspects: Mutex::default(),
+        };
+        let writer = Mutex::new(Writer::new(&shared, recovered)?);
+        let secrets = SecretFiles::open(keys)?;
+        Ok(Self { shared, writer, miss_rate: MissRate::default(), secrets, _lock: lock })
+    }
+
+    /// Waits for the index's flushes and compactions that are under way.
+    pub fn wait_for_background(&self) {
+        lock(&self.writer).wait_for_background();
+    }
+}
+
+impl Drop for SegmentStore {
+    /// A last checkpoint, so that the next start has nothing to replay.
+    fn drop(&mut self) {
+        let writer = self.writer.get_mut().unwrap_or_else(PoisonError::into_inner);
+        writer.finish_flush();
+        if let Some(index) = self.shared.index().ok().filter(|index| !index.is_damaged()) {
+            writer.checkpoint(&index);
+        }
+        writer.wait_for_background();
+    }
+}
+
+impl Store for SegmentStore {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let (index, row) = (|| self.shared.index(), |entry: Entry| entry.row_at.map(|_| entry.row));
+        match table {
+            Table::Values => self.miss_rate.time(|| self.shared.body(key, |it| Ok(it.value_at))),
+            Table::Names => match index()?.get(&index::key_of(table, key))? {
+                Some(owner) => self.name_row(&owner, key),
+                None => Ok(None),
+            },
+            _ => self.miss_rate.time(|| Ok(row(index()?.entry(&index::key_of(table, key))?))),
+        }
+    }
+
+    fn name_row(&self, owner: &[u8], _: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        self.shared.body(owner, |entry| match entry.row_at {
+            Some(_) if !entry.is_named => Err(StoreError::Damaged),
+            at => Ok(at),
+        })
+    }
+
+    fn is_cold(&self) -> bool {
+        self.miss_rate.is_cold()
+    }
+
+    /// A row of the names table that cannot be read is given as empty, so that the caller learns
+    /// which it is.
+    fn scan(&self, table: Table, start: &[u8]) -> Scan<'_> {
+        let rows = match self.shared.index() {
+            Ok(index) if start.len() <= item::MAX_KEY_BYTES && table != Table::Values => {
+                index.scan(table, start)
+            }
+            index => {
+                return Box::new(std::iter::once(Err(index.err().unwrap_or(StoreError::Damaged))));
+            }
+        };
+        let resolve = move |(key, held): (Bytes, Bytes)| {
+            let row = match table {
+                Table::Names => self.name_row(&held, &key).unwrap_or(Some(Bytes::new())),
+                _ => Entry::decode(held).map(|entry| entry.row_at.map(|_| entry.row))?,
+            };
+            Ok(row.map(|row| (key, row)))
+        };
+        Box::new(rows.filter_map(move |row| row.and_then(resolve).transpose()))
+    }
+
+    fn secret(&self, name: &str) -> Result<Option<Zeroizing<Vec<u8>>>, StoreError> {
+        Ok(self.secrets.read(name)?)
+    }
+
+    fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
+        lock(&self.writer).persist(&self.shared, |writer, index| {
+            if !writer.has_committed_rows {
+                writer.commit(&self.shared, index, batch)?;
+                writer.has_committed_rows = true;
+            }
+            for (name, secret) in &batch.secrets {
+                self.secrets.replace(name, secret).map_err(log::before_flush)?;
+            }
+            writer.has_committed_rows = false;
+            Ok(())
+        })
+    }
+
+    fn maintain(&self, load: Load) -> Result<bool, StoreError> {
+        let mut writer = lock(&self.writer);
+        let maintained = writer.persist(&self.shared, |writer, index| {
+            writer.tend_index(index, load);
+            writer.clean(&self.shared, index, load)
+        });
+        if maintained.is_ok() && load.space == Space::Enough {
+            writer.spares.refill();
+        }
+        match maintained {
+            Err(StoreError::Full | StoreError::Unavailable(_)) if !writer.is_ahead_of_index => {
+                Ok(false)
+            }
+            maintained => maintained,
+        }
+    }
+}

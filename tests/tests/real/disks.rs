@@ -1,0 +1,98 @@
+//! Disks that have been damaged, or that stop answering. `dbqs-chaos field` has those that are full.
+
+use std::{fs, process::Command};
+
+use dbqs_client::Client;
+use dbqs_store::{SegmentStore, Store, Table, segments::Options};
+use dbqs_tests::{Cluster, QUICK, noise, run, wait_until};
+use rustix::process::Signal;
+
+const OBJECTS: u64 = 100;
+
+fn filled() -> Cluster {
+    let cluster = Cluster::start(4, &[&QUICK[..], &["repair_every=200ms"]].concat());
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let bucket = Client::from_profile(cluster.profile()).await.unwrap().bucket("b").unwrap();
+        for number in 0..OBJECTS {
+            bucket.put(&number.to_string(), noise(number, 2000)).await.unwrap();
+        }
+    });
+    wait_until("all have everything", || {
+        (1..=4).all(|it| cluster.status(it)["stored"]["records"] == OBJECTS)
+    });
+    cluster
+}
+
+fn stop(cluster: &mut Cluster, server: u16) {
+    assert!(cluster.running.remove(&server).unwrap().stop_with(Signal::TERM).success());
+}
+
+/// Changes the middle of the server's largest segment.
+fn damage(cluster: &Cluster, server: u16, change: fn(&mut [u8])) {
+    let segments = cluster.segments(server);
+    let segment = segments.iter().max_by_key(|it| it.metadata().unwrap().len()).unwrap();
+    let mut bytes = fs::read(segment).unwrap();
+    let middle = bytes.len() / 2;
+    change(&mut bytes[middle..middle + 4096]);
+    fs::write(segment, bytes).unwrap();
+}
+
+/// The headers and values that the segments of a stopped server hold, whatever its index says.
+fn objects_in_segments(cluster: &Cluster, server: u16) -> Vec<Vec<u8>> {
+    let folder = cluster.path(&format!("cluster/n{server}"));
+    fs::remove_dir_all(folder.join("data/index")).unwrap();
+    let store =
+        SegmentStore::open(&folder.join("data"), &folder.join("keys"), Options::default()).unwrap();
+    let values = store
+        .scan(Table::Headers, &[])
+        .map(Result::unwrap)
+        .map(|(key, row)| [row, store.get(Table::Values, &key).unwrap().unwrap()].concat());
+    let names = store.scan(Table::Names, &[]).map(|row| row.unwrap().1.to_vec());
+    values.chain(names).collect()
+}
+
+#[test]
+fn flipped_bit_and_zeroed_page_are_healed_from_the_other_servers() {
+    let mut cluster = filled();
+    let changes: [fn(&mut [u8]); 2] = [|page| page[0] ^= 4, |page| page.fill(0)];
+    for change in changes {
+        stop(&mut cluster, 1);
+        damage(&cluster, 1, change);
+        let damaged = cluster.segments(1);
+        cluster.start_servers([1]);
+        wait_until("the damage is gone", || {
+            !damaged.iter().all(|it| it.exists()) && cluster.status(1)["sync"]["damaged"] == 0
+        });
+    }
+    [1, 2].into_iter().for_each(|server| stop(&mut cluster, server));
+    let healed = objects_in_segments(&cluster, 1);
+    assert!(healed.len() as u64 == 2 * OBJECTS && healed == objects_in_segments(&cluster, 2));
+}
+
+#[test]
+fn index_is_built_again_and_a_gap_that_nothing_explains_keeps_the_server_from_starting() {
+    let mut cluster = filled();
+    cluster.kill_all();
+    for server in 1..=4 {
+        fs::remove_file(cluster.path(&format!("cluster/n{server}/data/index/current"))).unwrap();
+    }
+    damage(&cluster, 4, |page| page.fill(0));
+    cluster.run("node cluster/n4").failed(1, &["lost writes", "dbqs admin replace"]);
+    cluster.start_servers(1..=3);
+    assert_eq!(cluster.run("ls b").text().lines().count() as u64, OBJECTS);
+    assert!(cluster.get("b/50") == noise(50, 2000));
+}
+
+#[test]
+fn server_whose_disk_does_not_answer_is_unhealthy_and_can_be_stopped() {
+    let mut cluster = Cluster::start(4, &QUICK);
+    // The next epoch opens this file, and a pipe that nobody reads never lets it.
+    run(Command::new("mkfifo").arg(cluster.path("cluster/n4/keys/forward.being-written")), b"")
+        .ok();
+    cluster.admin("set lease=1h").ok();
+    wait_until("it says so", || {
+        cluster.http(4, "/healthz") == Some((503, "the disk does not answer\n".into()))
+    });
+    cluster.put("b/k", b"v");
+    assert_eq!(cluster.running.remove(&4).unwrap().stop_with(Signal::TERM).code(), Some(1));
+}
