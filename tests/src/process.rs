@@ -26,7 +26,11 @@ pub static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
     }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["build", "--workspace", "--bin", "dbqs", "--message-format", "json"]);
-    cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+    // Cargo names a profile only by the folder that it builds into.
+    let program = std::env::current_exe().unwrap();
+    let is_dist = program.ancestors().take(3).any(|folder| folder.ends_with("dist"));
+    let optimised = if is_dist { "--profile=dist" } else { "--release" };
+    cargo.args((!cfg!(debug_assertions)).then_some(optimised));
     // Cargo sets these for a test, and build scripts that watch them would run again.
     for (name, _) in std::env::vars()
         .filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
