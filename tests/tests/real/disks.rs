@@ -37,36 +37,39 @@ fn damage(cluster: &Cluster, server: u16, change: fn(&mut [u8])) {
     fs::write(segment, bytes).unwrap();
 }
 
-/// The headers and values that the segments of a stopped server hold, whatever its index says.
-fn objects_in_segments(cluster: &Cluster, server: u16) -> Vec<Vec<u8>> {
-    let folder = cluster.path(&format!("cluster/n{server}"));
-    fs::remove_dir_all(folder.join("data/index")).unwrap();
-    let store =
-        SegmentStore::open(&folder.join("data"), &folder.join("keys"), Options::default()).unwrap();
-    let values = store
-        .scan(Table::Headers, &[])
-        .map(Result::unwrap)
-        .map(|(key, row)| [row, store.get(Table::Values, &key).unwrap().unwrap()].concat());
-    let names = store.scan(Table::Names, &[]).map(|row| row.unwrap().1.to_vec());
+/// The headers and values in a copy of the server's segments, whatever its index says. `None` if one
+/// of them is missing, or the server has changed its segments meanwhile.
+fn objects_in_segments(cluster: &Cluster, server: u16) -> Option<Vec<Vec<u8>>> {
+    let copy = tempfile::tempdir().unwrap();
+    let segments = copy.path().join(SegmentStore::SEGMENTS);
+    fs::create_dir(&segments).unwrap();
+    for segment in cluster.segments(server) {
+        fs::copy(&segment, segments.join(segment.file_name().unwrap())).ok()?;
+    }
+    let store = SegmentStore::open(copy.path(), copy.path(), Options::default()).ok()?;
+    let values = store.scan(Table::Headers, &[]).map(|row| {
+        let (key, row) = row.ok()?;
+        Some([row, store.get(Table::Values, &key).ok()??].concat())
+    });
+    let names = store.scan(Table::Names, &[]).map(|row| Some(row.ok()?.1.to_vec()));
     values.chain(names).collect()
 }
 
 #[test]
 fn flipped_bit_and_zeroed_page_are_healed_from_the_other_servers() {
     let mut cluster = filled();
+    let sound = objects_in_segments(&cluster, 2).unwrap();
+    assert_eq!(sound.len() as u64, 2 * OBJECTS);
     let changes: [fn(&mut [u8]); 2] = [|page| page[0] ^= 4, |page| page.fill(0)];
     for change in changes {
         stop(&mut cluster, 1);
         damage(&cluster, 1, change);
-        let damaged = cluster.segments(1);
+        assert!(objects_in_segments(&cluster, 1).as_ref() != Some(&sound));
         cluster.start_servers([1]);
-        wait_until("the damage is gone", || {
-            !damaged.iter().all(|it| it.exists()) && cluster.status(1)["sync"]["damaged"] == 0
-        });
+        // Its count of damaged copies would not do: that has only those that the scrub has reached.
+        wait_until("it is healed", || objects_in_segments(&cluster, 1).as_ref() == Some(&sound));
     }
-    [1, 2].into_iter().for_each(|server| stop(&mut cluster, server));
-    let healed = objects_in_segments(&cluster, 1);
-    assert!(healed.len() as u64 == 2 * OBJECTS && healed == objects_in_segments(&cluster, 2));
+    wait_until("it says so", || cluster.status(1)["sync"]["damaged"] == 0);
 }
 
 #[test]
