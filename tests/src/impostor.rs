@@ -55,7 +55,7 @@ impl Impostor {
             let (sender, mut events) = mpsc::unbounded_channel();
             let transport = Transport::new(&key, Arc::new(Inbox(sender))).unwrap();
             let (_listener, mut lanes, mut last_written) =
-                (transport.listen(address).unwrap(), Lanes::default(), None);
+                (transport.listen(address).unwrap(), <Lanes>::default(), None);
             while let Some(Event::Frames(frames)) = events.recv().await {
                 let (mut bundle, mut asker) = (Bundle::default(), None);
                 lanes.push(frames);

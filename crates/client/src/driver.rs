@@ -115,7 +115,7 @@ impl Driver {
         mut inputs: mpsc::UnboundedReceiver<Input>,
         remembering: JoinHandle<()>,
     ) {
-        let (mut turn, mut lanes) = (Vec::new(), Lanes::default());
+        let (mut turn, mut lanes) = (Vec::new(), <Lanes>::default());
         let closed = 'running: loop {
             if self.core.next_tick() <= now() {
                 self.core.watching = self.notices.receiver_count() > 0;

@@ -1,5 +1,7 @@
 //! A frame is its length, in four bytes with the highest first, and then that many bytes.
 
+use std::sync::Arc;
+
 use bytes::{Buf, Bytes};
 use dbqs_config::{Peer, Time};
 use dbqs_crypto::codec;
@@ -41,7 +43,7 @@ pub struct Frames {
     pub(crate) arrived: Time,
     pub(crate) from_stranger: bool,
     pub(crate) bytes: Bytes,
-    pub(crate) _room: Room,
+    pub(crate) room: Arc<Room>,
 }
 
 pub struct Frame {
@@ -61,11 +63,28 @@ fn take_frame(bytes: &mut Bytes) -> Option<Bytes> {
     Some(bytes.split_to(length))
 }
 
+impl AsRef<Self> for Frames {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
 impl Frames {
+    /// Takes off the first `count` of them, unless none is left.
+    pub fn split_off(&mut self, count: usize) -> Option<Self> {
+        let length = self.preview().take(count).map(|it| LENGTH_BYTES + it.len()).sum();
+        let bytes = (length > 0).then(|| self.bytes.split_to(length))?;
+        Some(Self { bytes, room: self.room.clone(), ..*self })
+    }
+
     /// Takes none of them.
-    pub fn preview(&self) -> impl Iterator<Item = Bytes> + use<> {
-        let mut rest = self.bytes.clone();
-        std::iter::from_fn(move || take_frame(&mut rest))
+    pub fn preview(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.bytes[..];
+        std::iter::from_fn(move || {
+            let frame;
+            (frame, rest) = rest.get(LENGTH_BYTES..)?.split_at_checked(first_length(rest)?)?;
+            Some(frame)
+        })
     }
 }
 

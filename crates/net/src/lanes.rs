@@ -9,41 +9,46 @@ use std::time::Duration;
 use dbqs_config::Time;
 use dbqs_crypto::PublicKey;
 
-use crate::{Frame, Frames, now};
+use crate::{Frames, now};
 
 const TURN: Duration = Duration::from_micros(500);
 
-#[derive(Default)]
-pub struct Lanes {
+/// The frames that wait to be handled. `T` is [`Frames`], or something that wraps them.
+pub struct Lanes<T = Frames> {
     /// All strangers share one, since keys cost nothing to make.
-    lanes: HashMap<Option<PublicKey>, Lane>,
+    lanes: HashMap<Option<PublicKey>, Lane<T>>,
     order: VecDeque<Option<PublicKey>>,
     waiting: usize,
 }
 
-#[derive(Default)]
-struct Lane {
-    frames: VecDeque<Frames>,
+struct Lane<T> {
+    frames: VecDeque<T>,
     debt: Duration,
 }
 
-impl Lanes {
+impl<T> Default for Lanes<T> {
+    fn default() -> Self {
+        Self { lanes: HashMap::new(), order: VecDeque::new(), waiting: 0 }
+    }
+}
+
+impl<T: Iterator + AsRef<Frames>> Lanes<T> {
     pub fn is_empty(&self) -> bool {
         self.waiting == 0
     }
 
-    pub fn push(&mut self, frames: Frames) {
-        let key = (!frames.from_stranger).then_some(frames.from.key);
+    pub fn push(&mut self, frames: T) {
+        let key = (!frames.as_ref().from_stranger).then_some(frames.as_ref().from.key);
         let lane = self.lanes.entry(key).or_insert_with(|| {
             self.order.push_back(key);
-            Lane::default()
+            Lane { frames: VecDeque::new(), debt: Duration::ZERO }
         });
         lane.frames.push_back(frames);
         self.waiting += 1;
     }
 
     /// Until none is left, or about `patience` has passed. The time is read after the frame arrived.
-    pub fn serve(&mut self, patience: Duration, mut handle: impl FnMut(Time, Frame)) {
+    pub fn serve(&mut self, patience: Duration, mut handle: impl FnMut(Time, T::Item)) {
         let mut time = now();
         let end = time + patience;
         while self.waiting > 0 && time < end {

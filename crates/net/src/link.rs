@@ -165,7 +165,7 @@ impl Link {
             arrived: crate::now(),
             from_stranger,
             bytes,
-            _room: room,
+            room: room.into(),
         }));
     }
 

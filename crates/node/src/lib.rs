@@ -10,4 +10,6 @@ pub mod health;
 pub mod shell;
 pub mod view;
 
-pub use crate::core::{FORWARD_KEY_SECRET, Machine, Node, OpenError, Output, Provision, TICK};
+pub use crate::core::{
+    FORWARD_KEY_SECRET, Machine, Node, OpenError, Output, Provision, TICK, prepare,
+};

@@ -16,10 +16,11 @@ pub enum Table {
     Log,
     /// A row for each object, in ring order.
     Headers,
-    /// The objects' values, under the keys of their headers. Never scanned.
+    /// The objects' values, under the keys of their headers. For a tombstone that has left `Names`, it has
+    /// that row instead. Never scanned.
     Values,
     /// Records' signed headers, in the order of their names. Each belongs to one row of `Headers`,
-    /// and is written and removed with it: see [`Batch::write_named`].
+    /// and is written and removed only in a batch that writes or removes that: see [`Batch::write_named`].
     Names,
     /// Chunks in the order of their records.
     Chunks,
@@ -61,6 +62,11 @@ pub struct Batch {
 impl Batch {
     pub fn is_empty(&self) -> bool {
         self.tables.is_empty() && self.secrets.is_empty() && !self.reclaim
+    }
+
+    /// The size of its keys and rows.
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn write(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {

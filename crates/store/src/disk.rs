@@ -55,6 +55,18 @@ impl Disk {
         }
     }
 
+    /// See [`Store::name_row_and_value`].
+    pub fn name_row_and_value(
+        &self,
+        owner: &[u8],
+        name: &[u8],
+    ) -> Result<[Option<Bytes>; 2], StoreError> {
+        match self.unsynced().any(|batch| batch.get(Table::Headers, owner).is_some()) {
+            true => Ok([self.name_row(owner, name)?, self.get(Table::Values, owner)?]),
+            false => self.store.name_row_and_value(owner, name),
+        }
+    }
+
     pub fn load<T: DeserializeOwned>(
         &self,
         table: Table,
@@ -108,7 +120,8 @@ impl Disk {
         })
     }
 
-    fn backlog(&self) -> usize {
+    /// The bytes of the writes that are not synced yet.
+    pub fn backlog(&self) -> usize {
         self.unsynced().map(|batch| batch.bytes).sum()
     }
 

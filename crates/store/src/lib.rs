@@ -59,6 +59,15 @@ pub trait Store: Send + Sync {
         self.get(Table::Names, name)
     }
 
+    /// Gives what `name_row` does, and the value of `owner`. A store may get both by one read.
+    fn name_row_and_value(
+        &self,
+        owner: &[u8],
+        name: &[u8],
+    ) -> Result<[Option<Bytes>; 2], StoreError> {
+        Ok([self.name_row(owner, name)?, self.get(Table::Values, owner)?])
+    }
+
     /// Whether many lookups of late have had to wait for the disk.
     fn is_cold(&self) -> bool {
         false

@@ -28,6 +28,12 @@ macro_rules! body {
             $($variant($message),)*
         }
 
+        /// Which variant a [`Body`] is. That is encoded first.
+        #[derive(Deserialize)]
+        enum Kind {
+            $($variant,)*
+        }
+
         $(impl From<$message> for Body {
             fn from(message: $message) -> Self {
                 Self::$variant(message)
@@ -74,6 +80,12 @@ impl Envelope {
     /// The bytes of the frame that carries this envelope.
     pub fn encode(&self) -> Bytes {
         codec::encode_after(Vec::with_capacity(codec::encoded_size(self)), self).into()
+    }
+
+    /// Whether a frame holds a client's request or a sync message, judged by its first bytes alone.
+    pub fn is_for_replica(frame: &[u8]) -> bool {
+        let kind = codec::decode_prefix::<(Tip, Kind)>(frame);
+        matches!(kind, Ok((_, Kind::Request | Kind::Sync)))
     }
 
     /// Decodes a frame from a peer, with a bound on the number of values in it.

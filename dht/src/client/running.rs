@@ -4,7 +4,7 @@ use dbqs_config::{Configuration, ServerId, Time, Tip};
 use dbqs_crypto::{Rng, Signed};
 
 use super::{
-    Context, Done, Failure, Item, OperationError, Outcome, Shortfall, Task,
+    Context, Done, Failure, OperationError, Outcome, Shortfall, Task,
     operation::{self, Answers, Operation, Step},
     phase::{Phase, Plan, digest_read::DigestOutcome, round::Round, write::Acknowledgement},
     selector::ReplicaSelector,
@@ -252,15 +252,12 @@ impl Running {
                     round.forged(cx.now, forger);
                     selector.caught_forging(forger);
                 }
-                // Wait a little before returning a page with disputed names, since the last answers
-                // may settle them.
-                let has_waited = round.has_all_answers() || round.is_late(cx.now);
-                let is_disputed = |item: &Item| matches!(item, Item::Disputed(_));
-                (std::mem::take(&mut phase.has_news) || has_waited)
-                    .then(|| phase.page(cx.configuration))
-                    .flatten()
-                    .filter(|page| has_waited || !page.items.iter().any(is_disputed))
-                    .and_then(|page| finish(Done::Listed(page)))
+                phase.finish(cx.configuration, round, cx.now).and_then(|(page, flooders)| {
+                    flooders
+                        .into_iter()
+                        .for_each(|it| selector.caught_flooding(cx.configuration, it));
+                    finish(Done::Listed(page))
+                })
             }
         };
         match step {

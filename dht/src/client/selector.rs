@@ -4,7 +4,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use dbqs_config::{Group, ServerId, Time};
+use dbqs_config::{Configuration, Group, ServerId, Time};
 use dbqs_crypto::Rng;
 use rand::Rng as _;
 
@@ -50,6 +50,7 @@ struct Record {
     heard: Option<Time>,
     shunned_until: Time,
     has_forged: bool,
+    has_flooded: bool,
     /// A moving average of how often a read phase has had to do without this server.
     lapses: u16,
 }
@@ -142,6 +143,17 @@ impl ReplicaSelector {
     pub fn caught_forging(&mut self, server: ServerId) {
         if !std::mem::replace(&mut self.records.entry(server).or_default().has_forged, true) {
             self.forgers.push(server);
+        }
+    }
+
+    /// Names a server that lists many keys which its groups lack, the first time. That is no
+    /// complaint, since a correct server that has missed their deletes does the same.
+    pub fn caught_flooding(&mut self, configuration: &Configuration, server: ServerId) {
+        if !std::mem::replace(&mut self.records.entry(server).or_default().has_flooded, true) {
+            tracing::warn!(
+                "{} lists many keys that the other servers do not have, so it is behind or lying; they are left out",
+                configuration.label_of(server)
+            );
         }
     }
 

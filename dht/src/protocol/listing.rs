@@ -34,7 +34,8 @@ pub struct Listing {
 /// One server's answer to a [`Listing`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listed {
-    /// The server's headers in the order of their paths, tombstones included. Under each common
+    /// The server's headers in the order of their paths, with the tombstones that it does not know a
+    /// quorum to hold. At level 1 it knows that of none. Under each common
     /// prefix, those after the first live one are left out, unless the listing is exhaustive.
     pub headers: Vec<SignedHeader>,
     /// The server has no further headers for this listing.

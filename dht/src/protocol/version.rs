@@ -75,6 +75,11 @@ impl Version {
         (self.epoch, self.counter) == (Epoch(0), 0)
     }
 
+    /// Whether it was picked at format level 1, which is before any other was.
+    pub fn is_of_level_1(&self) -> bool {
+        self.epoch == Epoch(0)
+    }
+
     /// The epoch of the versions that are picked under this configuration. No valid version names a
     /// later one.
     pub fn current_epoch(configuration: &Configuration) -> Epoch {

@@ -12,7 +12,7 @@
 use dbqs_crypto::PublicKey;
 use dbqs_store::{Disk, Space};
 
-use super::storage::rows::{Detail, HeaderRow};
+use super::storage::rows::HeaderRow;
 use crate::protocol::{
     message::{Intent, Refusal},
     object::VerifiedObject,
@@ -44,8 +44,7 @@ impl Admission {
         }
         let (is_delete, bytes) =
             (object.header().is_tombstone(), object.value().len() + object.header().size_bound());
-        let is_live =
-            old.is_some_and(|old| matches!(old.detail, Detail::Record { tombstone: false, .. }));
+        let is_live = old.is_some_and(HeaderRow::is_live_record);
         match disk.space {
             Space::Enough => *self = Self::default(),
             _ if is_delete && is_live => {}

@@ -4,6 +4,7 @@ use dbqs_config::{Configuration, Post, ServerId, Time, accusation::Accusations};
 use dbqs_crypto::{Rng, forward::EpochSigner};
 use dbqs_store::Disk;
 
+use super::Prepared;
 use crate::sync::message::Message;
 
 /// What a replica works with, lent for one call.
@@ -13,6 +14,8 @@ pub struct Context<'a> {
     /// This epoch's key for signing replies, if there is one. See [`crate::protocol::binding`].
     pub signer: Option<&'a EpochSigner>,
     pub disk: &'a mut Disk,
+    /// What has been done ahead for the message that is being handled.
+    pub prepared: &'a mut Prepared,
     pub rng: &'a mut Rng,
     /// Where to report a server that has sent a forged object.
     pub accusations: &'a mut Accusations,

@@ -3,10 +3,17 @@
 //! A pending chunk goes when its lease is over; if that was too early, sealing it fails and no
 //! record names it. A sealed chunk goes only after our own quorum read has shown a version above
 //! its seal, since from then on no read can return the version that it was sealed for.
+//!
+//! From level 2, a replica that replaces a record's manifest *prompts* the holders of its chunks to
+//! make that read. The sweep over all chunks then only covers lost prompts, so it reads a record the
+//! more seldom the older its chunks are.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
 
-use dbqs_config::{Configuration, Time};
+use dbqs_config::{Configuration, Level, ServerId, Time};
 use dbqs_crypto::{Hash, PublicKey, codec};
 use dbqs_store::Table;
 use serde::{Deserialize, Serialize};
@@ -17,11 +24,21 @@ use super::storage::{
 };
 use crate::{
     Context,
-    protocol::object::{Class, ObjectKey, Version},
+    protocol::{
+        manifest::{self, CHUNK_BYTES},
+        message::Target,
+        object::{Class, Object, ObjectKey, Version},
+    },
+    sync::message::{ENTRIES_PER_PAGE, Message},
 };
 
 const ROWS_PER_TICK: usize = 256;
-const MAX_READS: usize = 4;
+/// Prompts get half of them, so that a liar's cannot stop the sweep.
+const MAX_READS: usize = 16;
+const MAX_PROMPTS_PER_SERVER: usize = 16_384;
+const PROMPTS_PER_TICK: usize = 64;
+/// Every record is read at least once in this many sweeps.
+const LONGEST_BACKOFF: u64 = 128;
 const SHORTEST_REST: Duration = Duration::from_millis(100);
 
 /// The GC watermark of a record: what our quorum reads have shown of its version. It is kept for
@@ -38,12 +55,17 @@ struct Watermark {
     seen: Option<(Version, i64)>,
 }
 
-/// The garbage collector, which scans the chunks table over and over.
+/// The garbage collector, which follows prompts, and sweeps the chunks table over and over.
 #[derive(Default)]
 pub struct Collector {
     /// The key at which the scan of the chunks table continues.
     cursor: Vec<u8>,
     rest_since: Option<Time>,
+    /// The number of this sweep. Number 0 reads every record, so it follows a start and a failed read.
+    sweep: u64,
+    has_read_failed: bool,
+    /// The records that each server has prompted about. They take turns, the next one first.
+    prompted: VecDeque<(ServerId, VecDeque<Hash>)>,
     /// Records that are being read, each with the lowest seal that is waiting for the result.
     reading: BTreeMap<Hash, Version>,
     /// The ids of records whose quorum read the caller has yet to start.
@@ -97,17 +119,97 @@ fn parse(key: &[u8], row: &[u8]) -> Option<(Hash, ObjectKey, ChunkRow)> {
     ))
 }
 
+/// The pause between two sweeps.
+fn rest(configuration: &Configuration) -> Duration {
+    let policy = configuration.policy();
+    (policy.gc_grace.min(policy.upload_lease) / 4).max(SHORTEST_REST)
+}
+
+/// The servers to prompt about a manifest that has been replaced.
+fn holders(configuration: &Configuration, manifest: &Object) -> BTreeSet<ServerId> {
+    let (Target::Record(name), Ok(links)) =
+        (Target::of(&manifest.signed.header), manifest::decode(&manifest.value))
+    else {
+        return BTreeSet::new();
+    };
+    // Only a node knows the chunks below it. But few servers lack one, if they are many.
+    let below = links.iter().filter(|it| it.is_node).map(|it| it.size / CHUNK_BYTES as u64);
+    let copies = below
+        .max()
+        .unwrap_or(0)
+        .saturating_mul(configuration.policy().resilience.group_size() as u64);
+    let all = || configuration.members().filter(|(_, it)| it.stores()).map(|(id, _)| id);
+    if copies > 0 && copies >= all().count() as u64 {
+        return all().collect();
+    }
+    let positions = links.iter().map(|link| Target::chunk(&name, link).object_key().position());
+    positions.flat_map(|position| configuration.ring().group(position).members).collect()
+}
+
 impl Collector {
+    /// Sends the prompts that are due, follows those that have come, and goes on with the sweep.
+    pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
+        self.prompt(cx, local);
+        if !cx.disk.is_backlogged() {
+            self.follow_prompts(cx, local);
+            self.sweep(cx, local);
+        }
+    }
+
+    fn prompt(&mut self, cx: &mut Context, local: &mut LocalState) {
+        let mut prompts = BTreeMap::<ServerId, Vec<Hash>>::new();
+        for manifest in std::mem::take(&mut local.objects.replaced) {
+            let record = manifest.signed.header.object_key().id;
+            for holder in holders(cx.configuration, &manifest) {
+                prompts.entry(holder).or_default().push(record);
+            }
+        }
+        self.handle_prompt(local.me, prompts.remove(&local.me).unwrap_or_default());
+        for (holder, records) in prompts {
+            for page in records.chunks(ENTRIES_PER_PAGE) {
+                cx.send(holder, Message::Replaced(page.into()));
+            }
+        }
+    }
+
+    /// Notes records whose chunks may have become garbage.
+    pub fn handle_prompt(&mut self, from: ServerId, records: Vec<Hash>) {
+        let records = records.into_iter();
+        match self.prompted.iter_mut().find(|(server, _)| *server == from) {
+            Some((_, queue)) => queue.extend(records.take(MAX_PROMPTS_PER_SERVER - queue.len())),
+            None => self.prompted.push_back((from, records.take(MAX_PROMPTS_PER_SERVER).collect())),
+        }
+    }
+
+    fn follow_prompts(&mut self, cx: &mut Context, local: &mut LocalState) {
+        for _ in 0..PROMPTS_PER_TICK {
+            let has_room = self.reading.len() < MAX_READS / 2;
+            let Some((server, mut queue)) = self.prompted.pop_front_if(|_| has_room) else {
+                return;
+            };
+            // A read that is under way may have begun before the write.
+            let next = queue.pop_front_if(|record| !self.reading.contains_key(record));
+            self.prompted.extend((!queue.is_empty()).then_some((server, queue)));
+            let Some(record) = next else { continue };
+            let rows = cx.disk.scan(Table::Chunks, &record.0).map_while(Result::ok);
+            let rows = rows.map_while(|(key, row)| parse(&key, &row).filter(|it| it.0 == record));
+            let sealed = rows.take(ROWS_PER_TICK).map(|it| it.2.seal).filter(|it| !it.is_pending());
+            if let Some(lowest) = sealed.min() {
+                self.read(cx, &local.objects, record, lowest);
+            }
+        }
+    }
+
     /// Examines the next few chunks. It drops those that are garbage, and asks for the records of
     /// other sealed ones to be read.
-    pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
-        let policy = cx.configuration.policy();
-        let rest = (policy.gc_grace.min(policy.upload_lease) / 4).max(SHORTEST_REST);
-        if self.rest_since.is_some_and(|since| cx.now < since + rest)
+    fn sweep(&mut self, cx: &mut Context, local: &mut LocalState) {
+        if self.rest_since.is_some_and(|since| cx.now < since + rest(cx.configuration))
             || self.reading.len() >= MAX_READS
-            || cx.disk.is_backlogged()
         {
             return;
+        }
+        if self.rest_since.take().is_some() {
+            self.sweep = if std::mem::take(&mut self.has_read_failed) { 0 } else { self.sweep + 1 };
         }
         let rows: Vec<_> = cx
             .disk
@@ -116,7 +218,6 @@ impl Collector {
             .take(ROWS_PER_TICK)
             .collect();
         let is_last = rows.len() < ROWS_PER_TICK;
-        self.rest_since = None;
         for (key, row) in rows {
             if self.reading.len() >= MAX_READS {
                 return;
@@ -129,6 +230,26 @@ impl Collector {
         }
         if is_last {
             (self.cursor, self.rest_since) = (Vec::new(), Some(cx.now));
+        }
+    }
+
+    /// Whether this sweep reads the record of a chunk that was sealed `age` ago. It waits about half
+    /// as long between two reads.
+    fn is_due(&self, configuration: &Configuration, age: Duration) -> bool {
+        let sweeps = age.div_duration_f64(rest(configuration) * 4) as u64;
+        let every = sweeps.min(LONGEST_BACKOFF).next_power_of_two();
+        configuration.level() == Level::ONE || self.sweep.is_multiple_of(every)
+    }
+
+    /// Queues a read of the record for a chunk with this seal, unless an earlier read is still in its
+    /// grace period.
+    fn read(&mut self, cx: &Context, objects: &ObjectTable, record: Hash, seal: Version) {
+        if watermark(cx, objects, &record).seen.is_none() {
+            let lowest = self.reading.entry(record).or_insert_with(|| {
+                self.unsent.push(record);
+                seal
+            });
+            *lowest = seal.min(*lowest);
         }
     }
 
@@ -154,18 +275,14 @@ impl Collector {
             }
             return false;
         }
-        if !row.seal.is_pending() && watermark(cx, &local.objects, &record).seen.is_none() {
-            let lowest = self.reading.entry(record).or_insert_with(|| {
-                self.unsent.push(record);
-                row.seal
-            });
-            *lowest = row.seal.min(*lowest);
+        if !row.seal.is_pending() && self.is_due(cx.configuration, age) {
+            self.read(cx, &local.objects, record, row.seal);
         }
         true
     }
 
     /// Notes a record's version in its watermark, if that will make a chunk garbage. `version` is
-    /// from a fresh quorum read with write-back, and is `None` if that failed or found nothing.
+    /// from a fresh quorum read with write-back, and is `None` if that failed.
     pub fn handle_read(
         &mut self,
         cx: &mut Context,
@@ -174,6 +291,7 @@ impl Collector {
         version: Option<Version>,
     ) {
         let lowest = self.reading.remove(&record);
+        self.has_read_failed |= version.is_none();
         let mut watermark = watermark(cx, objects, &record);
         if let Some(version) = version
             .filter(|it| lowest.is_some_and(|lowest| lowest < *it) && *it > watermark.garbage_below)

@@ -2,7 +2,7 @@
 
 use dbqs_config::Epoch;
 use dbqs_crypto::PublicKey;
-use dbqs_store::{Disk, Table};
+use dbqs_store::{Disk, Scan, Table};
 
 use super::storage::{LocalState, Unreadable, rows::NameRow};
 use crate::protocol::{
@@ -17,6 +17,15 @@ fn object_key(index_key: &[u8]) -> Option<ObjectKey> {
 }
 
 impl Listing {
+    /// The rows of the names table that one page may show.
+    pub(crate) fn rows<'a>(&self, disk: &'a Disk, start: &[u8]) -> Scan<'a> {
+        let scope = index_key(&self.account, self.prefix.as_bytes());
+        let rows = disk.scan(Table::Names, &index_key(&self.account, start).max(scope.clone()));
+        Box::new(
+            rows.take_while(move |row| row.as_ref().map_or(true, |it| it.0.starts_with(&scope))),
+        )
+    }
+
     /// Lists this server's signed headers for one page, with the ranges that it is ready for. Fails
     /// if it meets a damaged record, since leaving that out would claim that it is absent.
     pub(crate) fn answer(
@@ -32,31 +41,28 @@ impl Listing {
             complete: false,
             ready: ready.map(|(range, _)| range).collect(),
         };
-        let scope = index_key(&self.account, self.prefix.as_bytes());
-        let mut rows =
-            disk.scan(Table::Names, &index_key(&self.account, &self.start).max(scope.clone()));
-        let mut bytes = 0;
-        while let Some((name, row)) = rows
-            .next()
-            .transpose()
-            .map_err(|error| local.scan_failed(&error))?
-            .filter(|(name, _)| name.starts_with(&scope))
+        let (mut rows, mut bytes) = (self.rows(disk, &self.start), 0);
+        while let Some((name, row)) =
+            rows.next().transpose().map_err(|error| local.scan_failed(&error))?
         {
             if self.is_full(listed.headers.len(), bytes) {
                 return Ok(listed);
             }
-            let NameRow { signed, .. } = NameRow::decode(&name, &row).or_else(|damage| {
+            let NameRow { signed, stamp } = NameRow::decode(&name, &row).or_else(|damage| {
                 local.checked(&object_key(&name).ok_or(Unreadable)?, Err(damage))
             })?;
             if !local.damaged.is_empty() && local.damaged.contains_key(&signed.header.object_key())
             {
                 return Err(Unreadable);
             }
+            if signed.header.is_tombstone() {
+                local.objects.unconfirmed.push((signed.header.object_key(), stamp));
+            }
             let live = signed.header.record().filter(|record| !record.tombstone).map(path);
             if let Some(rolled_up) =
                 live.as_deref().and_then(|path| self.roll_up(path)).filter(|_| !self.exhaustive)
             {
-                rows = disk.scan(Table::Names, &index_key(&self.account, &after_all(rolled_up)));
+                rows = self.rows(disk, &after_all(rolled_up));
             }
             bytes += signed.header.size_bound();
             listed.headers.push(signed);

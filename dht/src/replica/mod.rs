@@ -17,6 +17,7 @@ mod admission;
 mod context;
 pub(crate) mod gc;
 mod listing;
+mod prepared;
 mod scrub;
 pub(crate) mod storage;
 
@@ -34,6 +35,8 @@ use self::{
 };
 pub use self::{
     context::Context,
+    prepared::{Prepared, Preparer},
+    scrub::{ScrubStep, Scrubbed},
     storage::{
         objects::{Stored, name_of_row},
         rows::HeaderRow,
@@ -42,15 +45,11 @@ pub use self::{
 use crate::{
     protocol::{
         binding,
-        message::{Action, Answer, Intent, Refusal, Reply, Request, Target},
+        message::{Action, Answer, Intent, Refusal, Reply, Request},
         object::{Object, ObjectKey, SignedHeader, Version},
     },
     sync::{self, Progress, Syncer},
 };
-
-/// The longest value that `prefetch` reads, in bytes. Reading a longer one twice would cost more
-/// than waiting for it once.
-const LONGEST_PREFETCHED_VALUE: u32 = 64 << 10;
 
 /// The storage role of one server: it answers clients, and drives sync, garbage collection and the
 /// scrub.
@@ -146,9 +145,20 @@ impl Replica {
     }
 
     /// Takes the result of a read that `poll_record_read` asked for. `version` must come from a
-    /// fresh quorum read with write-back, and is `None` if that failed or found nothing.
+    /// fresh quorum read with write-back, and is the lowest if that found nothing, or `None` if it
+    /// failed.
     pub fn handle_record_read(&mut self, cx: &mut Context, record: Hash, version: Option<Version>) {
         self.collector.handle_read(cx, &self.local.objects, record, version);
+    }
+
+    /// The next step of the scrub. The caller runs it, and passes the result to `handle_scrubbed`.
+    pub fn poll_scrub(&mut self) -> Option<ScrubStep> {
+        self.scrubber.step.take()
+    }
+
+    /// Takes the result of the step that `poll_scrub` gave.
+    pub fn handle_scrubbed(&mut self, cx: &mut Context, found: Scrubbed) {
+        self.scrubber.handle_scrubbed(cx, &mut self.local, found);
     }
 
     /// Handles a sync message from another server. `tip` identifies the sender's configuration.
@@ -159,7 +169,12 @@ impl Replica {
         tip: Tip,
         message: sync::message::Message,
     ) {
-        self.syncer.handle_message(cx, &mut self.local, from, tip, message);
+        match (message, cx.configuration.peer_id(&from.key)) {
+            (sync::message::Message::Replaced(records), Some(server)) => {
+                self.collector.handle_prompt(server, records)
+            }
+            (message, _) => self.syncer.handle_message(cx, &mut self.local, from, tip, message),
+        }
     }
 
     /// Answers a client's request. Returns the reply, and whether it rests on durable state alone.
@@ -208,22 +223,6 @@ impl Replica {
         (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &objects::disk_key(&key))))
     }
 
-    /// Looks up what a request for a record will need, so that the caches have it by then.
-    pub fn prefetch(disk: &Disk, action: &Action) -> Option<()> {
-        let (key, value_up_to) = match action {
-            Action::Read { target: Target::Record(name), value_up_to } => {
-                (name.object_key(), Some(*value_up_to))
-            }
-            Action::DigestRead(name) => (name.object_key(), None),
-            Action::Write { object, .. } => (object.signed.header.object_key(), None),
-            _ => return None,
-        };
-        let (held, value_up_to) = (objects::header_row(disk, &key).ok()??, value_up_to?);
-        objects::header(disk, &key, &held).ok()?;
-        let is_wanted = held.length <= value_up_to.min(LONGEST_PREFETCHED_VALUE);
-        is_wanted.then(|| drop(disk.get(Table::Values, &objects::disk_key(&key))))
-    }
-
     /// Checks the client's epoch, its permissions and our readiness. If we are not ready for the
     /// object, this starts to sync it ahead of its range.
     fn admit(
@@ -250,14 +249,18 @@ impl Replica {
         }
     }
 
-    fn read(&mut self, cx: &Context, key: &ObjectKey, value_up_to: u32) -> Result<Answer, Refusal> {
+    fn read(
+        &mut self,
+        cx: &mut Context,
+        key: &ObjectKey,
+        value_up_to: u32,
+    ) -> Result<Answer, Refusal> {
         let Some(held) = self.local.sound_header_row(cx.disk, key)? else {
             return Ok(Answer::Absent);
         };
-        let signed = self.local.checked(key, objects::header(cx.disk, key, &held))?;
-        let value =
-            (held.length <= value_up_to).then(|| objects::value(cx.disk, key, &signed.header));
-        Ok(Answer::Found { value: self.local.checked(key, value.transpose())?, signed })
+        let read = cx.prepared.read(cx.disk, key, &held, held.length <= value_up_to);
+        let (signed, value) = self.local.checked(key, read)?;
+        Ok(Answer::Found { signed, value })
     }
 
     fn write(
@@ -267,7 +270,7 @@ impl Replica {
         object: Object,
         intent: Intent,
     ) -> Result<Answer, Refusal> {
-        let object = object.verify(cx.configuration).or(Err(Refusal::Malformed))?;
+        let object = cx.prepared.verify(cx.configuration, object).or(Err(Refusal::Malformed))?;
         let (key, stamp) = (object.header().key(), object.header().stamp());
         let held = self.local.header_row(cx.disk, &key)?;
         if objects::is_improved_by(cx.disk, held.as_ref(), &object) {

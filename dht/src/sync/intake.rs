@@ -89,7 +89,7 @@ impl Intake {
         key: &ObjectKey,
         object: Object,
     ) -> Option<VerifiedObject> {
-        match object.verify(cx.configuration) {
+        match cx.prepared.verify(cx.configuration, object) {
             Ok(object) if object.header().key() == *key => {
                 self.objects += 1;
                 self.bytes += object.value().len() as u64;

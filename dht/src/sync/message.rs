@@ -15,10 +15,10 @@ use crate::protocol::object::{Object, ObjectKey, Stamp};
 pub const MAX_RANGES: usize = 1024;
 /// The most parts in a [`Question::Compare`].
 pub const MAX_PARTS: usize = 64;
-/// About the most rows that one comparison scans, on either side. That many hold up the server for
-/// milliseconds.
+/// The most rows in one part of a comparison, whose parts have at most twice as many together. To
+/// scan that many holds up a server for milliseconds.
 pub const MAX_ROWS_COMPARED: usize = 8192;
-/// The usual number of entries in a full page, and the most keys in a [`Question::Fetch`].
+/// The usual number of entries in a full page, and the most keys in any other message.
 pub const ENTRIES_PER_PAGE: usize = 256;
 /// The size at which a source stops adding objects to an [`Answer::Fetched`].
 pub const MAX_FETCHED_BYTES: usize = 2 << 20;
@@ -30,6 +30,9 @@ pub enum Message {
     Ask { id: u64, first: Epoch, question: Question },
     /// The answer to the question with the same `id`.
     Tell { id: u64, answer: Answer },
+    /// From level 2: these records have had a large value replaced, so their chunks may be garbage.
+    /// It is only a hint.
+    Replaced(Vec<Hash>),
 }
 
 /// What a replica can ask of a source.
@@ -46,6 +49,8 @@ pub enum Question {
     Fetch(Vec<ObjectKey>),
     /// Lists and fetches a single object in one step. `have` is the stamp of the asker's copy.
     Pull { key: ObjectKey, have: Option<Stamp> },
+    /// From level 2: asks which of these stamps the source holds, or has a higher one than.
+    Holds(Vec<(ObjectKey, Stamp)>),
 }
 
 /// A source's answer. One that shows what the source holds also gives its statuses at that very
@@ -78,6 +83,8 @@ pub enum Answer {
     },
     /// The source cannot or will not answer: for example, it has not entered epoch `first` yet.
     Failed,
+    /// Those that the source holds, as a ready member of their group in its current epoch.
+    Holds(Vec<(ObjectKey, Stamp)>),
 }
 
 /// The state of a source in a range, which decides whether copying from it counts. It is relative

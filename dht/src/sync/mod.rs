@@ -16,7 +16,7 @@
 
 mod access;
 mod condition;
-mod fingerprint;
+mod confirmation;
 mod healing;
 mod intake;
 pub mod message;
@@ -34,6 +34,7 @@ pub use progress::{Progress, Stuck};
 use self::{
     access::Entitlements,
     condition::SyncCondition,
+    confirmation::Confirmation,
     healing::Healing,
     intake::Intake,
     message::{Answer, Message, Question, RangesByStatus, SourceStatus},
@@ -59,6 +60,7 @@ pub(crate) struct Syncer {
     members: Entitlements,
     pulls: Pulls,
     healing: Healing,
+    confirmation: Confirmation,
     /// Whether the sessions still fit the range map, and their credit has been counted.
     is_reviewed: bool,
     next_review: Time,
@@ -116,6 +118,7 @@ impl Syncer {
     /// Notes that a new epoch has begun, so that the next tick reviews the range map.
     pub fn enter(&mut self) {
         (self.is_reviewed, self.next_review) = (false, Time::ZERO);
+        self.confirmation.enter();
     }
 
     /// Syncs one object ahead of its range, because somebody is waiting for us to be ready for it
@@ -153,7 +156,13 @@ impl Syncer {
             }
             // We catch up first, to judge the source's objects by its accounts and its epoch.
             Message::Tell { .. } if tip > cx.configuration.tip() => return,
+            Message::Tell { answer: Answer::Holds(stamps), .. }
+                if tip == cx.configuration.tip() =>
+            {
+                return self.confirmation.handle_holds(cx, local, server, stamps);
+            }
             Message::Tell { id, answer } => (id, answer),
+            Message::Replaced(_) => return,
         };
         let with_source = (server, Purpose::Sync(Epoch::default()))..=(server, Purpose::Repair);
         let mut sessions = self.sessions.range_mut(with_source).map(|(_, it)| it);
@@ -188,6 +197,7 @@ impl Syncer {
         self.sessions.retain(|_, session| !session.is_over());
         self.pulls.handle_tick(cx, local);
         self.healing.handle_tick(cx, local);
+        self.confirmation.handle_tick(cx, local);
         self.last_tick = cx.now;
         self.is_out_of_space = cx.disk.is_nearly_full();
     }

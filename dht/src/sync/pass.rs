@@ -6,7 +6,6 @@
 use dbqs_config::{Range, ServerId, Time};
 
 use super::{
-    fingerprint,
     intake::{self, Intake},
     message::{
         Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_ROWS_COMPARED, Part,
@@ -16,7 +15,7 @@ use super::{
 use crate::{
     Context,
     protocol::object::{Class, Object, ObjectKey, Stamp},
-    replica::storage::LocalState,
+    replica::storage::{LocalState, fingerprints::Fingerprints},
 };
 
 /// A part that differs is cut into this many, until it has so few objects that listing is cheaper.
@@ -27,7 +26,7 @@ const BYTES_PER_ROW: usize = 256;
 /// The least that the throttle is charged for a fetched object. Small ones, counted by their size,
 /// would use up the cores on signatures and compaction long before they reached the rate, and
 /// clients would wait.
-const MIN_BYTES_PER_OBJECT: usize = 16 << 10;
+const MIN_BYTES_PER_OBJECT: usize = 2560;
 
 #[derive(Clone, Copy)]
 enum Step {
@@ -99,24 +98,24 @@ impl Pass {
                 self.steps.pop();
                 return Some((Question::List(range), 0));
             }
-            let parts = self.next_parts(cx);
-            intake
-                .charge(cx.now, parts.iter().map(|part| part.count as usize * BYTES_PER_ROW).sum());
+            local.objects.fingerprints.scanned = 0;
+            let parts = self.next_parts(cx, &mut local.objects.fingerprints);
+            intake.charge(cx.now, local.objects.fingerprints.scanned * BYTES_PER_ROW);
             if !parts.is_empty() {
                 return Some((Question::Compare(parts), 0));
             }
         }
     }
 
-    fn next_parts(&mut self, cx: &Context) -> Vec<Part> {
+    fn next_parts(&mut self, cx: &Context, fingerprints: &mut Fingerprints) -> Vec<Part> {
         let (mut parts, mut rows) = (Vec::new(), 0);
         self.compared_by.clear();
         while let Some(&Step::Compare(range, size)) = self.steps.last()
             && parts.len() < MAX_PARTS
-            && rows < MAX_ROWS_COMPARED
+            && rows < MAX_ROWS_COMPARED * 7 / 8
         {
             self.steps.pop();
-            match fingerprint::first_part(cx.disk, range, size.min(MAX_ROWS_COMPARED - rows)) {
+            match fingerprints.first_part(cx.disk, cx.configuration.level(), range, size) {
                 Ok(part) => {
                     self.steps.extend(
                         range.after(part.range.last()).map(|rest| Step::Compare(rest, size)),

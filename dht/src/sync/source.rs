@@ -7,16 +7,13 @@
 use dbqs_config::{Epoch, Range, RangeSet};
 use dbqs_store::StoreError;
 
-use super::{
-    fingerprint,
-    message::{
-        Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_RANGES,
-        MAX_ROWS_COMPARED, Part, Question, RangesByStatus, SourceStatus, Statuses,
-    },
+use super::message::{
+    Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_RANGES, MAX_ROWS_COMPARED,
+    Part, Question, RangesByStatus, SourceStatus, Statuses,
 };
 use crate::{
     Context,
-    protocol::object::{Object, ObjectKey},
+    protocol::object::{Object, ObjectKey, Stamp},
     replica::storage::{LocalState, objects, rows::HeaderRow},
 };
 
@@ -62,7 +59,7 @@ pub fn object_statuses(local: &LocalState, first: Epoch, key: &ObjectKey) -> Sta
 /// It also returns `None` until we have entered `first`, since clients may still write to the
 /// previous group until then.
 pub fn answer(
-    cx: &Context,
+    cx: &mut Context,
     local: &mut LocalState,
     first: Epoch,
     question: Question,
@@ -77,7 +74,8 @@ pub fn answer(
         }
         Question::Compare(parts) if is_within_limits(&parts) => {
             let compare = |part: &Part| {
-                let ours = fingerprint::first_part(cx.disk, part.range, part.count as usize);
+                let (level, most) = (cx.configuration.level(), part.count as usize);
+                let ours = local.objects.fingerprints.first_part(cx.disk, level, part.range, most);
                 (statuses(local, first, part.range), ours.is_ok_and(|ours| ours == *part))
             };
             Answer::Compared(parts.iter().map(compare).collect())
@@ -98,8 +96,19 @@ pub fn answer(
                 object,
             }
         }
+        Question::Holds(mut stamps) if stamps.len() <= ENTRIES_PER_PAGE => {
+            stamps.retain(|(key, stamp)| holds(cx, local, key, *stamp));
+            Answer::Holds(stamps)
+        }
         _ => return None,
     })
+}
+
+/// Whether we could acknowledge a write of this stamp now, without storing anything.
+pub fn holds(cx: &Context, local: &mut LocalState, key: &ObjectKey, stamp: Stamp) -> bool {
+    local.is_member(key)
+        && local.is_ready(key, cx.configuration.epoch())
+        && matches!(local.sound_header_row(cx.disk, key), Ok(Some(held)) if held.stamp >= stamp)
 }
 
 fn is_within_limits(parts: &[Part]) -> bool {
@@ -137,11 +146,16 @@ fn list(
     })
 }
 
-fn fetch(cx: &Context, local: &mut LocalState, keys: &[ObjectKey]) -> Vec<Option<Box<Object>>> {
+fn fetch(cx: &mut Context, local: &mut LocalState, keys: &[ObjectKey]) -> Vec<Option<Box<Object>>> {
     let mut bytes = 0;
+    let mut read = |key| {
+        let held = local.header_row(cx.disk, key).ok()??;
+        let (signed, value) =
+            local.checked(key, cx.prepared.read(cx.disk, key, &held, true)).ok()?;
+        Some(Object { signed, value: value? })
+    };
     let objects = keys.iter().map_while(|key| {
-        let object =
-            (bytes < MAX_FETCHED_BYTES).then(|| local.object(cx.disk, key, None).ok().flatten())?;
+        let object = (bytes < MAX_FETCHED_BYTES).then(|| read(key))?;
         bytes += object.as_ref().map_or(0, Object::size_bound);
         Some(object.map(Box::new))
     });

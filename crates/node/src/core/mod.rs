@@ -24,7 +24,10 @@ use dbqs_crypto::{
     Rng, SecretKey, codec,
     forward::{EpochSigner, ForwardKey},
 };
-use dbqs_dht::Replica;
+use dbqs_dht::{
+    Replica,
+    replica::{Prepared, Preparer, ScrubStep, Scrubbed},
+};
 use dbqs_membership::Membership;
 use dbqs_store::{Batch, Disk, Space, Store, StoreError};
 use dbqs_wire::{
@@ -46,6 +49,20 @@ pub struct Output {
     /// Before the batch is committed, the store must be closed to builds that lack this level.
     pub level: Level,
     pub transmits: Vec<Transmit>,
+    /// Run it on any thread, then call [`Node::handle_scrubbed`].
+    pub scrub: Option<ScrubStep>,
+}
+
+/// Does the costly part of handling a message ahead, on any thread. Pass the result to
+/// [`Node::handle_prepared`].
+pub fn prepare(preparer: &mut Preparer, from: Peer, envelope: &Envelope) -> Option<Prepared> {
+    match &envelope.body {
+        Body::Request(request) => Some(preparer.request(&from.key, request)),
+        Body::Sync(message) => {
+            preparer.configuration.peer_id(&from.key).map(|_| preparer.sync(message))
+        }
+        _ => None,
+    }
 }
 
 /// Call the `handle_*` methods in any order and number, then [`Node::poll_output`].
@@ -82,6 +99,7 @@ struct Shared {
     /// This epoch's forward-secure key.
     signer: Option<EpochSigner>,
     disk: Disk,
+    prepared: Prepared,
     rng: Rng,
     accusations: Accusations,
     out: Outbox,
@@ -130,12 +148,13 @@ impl Shared {
     }
 
     fn for_replica(&mut self, now: Time) -> dbqs_dht::Context<'_> {
-        let Self { configuration, signer, disk, rng, accusations, out, .. } = self;
+        let Self { configuration, signer, disk, prepared, rng, accusations, out, .. } = self;
         dbqs_dht::Context {
             now,
             configuration,
             signer: signer.as_ref(),
             disk,
+            prepared,
             rng,
             accusations,
             out,
@@ -177,6 +196,7 @@ impl Node {
                 configuration,
                 wall_clock: UnixTime::default(),
                 signer: None,
+                prepared: Prepared::default(),
                 disk,
                 rng,
                 accusations: Accusations::default(),
@@ -266,6 +286,11 @@ impl Node {
         }
     }
 
+    /// The bytes of the writes that it has taken, and that are not synced yet.
+    pub fn backlog(&self) -> usize {
+        self.shared.disk.backlog()
+    }
+
     pub fn set_disk_space(&mut self, space: Space) {
         self.shared.disk.space = space;
     }
@@ -285,6 +310,23 @@ impl Node {
 
     pub fn handle_connected(&mut self, peer: Peer) {
         self.shared.out.post(peer, follow::Message::Hello);
+    }
+
+    /// Has the same effect as `handle_message`, and takes less time.
+    pub fn handle_prepared(
+        &mut self,
+        now: Time,
+        from: Peer,
+        envelope: Envelope,
+        prepared: Prepared,
+    ) {
+        self.shared.prepared = prepared;
+        self.handle_message(now, from, envelope);
+        self.shared.prepared = Prepared::default();
+    }
+
+    pub fn handle_scrubbed(&mut self, now: Time, found: Scrubbed) {
+        self.replica.handle_scrubbed(&mut self.shared.for_replica(now), found);
     }
 
     pub fn handle_message(&mut self, now: Time, from: Peer, Envelope { tip, body }: Envelope) {
@@ -436,7 +478,8 @@ impl Node {
         }
         let Shared { configuration, disk, out, .. } = &mut self.shared;
         let (batch, transmits) = self.gate.poll(disk, std::mem::take(&mut out.transmits));
-        Output { batch, level: configuration.level().max(self.supporter.promised), transmits }
+        let level = configuration.level().max(self.supporter.promised);
+        Output { batch, level, transmits, scrub: self.replica.poll_scrub() }
     }
 
     fn poll_roles(&mut self, now: Time) {

@@ -39,7 +39,9 @@ impl Reader {
         self.requester.flush(shared.for_reader(now), false);
         while let Some((ticket, outcome)) = self.requester.poll_finished(None) {
             let version = match outcome {
-                Ok(Done::Read(Some(found))) => Some(found.header.stamp().version),
+                Ok(Done::Read(found)) => {
+                    Some(found.map(|it| it.header.stamp().version).unwrap_or_default())
+                }
                 _ => None,
             };
             if let Some(record) = self.reading.remove(&ticket) {

@@ -15,9 +15,10 @@ use crate::folder::FormatMark;
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(250);
 const IDLE_AFTER: Duration = Duration::from_secs(3);
+/// A server that takes no writes may still be busy with reads, so cleaning leaves it most of the time.
+const IDLE_REST_PER_WORK: u32 = 9;
 /// A call to the store that takes this long makes the server unhealthy.
 const STUCK_AFTER: Duration = Duration::from_secs(30);
-const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What the thread shares with the rest of the server.
 #[derive(Clone)]
@@ -80,18 +81,29 @@ pub struct Committer {
 impl Work {
     fn run(&mut self, batches: &mpsc::Receiver<(Level, Arc<Batch>)>) -> Result<(), StoreError> {
         let (mut last_commit, mut next_maintenance) = (now(), now());
+        // The engine lets go of a batch when it hears of the commit. Freeing it is left to this thread.
+        let mut _committed = None;
         loop {
             match batches.recv_timeout(next_maintenance.saturating_sub(now())) {
                 Ok((level, batch)) => {
                     self.commit(level, &batch)?;
                     (self.report)(Ok(()));
-                    last_commit = now();
+                    (last_commit, _committed) = (now(), Some(batch));
                 }
-                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Timeout) => _committed = None,
                 Err(mpsc::RecvTimeoutError::Disconnected) => return Ok(()),
             }
-            if next_maintenance <= now() && !self.maintain(last_commit + IDLE_AFTER <= now())? {
-                next_maintenance = now() + MAINTAIN_EVERY;
+            let began = now();
+            if next_maintenance <= began {
+                let is_idle = last_commit + IDLE_AFTER <= began;
+                let is_urgent = !is_idle || self.state.lock().space != Space::Enough;
+                next_maintenance = match self.maintain(is_idle)? {
+                    true if is_urgent => began,
+                    true => {
+                        now() + (now().saturating_sub(began) * IDLE_REST_PER_WORK).min(IDLE_AFTER)
+                    }
+                    false => now() + MAINTAIN_EVERY,
+                };
             }
         }
     }
@@ -143,15 +155,9 @@ impl Committer {
         self.thread.is_finished()
     }
 
-    /// Ends the thread, and says whether it went in time. What it had not reported was never
-    /// acknowledged, so it may be left behind.
-    pub async fn stop(self) -> bool {
-        let (Self { batches, state, thread }, deadline) = (self, now() + STOP_PATIENCE);
-        drop(batches);
-        state.lock().is_stopping = true;
-        while !thread.is_finished() && now() < deadline {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-        thread.is_finished()
+    /// Makes the thread end after its queued batches, without waiting for room on a full disk.
+    pub fn stop(self) -> JoinHandle<()> {
+        self.state.lock().is_stopping = true;
+        self.thread
     }
 }

@@ -1,20 +1,23 @@
 //! The task that owns the [`Node`].
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
+use dbqs_dht::replica::Scrubbed;
 use dbqs_net::{Bundle, Event, Frame, Frames, Lanes, PeerClass, Transport, now};
-use dbqs_store::{Space, Store, StoreError};
+use dbqs_store::{Disk, Store, StoreError};
 use dbqs_wire::{Body, Envelope, report};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use super::{
     ServerError,
     committer::{Committer, DiskState, Work},
+    free_space::FreeSpace,
+    inbound::{Inbound, ReadAhead},
     metrics::{Metrics, Stopwatch},
-    prefetch::Prefetcher,
     status_poll::StatusPoll,
+    workers::{self, Workers},
 };
 use crate::{
     Machine, Node, TICK,
@@ -23,14 +26,20 @@ use crate::{
 
 /// Bounds how long the first message of a turn waits for its answer.
 const TURN: Duration = Duration::from_millis(1);
-const LAST_RESERVE_BYTES: u64 = 128 << 20;
-const RESERVE_INODES: u64 = 128;
+/// An idle engine handles so many frames and bytes by itself, since a worker would only delay them.
+const FEW_FRAMES: usize = 2;
+const FEW_BYTES: usize = 16 << 10;
+/// How many frames one worker takes. While reads wait for the disk, they should do so side by side.
+const FRAMES_PER_JOB: usize = 128;
+const FRAMES_PER_JOB_WHEN_COLD: usize = 8;
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
 const CHORES_EVERY: Duration = Duration::from_millis(500);
 
 /// The queue has no bound of its own: frames hold room that their sender's allowance must give.
 enum Input {
     Network(Event),
-    Prefetched(Frames),
+    Prepared(Inbound),
+    Scrubbed(Scrubbed),
     FromItself(Peer, Box<Envelope>),
     Synced(Result<(), StoreError>),
     Inspect(Box<dyn FnOnce(&Node) + Send>),
@@ -92,12 +101,13 @@ pub struct Engine {
     node: Node,
     store: Arc<dyn Store>,
     inputs: mpsc::UnboundedReceiver<Input>,
-    lanes: Lanes,
-    prefetcher: Prefetcher,
+    lanes: Lanes<Inbound>,
+    workers: Workers,
+    read_ahead: ReadAhead,
     handle: Handle,
     configuration: watch::Sender<Arc<Configuration>>,
     seeds: Vec<String>,
-    data: PathBuf,
+    free_space: FreeSpace,
     format: FormatMark,
     machine: Machine,
     stopwatch: Stopwatch,
@@ -125,16 +135,18 @@ impl Engine {
             disk: DiskState::new(),
             status_poll,
         };
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let engine = Self {
             node,
-            prefetcher: Prefetcher::new(&store)?,
+            workers: Workers::start(cores.max(workers::LEAST_THREADS))?,
+            read_ahead: ReadAhead::default(),
             store,
             inputs,
             lanes: Lanes::default(),
             handle: handle.clone(),
             configuration,
             seeds: folder.settings.seeds.0.iter().cloned().map(String::from).collect(),
-            data: folder.data.clone(),
+            free_space: FreeSpace::new(folder.data.clone(), folder.settings.reserve_bytes()),
             format: folder.format.clone(),
             machine: Machine {
                 has_old_layout: folder.has_old_layout(),
@@ -150,7 +162,7 @@ impl Engine {
         Ok((engine, handle))
     }
 
-    /// It reads the store without leaving its thread, as reads hit a cache or have been prefetched.
+    /// It reads the store without leaving its thread, as a worker has filled the caches for most reads.
     pub async fn run(mut self) -> Result<(), ServerError> {
         let inputs = self.handle.inputs.clone();
         let committer = Committer::start(Work {
@@ -166,7 +178,7 @@ impl Engine {
             if next_chores <= now() {
                 next_chores = now() + CHORES_EVERY;
                 self.do_chores();
-                if committer.has_ended() {
+                if committer.has_ended() || self.workers.has_lost_a_thread() {
                     break self.take_turn(None).unwrap_or(Err(ServerError::Crashed));
                 }
             }
@@ -190,29 +202,32 @@ impl Engine {
                 break ended;
             }
         };
-        if committer.stop().await { ended } else { ended.and(Err(ServerError::DiskStuck)) }
+        // What has not been synced was never acknowledged, so a thread may be left behind.
+        let (committer, deadline) = (committer.stop(), now() + STOP_PATIENCE);
+        self.workers.stop();
+        while !(committer.is_finished() && self.workers.has_ended()) {
+            if deadline <= now() {
+                return ended.and(Err(ServerError::DiskStuck));
+            }
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        ended
     }
 
     fn take_turn(&mut self, mut first: Option<Input>) -> Option<Result<(), ServerError>> {
         while let Some(input) = first.take().or_else(|| self.inputs.try_recv().ok()) {
             match input {
-                Input::Network(Event::Frames(frames))
-                    if self.store.is_cold()
-                        && self.node.configuration().is_account(&frames.from.key) =>
-                {
-                    let inputs = self.handle.inputs.clone();
-                    self.prefetcher.start(frames.preview(), move || {
-                        drop(inputs.send(Input::Prefetched(frames)))
-                    });
-                }
-                Input::Network(Event::Frames(frames)) | Input::Prefetched(frames) => {
-                    self.lanes.push(frames)
-                }
+                Input::Network(Event::Frames(frames)) => self.take_frames(frames),
+                Input::Prepared(frames) => self.lanes.push(frames),
+                Input::Scrubbed(found) => self.node.handle_scrubbed(now(), found),
                 Input::Network(Event::Connected { peer, .. }) => self.node.handle_connected(peer),
                 Input::FromItself(from, envelope) => {
                     self.node.handle_message(now(), from, *envelope)
                 }
-                Input::Synced(Ok(())) => self.node.handle_synced(),
+                Input::Synced(Ok(())) => {
+                    self.node.handle_synced();
+                    self.free_space.handle_synced();
+                }
                 // After a failed sync, the system may have dropped the writes and marked them clean.
                 Input::Synced(Err(error)) => return Some(Err(ServerError::Sync(error))),
                 Input::Inspect(look) => {
@@ -226,9 +241,31 @@ impl Engine {
         None
     }
 
+    /// Queues frames, by way of the workers if there is much to do for them.
+    fn take_frames(&mut self, mut frames: Frames) {
+        let (configuration, is_cold) = (self.node.configuration(), self.store.is_cold());
+        let work = frames.preview().filter(|it| Envelope::is_for_replica(it)).take(FEW_FRAMES + 1);
+        let (count, bytes) = work.fold((0, 0), |(count, bytes), it| (count + 1, bytes + it.len()));
+        let is_little =
+            count <= FEW_FRAMES && bytes <= FEW_BYTES && self.lanes.is_empty() && !is_cold;
+        if count == 0 || is_little || !configuration.knows(&frames.from.key) {
+            return self.lanes.push(frames.into());
+        }
+        let per_job = if is_cold { FRAMES_PER_JOB_WHEN_COLD } else { FRAMES_PER_JOB };
+        while let Some(part) = frames.split_off(per_job) {
+            let (store, configuration) = (self.store.clone(), configuration.clone());
+            let (inputs, read_ahead) = (self.handle.inputs.clone(), self.read_ahead.clone());
+            self.workers.run(Some(part.from.key), move || {
+                let prepared = Inbound::prepare(part, store, &configuration, read_ahead);
+                inputs.send(Input::Prepared(prepared)).ok();
+            });
+        }
+    }
+
     fn serve_frames(&mut self) {
-        self.lanes.serve(TURN, |now, Frame { from, arrived, bytes }| {
-            match Envelope::decode(&bytes) {
+        self.lanes.serve(TURN, |now, (Frame { from, arrived, bytes }, prepared)| {
+            let (envelope, prepared) = prepared.unzip();
+            match envelope.map_or_else(|| Envelope::decode(&bytes), Ok) {
                 Ok(Envelope { tip, body: Body::Report(told @ (report::Message::Tell(_) | report::Message::Details(_))) }) => {
                     if let Some(server) = self.node.configuration().peer_id(&from.key) {
                         self.handle.status_poll.hear(server, tip, told);
@@ -240,7 +277,7 @@ impl Engine {
                     {
                         self.stopwatch.start(arrived, request);
                     }
-                    self.node.handle_message(now, from, envelope)
+                    self.node.handle_prepared(now, from, envelope, prepared.unwrap_or_default())
                 }
                 Err(error) => tracing::debug!(peer = %from.key, %error),
             }
@@ -250,7 +287,19 @@ impl Engine {
     fn flush(&mut self, committer: &Committer) -> std::io::Result<()> {
         let now = now();
         let output = self.node.poll_output(now);
-        output.batch.into_iter().for_each(|batch| committer.commit(output.level, batch));
+        if let Some(batch) = output.batch {
+            self.free_space.handle_batch(batch.bytes());
+            committer.commit(output.level, batch);
+        }
+        let space = self.free_space.space(self.node.backlog());
+        self.node.set_disk_space(space);
+        self.handle.disk.set_space(space);
+        if let Some(step) = output.scrub {
+            let (store, inputs) = (self.store.clone(), self.handle.inputs.clone());
+            self.workers.run(None, move || {
+                inputs.send(Input::Scrubbed(step.run(&Disk::new(store)))).ok();
+            });
+        }
         let configuration = self.node.configuration();
         if self.configuration.borrow().tip() != configuration.tip() {
             self.configuration.send_replace(configuration.clone());
@@ -288,24 +337,10 @@ impl Engine {
     }
 
     fn do_chores(&mut self) {
-        if let Ok(disk) = rustix::fs::statvfs(&self.data) {
-            let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-            // A file system that makes inodes as it needs them says that it has none.
-            let inodes = if disk.f_files == 0 { u64::MAX } else { disk.f_favail };
-            let last_reserve = (self.machine.host.reserve_bytes / 2).min(LAST_RESERVE_BYTES);
-            let space = match () {
-                () if free < last_reserve || inodes < RESERVE_INODES / 2 => Space::Exhausted,
-                () if free < self.machine.host.reserve_bytes || inodes < RESERVE_INODES => {
-                    Space::Reserve
-                }
-                () => Space::Enough,
-            };
-            self.machine.host.free_bytes = free;
-            self.machine.lacks_inodes = inodes < RESERVE_INODES;
-            self.node.set_machine(self.machine);
-            self.node.set_disk_space(space);
-            self.handle.disk.set_space(space);
-        }
+        self.free_space.measure();
+        self.machine.host.free_bytes = self.free_space.bytes;
+        self.machine.lacks_inodes = self.free_space.lacks_inodes();
+        self.node.set_machine(self.machine);
         self.stopwatch.forget_unanswered(now());
         if self.node.is_lost(now()) {
             self.seeds.iter().for_each(|seed| self.handle.transport.dial(seed));

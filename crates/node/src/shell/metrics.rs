@@ -6,9 +6,10 @@ use dbqs_config::{Configuration, State, Time};
 use dbqs_dht::protocol::message::{Action, Answer, Refusal, Reply, Request};
 use dbqs_wire::report::{Details, Report};
 use prometheus::{
-    GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
-    Result, TextEncoder,
+    Counter, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts,
+    Registry, Result, TextEncoder,
 };
+use rustix::time::{ClockId, clock_gettime};
 
 const LATENCY_BUCKETS: [f64; 15] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
@@ -25,6 +26,7 @@ pub struct Metrics {
     requests: [Histogram; 4],
     refusals: IntCounterVec,
     pub commits: Histogram,
+    protocol_cpu: Counter,
 }
 
 /// Times each request from its arrival until its reply is free to leave.
@@ -67,13 +69,33 @@ impl Metrics {
         for refusal in [Refusal::Busy, Refusal::Unreadable, Refusal::DiskFull] {
             refusals.get_metric_with_label_values(&[reason(refusal)])?;
         }
+        let protocol_cpu = Counter::new(
+            "dbqs_protocol_cpu_seconds_total",
+            "CPU time of the one task that runs the protocols. Near one a second, more cores do not help.",
+        )?;
         let registry = Registry::new();
+        registry.register(Box::new(protocol_cpu.clone()))?;
         registry.register(Box::new(requests.clone()))?;
         registry.register(Box::new(commits.clone()))?;
         registry.register(Box::new(refusals.clone()))?;
         let requests =
             ["read", "write", "seal", "list"].map(|kind| requests.with_label_values(&[kind]));
-        Ok(Self { registry, requests, refusals, commits })
+        Ok(Self { registry, requests, refusals, commits, protocol_cpu })
+    }
+
+    /// Runs the engine's task, and counts the CPU time that it takes.
+    pub fn count_protocol_cpu<F: Future>(
+        &self,
+        task: F,
+    ) -> impl Future<Output = F::Output> + use<F> {
+        let (mut task, counter) = (Box::pin(task), self.protocol_cpu.clone());
+        let spent =
+            || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
+        std::future::poll_fn(move |waker| {
+            let (before, polled) = (spent(), task.as_mut().poll(waker));
+            counter.inc_by(spent().saturating_sub(before).as_secs_f64());
+            polled
+        })
     }
 
     pub fn stopwatch(&self) -> Stopwatch {

@@ -1,14 +1,16 @@
 //! Runs a [`Node`](crate::Node) for real: tokio moves its bytes, one task makes its decisions,
-//! and a thread syncs its writes.
+//! workers read and verify ahead of it, and a thread syncs its writes.
 
 mod committer;
 mod dashboard;
 mod engine;
+mod free_space;
 mod http;
+mod inbound;
 mod metrics;
-mod prefetch;
 mod sockets;
 mod status_poll;
+mod workers;
 
 use std::{path::Path, sync::Arc, time::Duration};
 
@@ -67,7 +69,7 @@ pub async fn run(folder: &Path, stop: impl Future<Output = ()>) -> Result<(), Se
     let mut sockets = Some(bind(&address)?);
     tracing::info!(name, address, "serving");
 
-    let mut running = tokio::spawn(engine.run());
+    let mut running = tokio::spawn(handle.metrics.count_protocol_cpu(engine.run()));
     let mut configurations = handle.configuration.clone();
     let mut stop = std::pin::pin!(stop);
     let ended = loop {

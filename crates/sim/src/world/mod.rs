@@ -12,9 +12,12 @@ use dbqs_config::{
     upgrade::Gathering,
 };
 use dbqs_crypto::{Hash, Hasher, PublicKey, Rng, Signed, codec};
-use dbqs_dht::client::{Outcome, Task, Ticket};
+use dbqs_dht::{
+    client::{Outcome, Task, Ticket},
+    replica::Preparer,
+};
 use dbqs_node::{Node, TICK};
-use dbqs_store::{Batch, Store};
+use dbqs_store::{Batch, Disk, Store};
 use dbqs_wire::{Envelope, Transmit};
 use rand::{Rng as _, SeedableRng, seq::IteratorRandom};
 
@@ -306,7 +309,8 @@ impl World {
                 self.clients[client].core.handle_message(now, from, packet.envelope)
             }
             Host::Server(server) => {
-                let Server { node: Some(node), liar, .. } = &mut self.servers[server] else {
+                let Server { node: Some(node), liar, machine, .. } = &mut self.servers[server]
+                else {
                     return;
                 };
                 let ghostly = self.haunted
@@ -317,7 +321,21 @@ impl World {
                 if !ghostly
                     && liar.as_mut().is_none_or(|liar| liar.overhear(node, from, &packet.envelope))
                 {
-                    node.handle_message(now, from, packet.envelope);
+                    // Half the messages are prepared for. That sees only what is synced, and so is often out of date.
+                    let mut preparer = Preparer {
+                        disk: &Disk::new(machine.store.clone()),
+                        configuration: &node.configuration().clone(),
+                        is_cold: false,
+                        reserve: &mut |_| true,
+                    };
+                    let prepared = (now.as_micros().is_multiple_of(2))
+                        .then(|| dbqs_node::prepare(&mut preparer, from, &packet.envelope));
+                    node.handle_prepared(
+                        now,
+                        from,
+                        packet.envelope,
+                        prepared.flatten().unwrap_or_default(),
+                    );
                 }
             }
         }
@@ -380,6 +398,9 @@ impl World {
         let server = &mut self.servers[index];
         let Some(node) = &mut server.node else { return Vec::new() };
         let output = node.poll_output(now);
+        if let Some(step) = output.scrub {
+            node.handle_scrubbed(now, step.run(&Disk::new(server.machine.store.clone())));
+        }
         if let Some(batch) = output.batch {
             server.syncing = Some(batch);
             let took = self.rng.gen_range(Duration::from_micros(100)..=self.slowest_sync);

@@ -256,3 +256,23 @@ fn liar_cannot_hand_back_a_pending_chunk_that_has_expired() {
     }
     assert!(world.chunks().all(|(server, _)| server == 3));
 }
+
+#[test]
+fn old_value_is_seldom_read_and_still_collected_soon_after_its_delete() {
+    // A record with room for one link has a node between it and its chunks.
+    for (links, is_prompt_lost) in [(64, false), (1, false), (64, true)] {
+        let mut world = cluster(6, &["gc_grace=1s"]);
+        let pieces = (0..3).map(|piece| vec![piece; 1 << 20].into()).collect();
+        world.run_job(0, Upload::new(world.name("k"), pieces, links)).unwrap();
+        world.run_for(100 * SECOND);
+        let reads = record(&mut world, |packet| asks(packet, &[0, 1, 2, 3, 4, 5]).then_some(()));
+        world.run_for(20 * SECOND);
+        // Without the back-off, each holder would ask four servers, four times a second.
+        assert!(reads.take().len() <= 6 * 4 * 2);
+
+        world.lose(move |it| is_prompt_lost && matches!(sync(it), Some(Message::Replaced(_))));
+        world.perform(0, world.delete_task("k")).unwrap();
+        world.run_for(if is_prompt_lost { 40 } else { 2 } * SECOND);
+        assert_eq!(world.chunks().count(), 0, "{links}");
+    }
+}

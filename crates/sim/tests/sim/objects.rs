@@ -8,9 +8,10 @@ use dbqs_crypto::{Hash, SecretKey};
 use dbqs_dht::{
     client::{OperationError, Shortfall, Task},
     protocol::{
-        message::{Action, Answer, Intent, Refusal, Request, RequestId, Target},
+        message::{Action, Answer, Intent, Refusal, Reply, Request, RequestId, Target},
         object::{Draft, Object, Version},
     },
+    replica::Preparer,
 };
 use dbqs_sim::{
     Host::{self, Client, Server},
@@ -18,10 +19,10 @@ use dbqs_sim::{
     faults::liar::Lie,
     millis,
 };
-use dbqs_store::{Space, Table};
+use dbqs_store::{Disk, Space, Table};
 use dbqs_wire::{Body, Envelope};
 
-use crate::support::{SECOND, asks, cluster, is_write, rot, row, sync};
+use crate::support::{SECOND, asks, cluster, is_write, record, rot, row, sync};
 
 fn four_servers() -> World {
     let mut world = cluster(4, &[]);
@@ -357,4 +358,32 @@ fn full_disk_refuses_writes_but_not_reads_or_deletes() {
     world.perform(0, world.delete_task("k")).unwrap();
     set_space(&mut world, 0..4, Space::Enough);
     world.put(0, "more", "value").unwrap();
+}
+
+#[test]
+fn copy_that_was_read_ahead_is_not_served_once_it_is_overwritten() {
+    let mut world = cluster(4, &[]);
+    world.put(0, "k", "old").unwrap();
+    world.run_for(SECOND);
+    let action = Action::Read { target: Target::Record(world.name("k")), value_up_to: u32::MAX };
+    let body = Request { id: RequestId([0; 16]), has_epoch_key: false, token: None, action }.into();
+    let configuration = &world.node(0).configuration().clone();
+    let (from, envelope) = (
+        Peer { key: world.cluster.account.public(), link: 1 },
+        Envelope { tip: configuration.tip(), body },
+    );
+    let disk = &Disk::new(world.servers[0].machine.store.clone());
+    let mut preparer = Preparer { disk, configuration, is_cold: false, reserve: &mut |_| true };
+    let prepared = dbqs_node::prepare(&mut preparer, from, &envelope).unwrap();
+
+    world.put(0, "k", "new").unwrap();
+    world.run_for(SECOND);
+    let values = record(&mut world, |packet| match &packet.envelope.body {
+        Body::Reply(Reply { answer: Answer::Found { value, .. }, .. }) => value.clone(),
+        _ => None,
+    });
+    let now = world.clock(Server(0));
+    world.servers[0].node.as_mut().unwrap().handle_prepared(now, from, envelope, prepared);
+    world.run_for(SECOND);
+    assert_eq!(values.take(), ["new"]);
 }

@@ -211,7 +211,7 @@ fn in_mid_sync() -> (World, usize) {
     let (new, change) = world.new_server(0, Some(0));
     world.change(change).unwrap();
     world.restart(new);
-    world.servers[new].node.as_mut().unwrap().set_sync_rate(5_000_000);
+    world.servers[new].node.as_mut().unwrap().set_sync_rate(1_000_000);
     let began = world.now();
     world.expect("a third has arrived", |world| records(world, new) >= 1000);
     assert!(world.now() - began > SECOND, "the throttle holds");

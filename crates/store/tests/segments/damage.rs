@@ -55,7 +55,8 @@ fn heal(store: &SegmentStore, expected: &Contents, damaged: &BTreeSet<(Table, Ve
         match table {
             Table::Names | Table::Headers => {
                 let key = if *table == Table::Names { [u8::MAX - key[1]] } else { [key[0]] };
-                match (row(Table::Headers, &key), name_of(&key, &[])) {
+                let header = row(Table::Headers, &key);
+                match (header.clone(), header.and_then(|it| name_of(&key, &it))) {
                     (Some(header), Some(name)) => batch.write_named(
                         (&key, header),
                         (name.clone(), row(Table::Names, &name).unwrap()),

@@ -54,16 +54,17 @@ impl State {
             }
             let (mut left, written) =
                 (self.flushed.get(&path).cloned().unwrap_or_default(), written.unwrap_or_default());
-            let (start, loss) = (left.len(), [0.0, 0.1, 0.5][self.rng.gen_range(0..3)]);
+            let loss = [0.0, 0.1, 0.5][self.rng.gen_range(0..3)];
             let end = if self.rng.gen_bool(0.7) {
                 written.len()
             } else {
                 self.rng.gen_range(0..=written.len())
             };
             let mut is_lost = self.rng.gen_bool(loss);
-            for (at, byte) in written.iter().enumerate().take(end).skip(start) {
+            left.resize(left.len().max(end), 0);
+            for (at, byte) in written.iter().enumerate().take(end) {
                 is_lost = if at % SECTOR_BYTES == 0 { self.rng.gen_bool(loss) } else { is_lost };
-                left.push(if is_lost { 0 } else { *byte });
+                left[at] = if is_lost { left[at] } else { *byte };
             }
             fs::write(to, left).unwrap();
         }

@@ -30,7 +30,13 @@ pub fn folder() -> TempDir {
 }
 
 pub fn options(device: Arc<dyn Device>) -> Options {
-    Options { segment_bytes: 32 << 10, flush_bytes: 8 << 10, spare_bytes: 16, device }
+    Options {
+        segment_bytes: 32 << 10,
+        flush_bytes: 8 << 10,
+        spare_bytes: 16,
+        padding_bytes: 24 << 10,
+        device,
+    }
 }
 
 pub fn open_on(folder: &Path, device: Arc<dyn Device>) -> Result<SegmentStore, StoreError> {
@@ -65,9 +71,10 @@ pub fn copy(from: &Path) -> TempDir {
     copy
 }
 
-/// Even keys have a name.
-pub fn name_of(key: &[u8], _row: &[u8]) -> Option<Vec<u8>> {
-    key[0].is_multiple_of(2).then(|| vec![b'n', u8::MAX - key[0]])
+/// Even keys have a name, unless their row says otherwise, as a confirmed tombstone's does.
+pub fn name_of(key: &[u8], row: &[u8]) -> Option<Vec<u8>> {
+    (key[0].is_multiple_of(2) && row.first().is_none_or(|it| *it > 60))
+        .then(|| vec![b'n', u8::MAX - key[0]])
 }
 
 pub struct Workload {
@@ -107,6 +114,8 @@ impl Workload {
         if let Some(name) = name_of(key, &row) {
             self.write(batch, Table::Names, &name, Some(name_row.clone()));
             batch.write_named((key, row), (name, name_row));
+        } else if let Some(name) = name_of(key, &[]) {
+            self.write(batch, Table::Names, &name, None);
         }
     }
 
@@ -161,6 +170,13 @@ pub fn contents(store: &dyn Store) -> Contents {
             .map(Result::unwrap)
             .map(|(key, row)| ((table, key.to_vec()), row));
         assert!(scanned.eq(contents.clone().into_iter().filter(|it| it.0.0 == table)), "{table:?}");
+    }
+    for (key, name) in (0..KEYS).filter_map(|key| Some(([key], name_of(&[key], &[])?))) {
+        let rows = [(Table::Names, name.clone()), (Table::Values, key.into())];
+        assert_eq!(
+            store.name_row_and_value(&key, &name),
+            Ok(rows.map(|it| contents.get(&it).cloned()))
+        );
     }
     contents
 }

@@ -3,12 +3,19 @@
 //! The page goes on for as long as every range has a quorum of ready servers that have answered
 //! that far. So a liar cannot hide a name. It cannot add one, since it must show a signed header.
 //! And it cannot stall the listing, since an answer that stops early must be full of real names.
+//!
+//! It can fill its answer with names that have been deleted. The other servers outvote those, and
+//! where too few have answered for that, the page waits for more before it has the names read.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use dbqs_config::{Configuration, Group, Range, RangeSet, ServerId};
+use dbqs_config::{Configuration, Group, Range, RangeSet, ServerId, Time};
 use dbqs_crypto::Invalid;
 
+use super::round::{Round, WAIT_FOR_THE_REST};
 use crate::{
     client::{Item, Page},
     protocol::{
@@ -18,12 +25,20 @@ use crate::{
     },
 };
 
+/// The wait for the last servers grows by this for each disputed name, which would cost a read.
+const WAIT_PER_DISPUTE: Duration = Duration::from_millis(10);
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
+/// A server that is outvoted on this many live names of one page is named.
+const FLOOD: usize = 256;
+
 /// The phase that lists one page, within one epoch.
 pub struct ListPhase {
     /// The request as each server gets it, with the limit scaled to one server's part of the names.
     pub listing: Listing,
-    /// An answer has come since the caller last cleared this.
-    pub has_news: bool,
+    /// An answer has come since the page was last built.
+    has_news: bool,
+    /// How long the last servers get, for that page.
+    patience: Duration,
     groups: Vec<(Range, Group)>,
     answers: BTreeMap<ServerId, Answer>,
     /// The headers of each answer, until `check` has verified them and moved them to `answers`.
@@ -48,7 +63,14 @@ impl ListPhase {
         let groups = configuration.ring().groups_over(Range::ALL);
         let (answers, unchecked) = Default::default();
         (
-            Self { listing, has_news: false, groups, answers, unchecked },
+            Self {
+                listing,
+                has_news: false,
+                patience: WAIT_FOR_THE_REST,
+                groups,
+                answers,
+                unchecked,
+            },
             Group { members, resilience },
         )
     }
@@ -169,9 +191,33 @@ impl ListPhase {
         }
     }
 
+    /// The page, once it is not worth waiting for further answers, with the servers that have
+    /// flooded it. Call `check` first.
+    pub fn finish(
+        &mut self,
+        configuration: &Configuration,
+        round: &Round,
+        now: Time,
+    ) -> Option<(Page, Vec<ServerId>)> {
+        let has_waited = |patience| round.has_all_answers() || round.began + patience <= now;
+        if !std::mem::take(&mut self.has_news) && !has_waited(self.patience) {
+            return None;
+        }
+        let mut outvoted = BTreeMap::new();
+        let page = self.page(configuration, &mut outvoted)?;
+        let disputes = page.items.iter().filter(|it| matches!(it, Item::Disputed(_))).count();
+        self.patience = (WAIT_PER_DISPUTE * disputes as u32).clamp(WAIT_FOR_THE_REST, LONGEST_WAIT);
+        outvoted.retain(|_, names| *names >= FLOOD);
+        (disputes == 0 || has_waited(self.patience)).then(|| (page, outvoted.into_keys().collect()))
+    }
+
     /// Builds the page from the answers so far, or returns `None` while some range lacks a quorum
-    /// of them. Call `check` first.
-    pub fn page(&self, configuration: &Configuration) -> Option<Page> {
+    /// of them. It counts the live names on which each server is `outvoted`.
+    fn page(
+        &self,
+        configuration: &Configuration,
+        outvoted: &mut BTreeMap<ServerId, usize>,
+    ) -> Option<Page> {
         if !self.is_covered(|_| true) {
             return None;
         }
@@ -192,10 +238,11 @@ impl ListPhase {
             }
             let position = shown.first().map_or(0, |(_, header)| header.key().position());
             let counts = |server: &ServerId| !ended.contains(server) && !skipping.contains(server);
-            match (
-                self.judge(configuration, path, position, counts).filter(|_| !prefix_is_live),
-                prefix,
-            ) {
+            let verdict = self.judge(configuration, path, position, counts);
+            for (server, _) in shown.iter().filter(|it| verdict.is_none() && !it.1.is_tombstone()) {
+                *outvoted.entry(*server).or_default() += 1;
+            }
+            match (verdict.filter(|_| !prefix_is_live), prefix) {
                 (Some(Item::Record(_)), Some(prefix)) => {
                     page.items.push(Item::Prefix(prefix.into()));
                     prefix_is_live = true;

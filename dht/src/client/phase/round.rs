@@ -20,7 +20,7 @@ const BYTES_PER_RESEND: u32 = 64 << 10;
 const RETRY_REFUSED_AFTER: Duration = Duration::from_millis(10);
 /// How long the last members get before a costlier way is taken: storing a chunk again, or reading
 /// the names that a bare quorum disputes.
-const WAIT_FOR_THE_REST: Duration = Duration::from_millis(100);
+pub const WAIT_FOR_THE_REST: Duration = Duration::from_millis(100);
 
 /// The requests of one phase in one epoch. It tracks which members have answered, why the others
 /// have not counted, and when each is to be asked again.

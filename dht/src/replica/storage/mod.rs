@@ -5,6 +5,7 @@
 //! - A failure to read an object is an error, and is never turned into "absent".
 //! - The sets of damaged objects and of objects synced ahead are bounded, and kept only in memory.
 
+pub mod fingerprints;
 pub mod objects;
 pub mod range_map;
 pub mod rows;

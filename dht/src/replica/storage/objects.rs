@@ -14,9 +14,12 @@ use dbqs_crypto::Hash;
 use dbqs_store::{Disk, StoreError, Table};
 use serde::{Deserialize, Serialize};
 
-use super::rows::{Detail, HeaderRow, NameRow};
+use super::{
+    fingerprints::Fingerprints,
+    rows::{Detail, HeaderRow, NameRow},
+};
 use crate::protocol::object::{
-    Chunk, Class, Header, Object, ObjectKey, SignedHeader, VerifiedHeader, VerifiedObject, Version,
+    Chunk, Class, Object, ObjectKey, SignedHeader, Stamp, VerifiedHeader, VerifiedObject, Version,
 };
 
 const STORED_KEY: &[u8] = b"stored";
@@ -61,21 +64,38 @@ pub fn header_row(disk: &Disk, key: &ObjectKey) -> Result<Option<HeaderRow>, Sto
     disk.get(Table::Headers, &disk_key(key))?.map(|row| HeaderRow::decode(key, &row)).transpose()
 }
 
-/// Reads the signed header that a header row stands for. A record's is in the names table.
+/// Reads the signed header that a header row stands for.
 pub fn header(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<SignedHeader, StoreError> {
-    if let Detail::Piece(signed) = &held.detail {
-        return Ok(signed.clone());
-    }
-    let name = held.name().ok_or(StoreError::Damaged)?;
-    let named =
-        NameRow::decode(&name, &disk.name_row(&disk_key(key), &name)?.ok_or(StoreError::Damaged)?)?;
+    let disk_key = disk_key(key);
+    let (row, name) = match (&held.detail, held.name()) {
+        (Detail::Piece(signed), _) => return Ok(signed.clone()),
+        (_, Some(name)) => (disk.name_row(&disk_key, &name)?, name),
+        (_, None) => (disk.get(Table::Values, &disk_key)?, disk_key.into()),
+    };
+    decode_name_row(&name, row, held)
+}
+
+fn decode_name_row(
+    name: &[u8],
+    row: Option<Bytes>,
+    held: &HeaderRow,
+) -> Result<SignedHeader, StoreError> {
+    let named = NameRow::decode(name, &row.ok_or(StoreError::Damaged)?)?;
     if named.stamp == held.stamp { Ok(named.signed) } else { Err(StoreError::Damaged) }
 }
 
 /// Reads the signed header and the value that a header row stands for.
 pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, StoreError> {
-    let signed = header(disk, key, held)?;
-    Ok(Object { value: value(disk, key, &signed.header)?, signed })
+    let (signed, value) = match held.name() {
+        _ if held.length == 0 => (header(disk, key, held)?, Some(Bytes::new())),
+        Some(name) => {
+            let [row, value] = disk.name_row_and_value(&disk_key(key), &name)?;
+            (decode_name_row(&name, row, held)?, value)
+        }
+        None => (header(disk, key, held)?, disk.get(Table::Values, &disk_key(key))?),
+    };
+    let value = value.filter(|value| signed.header.names(value)).ok_or(StoreError::Damaged)?;
+    Ok(Object { signed, value })
 }
 
 /// The header rows within a range, in ring order and not yet decoded.
@@ -119,13 +139,29 @@ pub fn is_improved_by(disk: &Disk, held: Option<&HeaderRow>, other: &VerifiedObj
     })
 }
 
-/// Reads an object's value, and checks it against the length and the hash in `header`.
-pub fn value(disk: &Disk, key: &ObjectKey, header: &Header) -> Result<Bytes, StoreError> {
-    let value = match header.length {
-        0 => Some(Bytes::new()),
-        _ => disk.get(Table::Values, &disk_key(key))?,
-    };
-    value.filter(|value| header.names(value)).ok_or(StoreError::Damaged)
+/// Takes a tombstone out of the names table. A quorum must hold it, or a later version.
+pub fn confirm(disk: &mut Disk, key: &ObjectKey, held: HeaderRow) -> Result<(), StoreError> {
+    let (signed, disk_key) = (header(disk, key, &held)?, disk_key(key));
+    held.name().iter().for_each(|name| disk.remove(Table::Names, name));
+    disk.put(Table::Values, &disk_key, NameRow::encode(&disk_key, held.stamp, &signed));
+    disk.put(
+        Table::Headers,
+        &disk_key,
+        HeaderRow { detail: Detail::Confirmed, ..held }.encode(key),
+    );
+    Ok(())
+}
+
+/// The object that `old` stands for, if it is a record's manifest and `new` is of level 2.
+fn manifest_replaced_by(disk: &Disk, old: &HeaderRow, new: &VerifiedHeader) -> Option<Object> {
+    // A row of level 1 does not say whether it is a manifest's.
+    let may_be_one = matches!(old.detail, Detail::Manifest { .. })
+        || (old.is_live_record() && old.stamp.version.is_of_level_1());
+    if !may_be_one || new.stamp().version.is_of_level_1() {
+        return None;
+    }
+    header(disk, &new.key(), old).ok().filter(|it| it.header.is_manifest())?;
+    object(disk, &new.key(), old).ok()
 }
 
 /// A row of the chunks table, which indexes chunks by their record for garbage collection.
@@ -142,6 +178,7 @@ fn chunk_key(record: &Hash, key: &ObjectKey) -> Vec<u8> {
 }
 
 /// Stores and removes objects, and keeps their indexes and counts up to date.
+#[derive(Default)]
 pub struct ObjectTable {
     stored: Stored,
     /// How long the server has run, in milliseconds, summed over all its runs. Leases and grace
@@ -150,13 +187,18 @@ pub struct ObjectTable {
     uptime: i64,
     saved_uptime: i64,
     last_tick: Option<Time>,
+    pub fingerprints: Fingerprints,
+    /// Tombstones that have been stored or met, for `sync::confirmation` to take.
+    pub unconfirmed: Vec<(ObjectKey, Stamp)>,
+    /// Manifests that have been replaced, for garbage collection to take.
+    pub replaced: Vec<Object>,
 }
 
 impl ObjectTable {
     /// Loads the counts and the uptime from disk.
     pub fn open(disk: &Disk) -> Result<Self, StoreError> {
         let (stored, uptime) = disk.load(Table::Counters, STORED_KEY)?.unwrap_or_default();
-        Ok(Self { stored, uptime, saved_uptime: uptime, last_tick: None })
+        Ok(Self { stored, uptime, saved_uptime: uptime, ..Self::default() })
     }
 
     /// How many objects and bytes the table holds.
@@ -204,6 +246,7 @@ impl ObjectTable {
 
     /// Removes an object and its index rows. `old` is its header row, if that can be read.
     pub fn remove(&mut self, disk: &mut Disk, key: &ObjectKey, old: Option<&HeaderRow>) {
+        self.fingerprints.forget(Range::point(key.position()));
         disk.remove(Table::Headers, &disk_key(key));
         disk.remove(Table::Values, &disk_key(key));
         if let Some(name) = old.and_then(HeaderRow::name) {
@@ -232,12 +275,14 @@ impl ObjectTable {
         object: &VerifiedObject,
         age: Duration,
     ) {
-        let key = disk_key(&object.header().key());
-        match object.header().length {
+        let header = object.header();
+        self.replaced.extend(old.and_then(|old| manifest_replaced_by(disk, old, header)));
+        let key = disk_key(&header.key());
+        match header.length {
             0 => disk.remove(Table::Values, &key),
             _ => disk.put(Table::Values, &key, object.value().clone()),
         }
-        self.replace_header(disk, old, object.header(), age);
+        self.replace_header(disk, old, header, age);
     }
 
     /// Stores a header and its index rows, and leaves the value alone. Call it by itself only if
@@ -251,9 +296,11 @@ impl ObjectTable {
     ) {
         debug_assert!(old.is_none_or(|old| old.stamp <= header.stamp()), "a stamp falls");
         let (key, held) = (header.key(), HeaderRow::of(header));
+        self.fingerprints.forget(Range::point(key.position()));
+        self.unconfirmed.extend(held.is_unconfirmed().then_some((key, held.stamp)));
         match held.name() {
             Some(name) => {
-                let name_row = NameRow::encode(&name, header);
+                let name_row = NameRow::encode(&name, held.stamp, header.signed());
                 disk.put_named((&disk_key(&key), held.encode(&key)), (name, name_row));
             }
             None => disk.put(Table::Headers, &disk_key(&key), held.encode(&key)),
@@ -277,9 +324,9 @@ impl ObjectTable {
     fn count(&mut self, held: &HeaderRow, sign: i64) {
         let stored = &mut self.stored;
         let counter = match held.detail {
-            Detail::Record { tombstone: true, .. } => &mut stored.tombstones,
-            Detail::Record { .. } => &mut stored.records,
             Detail::Piece(_) => &mut stored.chunks,
+            _ if held.is_live_record() => &mut stored.records,
+            _ => &mut stored.tombstones,
         };
         *counter = counter.saturating_add_signed(sign);
         stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(held.length));

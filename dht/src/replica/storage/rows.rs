@@ -31,6 +31,11 @@ pub enum Detail {
     Record { path: String, tombstone: bool },
     /// A blob or a chunk, with its signed header.
     Piece(SignedHeader),
+    /// A record of level 2 whose value is a manifest. Otherwise it is like `Record`.
+    Manifest { path: String },
+    /// A tombstone that a quorum is known to hold, so that listings leave it out. Its name row is in
+    /// the values table.
+    Confirmed,
 }
 
 /// A row of the names table: a record's signed header, keyed by its account and path.
@@ -63,6 +68,11 @@ impl HeaderRow {
     /// The row that describes `header`.
     pub(crate) fn of(header: &VerifiedHeader) -> Self {
         let detail = match header.record() {
+            Some(record)
+                if record.chunked && !record.tombstone && !record.version.is_of_level_1() =>
+            {
+                Detail::Manifest { path: listing::path(record) }
+            }
             Some(record) => {
                 Detail::Record { path: listing::path(record), tombstone: record.tombstone }
             }
@@ -84,24 +94,36 @@ impl HeaderRow {
     /// The chunk's own fields, if the object is a chunk.
     pub fn chunk(&self) -> Option<&Chunk> {
         match &self.detail {
-            Detail::Record { .. } => None,
             Detail::Piece(signed) => signed.header.chunk(),
+            _ => None,
         }
     }
 
-    /// A record's key in the names table.
+    /// Whether the object is a record that has a value.
+    pub(crate) fn is_live_record(&self) -> bool {
+        matches!(self.detail, Detail::Record { tombstone: false, .. } | Detail::Manifest { .. })
+    }
+
+    /// Whether the object is a tombstone that listings still show.
+    pub(crate) fn is_unconfirmed(&self) -> bool {
+        matches!(self.detail, Detail::Record { tombstone: true, .. })
+    }
+
+    /// A record's key in the names table, if it is listed.
     pub(crate) fn name(&self) -> Option<Vec<u8>> {
         match &self.detail {
-            Detail::Record { path, .. } => Some(listing::index_key(&self.account, path.as_bytes())),
-            Detail::Piece(_) => None,
+            Detail::Record { path, .. } | Detail::Manifest { path } => {
+                Some(listing::index_key(&self.account, path.as_bytes()))
+            }
+            Detail::Piece(_) | Detail::Confirmed => None,
         }
     }
 }
 
 impl NameRow {
-    /// Encodes the row for `header`, with a checksum that ties it to the key `name`.
-    pub fn encode(name: &[u8], header: &VerifiedHeader) -> Bytes {
-        encode(name, &(header.stamp(), header.signed()))
+    /// Encodes a row, with a checksum that ties it to the key `name`.
+    pub fn encode(name: &[u8], stamp: Stamp, signed: &SignedHeader) -> Bytes {
+        encode(name, &(stamp, signed))
     }
 
     /// Decodes a row. Fails if it is damaged, or was written for another key.

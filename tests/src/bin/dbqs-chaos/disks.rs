@@ -47,6 +47,14 @@ impl SmallDisks {
         loop {
             if let (count, Err(refusal)) = self.runtime.block_on(puts.next()).unwrap() {
                 assert!(refusal.to_string().contains("out of disk space"), "{refusal}");
+                // Cleaning needs the reserve, so even the fastest writer must leave it.
+                for server in 1..=4 {
+                    let disk =
+                        rustix::fs::statvfs(self.cluster.path(&format!("cluster/n{server}/data")))
+                            .unwrap();
+                    let free_mib = (disk.f_bavail * disk.f_frsize) as usize >> 20;
+                    assert!(free_mib + 4 >= RESERVE_MIB, "n{server} has {free_mib} MiB");
+                }
                 return count;
             }
         }
@@ -98,6 +106,24 @@ pub fn new_server_relieves_those_that_are_full() {
     });
     assert!(disks.takes_writes());
     disks.assert_holds(count);
+    disks.finish();
+}
+
+pub fn put_that_two_full_disks_refused_can_be_listed_and_deleted() {
+    let disks = SmallDisks::start("");
+    let cluster = &disks.cluster;
+    cluster.put("b/kept", b"value");
+    for server in 1..=2 {
+        let ballast = vec![1; (DISK_MIB - RESERVE_MIB / 3) << 20];
+        fs::write(cluster.path(&format!("cluster/n{server}/data/ballast")), ballast).unwrap();
+        wait_until("it is full", || cluster.status(server)["disk_nearly_full"] == true);
+    }
+    for key in ["b/listed", "b/deleted"] {
+        cluster.run_with(&["put", key], b"value").failed(1, &["out of disk space"]);
+    }
+    cluster.run("rm b/deleted").ok();
+    let listing = cluster.run("ls b").text();
+    assert!(listing.contains("kept") && !listing.contains("deleted"), "{listing}");
     disks.finish();
 }
 

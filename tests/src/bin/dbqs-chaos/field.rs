@@ -14,18 +14,20 @@ use crate::{
     lab::{Lab, ip, sh},
 };
 
-pub fn run() {
-    let cases: [(&str, fn()); 8] = [
+pub fn run(only: &str) {
+    let cases: [(&str, fn()); 9] = [
         ("full disk", disks::full_disk_refuses_writes_and_takes_them_again_after_deletes),
         ("small objects", disks::small_objects_fill_the_disks_and_deleting_them_frees_those),
         ("relief", disks::new_server_relieves_those_that_are_full),
+        ("two full disks", disks::put_that_two_full_disks_refused_can_be_listed_and_deleted),
         ("no inodes", disks::disk_without_inodes_refuses_writes_and_goes_on_reading),
         ("new address", peers_resolve_a_name_again),
         ("wall clock", wall_clock_jumps_evict_nobody_and_collect_nothing),
         ("small MTU", transfers_survive_a_shrinking_mtu_and_the_loss_of_offload),
         ("slow healing", damaged_chunks_are_healed_over_a_slow_link),
     ];
-    for (name, case) in cases {
+    let cases: Vec<_> = cases.into_iter().filter(|(name, _)| name.contains(only)).collect();
+    for (name, case) in &cases {
         case();
         println!("{name}: ok");
     }

@@ -28,7 +28,11 @@ enum Arguments {
         seed: u64,
     },
     /// Full disks, a name with a new address, a jumping clock, and a shrinking MTU
-    Field,
+    Field {
+        /// Only the cases whose name holds this
+        #[arg(long, default_value = "")]
+        only: String,
+    },
 }
 
 fn main() {
@@ -47,6 +51,6 @@ fn main() {
     lab::build_network();
     match arguments {
         Arguments::Run { length, seed } => chaos::run(length, seed),
-        Arguments::Field => field::run(),
+        Arguments::Field { only } => field::run(&only),
     }
 }

@@ -61,6 +61,7 @@ impl Questions {
                 through: range.first(),
                 entries: vec![phantom(range, rng)],
             },
+            (_, Question::Holds(stamps), _) if lie != Lie::Truth => Answer::Holds(stamps),
             (Lie::NeverDeliver, Question::Fetch(keys), _) => {
                 Answer::Fetched(vec![None; keys.len()])
             }

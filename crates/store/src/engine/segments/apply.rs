@@ -19,12 +19,19 @@ pub fn apply<'a>(
 ) -> Result<(), StoreError> {
     // An object's value and header follow each other, and so cost one lookup and one write.
     let mut open: Option<(Vec<u8>, Entry)> = None;
+    // A commit begins with the names that it removes. Cleaning drops those items.
+    let mut removes_names = false;
     for (item, at) in items {
         usage.of(at.segment).total = u64::from(at.offset + at.length);
         if item.kind == Kind::Commit {
             continue;
         }
         let key = index::key_of(item.table, item.key);
+        if item.table == Table::Names {
+            removes_names = true;
+            index.put(&key, None);
+            continue;
+        }
         if let Some((key, entry)) = open.take_if(|(other, _)| *other != key) {
             index.put_entry(&key, &entry);
         }
@@ -46,14 +53,13 @@ pub fn apply<'a>(
         }
         entry.row = new.map(|_| Bytes::copy_from_slice(item.row)).unwrap_or_default();
         let was_named = std::mem::replace(&mut entry.is_named, !item.name.is_empty());
-        if entry.is_named && !was_named {
-            index.put(&index::key_of(Table::Names, item.name), Some(item.key));
-        }
-        // A name that cannot be read stays, and scans skip it.
-        if let Some(Ok((name, _))) =
-            old.filter(|_| was_named && new.is_none()).map(|it| segments.read(it))
-        {
-            index.put(&index::key_of(Table::Names, &name), None);
+        if entry.is_named {
+            index.put_name(item.name, at, item.key);
+        } else if let Some(old) = old.filter(|_| was_named && !removes_names) {
+            // A name that cannot be read stays, and scans skip it.
+            if let Ok((name, _)) = segments.read(old) {
+                index.put(&index::key_of(Table::Names, &name), None);
+            }
         }
     }
     open.iter().for_each(|(key, entry)| index.put_entry(key, entry));

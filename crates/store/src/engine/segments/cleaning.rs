@@ -6,12 +6,12 @@
 //! Invariant: a segment is cleaned only once the flushed index has passed it. So recovery from a
 //! checkpoint finds every later segment.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
     Shared,
     files::Location,
-    index::{self, Entry, Index},
+    index::{self, Entry, Index, Named},
     item::{self, Item, Kind},
     usage,
     writer::Writer,
@@ -70,6 +70,8 @@ impl Writer {
             };
             let is_needed = match item.kind {
                 Kind::Put => found.is_intact && current()? == Some(here),
+                // A rebuild can read the name from the item that had it.
+                Kind::Remove if item.table == Table::Names => false,
                 // Once the key has been written again, the removal would undo that.
                 Kind::Remove => {
                     self.usage.needs_removal(segment, item.number().unwrap_or(segment))
@@ -100,7 +102,11 @@ impl Writer {
         let suspect = shared.first_suspect(|segment| self.usage.0.contains_key(&segment));
         let best =
             || self.usage.best_to_clean(usage::threshold(load), least.into(), active, before);
-        let Some(segment) = suspect.or_else(best) else { return Ok(false) };
+        // One that cannot be finished would take the last room that deletes have.
+        let fits = |segment: &u32| shared.has_room_for(self.usage.needed(*segment));
+        let Some(segment) = suspect.filter(fits).or_else(|| best().filter(fits)) else {
+            return Ok(false);
+        };
         if segment == active {
             self.roll(shared)?;
         }
@@ -125,7 +131,7 @@ impl Writer {
     }
 
     /// Writes again, from the index, what is live in the segment and could not be read there. An
-    /// object keeps its header row, and so is known to need healing.
+    /// object keeps its header row and its name, and so is known to need healing.
     fn salvage(
         &mut self,
         shared: &Shared,
@@ -155,13 +161,20 @@ impl Writer {
                 }
             }
         }
+        let mut names = BTreeMap::new();
+        for row in index.clone().scan(Table::Names, &[]) {
+            let (name, named) = row.and_then(|(name, row)| Ok((name, Named::decode(row)?)))?;
+            if named.at.segment == segment {
+                names.insert(named.owner.to_vec(), name.to_vec());
+            }
+        }
         let horizon = segment.to_le_bytes();
         let items = stranded.iter().flat_map(|(table, key, entry)| {
             let value = is_here(entry.value_at)
                 .then(|| Item::new(Kind::Remove, Table::Values, key, &horizon));
-            value
-                .into_iter()
-                .chain(is_here(entry.row_at).then(|| Item::new(Kind::Put, *table, key, &entry.row)))
+            let name = names.get(key).filter(|_| entry.is_named).map_or(&[][..], Vec::as_slice);
+            let row = Item { name, ..Item::new(Kind::Put, *table, key, &entry.row) };
+            value.into_iter().chain(is_here(entry.row_at).then_some(row))
         });
         self.append(shared, index, &Vec::from_iter(items), None)
     }

@@ -9,9 +9,10 @@ use std::{
     sync::{Arc, PoisonError, RwLock},
 };
 
+use bytes::Bytes;
 use quick_cache::sync::Cache;
 
-use super::item;
+use super::item::{self, Item};
 use crate::StoreError;
 
 const OPEN_FILES: usize = 256;
@@ -35,6 +36,12 @@ pub trait Device: Send + Sync {
     /// Makes a file's contents durable. `path` leads to it.
     fn flush(&self, file: &File, _path: &Path) -> io::Result<()> {
         file.sync_data()
+    }
+
+    /// How much more the disk of this folder can take.
+    fn free_bytes(&self, folder: &Path) -> io::Result<u64> {
+        let disk = rustix::fs::statvfs(folder)?;
+        Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
     }
 
     /// Makes it durable which files a folder has.
@@ -67,6 +74,10 @@ pub struct Segments {
 fn parse_name(name: &str) -> Option<(u32, u64)> {
     let (number, salt) = name.strip_suffix(".segment")?.split_once('-')?;
     Some((u32::from_str_radix(number, 16).ok()?, u64::from_str_radix(salt, 16).ok()?))
+}
+
+fn intact(bytes: &[u8], salt: u64, at: Location) -> Option<Item<'_>> {
+    item::decode(bytes, salt, at.offset).filter(|found| found.is_intact).map(|found| found.item)
 }
 
 impl Segments {
@@ -116,14 +127,29 @@ impl Segments {
         Ok(open)
     }
 
-    /// Reads one item, and gives its name and its body.
-    pub fn read(&self, at: Location) -> Result<(bytes::Bytes, bytes::Bytes), StoreError> {
+    /// The bytes at a location, and the segment's salt.
+    fn read_bytes(&self, at: Location) -> Result<(Bytes, u64), StoreError> {
         let ((file, salt), mut bytes) = (self.file(at.segment)?, vec![0; at.length as usize]);
         file.read_exact_at(&mut bytes, at.offset.into())?;
-        let bytes = bytes::Bytes::from(bytes);
-        let found = item::decode(&bytes, salt, at.offset).filter(|found| found.is_intact);
-        let item = found.ok_or(StoreError::Damaged)?.item;
+        Ok((bytes.into(), salt))
+    }
+
+    /// Reads one item, and gives its name and its body.
+    pub fn read(&self, at: Location) -> Result<(Bytes, Bytes), StoreError> {
+        let (bytes, salt) = self.read_bytes(at)?;
+        let item = intact(&bytes, salt, at).ok_or(StoreError::Damaged)?;
         Ok((bytes.slice_ref(item.name), bytes.slice_ref(item.body)))
+    }
+
+    /// The bodies of two items by one read, if the second follows the first and both are intact.
+    pub fn read_adjacent(&self, first: Location, second: Location) -> Option<[Bytes; 2]> {
+        let follows =
+            (first.segment, first.offset + first.length) == (second.segment, second.offset);
+        let both = follows.then_some(Location { length: first.length + second.length, ..first })?;
+        let (bytes, salt) = self.read_bytes(both).ok()?;
+        let (front, back) = bytes.split_at_checked(first.length as usize)?;
+        let items = [intact(front, salt, first)?, intact(back, salt, second)?];
+        Some(items.map(|item| bytes.slice_ref(item.body)))
     }
 
     /// A whole segment. What the disk cannot read is given as zeroes, and so counts as damage.

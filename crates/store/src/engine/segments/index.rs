@@ -31,9 +31,14 @@ const BLOCK_CACHE_BYTES: u64 = 96 << 20;
 const OPEN_FILES: usize = 256;
 const TABLE_BYTES: u64 = 16 << 20;
 /// Each flush adds a run of tables, until a compaction merges them.
+const RUNS_PER_MERGE: u8 = 8;
 const MANY_RUNS: usize = 32;
 /// The tree stores their number in one byte.
 const MAX_RUNS: usize = 200;
+/// Removed rows are purged once they are this many, and this part of all rows.
+const LEAST_PURGED: u64 = 4096;
+const PURGED_PART: u64 = 4;
+const PURGED_PART_WHEN_IDLE: u64 = 32;
 /// No table has this number.
 const CHECKPOINT_KEY: &[u8] = &[u8::MAX];
 
@@ -45,6 +50,14 @@ pub struct Entry {
     /// The item at `row_at` has a name, and a row of the names table.
     pub is_named: bool,
     pub row: Bytes,
+}
+
+/// What the index knows of one name. It has the item's location, so that a listing needs no lookup
+/// for each name.
+pub struct Named {
+    pub at: Location,
+    /// The key of the object.
+    pub owner: Bytes,
 }
 
 /// How far the flushed index has come.
@@ -66,7 +79,7 @@ pub struct Index {
     writing: RwLock<()>,
 }
 
-/// The key in the tree. A row of the names table holds only the key of its object.
+/// The key in the tree.
 pub fn key_of(table: Table, key: &[u8]) -> Vec<u8> {
     let family = if table == Table::Values { Table::Headers } else { table };
     [&[family as u8], key].concat()
@@ -74,6 +87,21 @@ pub fn key_of(table: Table, key: &[u8]) -> Vec<u8> {
 
 fn is_object(key: &[u8]) -> bool {
     key.first() == Some(&(Table::Headers as u8))
+}
+
+fn put_location(bytes: &mut Vec<u8>, at: &Location) {
+    [at.segment, at.offset, at.length].iter().for_each(|it| bytes.put_u32_le(*it));
+}
+
+fn get_location(bytes: &mut Bytes) -> Result<Location, StoreError> {
+    let mut next = || bytes.try_get_u32_le().or(Err(StoreError::Damaged));
+    Ok(Location { segment: next()?, offset: next()?, length: next()? })
+}
+
+impl Named {
+    pub fn decode(mut bytes: Bytes) -> Result<Self, StoreError> {
+        Ok(Self { at: get_location(&mut bytes)?, owner: bytes })
+    }
 }
 
 impl Entry {
@@ -88,22 +116,15 @@ impl Entry {
         let mut bytes = Vec::with_capacity(25 + self.row.len());
         let flags = [self.row_at.is_some(), self.value_at.is_some(), self.is_named];
         bytes.put_u8(flags.iter().rfold(0, |bits, flag| bits << 1 | u8::from(*flag)));
-        for at in self.row_at.iter().chain(&self.value_at) {
-            [at.segment, at.offset, at.length].iter().for_each(|it| bytes.put_u32_le(*it));
-        }
+        self.row_at.iter().chain(&self.value_at).for_each(|at| put_location(&mut bytes, at));
         bytes.put_slice(&self.row);
         Some(bytes)
     }
 
     pub fn decode(mut bytes: Bytes) -> Result<Self, StoreError> {
         let flags = bytes.try_get_u8().or(Err(StoreError::Damaged))?;
-        let mut location = |bit: u8| {
-            let mut next = || bytes.try_get_u32_le().or(Err(StoreError::Damaged));
-            match flags & bit {
-                0 => Ok::<_, StoreError>(None),
-                _ => Ok(Some(Location { segment: next()?, offset: next()?, length: next()? })),
-            }
-        };
+        let mut location =
+            |bit: u8| (flags & bit != 0).then(|| get_location(&mut bytes)).transpose();
         Ok(Self {
             row_at: location(1)?,
             value_at: location(2)?,
@@ -225,6 +246,13 @@ impl Index {
         self.put(key, entry.encode().as_deref());
     }
 
+    pub fn put_name(&self, name: &[u8], at: Location, owner: &[u8]) {
+        let mut row = Vec::with_capacity(12 + owner.len());
+        put_location(&mut row, &at);
+        row.put_slice(owner);
+        self.put(&key_of(Table::Names, name), Some(&row));
+    }
+
     /// The bytes of the rows that have been written since the last `seal`.
     pub fn unsealed_bytes(&self) -> u64 {
         self.tree.active_memtable().size()
@@ -275,9 +303,30 @@ impl Index {
         self.write_tables(|tree| tree.flush(&tree.get_flush_lock(), SeqNo::MAX).map(drop))
     }
 
+    /// Whether so many rows have been removed that it pays to `purge` them.
+    pub fn is_littered(&self, is_idle: bool) -> bool {
+        let part = if is_idle { PURGED_PART_WHEN_IDLE } else { PURGED_PART };
+        let removed = self.tree.tombstone_count();
+        removed >= LEAST_PURGED && removed >= self.tree.approximate_len() as u64 / part
+    }
+
+    /// The size of its tables.
+    pub fn disk_bytes(&self) -> u64 {
+        self.tree.disk_space()
+    }
+
+    /// Merges all tables. Until then, scans step over each row that has been removed.
+    pub fn purge(&self) -> Result<(), StoreError> {
+        self.write_tables(|tree| tree.major_compact(TABLE_BYTES, SeqNo::MAX))
+    }
+
     /// Merges some tables if that is due, and says whether it was.
     pub fn compact(&self) -> Result<bool, StoreError> {
-        let strategy = Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES));
+        let strategy = Arc::new(
+            Leveled::default()
+                .with_table_target_size(TABLE_BYTES)
+                .with_l0_threshold(RUNS_PER_MERGE),
+        );
         self.write_tables(|tree| {
             let before = tree.current_version().id();
             tree.compact(strategy, SeqNo::MAX)?;

@@ -26,7 +26,7 @@ pub const MAX_KEY_BYTES: usize = 2048;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Put,
-    /// Its row is the number of the segment that held what it removes.
+    /// Its row is the number of the segment that held what it removes, or empty for a name.
     Remove,
     /// Ends a batch. Its row is the number of segments that the store has.
     Commit,

@@ -3,6 +3,7 @@
 //! Invariants:
 //! - A batch lies in one segment, and is durable before the next is begun. So only the last batch of
 //!   the last segment can be torn, and a flaw anywhere else is damage.
+//! - Only the last segment has anything after its last batch.
 //! - Batches are numbered from 1, without gaps.
 
 use std::{
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
+    Options,
     files::{Device, Location, Segments},
     item::{Item, Kind},
 };
@@ -25,6 +27,7 @@ use crate::{StoreError, Table};
 const MARK: &str = "last-batch";
 /// A larger buffer is not kept from one batch to the next.
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
+const SMALL_BATCHES_PER_PADDING: usize = 16;
 
 /// The end of a batch.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +58,8 @@ struct Active {
     file: File,
     path: PathBuf,
     salt: u64,
+    /// The file may have zeroes up to here, after its last batch.
+    padded_to: u32,
 }
 
 /// The writing end of the segments.
@@ -65,19 +70,22 @@ pub struct Log {
     pub end: Position,
     mark: Option<File>,
     buffer: Vec<u8>,
+    /// The zeroes that follow a small batch. The next ones then leave the file's size alone, which
+    /// saves a third of their flush.
+    padding: Vec<u8>,
 }
 
 impl Log {
     /// Cuts off whatever follows `end`, and goes on from there.
-    pub fn resume(device: Arc<dyn Device>, segments: &Segments, end: Position) -> io::Result<Self> {
-        let mut active = None;
+    pub fn resume(options: &Options, segments: &Segments, end: Position) -> io::Result<Self> {
+        let (device, mut active) = (options.device.clone(), None);
         if let Some(salt) = segments.salt(end.segment) {
             let path = segments.path(end.segment, salt);
             let file = File::options().write(true).open(&path)?;
             file.set_len(end.offset.into())?;
             // A killed process leaves batches that can be read, and that are not durable yet.
             device.flush(&file, &path)?;
-            active = Some(Active { file, path, salt });
+            active = Some(Active { file, path, salt, padded_to: 0 });
         }
         device.flush_folder(&segments.folder)?;
         let mark = File::options()
@@ -85,17 +93,26 @@ impl Log {
             .create(true)
             .truncate(false)
             .open(segments.folder.join(MARK));
-        Ok(Self { device, active, end, mark: mark.ok(), buffer: Vec::new() })
+        let padding = vec![0; options.padding_bytes];
+        Ok(Self { device, active, end, mark: mark.ok(), buffer: Vec::new(), padding })
     }
 
     /// Begins a new segment.
     pub fn roll(&mut self, segments: &Segments) -> Result<(), StoreError> {
+        if let Some(last) = self.active.as_mut().filter(|it| it.padded_to > self.end.offset) {
+            last.file.set_len(self.end.offset.into())?;
+            self.device.flush(&last.file, &last.path)?;
+            last.padded_to = 0;
+        }
         let (number, salt) = (self.end.segment + 1, rand::random());
         let path = segments.path(number, salt);
         let file = self.device.create(&path).map_err(before_flush)?;
-        self.device.flush_folder(&segments.folder)?;
+        // No error of it may be tried again, since the last segment must now take no further batch.
+        self.device
+            .flush_folder(&segments.folder)
+            .map_err(|error| StoreError::Io(error.to_string()))?;
         segments.add(number, salt);
-        self.active = Some(Active { file, path, salt });
+        self.active = Some(Active { file, path, salt, padded_to: 0 });
         self.end = Position { segment: number, offset: 0, ..self.end };
         Ok(())
     }
@@ -108,7 +125,8 @@ impl Log {
     /// Makes the items durable as one batch, and gives their locations. `segments` is how many the
     /// store has, so that a rebuild can tell that one is missing.
     pub fn append(&mut self, items: &[Item], segments: u32) -> Result<Vec<Location>, StoreError> {
-        let Active { file, path, salt } = self.active.as_ref().ok_or(StoreError::Full)?;
+        let Active { file, path, salt, padded_to } =
+            self.active.as_mut().ok_or(StoreError::Full)?;
         let (Position { segment, offset: start, .. }, batch) = (self.end, self.end.batch + 1);
         let count = segments.to_le_bytes();
         let commit = Item::new(Kind::Commit, Table::Meta, &[], &count);
@@ -132,6 +150,10 @@ impl Log {
             file.set_len(start.into())?;
             self.device.flush(file, path)?;
             return Err(before_flush(error));
+        }
+        if length <= self.padding.len() / SMALL_BATCHES_PER_PADDING && end > *padded_to {
+            *padded_to = end.saturating_add(self.padding.len() as u32);
+            self.device.write(file, &self.padding, end.into()).ok();
         }
         self.device.flush(file, path)?;
         self.end = Position { segment, offset: end, batch };

@@ -34,7 +34,7 @@ use zeroize::Zeroizing;
 
 use self::{
     files::{Location, Segments},
-    index::{Entry, Index},
+    index::{Entry, Index, Named},
     writer::Writer,
 };
 use super::{miss_rate::MissRate, secrets::SecretFiles};
@@ -51,6 +51,8 @@ pub struct Options {
     pub flush_bytes: u64,
     /// The size of each of the files that are deleted when the disk is full.
     pub spare_bytes: usize,
+    /// How many zeroes are written ahead of small batches.
+    pub padding_bytes: usize,
     pub device: Arc<dyn Device>,
 }
 
@@ -60,6 +62,7 @@ impl Default for Options {
             segment_bytes: 32 << 20,
             flush_bytes: 16 << 20,
             spare_bytes: 512 << 10,
+            padding_bytes: 128 << 10,
             device: Arc::new(RealDevice),
         }
     }
@@ -100,6 +103,10 @@ impl Shared {
         *self.index.write().unwrap_or_else(PoisonError::into_inner) = index.map(Arc::new);
     }
 
+    fn has_room_for(&self, bytes: u64) -> bool {
+        self.options.device.free_bytes(&self.segments.folder).ok().is_none_or(|free| bytes <= free)
+    }
+
     fn suspect(&self, segment: u32) {
         lock(&self.suspects).insert(segment);
     }
@@ -118,11 +125,11 @@ impl Shared {
     fn body(
         &self,
         key: &[u8],
-        locate: fn(&Entry) -> Result<Option<Location>, StoreError>,
+        locate: fn(&Entry) -> Option<Location>,
     ) -> Result<Option<Bytes>, StoreError> {
         let (key, mut failed) = (index::key_of(Table::Headers, key), None);
         // Cleaning may move the item between the lookup and the read.
-        while let Some(at) = locate(&self.index()?.entry(&key)?)? {
+        while let Some(at) = locate(&self.index()?.entry(&key)?) {
             match self.segments.read(at) {
                 Ok((_, body)) => return Ok(Some(body)),
                 Err(error @ StoreError::Unavailable(_)) => return Err(error),
@@ -167,6 +174,15 @@ impl SegmentStore {
         Ok(Self { shared, writer, miss_rate: MissRate::default(), secrets, _lock: lock })
     }
 
+    /// A row of the names table.
+    fn listed(&self, named: &Named) -> Result<Option<Bytes>, StoreError> {
+        match self.miss_rate.time(|| self.shared.segments.read(named.at)) {
+            Ok((_, row)) => Ok(Some(row)),
+            // It is damaged, or cleaning has moved it.
+            Err(_) => self.name_row(&named.owner, &[]),
+        }
+    }
+
     /// Waits for the index's flushes and compactions that are under way.
     pub fn wait_for_background(&self) {
         lock(&self.writer).wait_for_background();
@@ -189,9 +205,9 @@ impl Store for SegmentStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         let (index, row) = (|| self.shared.index(), |entry: Entry| entry.row_at.map(|_| entry.row));
         match table {
-            Table::Values => self.miss_rate.time(|| self.shared.body(key, |it| Ok(it.value_at))),
+            Table::Values => self.miss_rate.time(|| self.shared.body(key, |it| it.value_at)),
             Table::Names => match index()?.get(&index::key_of(table, key))? {
-                Some(owner) => self.name_row(&owner, key),
+                Some(named) => self.listed(&Named::decode(named)?),
                 None => Ok(None),
             },
             _ => self.miss_rate.time(|| Ok(row(index()?.entry(&index::key_of(table, key))?))),
@@ -199,10 +215,22 @@ impl Store for SegmentStore {
     }
 
     fn name_row(&self, owner: &[u8], _: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        self.shared.body(owner, |entry| match entry.row_at {
-            Some(_) if !entry.is_named => Err(StoreError::Damaged),
-            at => Ok(at),
-        })
+        self.miss_rate.time(|| self.shared.body(owner, |it| it.row_at.filter(|_| it.is_named)))
+    }
+
+    fn name_row_and_value(
+        &self,
+        owner: &[u8],
+        name: &[u8],
+    ) -> Result<[Option<Bytes>; 2], StoreError> {
+        let entry = self.shared.index()?.entry(&index::key_of(Table::Headers, owner))?;
+        let both = entry.value_at.zip(entry.row_at.filter(|_| entry.is_named));
+        let read =
+            |(value, row)| self.miss_rate.time(|| self.shared.segments.read_adjacent(value, row));
+        match both.and_then(read) {
+            Some([value, row]) => Ok([Some(row), Some(value)]),
+            None => Ok([self.name_row(owner, name)?, self.get(Table::Values, owner)?]),
+        }
     }
 
     fn is_cold(&self) -> bool {
@@ -222,7 +250,7 @@ impl Store for SegmentStore {
         };
         let resolve = move |(key, held): (Bytes, Bytes)| {
             let row = match table {
-                Table::Names => self.name_row(&held, &key).unwrap_or(Some(Bytes::new())),
+                Table::Names => self.listed(&Named::decode(held)?).unwrap_or(Some(Bytes::new())),
                 _ => Entry::decode(held).map(|entry| entry.row_at.map(|_| entry.row))?,
             };
             Ok(row.map(|row| (key, row)))
@@ -251,7 +279,7 @@ impl Store for SegmentStore {
     fn maintain(&self, load: Load) -> Result<bool, StoreError> {
         let mut writer = lock(&self.writer);
         let maintained = writer.persist(&self.shared, |writer, index| {
-            writer.tend_index(index, load);
+            writer.tend_index(&self.shared, index, load);
             writer.clean(&self.shared, index, load)
         });
         if maintained.is_ok() && load.space == Space::Enough {
@@ -259,6 +287,8 @@ impl Store for SegmentStore {
         }
         match maintained {
             Err(StoreError::Full | StoreError::Unavailable(_)) if !writer.is_ahead_of_index => {
+                // Deletes may meanwhile make another segment cheaper to clean.
+                writer.cleaning = None;
                 Ok(false)
             }
             maintained => maintained,

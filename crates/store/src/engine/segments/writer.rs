@@ -41,6 +41,7 @@ pub struct Writer {
     flush: Option<JoinHandle<Result<(), StoreError>>>,
     compaction: Option<JoinHandle<()>>,
     is_compaction_due: bool,
+    is_purge_due: bool,
     rest_until: Option<Instant>,
 }
 
@@ -84,13 +85,16 @@ fn items_of<'a>(
     }
     let removals = items.iter_mut().filter(|item| item.kind == Kind::Remove);
     removals.zip(horizons.iter()).for_each(|(item, horizon)| item.row = horizon);
+    let names =
+        batch.tables.get(&Table::Names).into_iter().flatten().filter(|(_, row)| row.is_none());
+    items.splice(..0, names.map(|(name, _)| Item::new(Kind::Remove, Table::Names, name, &[])));
     Ok(items)
 }
 
 impl Writer {
     pub fn new(shared: &Shared, recovered: Recovered) -> Result<Self, StoreError> {
         let Recovered { index, reached: Checkpoint { end, mut usage }, flushed } = recovered;
-        let log = Log::resume(shared.options.device.clone(), &shared.segments, end)?;
+        let log = Log::resume(&shared.options, &shared.segments, end)?;
         let present = shared.segments.all();
         // One that was cleaned since the checkpoint has nothing live. Any other is missing.
         usage.0.retain(|segment, it| present.contains_key(segment) || it.live > 0);
@@ -110,6 +114,7 @@ impl Writer {
             flush: None,
             compaction: None,
             is_compaction_due: true,
+            is_purge_due: false,
             rest_until: None,
         })
     }
@@ -230,7 +235,7 @@ impl Writer {
     }
 
     /// Keeps the index's background work going.
-    pub fn tend_index(&mut self, index: &Arc<Index>, load: Load) {
+    pub fn tend_index(&mut self, shared: &Shared, index: &Arc<Index>, load: Load) {
         if load.is_idle {
             self.checkpoint(index);
         }
@@ -240,11 +245,22 @@ impl Writer {
         self.compaction.take_if(|it| it.is_finished());
         // A compaction needs room for the tables that it merges, which the reserve is large enough for.
         let may_compact = load.space != Space::Exhausted || index.is_fragmented();
-        if self.is_compaction_due && self.compaction.is_none() && may_compact {
+        if self.compaction.is_some() {
+            return;
+        }
+        if self.is_compaction_due && may_compact {
             self.is_compaction_due = false;
             let index = index.clone();
             self.compaction =
                 spawn("index compaction", move || while index.compact() == Ok(true) {});
+            self.is_purge_due = true;
+        } else if self.is_purge_due
+            && index.is_littered(load.is_idle)
+            && shared.has_room_for(2 * index.disk_bytes())
+        {
+            self.is_purge_due = false;
+            let index = index.clone();
+            self.compaction = spawn("index compaction", move || _ = index.purge());
         }
     }
 

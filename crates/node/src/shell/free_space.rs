@@ -1,0 +1,61 @@
+//! How full the disk is, counting the writes that are still on their way to it.
+
+use std::path::PathBuf;
+
+use dbqs_store::Space;
+
+const LAST_RESERVE_BYTES: u64 = 128 << 20;
+const RESERVE_INODES: u64 = 128;
+/// Measuring only by the clock would let fast writers run far into the reserve, which cleaning needs.
+const MEASURE_EVERY_BYTES: usize = 512 << 10;
+
+/// The last measurement of the data folder's disk.
+pub struct FreeSpace {
+    folder: PathBuf,
+    reserve_bytes: u64,
+    pub bytes: u64,
+    inodes: u64,
+    /// What has been handed to the store since.
+    written: usize,
+}
+
+impl FreeSpace {
+    pub fn new(folder: PathBuf, reserve_bytes: u64) -> Self {
+        Self { folder, reserve_bytes, bytes: u64::MAX, inodes: u64::MAX, written: 0 }
+    }
+
+    pub fn measure(&mut self) {
+        if let Ok(disk) = rustix::fs::statvfs(&self.folder) {
+            self.bytes = disk.f_bavail.saturating_mul(disk.f_frsize);
+            // A file system that makes inodes as it needs them says that it has none.
+            self.inodes = if disk.f_files == 0 { u64::MAX } else { disk.f_favail };
+        }
+    }
+
+    /// Counts a batch that is about to be committed.
+    pub fn handle_batch(&mut self, bytes: usize) {
+        self.written += bytes;
+    }
+
+    pub fn handle_synced(&mut self) {
+        if self.written >= MEASURE_EVERY_BYTES {
+            self.written = 0;
+            self.measure();
+        }
+    }
+
+    pub fn lacks_inodes(&self) -> bool {
+        self.inodes < RESERVE_INODES
+    }
+
+    /// How full the disk will be once `backlog` more bytes have reached it.
+    pub fn space(&self, backlog: usize) -> Space {
+        let free = self.bytes.saturating_sub(backlog as u64);
+        let last_reserve = (self.reserve_bytes / 2).min(LAST_RESERVE_BYTES);
+        match () {
+            () if free < last_reserve || self.inodes < RESERVE_INODES / 2 => Space::Exhausted,
+            () if free < self.reserve_bytes || self.lacks_inodes() => Space::Reserve,
+            () => Space::Enough,
+        }
+    }
+}
