@@ -23,3 +23,9 @@ pub fn peak_mib(process: u32) -> f64 {
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     line.and_then(|it| it.trim_end_matches("kB").trim().parse::<f64>().ok()).unwrap_or(0.0) / 1024.0
 }
+
+/// What it has caused to be written to disk, in whole pages.
+pub fn written_bytes(process: u32) -> u64 {
+    let counters = std::fs::read_to_string(format!("/proc/{process}/io")).unwrap_or_default();
+    counters.lines().find_map(|line| line.strip_prefix("write_bytes: ")?.parse().ok()).unwrap_or(0)
+}

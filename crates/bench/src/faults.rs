@@ -46,7 +46,7 @@ pub async fn run(arguments: &Arguments) -> Result<Table> {
         table.compare(case, "ops/s", Better::Higher, column(&samples, |it| it.per_second));
     }
     if arguments.wants("sync") {
-        table.compare("sync_p99", "ms", Better::Lower, during_sync(&mut cluster, mix).await?);
+        during_sync(&mut cluster, mix, &mut table).await?;
     }
     drop(cluster);
     if arguments.wants("epoch") {
@@ -98,17 +98,21 @@ async fn troubled(
 }
 
 /// A fifth server joins, and takes four fifths of the objects.
-async fn during_sync(cluster: &mut Cluster, mix: Mix) -> Result<[Vec<f64>; 2]> {
+async fn during_sync(cluster: &mut Cluster, mix: Mix, table: &mut Table) -> Result<()> {
     let (store, mut p99) = (Store::of(cluster).await?, [Vec::new(), Vec::new()]);
     for _ in 0..5 {
         p99[1].push(store.run(mix, Duration::from_secs(1)).await?.p99_ms);
     }
     cluster.admin(&format!("add n5 --address {} --out cluster/n5", cluster.address(5))).ok();
     cluster.start_servers([5]);
+    let began = Instant::now();
     while p99[0].is_empty() || (cluster.status(5)["ready"] != true && p99[0].len() < 300) {
         p99[0].push(store.run(mix, Duration::from_secs(1)).await?.p99_ms);
     }
-    Ok(p99)
+    let fetched = cluster.status(5)["stored"]["records"].as_f64().unwrap_or_default();
+    table.note("sync_under_load", "objects/s", vec![fetched / began.elapsed().as_secs_f64()]);
+    table.compare("sync_p99", "ms", Better::Lower, p99);
+    Ok(())
 }
 
 /// Times a client's first read after an epoch that it has not heard of, and a move of the service.

@@ -45,17 +45,7 @@ async fn objects(arguments: &Arguments, counts: [usize; 2], table: &mut Table) -
 
     stores[1].fill(few..counts[1]).await?;
     await_rest(&clusters).await;
-    for (case, reads) in [("read_256", 1.0), ("write_256", 0.0)] {
-        let mut samples = [Vec::new(), Vec::new()];
-        for side in [0, 1].repeat(arguments.rounds()) {
-            samples[side].push(
-                stores[side]
-                    .run(Mix::uniform(counts[side], reads, MANY), arguments.round_length())
-                    .await?,
-            );
-        }
-        table.compare(case, "ops/s", Better::Higher, column(&samples, |it| it.per_second));
-    }
+    compare_rates(arguments, "", &stores, counts, table).await?;
     let peaks =
         |cluster: &Cluster| cluster.running.values().map(|it| usage::peak_mib(it.id())).collect();
     table.compare("server_peak_memory", "MiB", Better::Lower, clusters.each_ref().map(peaks));
@@ -86,8 +76,28 @@ async fn objects(arguments: &Arguments, counts: [usize; 2], table: &mut Table) -
     Ok(())
 }
 
+/// Reads and writes of two stores with so many keys, in alternating rounds.
+pub async fn compare_rates(
+    arguments: &Arguments,
+    prefix: &str,
+    stores: &[Store; 2],
+    counts: [usize; 2],
+    table: &mut Table,
+) -> Result<()> {
+    for (case, reads) in [("read_256", 1.0), ("write_256", 0.0)] {
+        let mut samples = [Vec::new(), Vec::new()];
+        for side in [0, 1].repeat(arguments.rounds()) {
+            let mix = Mix::uniform(counts[side], reads, MANY);
+            samples[side].push(stores[side].run(mix, arguments.round_length()).await?);
+        }
+        let rates = column(&samples, |it| it.per_second);
+        table.compare(&format!("{prefix}{case}"), "ops/s", Better::Higher, rates);
+    }
+    Ok(())
+}
+
 /// Until the compaction that a bulk load leaves behind is over, or for two minutes.
-async fn await_rest(clusters: &[Cluster]) {
+pub async fn await_rest(clusters: &[Cluster]) {
     let servers = clusters.iter().flat_map(|it| it.running.values());
     let cpu = || servers.clone().map(|it| usage::cpu(it.id())).sum::<Duration>();
     for _ in 0..120 {

@@ -18,7 +18,8 @@ static NOISE: LazyLock<Bytes> = LazyLock::new(|| noise(1, 1 << 24).into());
 
 #[derive(Clone)]
 pub enum Store {
-    Dbqs(Bucket),
+    /// With the length of its values.
+    Dbqs(Bucket, usize),
     Etcd(etcd::Client),
 }
 
@@ -41,11 +42,6 @@ pub fn key(number: usize) -> String {
     format!("key{number:08}")
 }
 
-fn value(number: usize) -> Bytes {
-    let start = number * 1031 % (NOISE.len() - VALUE_BYTES);
-    NOISE.slice(start..start + VALUE_BYTES)
-}
-
 impl Mix {
     pub fn uniform(keys: usize, reads: f64, in_flight: usize) -> Self {
         Self { keys, reads, zipfian: false, in_flight }
@@ -61,22 +57,34 @@ impl Mix {
 
 impl Store {
     pub async fn of(cluster: &Cluster) -> Result<Self> {
-        Ok(Self::Dbqs(Client::from_profile(cluster.profile()).await?.bucket("bench")?))
+        Self::with_values_of(cluster, VALUE_BYTES).await
+    }
+
+    pub async fn with_values_of(cluster: &Cluster, bytes: usize) -> Result<Self> {
+        Ok(Self::Dbqs(Client::from_profile(cluster.profile()).await?.bucket("bench")?, bytes))
+    }
+
+    fn value(&self, number: usize) -> Bytes {
+        let length = if let Self::Dbqs(_, length) = self { *length } else { VALUE_BYTES };
+        let start = number * 1031 % (NOISE.len() - length);
+        NOISE.slice(start..start + length)
     }
 
     pub async fn write(&self, number: usize) -> Result<()> {
         match self {
-            Self::Dbqs(bucket) => Ok(bucket.put(&key(number), value(number)).await.map(drop)?),
-            Self::Etcd(client) => client.put(key(number), value(number)).await,
+            Self::Dbqs(bucket, _) => {
+                Ok(bucket.put(&key(number), self.value(number)).await.map(drop)?)
+            }
+            Self::Etcd(client) => client.put(key(number), self.value(number)).await,
         }
     }
 
     pub async fn read(&self, number: usize) -> Result<()> {
         let found = match self {
-            Self::Dbqs(bucket) => bucket.get(&key(number)).await?.map(|it| it.into_bytes()),
+            Self::Dbqs(bucket, _) => bucket.get(&key(number)).await?.map(|it| it.into_bytes()),
             Self::Etcd(client) => client.get(key(number)).await?,
         };
-        ensure!(found == Some(value(number)), "{} came back wrong", key(number));
+        ensure!(found == Some(self.value(number)), "{} came back wrong", key(number));
         Ok(())
     }
 

@@ -8,6 +8,7 @@ mod growth;
 mod load;
 mod s3;
 mod scale;
+mod store;
 mod table;
 mod versus_etcd;
 mod versus_garage;
@@ -46,6 +47,8 @@ enum Suite {
     Faults,
     /// Speed and memory at ten times the objects, and with a huge one
     Growth,
+    /// What a server spends on its store: disk writes, idle CPU, listings after deletes, and many tiny objects
+    Store,
 }
 
 impl Arguments {
@@ -75,6 +78,7 @@ async fn main() -> anyhow::Result<()> {
         Suite::Scale => scale::run(&arguments)?,
         Suite::Faults => faults::run(&arguments).await?,
         Suite::Growth => growth::run(&arguments).await?,
+        Suite::Store => store::run(&arguments).await?,
     };
     table.print(arguments.json);
     Ok(())
