@@ -2,19 +2,13 @@
 
 use std::time::Duration;
 
-/// Of the threads that are alive.
+/// Of all its threads, those that have ended too. Zero once the process has ended.
 pub fn cpu(process: u32) -> Duration {
-    let threads =
-        std::fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
-    let spent = threads.filter_map(|it| {
-        std::fs::read_to_string(it.path().join("schedstat"))
-            .ok()?
-            .split(' ')
-            .next()?
-            .parse::<u64>()
-            .ok()
-    });
-    Duration::from_nanos(spent.sum())
+    const TICK: Duration = Duration::from_millis(10);
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap_or_default();
+    // The times in user and in system mode, after the name, which may have spaces.
+    let times = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
+    TICK * times.filter_map(|it| it.parse::<u32>().ok()).sum()
 }
 
 /// The most that has been resident. Zero once the process has ended.
