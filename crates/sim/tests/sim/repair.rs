@@ -173,11 +173,11 @@ fn revoked_accounts_records_are_given_up_and_its_blobs_stay() {
 #[test]
 fn repair_finds_a_write_among_objects_whose_fingerprints_are_cached() {
     let mut world = cluster(4, &["repair_every=60s"]);
-    fill(&mut world, 2000, 8);
+    fill(&mut world, 5000, 8);
     // Until a repair has followed the scrub, which drops the cache.
     world.run_for(130 * SECOND);
     world.lose(|packet| asks(packet, &[3]));
-    (0..10).for_each(|key| _ = world.put(0, &key.to_string(), "new").unwrap());
+    world.put(0, "1", "new").unwrap();
     world.run_for(60 * SECOND);
     assert_eq!(world.divergence(), None);
 }
