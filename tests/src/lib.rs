@@ -7,6 +7,7 @@ mod load;
 pub mod planted;
 mod ports;
 mod process;
+pub mod s3;
 pub mod usage;
 
 use std::time::{Duration, Instant};

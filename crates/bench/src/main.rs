@@ -6,7 +6,6 @@ mod etcd;
 mod faults;
 mod growth;
 mod load;
-mod s3;
 mod scale;
 mod store;
 mod table;

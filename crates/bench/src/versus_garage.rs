@@ -2,11 +2,11 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use dbqs_tests::{Cluster, Process, dbqs, noise, usage, wait_until};
+use dbqs_tests::s3::{self, ACCESS_KEY, REGION, SECRET_KEY};
+use dbqs_tests::{Cluster, Process, noise, usage, wait_until};
 
 use crate::Arguments;
 use crate::load::column;
-use crate::s3::{self, ACCESS_KEY, REGION, SECRET_KEY};
 use crate::table::{Better, Table};
 
 /// Both sides acknowledge at a quorum, and go on writing the last copy.
@@ -64,16 +64,7 @@ pub fn run(arguments: &Arguments) -> Result<Table> {
     )?;
     let (cluster, home) = (Cluster::start(4, &[]), Cluster::empty());
     let (nodes, addresses) = (start_garage(&home)?, [cluster.address(0), home.address(1)]);
-    let mut command = dbqs(cluster.root());
-    command
-        .env("DBQS_S3_ACCESS_KEY", ACCESS_KEY)
-        .env("DBQS_S3_SECRET_KEY", SECRET_KEY)
-        .env("DBQS_PROFILE", cluster.profile());
-    let gateway = Process::spawn(
-        command.args(["s3", "--until-stdin-closes", "--listen", &addresses[0]]),
-        cluster.path("s3.log"),
-    );
-    wait_until("the gateway listens", || gateway.log().contains("Serving"));
+    let gateway = s3::start_gateway(&cluster, &addresses[0]);
     let processes: [Vec<_>; 2] = [
         cluster.running.values().chain([&gateway]).map(Process::id).collect(),
         nodes.iter().map(Process::id).collect(),

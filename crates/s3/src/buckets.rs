@@ -43,18 +43,31 @@ impl Gateway {
 
     /// A bucket that the SDK began gets a marker, so that it outlives its last object.
     pub async fn writable_bucket(&self, name: &str) -> S3Result<dbqs_client::Bucket> {
+        let (bucket, marking) = self.find_and_mark(name).await?;
+        marking.map(|()| bucket).or_s3()
+    }
+
+    /// Like `writable_bucket`, but it does without the marker if full disks refuse that.
+    pub async fn bucket_to_delete_from(&self, name: &str) -> S3Result<dbqs_client::Bucket> {
+        match self.find_and_mark(name).await? {
+            (bucket, Ok(()) | Err(dbqs_client::Error::Refused { .. })) => Ok(bucket),
+            (_, Err(error)) => Err(error).or_s3(),
+        }
+    }
+
+    async fn find_and_mark(
+        &self,
+        name: &str,
+    ) -> S3Result<(dbqs_client::Bucket, dbqs_client::Result<()>)> {
         let (bucket, marked) = self.find_bucket(name).await?;
         if bucket.is_read_only() {
             return Err(dbqs_client::Error::ReadOnly).or_s3();
         }
-        if !marked {
-            self.mark(name).await?;
-        }
-        Ok(bucket)
+        Ok((bucket, if marked { Ok(()) } else { self.mark(name).await }))
     }
 
-    async fn mark(&self, name: &str) -> S3Result<()> {
-        self.records.put(&format!("{MARKERS}{name}"), "").await.map(drop).or_s3()
+    async fn mark(&self, name: &str) -> dbqs_client::Result<()> {
+        self.records.put(&format!("{MARKERS}{name}"), "").await.map(drop)
     }
 
     /// Tells a missing key from a missing bucket.
@@ -93,7 +106,7 @@ pub async fn create(gateway: &Gateway, mut request: Request) -> Reply {
             if !s3s::path::check_bucket_name(&name) {
                 return Err(s3_error!(InvalidBucketName, "The specified bucket is not valid."));
             }
-            gateway.mark(&name).await?;
+            gateway.mark(&name).await.or_s3()?;
         }
         other => drop(other?),
     }
@@ -118,7 +131,7 @@ pub async fn versioning(gateway: &Gateway, request: Request) -> Reply {
 
 pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
     let name = request.bucket;
-    if !is_empty(&gateway.writable_bucket(&name).await?).await? {
+    if !is_empty(&gateway.bucket_to_delete_from(&name).await?).await? {
         return Err(s3_error!(BucketNotEmpty, "The bucket you tried to delete is not empty."));
     }
     crate::multipart::abort_all(gateway, &name).await?;

@@ -29,7 +29,7 @@ pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
 }
 
 pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
-    gateway.writable_bucket(&request.bucket).await?.delete(&request.key).await.or_s3()?;
+    gateway.bucket_to_delete_from(&request.bucket).await?.delete(&request.key).await.or_s3()?;
     reply::no_content()
 }
 
@@ -55,7 +55,7 @@ pub async fn delete_many(gateway: &Gateway, mut request: Request) -> Reply {
     if !(1..=MAX_KEYS_PER_DELETE).contains(&objects.len()) {
         return Err(malformed(format!("it must name 1 to {MAX_KEYS_PER_DELETE} objects")));
     }
-    let bucket = gateway.writable_bucket(&request.bucket).await?;
+    let bucket = gateway.bucket_to_delete_from(&request.bucket).await?;
     let deletes = stream::iter(objects).map(move |(key, version_id)| {
         let bucket = bucket.clone();
         async move {

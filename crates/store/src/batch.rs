@@ -42,6 +42,9 @@ impl Table {
     ];
 }
 
+/// The row of `Meta` that says that committed writes are missing, and nobody knows which.
+pub(crate) const LOST_WRITES_KEY: &[u8] = b"lost writes";
+
 /// `None` removes the key.
 pub(crate) type Writes = BTreeMap<Vec<u8>, Option<Bytes>>;
 
@@ -60,6 +63,13 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// What a store commits when it finds that it has lost writes.
+    pub fn lost_writes() -> Self {
+        let mut batch = Self::default();
+        batch.write(Table::Meta, LOST_WRITES_KEY, Some(Bytes::from_static(&[1])));
+        batch
+    }
+
     pub fn is_empty(&self) -> bool {
         self.tables.is_empty() && self.secrets.is_empty() && !self.reclaim
     }

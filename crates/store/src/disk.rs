@@ -5,7 +5,10 @@ use dbqs_crypto::{PublicKey, codec};
 use serde::{Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
-use crate::{Batch, Scan, Store, StoreError, Table, batch::Writes};
+use crate::{
+    Batch, Scan, Store, StoreError, Table,
+    batch::{LOST_WRITES_KEY, Writes},
+};
 
 /// Past this many unsynced bytes, writes that can be refused are.
 const MAX_UNSYNCED_BYTES: usize = 64 << 20;
@@ -67,6 +70,14 @@ impl Disk {
         }
     }
 
+    /// See [`Store::has_value`].
+    pub fn has_value(&self, owner: &[u8]) -> Result<bool, StoreError> {
+        match self.unsynced().find_map(|batch| batch.get(Table::Values, owner)) {
+            Some(written) => Ok(written.is_some()),
+            None => self.store.has_value(owner),
+        }
+    }
+
     pub fn load<T: DeserializeOwned>(
         &self,
         table: Table,
@@ -107,6 +118,17 @@ impl Disk {
         // Room for it all at once, since a vector that grows leaves copies behind.
         let bytes = codec::encode_after(Vec::with_capacity(16 << 10), secret);
         self.open.replace_secret(name, Zeroizing::new(bytes));
+    }
+
+    /// Whether the store has lost committed writes, so that any row may be missing or old. Its
+    /// secrets are current. This holds, also across restarts, until `clear_lost_writes`.
+    pub fn has_lost_writes(&self) -> Result<bool, StoreError> {
+        Ok(self.get(Table::Meta, LOST_WRITES_KEY)?.is_some())
+    }
+
+    /// Call it in the batch from which on nothing rests on what was lost.
+    pub fn clear_lost_writes(&mut self) {
+        self.remove(Table::Meta, LOST_WRITES_KEY);
     }
 
     pub fn reclaim_space(&mut self) {

@@ -68,6 +68,11 @@ pub trait Store: Send + Sync {
         Ok([self.name_row(owner, name)?, self.get(Table::Values, owner)?])
     }
 
+    /// Whether the object `owner` has a value. A store may know that without reading it.
+    fn has_value(&self, owner: &[u8]) -> Result<bool, StoreError> {
+        Ok(self.get(Table::Values, owner)?.is_some())
+    }
+
     /// Whether many lookups of late have had to wait for the disk.
     fn is_cold(&self) -> bool {
         false

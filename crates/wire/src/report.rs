@@ -40,6 +40,8 @@ pub struct Details {
     pub lacks_inodes: bool,
     /// Its data has the layout of level 1. From level 2, its next start converts that.
     pub has_old_layout: bool,
+    /// Its disk has lost writes, so it serves nothing until the epoch has ended.
+    pub lost_writes: bool,
 }
 
 /// A server's account of its own health. A faulty server can say anything here.

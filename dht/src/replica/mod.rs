@@ -31,7 +31,7 @@ use self::{
     admission::Admission,
     gc::Collector,
     scrub::Scrubber,
-    storage::{LocalState, Unreadable, objects},
+    storage::{LocalState, Unreadable, objects, range_map::RangeMap},
 };
 pub use self::{
     context::Context,
@@ -74,6 +74,20 @@ impl Replica {
     /// first, and so holds nothing.
     pub fn provision(batch: &mut Batch) {
         LocalState::provision(batch);
+    }
+
+    /// Prepares a store that has lost writes, before `open`. The replica then answers for nothing,
+    /// and must enter no epoch until `rejoin`.
+    pub fn forget_ranges(disk: &mut Disk) -> Result<(), StoreError> {
+        LocalState::forget_ranges(disk)
+    }
+
+    /// Takes the place of `enter` for a replica that has lost writes, in an epoch in which it has
+    /// never acknowledged one. It syncs all its ranges again, and so fetches what it lacks.
+    pub fn rejoin(&mut self, cx: &mut Context, left: &Configuration) {
+        self.local.range_map = RangeMap::after_loss(left, cx.configuration, self.local.me);
+        self.local.save_range_map(cx.disk);
+        self.syncer.enter();
     }
 
     /// Loads the replica's state from disk. Fails if that state is damaged.

@@ -21,16 +21,17 @@ pub fn conditions(configuration: &Configuration, assignment: &Assignment) -> Vec
     let on = |group: &Group, status| {
         group.members.iter().map(|member| (*member, status)).collect::<Vec<_>>()
     };
-    let mut conditions = vec![
-        SyncCondition {
-            sources: on(&assignment.previous, SourceStatus::Ready),
-            needed: assignment.previous.quorum(),
-        },
-        SyncCondition {
+    let mut conditions = vec![SyncCondition {
+        sources: on(&assignment.previous, SourceStatus::Ready),
+        needed: assignment.previous.quorum(),
+    }];
+    // Otherwise no other member has synced, and each may have missed a write.
+    if !assignment.is_ours_alone() {
+        conditions.push(SyncCondition {
             sources: on(&assignment.group, SourceStatus::Synced),
             needed: assignment.group.resilience.one_correct(),
-        },
-    ];
+        });
+    }
     let is_lost = |member: &&ServerId| {
         configuration.server(**member).is_some_and(|it| it.state == State::Lost)
     };

@@ -29,7 +29,9 @@ fn statuses_by_status(local: &LocalState, first: Epoch, ranges: &RangeSet) -> Ra
             found.entry(SourceStatus::Ready).or_default().insert(part);
         }
         // Readiness that was only carried over is safe within a quorum, and recovery has none.
-        if range_state.unsynced.iter().any(|assignment| assignment.first < first) {
+        if range_state.is_forgotten(local.me)
+            || range_state.unsynced.iter().any(|assignment| assignment.first < first)
+        {
             syncing.insert(part);
         }
         if range_state.is_synced(first) {

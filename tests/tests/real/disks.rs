@@ -73,17 +73,38 @@ fn flipped_bit_and_zeroed_page_are_healed_from_the_other_servers() {
 }
 
 #[test]
-fn index_is_built_again_and_a_gap_that_nothing_explains_keeps_the_server_from_starting() {
+fn index_is_built_again_and_a_gap_that_nothing_explains_is_filled_from_the_other_servers() {
     let mut cluster = filled();
+    cluster.admin("set epoch_every=1h").ok();
     cluster.kill_all();
     for server in 1..=4 {
         fs::remove_file(cluster.path(&format!("cluster/n{server}/data/index/current"))).unwrap();
     }
     damage(&cluster, 4, |page| page.fill(0));
-    cluster.run("node cluster/n4").failed(1, &["lost writes", "dbqs admin replace"]);
-    cluster.start_servers(1..=3);
+    cluster.start_servers(1..=4);
+    wait_until("it says so", || cluster.doctor().contains("The disk has lost writes"));
+    assert!(cluster.status(4)["stored"]["records"].as_u64().unwrap() < OBJECTS);
+    cluster.admin("set epoch_every=1s").ok();
+    wait_until("it is ready", || cluster.status(4)["ready"] == true);
+    assert_eq!(cluster.status(4)["stored"]["records"], OBJECTS);
+    stop(&mut cluster, 1);
     assert_eq!(cluster.run("ls b").text().lines().count() as u64, OBJECTS);
     assert!(cluster.get("b/50") == noise(50, 2000));
+}
+
+#[test]
+fn flipped_bit_in_the_index_where_it_has_the_configuration_does_not_keep_a_server_from_starting() {
+    let mut cluster = filled();
+    stop(&mut cluster, 1);
+    for table in fs::read_dir(cluster.path("cluster/n1/data/index/tables")).unwrap() {
+        let path = table.unwrap().path();
+        let mut bytes = fs::read(&path).unwrap();
+        bytes[100] ^= 1;
+        fs::write(path, bytes).unwrap();
+    }
+    cluster.start_servers([1]);
+    assert!(cluster.running[&1].log().contains("the index is damaged"));
+    assert_eq!(cluster.status(1)["stored"]["records"], OBJECTS);
 }
 
 #[test]

@@ -43,6 +43,12 @@ impl Backfill {
         batch.write(Table::Meta, KEY, Some(codec::encode(start).into()));
     }
 
+    /// For a server that may have lost some of the epochs up to `goal`.
+    pub fn begin_again(disk: &mut Disk, goal: &Certificate) {
+        disk.save(Table::Meta, KEY, goal);
+        disk.remove(Table::Epochs, &epoch_key(Epoch::FIRST));
+    }
+
     /// `None` if the history is whole.
     pub fn open(disk: &Disk) -> Result<Option<Self>, StoreError> {
         Ok(disk.load(Table::Meta, KEY)?.map(|goal| Self {

@@ -1,6 +1,7 @@
 //! A server's protocol state: it hands each message to its role, and holds back what they send
 //! until what they wrote is synced.
 
+mod amnesia;
 mod backfill;
 mod fence;
 mod fork;
@@ -37,7 +38,10 @@ use dbqs_wire::{
 pub use provision::{FORWARD_KEY_SECRET, OpenError, Provision};
 use zeroize::Zeroizing;
 
-use self::{fence::Fence, gate::Gate, history::History, reader::Reader, support::Supporter};
+use self::{
+    amnesia::Amnesia, fence::Fence, gate::Gate, history::History, reader::Reader,
+    support::Supporter,
+};
 
 /// How often [`Node::handle_tick`] is due.
 pub const TICK: Duration = Duration::from_millis(25);
@@ -70,6 +74,7 @@ pub struct Node {
     id: ServerId,
     history: History,
     fence: Fence,
+    amnesia: Option<Amnesia>,
     /// The earliest epoch for which it has seen two certificates.
     forked: Option<Epoch>,
     supporter: Supporter,
@@ -169,20 +174,22 @@ impl Node {
         store: Arc<dyn Store>,
         rng: Rng,
     ) -> Result<Self, OpenError> {
-        let disk = Disk::new(store);
+        let mut disk = Disk::new(store);
         let (id, configuration) = provision::load(&disk, &key.public())?;
         let configuration = Arc::new(configuration);
+        let forward_key = match disk.load_secret(FORWARD_KEY_SECRET) {
+            Ok(None) | Err(StoreError::Damaged) => Err(OpenError::NoForwardKey),
+            Ok(Some(key)) => Ok(key),
+            Err(error) => Err(error.into()),
+        }?;
         let mut node = Self {
             id,
+            amnesia: Amnesia::open(&mut disk, &configuration, &forward_key)?,
             history: History::open(now, id, configuration.clone(), &disk)?,
             fence: Fence::open(id, &disk, &configuration)?,
             forked: None,
             supporter: Supporter::open(key.clone(), &disk)?,
-            forward_key: match disk.load_secret(FORWARD_KEY_SECRET) {
-                Ok(None) | Err(StoreError::Damaged) => Err(OpenError::NoForwardKey),
-                Ok(Some(key)) => Ok(key),
-                Err(error) => Err(error.into()),
-            }?,
+            forward_key,
             replica: Replica::open(id, &configuration, &disk)?,
             reader: Reader::new(key.clone()),
             membership: Membership::open(id, key, &disk).map_err(|error| match error {
@@ -244,6 +251,11 @@ impl Node {
         self.fence.is_superseded(self.configuration())
     }
 
+    /// Whether no data depends on this server.
+    fn holds_nothing(&self) -> bool {
+        self.amnesia.is_none() && self.replica.holds_nothing()
+    }
+
     pub fn details(&self, now: Time) -> report::Details {
         let configuration = self.configuration();
         report::Details {
@@ -256,18 +268,19 @@ impl Node {
             two_certificates_in: self.forked,
             lacks_inodes: self.machine.lacks_inodes,
             has_old_layout: self.machine.has_old_layout,
+            lost_writes: self.amnesia.is_some(),
         }
     }
 
     pub fn report(&self) -> Report {
         let configuration = self.configuration();
         let suspects = self.shared.accusations.standing(configuration).into_iter();
-        let unneeded =
-            self.replica.holds_nothing() && configuration.service().index_of(self.id).is_none();
+        let unneeded = self.holds_nothing() && configuration.service().index_of(self.id).is_none();
         Report {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.state().is_some_and(State::is_placed)
                 && !self.is_superseded()
+                && self.amnesia.is_none()
                 && self.replica.is_ready(configuration.epoch()),
             sync: self.replica.progress(configuration),
             stored: self.replica.stored(),
@@ -389,7 +402,7 @@ impl Node {
             Body::Reply(reply) => {
                 self.reader.requester.handle_reply(self.shared.for_reader(now), from, tip, reply)
             }
-            Body::Sync(message) => {
+            Body::Sync(message) if self.amnesia.is_none() => {
                 self.replica.handle_sync(&mut self.shared.for_replica(now), from, tip, message)
             }
             Body::Report(report::Message::Ask) => {
@@ -432,7 +445,7 @@ impl Node {
             Body::Freshness(grant @ Freshness::Grant { .. }) => {
                 self.reader.requester.handle_freshness(configuration, from, grant)
             }
-            Body::Membership(encoded) if same_epoch => {
+            Body::Membership(encoded) if same_epoch && self.amnesia.is_none() => {
                 if let Ok(message) = codec::decode_bounded(&encoded.bytes) {
                     self.shared.for_membership(now, |cx| {
                         self.membership.handle_message(cx, from, message)
@@ -458,7 +471,7 @@ impl Node {
 
     fn report_to_service(&mut self, now: Time) {
         let Findings { silent, answering } = self.prober.findings(self.configuration());
-        let released = self.state() == Some(State::Retiring) && self.replica.holds_nothing();
+        let released = self.state() == Some(State::Retiring) && self.holds_nothing();
         self.shared.for_membership(now, |cx| {
             self.membership.report(cx, silent, answering);
             if released {
@@ -525,7 +538,12 @@ impl Node {
                 std::mem::replace(&mut self.shared.configuration, self.history.current().clone());
             self.shared.out.tip = self.configuration().tip();
             self.forked.take_if(|_| left.tip().generation < certificate.claim.tip.generation);
-            self.replica.enter(&mut self.shared.for_replica(now), &left);
+            if self.amnesia.take_if(|it| it.is_over(&self.shared.configuration)).is_some() {
+                self.shared.disk.clear_lost_writes();
+                self.replica.rejoin(&mut self.shared.for_replica(now), &left);
+            } else if self.amnesia.is_none() {
+                self.replica.enter(&mut self.shared.for_replica(now), &left);
+            }
             if let Err(error) = self.take_up_duties(now) {
                 tracing::error!(%error, "cannot take part in the membership service in this epoch");
             }
@@ -561,6 +579,9 @@ impl Node {
         self.prober.enter(now, configuration);
         self.aggregator.enter(now, configuration);
         self.reader.requester.enter(now, configuration);
-        self.shared.for_membership(now, |cx| self.membership.enter(cx))
+        match self.amnesia {
+            Some(_) => Ok(()),
+            None => self.shared.for_membership(now, |cx| self.membership.enter(cx)),
+        }
     }
 }

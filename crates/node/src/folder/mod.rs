@@ -13,7 +13,9 @@ use dbqs_config::{Address, Level};
 use dbqs_crypto::{SecretKey, codec};
 use dbqs_files::{FileError, Format, Parsed, ParsedList, Rate, Size, Socket};
 use dbqs_membership::SHARES_SECRET;
-use dbqs_store::{Disk, FjallStore, SegmentStore, Store, StoreError, migration, segments::Options};
+use dbqs_store::{
+    Disk, FjallStore, Load, SegmentStore, Space, Store, StoreError, migration, segments::Options,
+};
 use serde::Deserialize;
 
 use crate::{FORWARD_KEY_SECRET, Node, OpenError, Provision};
@@ -162,8 +164,15 @@ impl Folder {
                 store.commit(&provision.batch(&Disk::new(store.clone()))?)?;
                 fs::remove_file(&path).map_err(StoreError::from)?;
             }
-            let rng = dbqs_crypto::system_rng();
-            let mut node = Node::open(dbqs_net::now(), self.key.clone(), store.clone(), rng)?;
+            let open_node = || {
+                let rng = dbqs_crypto::system_rng();
+                Node::open(dbqs_net::now(), self.key.clone(), store.clone(), rng)
+            };
+            // If a read has met damage in the index, the store's next step builds that again.
+            let mut node = open_node().or_else(|_| {
+                store.maintain(Load { is_idle: false, space: Space::Enough })?;
+                open_node()
+            })?;
             node.set_sync_rate(self.settings.sync_bytes_per_second());
             Ok((node, store))
         };

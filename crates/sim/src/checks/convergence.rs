@@ -30,6 +30,7 @@ impl World {
             let in_service = self.service().contains(&server);
             let why = match () {
                 () if node.configuration().tip() != self.newest().tip() => "is behind".into(),
+                () if node.details(self.now()).lost_writes => "has lost writes".into(),
                 () if state != State::Active => format!("is {state:?}, with {:?}", report.sync),
                 () if report.sync.ranges_pending + report.sync.ranges_to_release > 0 => {
                     format!("{:?}", report.sync)

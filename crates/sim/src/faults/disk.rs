@@ -1,6 +1,6 @@
 //! What a bad disk does to a server.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use dbqs_store::{Batch, MemoryStore, Store, Table};
 use rand::{Rng as _, seq::IteratorRandom};
@@ -27,5 +27,24 @@ impl World {
         self.servers[server].machine.store = Arc::new(backup.clone());
         self.restart(server);
         self.count("synced writes lost");
+    }
+
+    /// Restarts the server after a gap in its log: each row that has changed since `backup` is set
+    /// back with this probability. The store knows that it has lost something, and keeps its secrets.
+    pub fn tear_gap(&mut self, server: usize, backup: &MemoryStore, probability: f64) {
+        self.crash(server);
+        let (store, mut batch) = (self.servers[server].machine.store.clone(), Batch::default());
+        for table in Table::ALL {
+            let rows = store.scan(table, &[]).chain(backup.scan(table, &[]));
+            for (key, _) in rows.map(Result::unwrap).collect::<BTreeMap<_, _>>() {
+                if self.rng.gen_bool(probability) {
+                    batch.write(table, &key, backup.get(table, &key).unwrap());
+                }
+            }
+        }
+        store.commit(&batch).unwrap();
+        store.commit(&Batch::lost_writes()).unwrap();
+        self.restart(server);
+        self.count("gap in a log");
     }
 }

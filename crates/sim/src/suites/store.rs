@@ -35,6 +35,8 @@ enum Adversary {
     Amnesia,
     /// Bits flip on one correct server's disk, and it must heal them. The same again.
     Rot,
+    /// One correct server's disk loses writes, and says so. The same again.
+    Gap,
 }
 
 /// A run of many seeds must take each of these.
@@ -51,6 +53,7 @@ pub const RARE_PATHS: &[&str] = &[
     "download overtaken by collection",
     "eviction",
     "eviction held back",
+    "gap in a log",
     "garbled message",
     "digest read",
     "history fetched",
@@ -92,8 +95,11 @@ fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
         least + rng.gen_range(0..5)
     };
     // Healing may have to wait for the next epoch.
-    let epoch_lengths =
-        if adversary == Adversary::Rot { &[700, 3000][..] } else { &[700, 3000, 60_000] };
+    let epoch_lengths = if matches!(adversary, Adversary::Rot | Adversary::Gap) {
+        &[700, 3000][..]
+    } else {
+        &[700, 3000, 60_000]
+    };
     let settings = vec![
         format!("byzantine={byzantine}"),
         format!("crash={crash}"),
@@ -235,7 +241,8 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
         3..7 => Adversary::Few,
         7 => Adversary::Twins,
         8 => Adversary::Amnesia,
-        _ => Adversary::Rot,
+        _ if seed.is_multiple_of(2) => Adversary::Rot,
+        _ => Adversary::Gap,
     };
     let setup = draw_setup(adversary, rng);
     let mut world = World::new(seed, &setup);
@@ -245,7 +252,7 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
         Adversary::Zone => (0..setup.servers).step_by(4).collect(),
         Adversary::Few => (0..setup.servers).choose_multiple(rng, tolerated.into()),
         Adversary::Twins | Adversary::Amnesia => vec![0],
-        Adversary::Rot => Vec::new(),
+        Adversary::Rot | Adversary::Gap => Vec::new(),
     };
     match adversary {
         Adversary::Twins => world.twin(0),
@@ -280,6 +287,7 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
         match adversary {
             Adversary::Amnesia if rng.gen_bool(0.3) => world.roll_back(0, &past[0]),
             Adversary::Rot => world.rot(0),
+            Adversary::Gap if rng.gen_bool(0.3) => world.tear_gap(0, &past[0], 1.0),
             _ => {}
         }
         check_accusations(&mut world, &liars)?;

@@ -1,6 +1,7 @@
 //! Seeded runs, and scenarios that each pin down one way to get a protocol wrong.
 
 mod access;
+mod amnesia;
 mod chunks;
 mod digest_reads;
 mod freshness;

@@ -1,13 +1,16 @@
 //! A flipped bit or a zeroed page in each file, and each file missing.
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{collections::BTreeSet, fs, path::Path, sync::Arc};
 
-use dbqs_store::{Batch, SegmentStore, Store, StoreError, Table};
+use dbqs_store::{Batch, Disk, SegmentStore, Store, Table};
 use rand::{Rng, rngs::StdRng};
 
-use crate::model::{
-    Contents, IDLE, Workload, all_keys, contents, copy, files, folder, is_segment, name_of, open,
-    settle,
+use crate::{
+    disk,
+    model::{
+        Contents, IDLE, Workload, all_keys, contents, copy, files, folder, is_segment, name_of,
+        open, open_on, settle,
+    },
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,9 +73,54 @@ fn heal(store: &SegmentStore, expected: &Contents, damaged: &BTreeSet<(Table, Ve
     store.commit(&batch).unwrap();
 }
 
+/// Opens the store, unless it says that it has lost writes.
+pub fn open_whole(folder: &Path) -> Option<SegmentStore> {
+    let store = Arc::new(open(folder).unwrap());
+    let ask = || Disk::new(store.clone()).has_lost_writes();
+    // A read may meet damage in the index, which the next step mends.
+    let has_lost_writes = ask().or_else(|_| store.maintain(IDLE).and_then(|_| ask())).unwrap();
+    Arc::into_inner(store).filter(|_| !has_lost_writes)
+}
+
+/// A power cut at any step of the start that finds a gap leaves a sign of it.
+#[track_caller]
+fn assert_gap_outlasts_power_cuts(folder: &Path) {
+    let image = copy(folder);
+    let disk = Arc::new(disk::Disk::over_durable(image.path(), 1));
+    disk.state().cuts = Some(Vec::new());
+    drop(open_on(image.path(), disk.clone()).unwrap());
+    let cuts = disk.state().cuts.take().unwrap();
+    assert!(cuts.len() > 2 && cuts.iter().all(|cut| open_whole(cut.path()).is_none()));
+}
+
+/// The store goes on saying that it has lost writes. Once they are written again and it is told so,
+/// it is sound, also if it is built again from its segments.
+#[track_caller]
+fn assert_mends_gap(folder: &Path, expected: &Contents) {
+    let store = Arc::new(open(folder).unwrap());
+    let mut disk = Disk::new(store.clone());
+    assert!(disk.has_lost_writes().unwrap());
+    let differs = |(table, key): &(Table, Vec<u8>)| {
+        store.get(*table, key) != Ok(expected.get(&(*table, key.clone())).cloned())
+    };
+    heal(&store, expected, &all_keys().filter(differs).collect());
+    settle(&store, IDLE);
+    disk.clear_lost_writes();
+    store.commit(&disk.poll_batch().unwrap()).unwrap();
+    assert!(!all_keys().any(|key| differs(&key)));
+    drop((disk, store));
+    fs::remove_dir_all(folder.join("data/index")).unwrap();
+    let rebuilt = open_whole(folder).unwrap();
+    assert!(
+        expected
+            .iter()
+            .all(|((table, key), row)| rebuilt.get(*table, key) == Ok(Some(row.clone())))
+    );
+}
+
 #[test]
 fn damage_to_any_file_is_known_and_can_be_healed() {
-    let (mut healed, mut refused) = (0, 0);
+    let (mut healed, mut gaps) = (0, 0);
     for (seed, is_killed) in [(1, false), (2, true), (3, true)] {
         let (folder, mut workload) = (folder(), Workload::new(seed));
         let store = open(folder.path()).unwrap();
@@ -93,14 +141,12 @@ fn damage_to_any_file_is_known_and_can_be_healed() {
                     &image.path().join(file.strip_prefix(original.path()).unwrap()),
                     &mut workload.rng,
                 );
-                let store = match open(image.path()) {
+                let Some(store) = open_whole(image.path()) else {
                     // Only what the index has not reached is in one place alone.
-                    Err(StoreError::WritesLost) if is_killed && is_segment(&file) => {
-                        assert_eq!(open(image.path()).err(), Some(StoreError::WritesLost));
-                        refused += 1;
-                        continue;
-                    }
-                    opened => opened.unwrap_or_else(|error| panic!("{damage:?} {file:?}: {error}")),
+                    assert!(is_killed && is_segment(&file), "{damage:?} {file:?}");
+                    assert_mends_gap(image.path(), &workload.contents);
+                    gaps += 1;
+                    continue;
                 };
                 known_damage(&store, &workload.contents);
                 all_keys().for_each(|(table, _)| _ = store.scan(table, &[]).count());
@@ -123,11 +169,11 @@ fn damage_to_any_file_is_known_and_can_be_healed() {
             }
         }
     }
-    assert!(healed > 50 && refused > 0, "{healed} {refused}");
+    assert!(healed > 50 && gaps > 0, "{healed} {gaps}");
 }
 
 #[test]
-fn rebuild_refuses_a_log_that_lacks_a_segment_or_a_page() {
+fn rebuild_notices_a_log_that_lacks_a_segment_or_a_page() {
     let (folder, mut workload) = (folder(), Workload::new(1));
     workload.run(&open(folder.path()).unwrap(), 150);
     fs::remove_dir_all(folder.path().join("data/index")).unwrap();
@@ -142,10 +188,13 @@ fn rebuild_refuses_a_log_that_lacks_a_segment_or_a_page() {
                 &image.path().join(segment.strip_prefix(folder.path()).unwrap()),
                 &mut workload.rng,
             );
-            match open(image.path()) {
+            match open_whole(image.path()) {
                 // The page lay within one value.
-                Ok(store) if damage == Damage::Page => _ = known_damage(&store, &workload.contents),
-                other => assert_eq!(other.err(), Some(StoreError::WritesLost), "{segment:?}"),
+                Some(store) if damage == Damage::Page => {
+                    _ = known_damage(&store, &workload.contents)
+                }
+                Some(_) => panic!("{damage:?} {segment:?}"),
+                None => assert_mends_gap(image.path(), &workload.contents),
             }
         }
     }
@@ -163,7 +212,8 @@ fn gap_before_a_later_batch_is_never_taken_for_a_torn_write() {
     let mut bytes = fs::read(&segment).unwrap();
     bytes[..8].fill(0);
     fs::write(segment, bytes).unwrap();
-    assert_eq!(open(image.path()).err(), Some(StoreError::WritesLost));
+    assert_gap_outlasts_power_cuts(image.path());
+    assert_mends_gap(image.path(), &workload.contents);
 }
 
 #[test]
@@ -171,5 +221,5 @@ fn index_alone_does_not_pass_for_a_store() {
     let folder = folder();
     Workload::new(1).run(&open(folder.path()).unwrap(), 10);
     fs::remove_dir_all(folder.path().join("data/segments")).unwrap();
-    assert_eq!(open(folder.path()).err(), Some(StoreError::WritesLost));
+    assert!(open_whole(folder.path()).is_none());
 }

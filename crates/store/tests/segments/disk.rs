@@ -104,6 +104,16 @@ impl Disk {
         }))
     }
 
+    /// One on which all that `root` holds has been flushed.
+    pub fn over_durable(root: &Path, seed: u64) -> Self {
+        let disk = Self::new(root, seed);
+        for path in files(root).into_iter().filter(|it| is_segment(it)) {
+            disk.state().flushed.insert(path.clone(), fs::read(&path).unwrap());
+            disk.state().listed.insert(path);
+        }
+        disk
+    }
+
     pub fn state(&self) -> std::sync::MutexGuard<'_, State> {
         self.0.lock().unwrap()
     }

@@ -5,6 +5,7 @@ use std::{fs, io::ErrorKind, path::Path, sync::Arc};
 use dbqs_store::{Load, Space, Store, StoreError};
 
 use crate::{
+    damage::open_whole,
     disk::{Call, Disk},
     model::{
         Contents, IDLE, NEARLY_FULL, Workload, all_keys, contents, copy, folder, open, open_on,
@@ -18,7 +19,7 @@ fn assert_recovers(image: &Path, states: [&Contents; 2]) {
     let without_index = copy(image);
     fs::remove_dir_all(without_index.path().join("data/index")).ok();
     for folder in [image, without_index.path()] {
-        let store = open(folder).unwrap();
+        let store = open_whole(folder).unwrap();
         let mut workload = Workload { contents: contents(&store), ..Workload::new(9) };
         assert!(states.contains(&&workload.contents));
         workload.run(&store, 2);

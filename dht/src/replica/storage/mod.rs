@@ -49,6 +49,12 @@ impl LocalState {
         batch.write(Table::Meta, RANGE_MAP_KEY, Some(codec::encode(&RangeMap::default()).into()));
     }
 
+    /// After writes were lost: gives up every range, and keeps the objects.
+    pub fn forget_ranges(disk: &mut Disk) -> Result<(), StoreError> {
+        disk.save(Table::Meta, RANGE_MAP_KEY, &RangeMap::default());
+        ObjectTable::open(disk)?.recount(disk)
+    }
+
     /// Loads the state from disk. A missing range map is an error, except in the first epoch.
     pub fn open(
         me: ServerId,

@@ -201,6 +201,32 @@ impl ObjectTable {
         Ok(Self { stored, uptime, saved_uptime: uptime, ..Self::default() })
     }
 
+    /// After writes were lost: makes the counts and the index of chunks agree with the header rows.
+    /// It removes the objects that lack their value, or sync would take them for present.
+    pub fn recount(&mut self, disk: &mut Disk) -> Result<(), StoreError> {
+        let (mut unindexed, mut hollow) = (Vec::new(), Vec::new());
+        self.stored = Stored::default();
+        for row in rows(disk, Range::ALL) {
+            let (key, row) = row?;
+            let Ok(held) = HeaderRow::decode(&key, &row) else { continue };
+            self.count(&held, 1);
+            if held.length > 0 && !disk.has_value(&disk_key(&key))? {
+                hollow.push((key, held));
+                continue;
+            }
+            let Some(chunk) = held.chunk() else { continue };
+            let key = chunk_key(&chunk.record, &key);
+            let indexed = disk.load::<ChunkRow>(Table::Chunks, &key).ok().flatten();
+            if indexed.is_none_or(|it| it.seal != chunk.seal) {
+                unindexed.push((key, ChunkRow { seal: chunk.seal, since: self.uptime }));
+            }
+        }
+        hollow.iter().for_each(|(key, held)| self.remove(disk, key, Some(held)));
+        unindexed.iter().for_each(|(key, row)| disk.save(Table::Chunks, key, row));
+        self.save_counters(disk);
+        Ok(())
+    }
+
     /// How many objects and bytes the table holds.
     pub fn stored(&self) -> Stored {
         self.stored

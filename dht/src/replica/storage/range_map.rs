@@ -32,6 +32,11 @@ impl Assignment {
     pub fn carries_readiness(&self, me: ServerId) -> bool {
         self.previous.has(me) && self.previous.resilience == self.group.resilience
     }
+
+    /// Whether the group has not changed, so that only this server syncs: it has lost writes.
+    pub fn is_ours_alone(&self) -> bool {
+        self.previous == self.group
+    }
 }
 
 /// How far this server has synced one range, and whether it is still a member.
@@ -54,6 +59,11 @@ impl RangeState {
             self.unsynced.iter().filter(|it| it.first <= epoch && Some(it.first) > synced_through);
         (self.founded || synced_through.is_some())
             && open.all(|assignment| assignment.carries_readiness(me))
+    }
+
+    /// Whether this server has lost writes, and with them what it had yet to sync here.
+    pub fn is_forgotten(&self, me: ServerId) -> bool {
+        !self.founded && self.unsynced.first().is_none_or(|first| first.previous.has(me))
     }
 
     /// Whether this server holds every write that completed before the group of `epoch` began.
@@ -114,27 +124,45 @@ impl RangeMap {
     /// wherever we are in a new group. Returns `false` if the ring is the same, and so nothing
     /// changed.
     pub fn enter(&mut self, old: &Configuration, new: &Configuration, me: ServerId) -> bool {
-        let (old, new, first) = (old.ring(), new.ring(), new.epoch());
-        if std::sync::Arc::ptr_eq(old, new) {
+        if std::sync::Arc::ptr_eq(old.ring(), new.ring()) {
             return false;
         }
-        let mine = new.ranges_of(me);
-        self.alter(old.ranges_of(me).minus(&mine).iter(), |range_state| range_state.left = true);
-        for (part, group) in mine.iter().flat_map(|range| new.groups_over(range)) {
-            for (piece, previous) in old.groups_over(part).into_iter().filter(|it| it.1 != group) {
-                self.alter([piece], |range_state| {
-                    range_state.left = false;
-                    range_state.unsynced.push(Assignment {
-                        first,
-                        group: group.clone(),
-                        previous: previous.clone(),
-                    });
-                });
-            }
-        }
+        let mine = new.ring().ranges_of(me);
+        let left = old.ring().ranges_of(me).minus(&mine);
+        self.alter(left.iter(), |range_state| range_state.left = true);
+        self.assign(old, new, &mine, |previous, group| previous != group);
         // What is left of a range that returns is valid, and need not be fetched again.
         self.garbage = self.garbage.minus(&mine);
         true
+    }
+
+    /// The map of a server that has lost writes, as it enters `new` from `old`. It is like a new
+    /// member of each of its groups, and may have leftovers of any other range.
+    pub fn after_loss(old: &Configuration, new: &Configuration, me: ServerId) -> Self {
+        let (mut range_map, mine) = (Self::default(), new.ring().ranges_of(me));
+        range_map.alter(RangeSet::from(Range::ALL).minus(&mine).iter(), |it| it.left = true);
+        range_map.assign(old, new, &mine, |_, _| true);
+        range_map
+    }
+
+    /// Adds an assignment for each part of `ranges` whose previous and new group are `wanted`.
+    fn assign(
+        &mut self,
+        old: &Configuration,
+        new: &Configuration,
+        ranges: &RangeSet,
+        wanted: fn(&Group, &Group) -> bool,
+    ) {
+        for (part, group) in ranges.iter().flat_map(|range| new.ring().groups_over(range)) {
+            let pieces = old.ring().groups_over(part).into_iter();
+            for (piece, previous) in pieces.filter(|(_, previous)| wanted(previous, &group)) {
+                let assignment = Assignment { first: new.epoch(), group: group.clone(), previous };
+                self.alter([piece], |range_state| {
+                    range_state.left = false;
+                    range_state.unsynced.push(assignment.clone());
+                });
+            }
+        }
     }
 
     /// Marks `ranges` as synced for the group that began in epoch `first`, and so also for the

@@ -3,7 +3,7 @@
 use std::{fs, io::Write, time::Instant};
 
 use dbqs_client::{Bucket, Client};
-use dbqs_tests::{Cluster, QUICK, noise, wait_until};
+use dbqs_tests::{Cluster, QUICK, noise, s3, wait_until};
 use futures_util::{StreamExt, stream};
 use tokio::runtime::Runtime;
 
@@ -113,15 +113,18 @@ pub fn put_that_two_full_disks_refused_can_be_listed_and_deleted() {
     let disks = SmallDisks::start("");
     let cluster = &disks.cluster;
     cluster.put("b/kept", b"value");
+    let gateway = cluster.address(0);
+    let _gateway = s3::start_gateway(cluster, &gateway);
     for server in 1..=2 {
         let ballast = vec![1; (DISK_MIB - RESERVE_MIB / 3) << 20];
         fs::write(cluster.path(&format!("cluster/n{server}/data/ballast")), ballast).unwrap();
         wait_until("it is full", || cluster.status(server)["disk_nearly_full"] == true);
     }
-    for key in ["b/listed", "b/deleted"] {
+    for key in ["b/listed", "b/deleted", "b/deleted-by-s3"] {
         cluster.run_with(&["put", key], b"value").failed(1, &["out of disk space"]);
     }
     cluster.run("rm b/deleted").ok();
+    s3::request(&gateway, "DELETE", "/b/deleted-by-s3", &[], &mut [0; 1000]).unwrap();
     let listing = cluster.run("ls b").text();
     assert!(listing.contains("kept") && !listing.contains("deleted"), "{listing}");
     disks.finish();

@@ -24,6 +24,10 @@ pub fn disks(survey: &Survey) -> Vec<Finding> {
             let what = format!("The disk has almost no inodes left, and writes are refused, on {}.", servers.all);
             problem(what, "Delete files that others keep on that disk; `df -i` shows the count.")
         }),
+        servers(survey, |id, _| survey.details(id).lost_writes).map(|servers| {
+            let what = format!("The disk has lost writes, and nothing is served, on {}.", servers.all);
+            problem(what, "They are fetched again once this epoch has ended, which any `dbqs admin set` brings about. Check the disk.")
+        }),
         servers(survey, has_old_layout).map(|servers| {
             let what = format!("The data still has the layout of level 1 on {}.", servers.all);
             advice(what, "Restart them, one at a time; each converts its data before it serves. If that does not help, its log says why.")

@@ -9,6 +9,7 @@
 //! - Replaying the segments in order gives the store's contents. The index only makes that quick.
 //! - A read gives the row that was last committed, or an error. A row that is lost never reads as
 //!   absent or as an older one, but for the value or the name of an object whose header row remains.
+//!   After a gap in the log any row may be missing or old, and [`crate::Disk::has_lost_writes`] says so.
 
 mod apply;
 mod cleaning;
@@ -162,6 +163,7 @@ impl SegmentStore {
         let (segments, index_folder) =
             (Segments::list(folder, options.device.clone())?, data.join(INDEX));
         let recovered = recovery::recover(&index_folder, &segments, options.flush_bytes)?;
+        let has_gap = !recovered.gaps.is_empty();
         let shared = Shared {
             options,
             segments,
@@ -169,9 +171,19 @@ impl SegmentStore {
             index: RwLock::default(),
             suspects: Mutex::default(),
         };
-        let writer = Mutex::new(Writer::new(&shared, recovered)?);
-        let secrets = SecretFiles::open(keys)?;
-        Ok(Self { shared, writer, miss_rate: MissRate::default(), secrets, _lock: lock })
+        let mut writer = Writer::new(&shared, recovered)?;
+        if has_gap {
+            // Before there is a store, whose last checkpoint would pass over the gap.
+            writer.persist(&shared, |writer, index| {
+                writer.commit(&shared, index, &Batch::lost_writes())
+            })?;
+        }
+        let (writer, secrets) = (Mutex::new(writer), SecretFiles::open(keys)?);
+        let store = Self { shared, writer, miss_rate: MissRate::default(), secrets, _lock: lock };
+        // No later start would know of these gaps, and a rebuild would take them for new ones.
+        let busy = Load { is_idle: false, space: Space::Enough };
+        while has_gap && store.shared.first_suspect(|_| true).is_some() && store.maintain(busy)? {}
+        Ok(store)
     }
 
     /// A row of the names table.
@@ -231,6 +243,10 @@ impl Store for SegmentStore {
             Some([value, row]) => Ok([Some(row), Some(value)]),
             None => Ok([self.name_row(owner, name)?, self.get(Table::Values, owner)?]),
         }
+    }
+
+    fn has_value(&self, owner: &[u8]) -> Result<bool, StoreError> {
+        Ok(self.shared.index()?.entry(&index::key_of(Table::Values, owner))?.value_at.is_some())
     }
 
     fn is_cold(&self) -> bool {

@@ -3,9 +3,10 @@
 //! A flaw in the log is one of three things:
 //! - A torn last batch, which was never acknowledged. It is dropped.
 //! - A damaged row or value, whose key is known. It reads as damaged, and is healed from other servers.
-//! - A gap. Nobody knows what it held, so the store refuses to open.
+//! - A gap. Nobody knows what it held, so the store keeps the whole batches around it, and says
+//!   that it has lost writes. Until that is durable, nothing may remove the signs of the gap.
 
-use std::path::Path;
+use std::{collections::BTreeSet, path::Path};
 
 use super::{
     apply::apply,
@@ -22,6 +23,10 @@ pub struct Recovered {
     pub reached: Checkpoint,
     /// How far it would get again after a crash.
     pub flushed: Position,
+    /// The segments that have a gap, or that border on one.
+    pub gaps: BTreeSet<u32>,
+    /// The segment of the last whole batch, and how many segments that batch says there were.
+    counted: (u32, u32),
 }
 
 /// Opens the index in `folder`, and builds it again if it cannot be used.
@@ -31,7 +36,7 @@ pub fn recover(
     flush_bytes: u64,
 ) -> Result<Recovered, StoreError> {
     if let Some((index, checkpoint)) = Index::open(folder) {
-        let mut recovered = Recovered { index, flushed: checkpoint.end, reached: checkpoint };
+        let mut recovered = Recovered::at(index, checkpoint);
         let replayed = recovered.replay(segments, flush_bytes);
         if !recovered.index.is_damaged() {
             return replayed.map(|()| recovered);
@@ -50,28 +55,24 @@ pub fn rebuild(
     if all.len() > 1 {
         tracing::warn!("building the index again from {} segments", all.len());
     }
-    // The newest commit says how many segments there should be.
-    let mut newest_first = all.iter().rev().map(|(number, salt)| {
-        let bytes = segments.read_whole(*number, *salt)?;
-        let commits = item::read_all(&bytes, *salt, 0).filter(|it| it.item.kind == Kind::Commit);
-        let count = commits.filter_map(|it| it.item.number()).last();
-        Ok::<_, StoreError>(count.map(|count| all.range(..=number).count() < count as usize))
-    });
-    if newest_first.find_map(Result::transpose).transpose()? == Some(true) {
-        return Err(StoreError::WritesLost);
-    }
-    let (index, reached) = (Index::create(folder)?, Checkpoint::default());
-    let mut recovered = Recovered { index, flushed: reached.end, reached };
-    recovered.replay(segments, flush_bytes).map(|()| recovered)
+    let mut recovered = Recovered::at(Index::create(folder)?, Checkpoint::default());
+    recovered.replay(segments, flush_bytes)?;
+    let (segment, count) = recovered.counted;
+    recovered.gaps.extend((all.range(..=segment).count() < count as usize).then_some(segment));
+    Ok(recovered)
 }
 
 impl Recovered {
+    fn at(index: Index, reached: Checkpoint) -> Self {
+        Self { index, flushed: reached.end, reached, gaps: BTreeSet::new(), counted: (0, 0) }
+    }
+
     fn replay(&mut self, segments: &Segments, flush_bytes: u64) -> Result<(), StoreError> {
         let (all, mark) = (segments.all(), log::read_mark(&segments.folder));
         // Cleaning has deleted segments only before the last checkpoint.
         let is_rebuilding = self.reached.end == Position::default();
         if !is_rebuilding && mark == 0 && !all.contains_key(&self.reached.end.segment) {
-            return Err(StoreError::WritesLost);
+            self.gaps.insert(self.reached.end.segment);
         }
         for (number, salt) in all.range(self.reached.end.segment..) {
             let is_last = all.range(number + 1..).next().is_none();
@@ -88,50 +89,60 @@ impl Recovered {
             self.reached.usage.of(*number);
             // A batch is begun only once the one before is durable.
             let durable = found.last().map_or(0, |last| last.batch - 1).max(mark);
-            for batch in found.split_inclusive(|it| it.item.kind == Kind::Commit) {
+            for batch in found.chunk_by(|one, next| one.batch == next.batch) {
                 let may_be_torn = is_last && self.reached.end.batch >= durable;
-                if !self.replay_batch(batch, may_be_torn, segments)? {
-                    break;
-                }
+                self.replay_batch(batch, may_be_torn, segments)?;
             }
             // A segment is begun only once the one before has a batch.
-            let end = self.reached.end.offset as usize;
-            if !is_last && (end == 0 || end < bytes.len()) {
-                return Err(StoreError::WritesLost);
+            let end = &mut self.reached.end;
+            let is_cut_short = match is_last {
+                true => end.batch < mark,
+                false => end.offset == 0 || (end.offset as usize) < bytes.len(),
+            };
+            self.gaps.extend(is_cut_short.then_some(*number));
+            if is_last && self.gaps.contains(number) {
+                end.offset = end.offset.max(bytes.len() as u32);
+                end.batch = found.last().map_or(0, |last| last.batch).max(end.batch);
             }
-            if !is_last && self.index.unsealed_bytes() >= flush_bytes {
+            let may_flush = !is_last && (is_rebuilding || self.gaps.is_empty());
+            if may_flush && self.index.unsealed_bytes() >= flush_bytes {
                 self.flush_part(is_rebuilding)?;
             }
         }
-        if self.reached.end.batch < mark { Err(StoreError::WritesLost) } else { Ok(()) }
+        if self.reached.end.batch < mark {
+            self.reached.end.batch = mark;
+            self.gaps.insert(self.reached.end.segment);
+        }
+        Ok(())
     }
 
-    /// Says whether the batch was whole.
+    /// Applies what was found of one batch, if that is all of it.
     fn replay_batch(
         &mut self,
         batch: &[Found],
         may_be_torn: bool,
         segments: &Segments,
-    ) -> Result<bool, StoreError> {
-        let Checkpoint { end, usage } = &mut self.reached;
-        let mut next = Position { batch: end.batch + 1, ..*end };
-        let has_no_gap = batch.iter().all(|found| {
-            let follows = (found.offset, found.batch) == (next.offset, next.batch);
-            next.offset = found.offset + found.length;
-            follows
-        });
-        let is_whole = has_no_gap && batch.last().is_some_and(|it| it.item.kind == Kind::Commit);
-        if may_be_torn && !(is_whole && batch.iter().all(|found| found.is_intact)) {
-            return Ok(false);
+    ) -> Result<(), StoreError> {
+        let (Checkpoint { end, usage }, Some(last)) = (&mut self.reached, batch.last()) else {
+            return Ok(());
+        };
+        let after = |found: &Found| found.offset + found.length;
+        let starts = std::iter::once(end.offset).chain(batch.iter().map(after));
+        let is_whole = last.item.kind == Kind::Commit
+            && starts.zip(batch).all(|(start, found)| found.offset == start);
+        let is_next = is_whole && last.batch == end.batch + 1;
+        if may_be_torn && !(is_next && batch.iter().all(|found| found.is_intact)) {
+            return Ok(());
         }
+        self.gaps.extend((!is_next).then_some(end.segment));
+        *end = Position { offset: after(last), batch: last.batch, ..*end };
         if !is_whole {
-            return Err(StoreError::WritesLost);
+            return Ok(());
         }
+        self.counted = last.item.number().map_or(self.counted, |count| (end.segment, count));
         let locate =
-            |it: &Found| Location { segment: next.segment, offset: it.offset, length: it.length };
-        apply(batch.iter().map(|found| (found.item, locate(found))), &self.index, segments, usage)?;
-        *end = next;
-        Ok(true)
+            |it: &Found| Location { segment: end.segment, offset: it.offset, length: it.length };
+        apply(batch.iter().map(|found| (found.item, locate(found))), &self.index, segments, usage)
     }
 
     /// Keeps the index's memory bounded during a long replay.

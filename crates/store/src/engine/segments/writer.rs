@@ -93,7 +93,8 @@ fn items_of<'a>(
 
 impl Writer {
     pub fn new(shared: &Shared, recovered: Recovered) -> Result<Self, StoreError> {
-        let Recovered { index, reached: Checkpoint { end, mut usage }, flushed } = recovered;
+        let Recovered { index, reached: Checkpoint { end, mut usage }, flushed, gaps, .. } =
+            recovered;
         let log = Log::resume(&shared.options, &shared.segments, end)?;
         let present = shared.segments.all();
         // One that was cleaned since the checkpoint has nothing live. Any other is missing.
@@ -101,6 +102,7 @@ impl Writer {
         usage.0.keys().filter(|it| !present.contains_key(it)).for_each(|it| shared.suspect(*it));
         // One that a crash has brought back has nothing live either.
         present.keys().for_each(|segment| _ = usage.of(*segment));
+        gaps.iter().for_each(|segment| shared.suspect(*segment));
         shared.set_index(Some(index));
         Ok(Self {
             log,
@@ -148,8 +150,10 @@ impl Writer {
         self.wait_for_background();
         let recovered =
             recovery::rebuild(&shared.index_folder, &shared.segments, shared.options.flush_bytes)?;
-        if recovered.reached.end != self.log.end {
-            return Err(StoreError::WritesLost);
+        // The server has answered from what is now lost, so it must start again.
+        if recovered.reached.end != self.log.end || !recovered.gaps.is_empty() {
+            let cure = "start the server again, and it fetches them from the others";
+            return Err(StoreError::Io(format!("it has lost writes; {cure}")));
         }
         *self =
             Self { has_committed_rows: self.has_committed_rows, ..Self::new(shared, recovered)? };

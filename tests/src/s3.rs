@@ -1,4 +1,5 @@
-//! The least S3 client that puts and gets one object, so that the servers are what is measured.
+//! The least S3 client that puts and gets one object, so that the servers are what is measured, and a
+//! gateway for it.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -7,7 +8,9 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, ensure};
 use aws_lc_rs::{digest, hmac};
 
-/// Garage wants keys of this form. They protect nothing: both servers listen on loopback.
+use crate::{Cluster, Process, command, wait_until};
+
+/// Garage wants keys of this form. They protect nothing: all traffic stays on this machine.
 pub const ACCESS_KEY: &str = "GK0123456789abcdef01234567";
 pub const SECRET_KEY: &str = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
 pub const REGION: &str = "us-east-1";
@@ -55,12 +58,26 @@ pub fn request(
     let length = lines
         .iter()
         .find_map(|line| line.to_lowercase().strip_prefix("content-length:")?.trim().parse().ok());
+    let length = length.filter(|_| method != "HEAD");
     let answer = answer.get_mut(..length.unwrap_or(0)).context("the answer is too long")?;
     stream.read_exact(answer)?;
     ensure!(
-        lines.first().is_some_and(|it| it.contains(" 200")),
+        lines.first().is_some_and(|it| it.starts_with("HTTP/1.1 20")),
         "{lines:?} {}",
         String::from_utf8_lossy(answer)
     );
     Ok(answer.len())
+}
+
+/// Starts a gateway for the cluster's first profile.
+pub fn start_gateway(cluster: &Cluster, address: &str) -> Process {
+    let mut command = command(&cluster.binary, cluster.root());
+    command
+        .env("DBQS_S3_ACCESS_KEY", ACCESS_KEY)
+        .env("DBQS_S3_SECRET_KEY", SECRET_KEY)
+        .env("DBQS_PROFILE", cluster.profile())
+        .args(["s3", "--until-stdin-closes", "--listen", address]);
+    let gateway = Process::spawn(&mut command, cluster.path("s3.log"));
+    wait_until("the gateway listens", || gateway.log().contains("Serving"));
+    gateway
 }
