@@ -31,7 +31,7 @@ pub use certificate::{Certificate, Claim, Epoch, Founding, Tip, cluster_id};
 pub use configuration::{Configuration, Delta, Page, Rejected};
 pub use head::{Committees, FixedDealing, Head, Service};
 pub use level::{BadSetting, Level, Parameter, Parameters, format_period};
-pub use peer::{Peer, Post};
+pub use peer::{Peer, Post, SLOWEST_BYTES_PER_SECOND, Traffic};
 pub use policy::{Freshness, Policy, PolicyError};
 pub use quorum::{Quorum, Resilience};
 pub use range::{Range, RangeSet};

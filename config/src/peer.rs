@@ -30,3 +30,18 @@ impl<M> Post<M> for Vec<(Peer, M)> {
         self.push((to, message));
     }
 }
+
+/// A connection that carries less than this counts as stalled.
+pub const SLOWEST_BYTES_PER_SECOND: u64 = 4096;
+
+/// The bytes that the present connection to a peer has carried. They tell a slow link from a silent
+/// peer. Short and long messages are sent apart, each kind in order, and so are counted apart.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// What we have sent.
+    pub queued: [u64; 2],
+    /// How much of that has reached the peer's machine.
+    pub delivered: [u64; 2],
+    /// What has come from the peer, whole messages or not.
+    pub received: u64,
+}

@@ -3,12 +3,14 @@
 mod cluster;
 pub mod decoders;
 mod impostor;
+pub mod lab;
 mod load;
 pub mod planted;
 mod ports;
 mod process;
 pub mod s3;
 pub mod usage;
+pub mod wan;
 
 use std::time::{Duration, Instant};
 

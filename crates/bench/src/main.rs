@@ -3,7 +3,9 @@
 //! Linux only, since CPU time and memory come from `/proc`. `docs/performance.md` has the figures.
 
 mod etcd;
+mod far;
 mod faults;
+mod garage;
 mod growth;
 mod load;
 mod scale;
@@ -40,6 +42,8 @@ enum Suite {
     Etcd,
     /// Large objects through S3, beside Garage
     Garage,
+    /// Distant sites and slow links, beside Garage. It needs root
+    Far,
     /// The membership's own costs, at up to 100,000 servers
     Scale,
     /// With a dead, slow, lying or joining server, and across epochs, beside a healthy cluster
@@ -74,6 +78,7 @@ async fn main() -> anyhow::Result<()> {
     let table = match arguments.suite {
         Suite::Etcd => versus_etcd::run(&arguments).await?,
         Suite::Garage => versus_garage::run(&arguments)?,
+        Suite::Far => far::run(&arguments)?,
         Suite::Scale => scale::run(&arguments)?,
         Suite::Faults => faults::run(&arguments).await?,
         Suite::Growth => growth::run(&arguments).await?,

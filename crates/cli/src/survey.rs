@@ -10,9 +10,11 @@ use dbqs_wire::{Body, report::Message};
 use tokio::time::{Instant, timeout_at};
 
 const ASK_EVERY: Duration = Duration::from_millis(250);
+/// Enough to connect and to ask, with a lost packet.
+const ROUND_TRIPS_WAITED: u32 = 4;
 
-/// Ends when all servers have answered, or `patience` after the first answer. Fails if none comes
-/// within `timeout`.
+/// Ends when all servers have answered, or `patience` and a few round trips after the first answer.
+/// Fails if none comes within `timeout`.
 pub async fn survey(
     exchange: &mut Exchange,
     patience: Duration,
@@ -44,7 +46,8 @@ pub async fn survey(
                 match (&envelope.body, exchange.configuration().await?.peer_id(&from.key)) {
                     (Body::Report(Message::Tell(report)), Some(id)) => {
                         if reports.is_empty() {
-                            deadline = Instant::now() + patience;
+                            let distance = exchange.diagnose(|it| it.distance()).await?;
+                            deadline = Instant::now() + patience + ROUND_TRIPS_WAITED * distance;
                         }
                         reports.insert(id, (envelope.tip, (**report).clone().bounded()));
                     }

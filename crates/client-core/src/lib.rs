@@ -12,7 +12,7 @@ mod requester;
 
 use std::{sync::Arc, time::Duration};
 
-use dbqs_config::{Configuration, Peer, Post, Time, UnixTime, follow};
+use dbqs_config::{Configuration, Peer, Post, Time, Traffic, UnixTime, follow};
 use dbqs_crypto::{PublicKey, Rng, SecretKey, Signed};
 use dbqs_dht::{
     client::{Failure, OperationError, Outcome, Task, Ticket},
@@ -144,9 +144,24 @@ impl ClientCore {
     /// which requests may have been lost.
     pub fn handle_connected(&mut self, now: Time, peer: Peer, again: bool) {
         self.follower.handle_connected(peer, &mut self.out);
-        if again && let Some(server) = self.configuration().and_then(|it| it.peer_id(&peer.key)) {
+        let Some(configuration) = self.follower.current() else { return };
+        self.requester.handle_heard(now, configuration, peer);
+        if again && let Some(server) = configuration.peer_id(&peer.key) {
             self.requester.operations.handle_reconnected(now, server);
         }
+    }
+
+    /// Takes what each connection has carried, which must include all that `poll_output` has given.
+    /// Call it before `handle_tick`, so that an operation does not time out while its bytes move.
+    pub fn handle_traffic(&mut self, now: Time, counts: &[(PublicKey, Traffic)]) {
+        let Some(configuration) = self.follower.current() else { return };
+        let of_server = |(key, counts): &(_, Traffic)| Some((configuration.peer_id(key)?, *counts));
+        self.requester.operations.handle_traffic(now, counts.iter().filter_map(of_server));
+    }
+
+    /// When an operation that is under way last had bytes on their way.
+    pub fn moved_at(&self) -> Time {
+        self.requester.operations.moved_at()
     }
 
     /// Handles a message from an authenticated peer. From a peer that is not a server of the

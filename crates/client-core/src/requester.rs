@@ -63,7 +63,7 @@ impl Requester {
         self.lease.is_challenging()
     }
 
-    /// Starts a task, which fails unless it has ended within `timeout`. `flush` sends its requests.
+    /// Starts a task, which fails after `timeout` without progress. `flush` sends its requests.
     pub fn start(
         &mut self,
         now: Time,
@@ -72,7 +72,7 @@ impl Requester {
         timeout: Duration,
         rng: &mut Rng,
     ) {
-        self.operations.start(ticket, task, now.saturating_add(timeout), rng);
+        self.operations.start(now, ticket, task, timeout, rng);
     }
 
     /// Enters a new epoch. Every phase starts again, since a quorum must be of one epoch.

@@ -65,7 +65,7 @@ impl Bucket {
             upload.write(&value).await?;
             return upload.finish(metadata).await;
         }
-        self.put_small(self.name_to_write(key)?, &value, metadata).await
+        self.write(key, self.draft(self.name_to_write(key)?, &value, metadata)?).await
     }
 
     /// Stores all that `reader` gives, in bounded memory. If it fails, nothing is stored.
@@ -143,23 +143,24 @@ impl Bucket {
         if self.is_read_only() { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
-    fn name_to_write(&self, key: &str) -> Result<Name> {
+    pub(crate) fn name_to_write(&self, key: &str) -> Result<Name> {
         self.check_own()?;
         self.namespace.name_of(key)
     }
 
-    pub(crate) async fn put_small(
-        &self,
-        name: Name,
-        value: &[u8],
-        metadata: Metadata,
-    ) -> Result<Version> {
-        let (key, metadata) = (name.key.clone(), self.namespace.encrypt_metadata(&name, metadata)?);
+    /// The record for a value of one chunk.
+    pub(crate) fn draft(&self, name: Name, value: &[u8], metadata: Metadata) -> Result<Draft> {
+        let metadata = self.namespace.encrypt_metadata(&name, metadata)?;
         let stored = self.namespace.encrypt_value(&name, value)?;
-        self.write(&key, Draft::record(name, value.len() as u64, metadata, stored)).await
+        Ok(Draft::record(name, value.len() as u64, metadata, stored))
     }
 
-    async fn write(&self, key: &str, draft: Draft) -> Result<Version> {
+    /// The second round of a write, whose first has picked `version`.
+    pub(crate) async fn write_at(&self, version: RawVersion, draft: Draft) -> Result<Version> {
+        self.client.run(Task::Store(draft.at_version(version))).await.map(|_| Version(version))
+    }
+
+    pub(crate) async fn write(&self, key: &str, draft: Draft) -> Result<Version> {
         self.in_order(key, |after| async move {
             match self.client.run(Task::Write { draft, after }).await? {
                 Done::Written(version) => Ok(version),

@@ -1,6 +1,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
+use dbqs_config::Time;
 use dbqs_crypto::{PublicKey, SecretKey};
 use dbqs_dht::{
     client::{Done, Failure, Found, Task, jobs::Job},
@@ -16,11 +17,18 @@ use crate::{
     profile::Profile,
     remembered,
     share::Shares,
+    window::{Place, Window},
 };
 
-/// Calls beyond this many bytes in flight wait their turn. Each call counts for a share too.
+/// Calls beyond this many bytes in flight wait their turn. Each call counts for a share too. The
+/// chunks of a transfer wait for their [`Window`] instead, so that they hold up no small call.
 const BYTES_IN_FLIGHT: usize = 32 << 20;
 const BYTES_PER_CALL: usize = 32 << 10;
+/// The most chunks in flight. Each that goes out is in memory once more for each replica.
+const CHUNKS_GOING_OUT: usize = 12;
+const CHUNKS_COMING_IN: usize = 32;
+/// How many chunks all downloads together may read ahead, beyond their own few.
+const SPARE_READ_AHEAD: usize = 32;
 
 /// One account's connection to a cluster. It is cheap to clone, and clones share everything.
 #[derive(Clone)]
@@ -34,6 +42,9 @@ pub(crate) struct Shared {
     pub account: PublicKey,
     pub driver: driver::Handle,
     pub shares: Shares,
+    pub uploads: Window,
+    pub downloads: Window,
+    pub read_ahead: Arc<Semaphore>,
     in_flight: Semaphore,
     /// About the longest value of late. The next read is taken to be as long.
     read_bytes: AtomicUsize,
@@ -48,7 +59,8 @@ pub struct ClientBuilder {
 }
 
 impl ClientBuilder {
-    /// How long each quorum operation may take. The default is 30 seconds.
+    /// How long each quorum operation may wait. The time in which its bytes move over a slow link
+    /// does not count. The default is 30 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -82,6 +94,9 @@ impl ClientBuilder {
             key,
             driver,
             shares,
+            uploads: Window::up_to(CHUNKS_GOING_OUT),
+            downloads: Window::up_to(CHUNKS_COMING_IN),
+            read_ahead: Arc::new(Semaphore::new(SPARE_READ_AHEAD)),
             in_flight,
             read_bytes: AtomicUsize::new(0),
         };
@@ -135,7 +150,24 @@ impl Client {
         let started = dbqs_net::now();
         let room = self.shared.in_flight.acquire_many((bytes + BYTES_PER_CALL) as u32);
         let _room = self.in_turn(room).await?.map_err(|_| Error::Closed)?;
-        let timeout = self.timeout.saturating_sub(dbqs_net::now().saturating_sub(started));
+        self.start(task, self.deadline(started).saturating_sub(dbqs_net::now())).await
+    }
+
+    /// Runs a task that moves one piece, with the place that `window` has given it.
+    pub(crate) async fn run_in(
+        &self,
+        window: &Window,
+        place: Option<Place>,
+        task: Task,
+    ) -> Result<Done> {
+        let Some(place) = place else { return self.run(task).await };
+        let began = dbqs_net::now();
+        let done = self.start(task, self.timeout).await?;
+        window.arrived(dbqs_net::now().saturating_sub(began), place);
+        Ok(done)
+    }
+
+    async fn start(&self, task: Task, timeout: Duration) -> Result<Done> {
         let (done, outcome) = oneshot::channel();
         let start = Input::Start { task: task.into(), timeout, done };
         self.shared.driver.inputs.send(start).map_err(|_| Error::Closed)?;
@@ -155,9 +187,21 @@ impl Client {
         }
     }
 
-    /// Waits behind this client's other calls, for no longer than the time-out.
+    /// When a wait behind other calls ends, unless they make further progress.
+    fn deadline(&self, began: Time) -> Time {
+        began.max(self.shared.driver.progress.latest()).saturating_add(self.timeout)
+    }
+
+    /// Waits behind this client's other calls, until they have made no progress for the time-out.
     pub(crate) async fn in_turn<T>(&self, turn: impl Future<Output = T>) -> Result<T> {
-        tokio::time::timeout(self.timeout, turn).await.map_err(|_| Error::Busy)
+        let (began, mut turn) = (dbqs_net::now(), std::pin::pin!(turn));
+        let mut left = self.timeout;
+        loop {
+            if let Ok(ready) = tokio::time::timeout(left, &mut turn).await {
+                return Ok(ready);
+            }
+            left = self.deadline(began).checked_sub(dbqs_net::now()).ok_or(Error::Busy)?;
+        }
     }
 
     /// A tombstone reads as absent.

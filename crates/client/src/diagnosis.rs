@@ -24,6 +24,11 @@ pub struct Diagnosis<'a> {
 
 #[doc(hidden)]
 impl Diagnosis<'_> {
+    /// About the longest round trip to any server that has answered.
+    pub fn distance(&self) -> std::time::Duration {
+        self.transport.distance()
+    }
+
     pub fn dialled(&self, address: &str) -> Dialled {
         self.transport.dialled(address)
     }

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::{Bytes, BytesMut};
 use dbqs_dht::{
-    client::{Found, Task},
+    client::{Done, Found, Task},
     protocol::{
         manifest::{self, Link},
         message::Target,
@@ -19,9 +19,8 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 
-use crate::{Bucket, Client, Error, ObjectInfo, Result, upload::Home};
+use crate::{Bucket, Client, Error, ObjectInfo, Result, read_ahead::read_ahead, upload::Home};
 
-const CHUNKS_IN_FLIGHT: usize = 8;
 /// Far more than any tree that we build has on one path.
 const MAX_OPEN_LINKS: usize = 1 << 17;
 const BAD_MANIFEST: Error = Error::Unusable("its manifest is malformed");
@@ -45,9 +44,12 @@ impl Source {
             Home::Record(_, name) => Target::chunk(name, &link),
             Home::Blob => Target::Blob(blob_id(link.content, link.is_node)),
         };
-        let Some(stored) =
-            self.client.read(Task::Fetch(target)).await?.and_then(|found| found.value)
-        else {
+        let (client, window) = (&self.client, &self.client.shared.downloads);
+        let place = client.in_turn(window.enter(link.length as usize)).await?;
+        let Done::Read(found) = client.run_in(window, place, Task::Fetch(target)).await? else {
+            return Err(Error::Closed);
+        };
+        let Some(stored) = found.and_then(|found| found.value) else {
             return Err(self.explain_absence().await?);
         };
         let plain = match &self.home {
@@ -133,6 +135,7 @@ impl Contents {
                 (source.clone(), links.iter().rev().copied().collect::<Vec<_>>())
             }
         };
+        let spare = source.client.shared.read_ahead.clone();
         let fetches = stream::try_unfold(
             (source, links, 0),
             move |(source, mut open, mut offset)| async move {
@@ -142,18 +145,12 @@ impl Contents {
                     return Ok(None);
                 };
                 let part = start.saturating_sub(at) as usize..(end - at).min(link.size) as usize;
-                // Spawned, so that fetching goes on while the caller is busy with an earlier chunk.
-                let fetching = tokio::spawn(source.clone().fetch(link));
-                let fetched =
-                    async move { Ok(fetching.await.or(Err(Error::Closed))??.slice(part)) };
+                let fetching = source.clone().fetch(link);
+                let fetched = async move { Ok(fetching.await?.slice(part)) };
                 Result::Ok(Some((fetched, (source, open, offset))))
             },
         );
-        // It ends with its first error, so that what follows a hole is never handed over.
-        let ended = |failed: &mut bool, next: Result<Bytes>| {
-            std::future::ready((!std::mem::replace(failed, next.is_err())).then_some(next))
-        };
-        fetches.try_buffered(CHUNKS_IN_FLIGHT).scan(false, ended).fuse().boxed()
+        read_ahead(fetches.boxed(), spare).boxed()
     }
 
     pub async fn collect(&self) -> Result<Bytes> {

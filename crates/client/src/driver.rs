@@ -3,12 +3,15 @@
 use std::{
     collections::{BTreeMap, HashMap},
     path::PathBuf,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use dbqs_client_core::{ClientCore, Event};
-use dbqs_config::{Configuration, Peer};
+use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::Signed;
 use dbqs_dht::{
     client::{Done, Task, Ticket},
@@ -26,7 +29,10 @@ use crate::{Result, diagnosis::Diagnosis, profile::Profile, remembered};
 /// Writes that start within one turn share a signature.
 const INPUTS_PER_TURN: usize = 1024;
 const TURN: Duration = Duration::from_millis(1);
+/// How long what is still queued gets at the end, beyond two round trips, if it matters that it
+/// arrives; and how long otherwise.
 const CLOSE_PATIENCE: Duration = Duration::from_millis(300);
+const CLOSE_PATIENCE_OF_READER: Duration = Duration::from_millis(5);
 const NOTICES_KEPT: usize = 1024;
 
 pub enum Input {
@@ -47,11 +53,26 @@ pub enum Notice {
     Rejected,
 }
 
+/// When any operation last succeeded, or had bytes on their way.
+#[derive(Default, Clone)]
+pub struct Progress(Arc<AtomicU64>);
+
+impl Progress {
+    pub fn latest(&self) -> Time {
+        Time::from_millis(self.0.load(Relaxed))
+    }
+
+    fn note(&self, at: Time) {
+        self.0.fetch_max(at.as_millis() as u64, Relaxed);
+    }
+}
+
 /// The way to a running driver, which stops when this is dropped.
 pub struct Handle {
     pub inputs: mpsc::UnboundedSender<Input>,
     pub configuration: watch::Receiver<Option<Arc<Configuration>>>,
     pub notices: broadcast::Sender<Notice>,
+    pub progress: Progress,
 }
 
 impl Drop for Handle {
@@ -76,6 +97,8 @@ struct Driver {
     last_ticket: u64,
     /// Only then does anyone read the answers. A liar could make us keep gibibytes of them.
     has_posted: bool,
+    has_written: bool,
+    progress: Progress,
     configuration: watch::Sender<Option<Arc<Configuration>>>,
     notices: broadcast::Sender<Notice>,
 }
@@ -85,7 +108,7 @@ pub fn spawn(profile: &Profile, remember_at: PathBuf) -> std::io::Result<Handle>
     let (inputs, receiver) = mpsc::unbounded_channel();
     let (configuration, watched) = watch::channel(known.clone());
     let notices = broadcast::Sender::new(NOTICES_KEPT);
-    let rng = dbqs_crypto::system_rng();
+    let (rng, progress) = (dbqs_crypto::system_rng(), Progress::default());
     let driver = Driver {
         core: ClientCore::new(now(), profile.key.clone(), profile.authority, known, rng),
         transport: Transport::new(&profile.key, Arc::new(Inbox(inputs.clone())))?,
@@ -93,12 +116,14 @@ pub fn spawn(profile: &Profile, remember_at: PathBuf) -> std::io::Result<Handle>
         waiting: HashMap::new(),
         last_ticket: 0,
         has_posted: false,
+        has_written: false,
+        progress: progress.clone(),
         configuration,
         notices: notices.clone(),
     };
     let remembering = tokio::spawn(remember(remember_at, watched.clone()));
     tokio::spawn(driver.run(receiver, remembering));
-    Ok(Handle { inputs, configuration: watched, notices })
+    Ok(Handle { inputs, configuration: watched, notices, progress })
 }
 
 async fn remember(path: PathBuf, mut watched: watch::Receiver<Option<Arc<Configuration>>>) {
@@ -118,8 +143,7 @@ impl Driver {
         let (mut turn, mut lanes) = (Vec::new(), <Lanes>::default());
         let closed = 'running: loop {
             if self.core.next_tick() <= now() {
-                self.core.watching = self.notices.receiver_count() > 0;
-                self.core.handle_tick(now());
+                self.tick();
             }
             self.flush();
             if lanes.is_empty() {
@@ -134,6 +158,7 @@ impl Driver {
                 match input {
                     Input::Close(closed) => break 'running closed,
                     Input::Start { task, timeout, done } => {
+                        self.has_written |= matches!(*task, Task::Write { .. } | Task::Store(_));
                         self.last_ticket += 1;
                         self.waiting.insert(Ticket(self.last_ticket), done);
                         self.core.start(now(), Ticket(self.last_ticket), *task, timeout);
@@ -158,10 +183,22 @@ impl Driver {
         };
         self.flush();
         let transport = self.transport.clone();
+        let patience = match self.has_written || self.has_posted {
+            true => CLOSE_PATIENCE + 2 * transport.distance(),
+            false => CLOSE_PATIENCE_OF_READER,
+        };
         drop((self, inputs, lanes));
-        transport.close(CLOSE_PATIENCE).await;
+        transport.close(patience).await;
         remembering.await.ok();
         closed.map(|closed| closed.send(()));
+    }
+
+    fn tick(&mut self) {
+        self.flush();
+        self.core.watching = self.notices.receiver_count() > 0;
+        self.core.handle_traffic(now(), &self.transport.traffic());
+        self.core.handle_tick(now());
+        self.progress.note(self.core.moved_at());
     }
 
     fn diagnosis(&self) -> Diagnosis<'_> {
@@ -178,6 +215,9 @@ impl Driver {
             let server = self.core.configuration().and_then(|it| it.server_by_key(&to.key));
             let address = server.map(|(_, server)| server.address.as_str());
             self.transport.send(to, address, bundle);
+        }
+        if output.events.iter().any(|it| matches!(it, Event::Finished(_, Ok(_)))) {
+            self.progress.note(now());
         }
         for event in output.events {
             let notice = match event {

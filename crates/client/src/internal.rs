@@ -7,7 +7,10 @@ use dbqs_config::Configuration;
 use dbqs_dht::protocol::manifest;
 
 use crate::{Bucket, Bytes, Client, Error, Result, Upload, namespace::Namespace, remembered};
-pub use crate::{diagnosis::Diagnosis, driver::Notice, exchange::Exchange, profile::Profile};
+pub use crate::{
+    diagnosis::Diagnosis, driver::Notice, exchange::Exchange, prepared::PreparedWrite,
+    profile::Profile,
+};
 
 /// Stores a configuration beside a profile, as a client that used the profile would.
 pub fn remember(profile: &Path, configuration: &Configuration) {
@@ -37,6 +40,11 @@ pub async fn append_part(upload: &mut Upload, part: &[u8]) -> Result<()> {
         .writer
         .append(manifest::decode(part).or(Err(Error::Unusable("its part is malformed")))?)
         .await
+}
+
+/// Whether the version was picked at level 1, where the first release may have been in use.
+pub fn is_of_level_1(version: &crate::Version) -> bool {
+    version.0.is_of_level_1()
 }
 
 /// As far as the client knows.

@@ -35,10 +35,13 @@ mod list;
 mod namespace;
 mod object;
 mod only_writer;
+mod prepared;
 mod profile;
+mod read_ahead;
 mod remembered;
 mod share;
 mod upload;
+mod window;
 
 pub use blob::{Blob, BlobId};
 pub use bucket::Bucket;

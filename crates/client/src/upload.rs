@@ -16,9 +16,12 @@ use tokio::{
     task::JoinHandle,
 };
 
-use crate::{Bucket, Client, Error, Metadata, Result, Version, namespace::Namespace};
+use crate::{
+    Bucket, Client, Error, Metadata, Result, Version, namespace::Namespace, window::Place,
+};
 
-const CHUNKS_IN_FLIGHT: usize = 8;
+/// Chunks that are stored wait behind one that is not, up to this many.
+const MAX_UNLINKED: usize = 64;
 const MAX_BYTES: u64 = 5 << 40;
 
 /// Where pieces belong.
@@ -42,7 +45,13 @@ pub(crate) struct Writer {
     broken: bool,
 }
 
-async fn store(client: Client, home: Home, bytes: Bytes, is_node: bool) -> Result<Link> {
+async fn store(
+    client: Client,
+    home: Home,
+    place: Option<Place>,
+    bytes: Bytes,
+    is_node: bool,
+) -> Result<Link> {
     let size = bytes.len() as u64;
     let pending = object::Version::pending(0);
     let draft = match home {
@@ -55,7 +64,10 @@ async fn store(client: Client, home: Home, bytes: Bytes, is_node: bool) -> Resul
     };
     let link =
         Link { content: draft.header().content, length: draft.header().length, size, is_node };
-    client.run(Task::Write { draft, after: None }).await.map(|_| link)
+    client
+        .run_in(&client.shared.uploads, place, Task::Write { draft, after: None })
+        .await
+        .map(|_| link)
 }
 
 impl Writer {
@@ -127,17 +139,27 @@ impl Writer {
 
     async fn send_buffer(&mut self) -> Result<()> {
         self.grow(self.buffer.len() as u64)?;
-        self.drain(CHUNKS_IN_FLIGHT - 1).await?;
+        let place = self.enter_window().await?;
         self.lease.get_or_insert((dbqs_net::now(), 0));
         let chunk =
             std::mem::replace(&mut self.buffer, BytesMut::with_capacity(CHUNK_BYTES)).freeze();
         self.in_flight.push_back(tokio::spawn(store(
             self.client.clone(),
             self.home.clone(),
+            place,
             chunk,
             false,
         )));
         self.renew_when_due().await
+    }
+
+    /// Waits for a place for the next chunk. Fails if an earlier one has.
+    async fn enter_window(&mut self) -> Result<Option<Place>> {
+        let place = self.client.in_turn(self.client.shared.uploads.enter(self.buffer.len())).await;
+        let ended = self.in_flight.iter().take_while(|it| it.is_finished()).count();
+        // A chunk that has timed out names the servers, so its error is the one to give.
+        let left = if place.is_ok() { self.in_flight.len() - ended } else { 0 };
+        self.drain(left.min(MAX_UNLINKED)).await.and(place)
     }
 
     fn grow(&mut self, bytes: u64) -> Result<()> {
@@ -162,7 +184,7 @@ impl Writer {
     /// In order, so that a node is stored only after all that it links to.
     async fn store_nodes(&mut self) -> Result<()> {
         for node in std::mem::take(&mut self.tree.nodes) {
-            store(self.client.clone(), self.home.clone(), node, true).await?;
+            store(self.client.clone(), self.home.clone(), None, node, true).await?;
         }
         Ok(())
     }
@@ -194,6 +216,8 @@ pub struct Upload {
     bucket: Bucket,
     name: Name,
     pub(crate) writer: Writer,
+    /// For a value of one chunk, if it has been picked already.
+    pub(crate) version: Option<object::Version>,
 }
 
 impl Upload {
@@ -202,7 +226,7 @@ impl Upload {
             bucket.client.clone(),
             Home::Record(bucket.namespace.clone(), name.clone()),
         );
-        Self { bucket, name, writer }
+        Self { bucket, name, writer, version: None }
     }
 
     /// Appends bytes. Call it, if need be with none, at least twice within the cluster's
@@ -215,7 +239,12 @@ impl Upload {
     pub async fn finish(mut self, metadata: Metadata) -> Result<Version> {
         if self.writer.size == 0 {
             self.writer.begin()?;
-            return self.bucket.put_small(self.name, &self.writer.buffer, metadata).await;
+            let (key, value) = (self.name.key.clone(), &self.writer.buffer);
+            let draft = self.bucket.draft(self.name, value, metadata)?;
+            return match self.version {
+                Some(version) => self.bucket.write_at(version, draft).await,
+                None => self.bucket.write(&key, draft).await,
+            };
         }
         let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
         let links = self.writer.finish(LINKS_PER_RECORD).await?;

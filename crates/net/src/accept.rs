@@ -14,7 +14,8 @@ use tokio::time::{sleep, timeout};
 
 use crate::budget::{Allowance, Room};
 use crate::endpoint::Handshake;
-use crate::link::{Link, Queue};
+use crate::link::Link;
+use crate::queue::Queue;
 use crate::{Bundle, Handler, PeerClass, limits, tls};
 
 const NOT_LISTED: &str = "not in the configuration";

@@ -20,6 +20,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::sync::watch;
 
 use crate::{
+    congestion,
     limits::{self, SOCKET_BUFFER_BYTES},
     tls,
 };
@@ -53,6 +54,7 @@ fn transport() -> io::Result<Arc<TransportConfig>> {
         .stream_receive_window(limits::STREAM_WINDOW_BYTES.into())
         .receive_window(limits::NARROW_WINDOW_BYTES.into())
         .datagram_receive_buffer_size(None)
+        .congestion_controller_factory(Arc::new(congestion::Factory))
         .initial_rtt(Duration::from_millis(50))
         .keep_alive_interval(Some(limits::KEEP_ALIVE))
         .max_idle_timeout(Some(limits::SILENCE_TIMEOUT.try_into().map_err(io::Error::other)?))

@@ -6,11 +6,13 @@
 mod accept;
 mod budget;
 mod clock;
+mod congestion;
 mod endpoint;
 mod frames;
 mod lanes;
 pub mod limits;
 mod link;
+mod queue;
 mod tls;
 mod transport;
 

@@ -58,7 +58,8 @@ pub const NARROW_WINDOW_BYTES: u32 = 128 << 10;
 pub const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 /// More than one stream can fill.
 pub const WIDE_WINDOW_BYTES: u32 = 5 << 20;
-/// A frame that has begun must not pause for the first, and must end within the second.
+/// A frame that has begun must not pause for the first. It must end within the second, and a second
+/// more for each `SLOWEST_BYTES_PER_SECOND` that have arrived.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 pub const FRAME_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -67,7 +68,7 @@ pub const MAX_HANDSHAKES: usize = 1024;
 pub const CROWD_OF_HANDSHAKES: usize = 256;
 /// For each source address that has proved itself, and for all the others together.
 pub const MAX_HANDSHAKES_PER_SOURCE: usize = 32;
-pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// After a failed attempt, frames for that address are dropped for this long.
 pub const REDIAL_PAUSE: Duration = Duration::from_millis(100);
 pub const KEEP_ALIVE: Duration = Duration::from_secs(3);

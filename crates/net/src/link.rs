@@ -1,74 +1,23 @@
 //! One connection. Each side opens two streams: the first for short frames, the second for long ones.
 
 use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use dbqs_config::Peer;
-use dbqs_crypto::PublicKey;
+use dbqs_config::{Peer, SLOWEST_BYTES_PER_SECOND};
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::budget::{Allowance, Budget, Room};
+use crate::budget::{Allowance, Room};
 use crate::endpoint::Handshake;
 use crate::frames::{LENGTH_BYTES, first_length};
-use crate::{Bundle, Event, Frames, Handler, limits};
+use crate::queue::{Backlog, Unsent};
+use crate::{Event, Frames, Handler, limits};
 
 const PIECES_PER_READ: usize = 32;
-
-/// It keeps its room for as long as QUIC keeps its bytes, which is until the peer has them.
-struct Unsent {
-    /// It is dropped if someone else turns out to be at the address.
-    to: PublicKey,
-    bytes: Vec<u8>,
-    _room: Room,
-}
-
-impl AsRef<[u8]> for Unsent {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-/// The sending end of a connection's queue. Dropping the last one ends the connection, once what
-/// is queued has arrived.
-#[derive(Clone)]
-pub struct Queue {
-    short: mpsc::UnboundedSender<Unsent>,
-    long: mpsc::UnboundedSender<Unsent>,
-    pub allowance: Arc<Allowance>,
-}
-
-pub struct Backlog {
-    short: mpsc::UnboundedReceiver<Unsent>,
-    long: mpsc::UnboundedReceiver<Unsent>,
-}
-
-impl Queue {
-    pub fn new(allowance: Arc<Allowance>) -> (Self, Backlog) {
-        let (short, long) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        (Self { short: short.0, long: long.0, allowance }, Backlog { short: short.1, long: long.1 })
-    }
-
-    pub fn push(&self, to: PublicKey, bundle: Bundle) {
-        let push = |queue: &mpsc::UnboundedSender<_>, budget: &Budget, bytes: Vec<u8>| {
-            let room = budget.try_take(bytes.capacity() + limits::OVERHEAD_BYTES)?;
-            // A closed queue is a lost connection, and loses its frames like one.
-            queue.send(Unsent { to, bytes, _room: room }).ok()
-        };
-        if !bundle.short.is_empty() {
-            push(&self.short, &self.allowance.short_unsent, bundle.short);
-        }
-        for frame in bundle.long {
-            push(&self.long, &self.allowance.long_unsent, frame);
-        }
-    }
-
-    pub fn is_same(&self, other: &Self) -> bool {
-        self.short.same_channel(&other.short)
-    }
-}
 
 pub struct Link {
     pub connection: Connection,
@@ -87,9 +36,10 @@ fn too_long() -> io::Error {
 impl Link {
     /// Moves frames both ways until the connection ends, or its protocol is no longer spoken.
     pub async fn run(&self, backlog: Backlog, mut handshake: watch::Receiver<Handshake>) {
+        let received = backlog.received.clone();
         let outdated =
             async { handshake.wait_for(|it| !it.allows(&self.connection)).await.is_ok() };
-        let mut reading = std::pin::pin!(self.read());
+        let mut reading = std::pin::pin!(self.read(&received));
         let ended = tokio::select! {
             true = outdated => Err(io::Error::other("the cluster has moved to a newer protocol")),
             ended = &mut reading => ended,
@@ -108,16 +58,16 @@ impl Link {
         );
     }
 
+    /// The two streams take turns, packet by packet, so that neither can starve the other.
     async fn write(&self, backlog: Backlog) -> io::Result<()> {
         let (short, long) = (self.connection.open_uni().await?, self.connection.open_uni().await?);
-        short.set_priority(1)?;
         let used = std::sync::Mutex::new(Instant::now());
         let last_used = || *used.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
         let pour = async |mut stream: SendStream, mut queue: mpsc::UnboundedReceiver<Unsent>| {
-            while let Some(unsent) = queue.recv().await {
+            while let Some(mut unsent) = queue.recv().await {
                 if unsent.to == self.peer.key {
                     used.lock().into_iter().for_each(|mut used| *used = Instant::now());
-                    stream.write_chunk(Bytes::from_owner(unsent)).await?;
+                    stream.write_all_chunks(&mut unsent.pieces).await?;
                 }
             }
             stream.finish()?;
@@ -134,15 +84,15 @@ impl Link {
         }
     }
 
-    async fn read(&self) -> io::Result<()> {
+    async fn read(&self, counted: &AtomicU64) -> io::Result<()> {
         let short = self.connection.accept_uni().await?;
         let long = async {
             match self.connection.accept_uni().await {
-                Ok(stream) => self.read_long(stream).await,
+                Ok(stream) => self.read_long(stream, counted).await,
                 Err(_) => Ok(()),
             }
         };
-        tokio::try_join!(self.read_short(short), long)?;
+        tokio::try_join!(self.read_short(short, counted), long)?;
         // The peer closes once it knows that we have it all.
         timeout(limits::STALL_TIMEOUT, self.connection.closed()).await?;
         Ok(())
@@ -170,14 +120,14 @@ impl Link {
     }
 
     /// Room is taken only for whole frames, so a peer that stalls holds none.
-    async fn read_short(&self, mut stream: RecvStream) -> io::Result<()> {
+    async fn read_short(&self, mut stream: RecvStream, counted: &AtomicU64) -> io::Result<()> {
         let (mut buffer, mut received, mut began) = (BytesMut::new(), 0, Instant::now());
         let mut pieces = [const { Bytes::new() }; PIECES_PER_READ];
         loop {
             let read = stream.read_chunks(&mut pieces);
             let count = match buffer.is_empty() {
                 true => (read.await?, began = Instant::now()).0,
-                false => timeout_at(deadline(began), read).await??,
+                false => timeout_at(deadline(began, buffer.len()), read).await??,
             };
             let Some(count) = count else { return Ok(()) };
             let length = pieces.iter().take(count).map(Bytes::len).sum();
@@ -187,6 +137,7 @@ impl Link {
                 .take(count)
                 .for_each(|piece| buffer.extend_from_slice(&std::mem::take(piece)));
             received += length;
+            counted.fetch_add(length as u64, Relaxed);
             if received > limits::NARROW_WINDOW_BYTES as usize {
                 self.widen();
             }
@@ -208,7 +159,7 @@ impl Link {
         }
     }
 
-    async fn read_long(&self, mut stream: RecvStream) -> io::Result<()> {
+    async fn read_long(&self, mut stream: RecvStream, counted: &AtomicU64) -> io::Result<()> {
         loop {
             let mut length = [0; LENGTH_BYTES];
             if stream.read_exact(&mut length).await.is_err() {
@@ -229,19 +180,21 @@ impl Link {
             let (mut frame, began) = (Vec::with_capacity(total), Instant::now());
             frame.extend(length);
             while frame.len() < total {
-                let piece =
-                    timeout_at(deadline(began), stream.read_chunk(total - frame.len(), true))
-                        .await??;
-                frame.extend_from_slice(&piece.ok_or(io::ErrorKind::UnexpectedEof)?.bytes);
+                let piece = stream.read_chunk(total - frame.len(), true);
+                let piece = timeout_at(deadline(began, frame.len()), piece).await??;
+                let piece = piece.ok_or(io::ErrorKind::UnexpectedEof)?.bytes;
+                counted.fetch_add(piece.len() as u64, Relaxed);
+                frame.extend_from_slice(&piece);
             }
             self.hand_over(frame.into(), room);
         }
     }
 }
 
-/// For the next piece of a frame.
-fn deadline(began: Instant) -> Instant {
-    (began + limits::FRAME_TIMEOUT).min(Instant::now() + limits::STALL_TIMEOUT)
+/// For the next piece of a frame, of which `arrived` bytes are here.
+fn deadline(began: Instant, arrived: usize) -> Instant {
+    let earned = Duration::from_secs(arrived as u64 / SLOWEST_BYTES_PER_SECOND);
+    (began + limits::FRAME_TIMEOUT + earned).min(Instant::now() + limits::STALL_TIMEOUT)
 }
 
 /// The bytes that the whole short frames at the front take.

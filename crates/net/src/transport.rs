@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
-use dbqs_config::Peer;
+use dbqs_config::{Peer, Traffic};
 use dbqs_crypto::{PublicKey, SecretKey};
 use quinn::Connection;
 use tokio::runtime::Handle;
@@ -15,7 +15,8 @@ use zeroize::Zeroizing;
 
 use crate::accept::Acceptor;
 use crate::budget::Allowance;
-use crate::link::{Backlog, Link, Queue};
+use crate::link::Link;
+use crate::queue::{Backlog, Queue};
 use crate::{Bundle, Endpoints, Frames, Listener, limits};
 
 /// The process above the transport. Its methods must not block.
@@ -92,6 +93,7 @@ struct Links {
     allowances: HashMap<String, Arc<Allowance>>,
     /// By address.
     outcomes: HashMap<String, Dialled>,
+    distance: Duration,
     closed: bool,
 }
 
@@ -217,6 +219,21 @@ impl Transport {
         }
     }
 
+    /// What our connection to each server has carried so far.
+    pub fn traffic(&self) -> Vec<(PublicKey, Traffic)> {
+        let links = self.links();
+        let busiest = |(key, routes): (&PublicKey, &Vec<(String, Queue)>)| {
+            let all = routes.iter().filter_map(|(_, queue)| queue.traffic());
+            Some((*key, all.max_by_key(|it| it.queued.iter().sum::<u64>())?))
+        };
+        links.reached.iter().filter_map(busiest).collect()
+    }
+
+    /// The longest round trip that a server has had when we connected to it.
+    pub fn distance(&self) -> Duration {
+        self.links().distance
+    }
+
     /// How the latest attempt to connect to `address` ended, to tell a person why it is silent.
     pub fn dialled(&self, address: &str) -> Dialled {
         self.links().outcomes.get(address).copied().unwrap_or(Dialled::NoAnswer)
@@ -232,6 +249,7 @@ impl Transport {
         let (_established, allowance) = (self.0.established.subscribe(), OnceLock::new());
         {
             let mut links = self.links();
+            links.distance = links.distance.max(connection.rtt());
             if let Some(queue) = links.dialled.get(destination).cloned().flatten() {
                 allowance.get_or_init(|| queue.allowance.clone());
                 links.answered.insert(destination.clone());

@@ -2,7 +2,7 @@
 
 use std::ops;
 
-use dbqs_client::ObjectInfo;
+use dbqs_client::{Download, ObjectInfo};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, StatusCode};
 use s3s::dto::{Range, TimestampFormat};
@@ -15,10 +15,10 @@ use crate::request::{Request, header};
 use crate::{Gateway, attributes, multipart, tags};
 
 /// Which bytes a request gets, and the status and headers that go with them.
-async fn select(
-    gateway: &Gateway,
+fn select(
     request: &Request,
     info: &ObjectInfo,
+    tags: &str,
 ) -> S3Result<(StatusCode, HeaderMap, ops::Range<u64>)> {
     let mut headers = attributes::content_headers(&info.metadata, request)?;
     let mut set = |name: &str, value: &str| headers.extend(header(name, value));
@@ -67,7 +67,7 @@ async fn select(
         }
         _ => {}
     }
-    match attributes::decode_tags(&tags::current(gateway, &request.bucket, info).await?).len() {
+    match attributes::decode_tags(tags).len() {
         0 => {}
         count => set("x-amz-tagging-count", &count.to_string()),
     }
@@ -80,15 +80,18 @@ async fn select(
 
 pub async fn head(gateway: &Gateway, request: Request) -> Reply {
     let Request { bucket, key, .. } = &request;
-    let info = gateway.or_missing(bucket, gateway.bucket(bucket)?.head(key).await).await?;
-    let (status, headers, _) = select(gateway, &request, &info).await?;
+    let objects = gateway.bucket(bucket)?;
+    let (info, tags) = tags::read_with(gateway, (bucket, key), objects.head(key), |it| it).await?;
+    let (status, headers, _) = select(&request, &info, &tags)?;
     Ok(reply::new(status, headers, Body::empty()))
 }
 
 pub async fn get(gateway: &Gateway, request: Request) -> Reply {
     let Request { bucket, key, .. } = &request;
-    let download = gateway.or_missing(bucket, gateway.bucket(bucket)?.open(key).await).await?;
-    let (status, headers, range) = select(gateway, &request, download.info()).await?;
+    let objects = gateway.bucket(bucket)?;
+    let (download, tags) =
+        tags::read_with(gateway, (bucket, key), objects.open(key), Download::info).await?;
+    let (status, headers, range) = select(&request, download.info(), &tags)?;
     let mut pieces = download.read(range);
     // Until the first byte has left, a failure can still get a status. Later it cuts the body short.
     let Some(first) = pieces.try_next().await.or_s3()? else {

@@ -1,8 +1,10 @@
 //! Tags. Those of a write are in the object's metadata. Later ones go in a record of their own,
 //! named after the object's version, since writing the object again could undo a concurrent write.
+//! A key that has ever had such a record also has a *flag*. That can be read beside the object,
+//! before its version is known, so most reads need no second round trip.
 
-use dbqs_client::ObjectInfo;
-use futures_util::TryStreamExt;
+use dbqs_client::{ObjectInfo, internal::is_of_level_1};
+use futures_util::{TryStreamExt, future};
 use s3s::S3Result;
 use s3s::crypto::{Checksum as _, Sha256};
 use s3s::dto::{GetObjectTaggingOutput, Tag};
@@ -15,19 +17,44 @@ use crate::request::Request;
 use crate::{Gateway, attributes, body};
 
 /// The key goes in by its hash, as it may be too long for a record's name.
+fn flag_of(bucket: &str, key: &str) -> String {
+    format!("tags/{bucket}/{}", hex::encode(Sha256::checksum(key.as_bytes())))
+}
+
 fn records_of(bucket: &str, key: &str) -> String {
-    format!("tags/{bucket}/{}/", hex::encode(Sha256::checksum(key.as_bytes())))
+    format!("{}/", flag_of(bucket, key))
 }
 
 fn record_of(bucket: &str, info: &ObjectInfo) -> String {
     format!("{}{}", records_of(bucket, &info.key), info.version)
 }
 
+fn of_write(info: &ObjectInfo) -> String {
+    info.metadata.get(attributes::TAGS).cloned().unwrap_or_default()
+}
+
+/// Runs `read` for an object, and gives its result with the object's current tags.
+pub async fn read_with<T>(
+    gateway: &Gateway,
+    (bucket, key): (&str, &str),
+    read: impl Future<Output = dbqs_client::Result<Option<T>>>,
+    info: fn(&T) -> &ObjectInfo,
+) -> S3Result<(T, String)> {
+    let (found, flag) = future::join(read, gateway.records.head(&flag_of(bucket, key))).await;
+    let found = gateway.or_missing(bucket, found).await?;
+    // The first release sets no flag.
+    let tags = match flag.or_s3()?.is_some() || is_of_level_1(&info(&found).version) {
+        true => current(gateway, bucket, info(&found)).await?,
+        false => of_write(info(&found)),
+    };
+    Ok((found, tags))
+}
+
 /// As a query string.
 pub async fn current(gateway: &Gateway, bucket: &str, info: &ObjectInfo) -> S3Result<String> {
     Ok(match gateway.records.get(&record_of(bucket, info)).await.or_s3()? {
         Some(later) => String::from_utf8_lossy(later.bytes()).into(),
-        None => info.metadata.get(attributes::TAGS).cloned().unwrap_or_default(),
+        None => of_write(info),
     })
 }
 
@@ -40,13 +67,15 @@ async fn set(gateway: &Gateway, bucket: &str, key: &str, tags: String) -> S3Resu
     for outdated in earlier.iter().filter(|it| it.key != record) {
         gateway.records.delete(&outdated.key).await.or_s3()?;
     }
+    gateway.records.put(&flag_of(bucket, key), "").await.or_s3()?;
     gateway.records.put(&record, tags).await.map(drop).or_s3()
 }
 
 pub async fn get(gateway: &Gateway, request: Request) -> Reply {
     let Request { bucket, key, .. } = &request;
-    let info = gateway.or_missing(bucket, gateway.bucket(bucket)?.head(key).await).await?;
-    let tags = attributes::decode_tags(&current(gateway, bucket, &info).await?).into_iter();
+    let objects = gateway.bucket(bucket)?;
+    let (_, tags) = read_with(gateway, (bucket, key), objects.head(key), |info| info).await?;
+    let tags = attributes::decode_tags(&tags).into_iter();
     let tag_set = tags.map(|(key, value)| Tag { key: Some(key), value: Some(value) }).collect();
     reply::xml(&GetObjectTaggingOutput { tag_set, version_id: None })
 }

@@ -1,6 +1,7 @@
 //! PutObject, and deletes.
 
-use futures_util::{StreamExt, stream};
+use dbqs_client::internal::PreparedWrite;
+use futures_util::{StreamExt, future, stream};
 use s3s::S3Result;
 use s3s::dto::{DeleteObjectsOutput, DeletedObject, Error};
 
@@ -14,12 +15,25 @@ use crate::{Gateway, attributes, body, guard};
 const MAX_KEYS_PER_DELETE: usize = 1000;
 pub const DELETES_IN_FLIGHT: usize = 64;
 
+/// Runs the first round of a write beside the `check` of its bucket, which saves a round trip.
+fn prepare<T, C: Future<Output = S3Result<T>>>(
+    gateway: &Gateway,
+    request: &Request,
+    check: C,
+) -> impl Future<Output = S3Result<PreparedWrite>> + use<T, C> {
+    let (bucket, key) = (gateway.bucket(&request.bucket), request.key.clone());
+    async move {
+        let (checked, prepared) = future::join(check, PreparedWrite::new(&bucket?, &key)).await;
+        checked.and_then(|_| prepared.or_s3())
+    }
+}
+
 pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
     let (metadata, algorithm) =
         (attributes::requested(&request)?, Algorithm::of_request(&request.headers)?);
     attributes::check_room_for_digests(&metadata, algorithm)?;
-    let bucket = gateway.writable_bucket(&request.bucket).await?;
-    let mut upload = bucket.upload(&request.key).or_s3()?;
+    let mut upload =
+        prepare(gateway, &request, gateway.writable_bucket(&request.bucket)).await?.upload();
     let (digests, _) = body::receive(&mut request, algorithm, &mut upload).await?;
     upload.finish(attributes::with_digests(metadata, &digests)).await.or_s3()?;
     let mut headers = digests.headers();
@@ -29,7 +43,8 @@ pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
 }
 
 pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
-    gateway.bucket_to_delete_from(&request.bucket).await?.delete(&request.key).await.or_s3()?;
+    let check = gateway.bucket_to_delete_from(&request.bucket);
+    prepare(gateway, &request, check).await?.delete().await.or_s3()?;
     reply::no_content()
 }
 

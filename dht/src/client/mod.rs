@@ -10,6 +10,7 @@
 //! - A write is signed once, so that it cannot take effect twice.
 //! - A read returns a version only once a quorum holds it.
 
+mod flows;
 pub mod jobs;
 mod operation;
 mod phase;
@@ -17,9 +18,9 @@ mod running;
 mod selector;
 mod task;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
-use dbqs_config::{Configuration, Post, ServerId, Time, Tip, UnixTime};
+use dbqs_config::{Configuration, Post, ServerId, Time, Tip, Traffic, UnixTime};
 use dbqs_crypto::{Rng, SecretKey, Signed};
 pub use task::{
     Done, Failure, Found, Item, Located, OperationError, Outcome, Page, Shortfall, Task, Ticket,
@@ -90,8 +91,15 @@ impl Operations {
     }
 
     /// Starts a task. Nothing is sent until `flush`, and the outcome comes from `poll_finished`
-    /// under the same `ticket`.
-    pub fn start(&mut self, ticket: Ticket, task: Task, deadline: Time, rng: &mut Rng) {
+    /// under the same `ticket`. It fails once it has made no progress for `timeout`.
+    pub fn start(
+        &mut self,
+        now: Time,
+        ticket: Ticket,
+        task: Task,
+        timeout: Duration,
+        rng: &mut Rng,
+    ) {
         let bucket = match &task {
             Task::Read { target, .. } | Task::Fetch(target) | Task::Locate(target) => {
                 target.bucket()
@@ -103,7 +111,8 @@ impl Operations {
             .tokens
             .iter()
             .find(|it| bucket == Some((&it.unverified().owner, &it.unverified().bucket)));
-        let (operation, progress) = Running::new(task, token.cloned().map(Box::new), deadline, rng);
+        let (operation, progress) =
+            Running::new(task, token.cloned().map(Box::new), (now, timeout), rng);
         self.running.insert(ticket, operation.into());
         self.advance(ticket, progress);
     }
@@ -122,12 +131,36 @@ impl Operations {
             }
         }
         self.selector.is_busy = self.running.len() >= BUSY_FROM;
+        let reads_piece = |ticket| self.running.get(ticket).is_some_and(|it| it.reads_piece());
+        if self.unsent.iter().any(reads_piece) {
+            self.count_owed();
+        }
         for ticket in self.unsent.drain(..) {
             if let Some(operation) = self.running.get_mut(&ticket) {
                 self.by_request
-                    .extend(operation.begin_round(cx, &self.selector).map(|id| (id, ticket)));
+                    .extend(operation.begin_round(cx, &mut self.selector).map(|id| (id, ticket)));
+                operation.count_owed(&mut self.selector.flows);
             }
         }
+    }
+
+    fn count_owed(&mut self) {
+        self.selector.flows.owed.clear();
+        self.running.values().for_each(|it| it.count_owed(&mut self.selector.flows));
+    }
+
+    /// Takes the counts of all connections, which must include every request so far. Call it before
+    /// `handle_tick`; without it, time-outs and resends go by the clock alone.
+    pub fn handle_traffic(&mut self, now: Time, counts: impl Iterator<Item = (ServerId, Traffic)>) {
+        for server in self.selector.flows.update(now, counts) {
+            self.selector.heard(now, server);
+        }
+        self.count_owed();
+    }
+
+    /// When an operation that is under way last had bytes on their way.
+    pub fn moved_at(&self) -> Time {
+        self.running.values().map(|it| it.moved_at).max().unwrap_or_default()
     }
 
     /// Takes a replica's reply. `tip` identifies the configuration under which it was sent. A reply
@@ -172,7 +205,7 @@ impl Operations {
 
     /// Fails the operations that are out of time. `fresh` is the configuration, if it is fresh.
     pub fn expire(&mut self, now: Time, fresh: Option<&Configuration>) {
-        let late = self.running.iter_mut().filter(|(_, operation)| operation.deadline <= now);
+        let late = self.running.iter_mut().filter(|(_, operation)| operation.is_out_of_time(now));
         let late: Vec<_> =
             late.map(|(ticket, it)| (*ticket, it.expire(now, fresh, &self.selector))).collect();
         if !late.is_empty() {

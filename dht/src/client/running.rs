@@ -1,24 +1,43 @@
 //! Drives one operation from phase to phase, through epochs, retries and time-outs.
 
+use std::time::Duration;
+
 use dbqs_config::{Configuration, ServerId, Time, Tip};
 use dbqs_crypto::{Rng, Signed};
 
 use super::{
     Context, Done, Failure, OperationError, Outcome, Shortfall, Task,
+    flows::Flows,
     operation::{self, Answers, Operation, Step},
-    phase::{Phase, Plan, digest_read::DigestOutcome, round::Round, write::Acknowledgement},
+    phase::{
+        Phase, Plan,
+        digest_read::DigestOutcome,
+        round::{Round, WAIT_FOR_THE_REST},
+        write::Acknowledgement,
+    },
     selector::ReplicaSelector,
 };
 use crate::protocol::{
-    message::{Answer, ReadToken, Refusal, Reply, RequestId},
+    message::{Answer, ReadToken, Refusal, Reply, RequestId, Target},
     object::{Draft, Payload},
 };
+
+/// Only an operation's first rounds put its time-out off. If each epoch ends before a value has
+/// crossed the link, the operation must fail.
+const ROUNDS_FOLLOWED: u32 = 8;
+/// How long a member that is alive gets to answer a seal, before the chunk is stored again.
+const WAIT_FOR_A_HOLDER: Duration = Duration::from_secs(2);
 
 /// An operation that is under way.
 pub struct Running {
     operation: Box<dyn Operation>,
     token: Option<Box<Signed<ReadToken>>>,
-    pub deadline: Time,
+    /// It fails once it has made no progress for this long.
+    timeout: Duration,
+    began: Time,
+    /// When it last had bytes on their way.
+    pub moved_at: Time,
+    rounds: u32,
     /// `None` while a draft waits for its signature.
     plan: Option<Plan>,
     /// The plan's phase in the current epoch, once it has begun.
@@ -44,13 +63,16 @@ impl Running {
     pub fn new(
         task: Task,
         token: Option<Box<Signed<ReadToken>>>,
-        deadline: Time,
+        (now, timeout): (Time, Duration),
         rng: &mut Rng,
     ) -> (Self, Progress) {
         let mut running = Self {
             operation: operation::for_task(task),
             token,
-            deadline,
+            timeout,
+            began: now,
+            moved_at: Time::ZERO,
+            rounds: 0,
             plan: None,
             round: None,
             has_sent_write: false,
@@ -80,6 +102,23 @@ impl Running {
         self.plan = Some(Plan::Write(payload));
     }
 
+    /// Whether it has made no progress for as long as it may.
+    pub fn is_out_of_time(&self, now: Time) -> bool {
+        self.began.max(self.moved_at).saturating_add(self.timeout) <= now
+    }
+
+    /// Whether its next phase reads a chunk or a blob.
+    pub fn reads_piece(&self) -> bool {
+        matches!(&self.plan, Some(Plan::Read(it)) if !matches!(it.target, Target::Record(_)))
+    }
+
+    /// Adds the long values that it waits for to what their servers owe.
+    pub fn count_owed(&self, flows: &mut Flows) {
+        if let Some((round, Phase::Read(phase))) = &self.round {
+            phase.owing(round).for_each(|(server, _)| *flows.owed.entry(server).or_default() += 1);
+        }
+    }
+
     /// The id of the round that is under way.
     pub fn request_id(&self) -> Option<RequestId> {
         self.round.as_ref().map(|(round, _)| round.id)
@@ -94,7 +133,7 @@ impl Running {
     pub fn begin_round(
         &mut self,
         cx: &mut Context,
-        selector: &ReplicaSelector,
+        selector: &mut ReplicaSelector,
     ) -> Option<RequestId> {
         let plan = self.plan.as_ref()?;
         let is_write = matches!(plan, Plan::Write(_));
@@ -109,6 +148,8 @@ impl Running {
                 .unwrap_or_else(|| plan.begin(cx, selector, &self.token, self.operation.intent())),
         );
         round.send_due(cx, |server| phase.action(server));
+        round.group.members.iter().for_each(|member| selector.asked(cx.now, *member));
+        self.rounds = self.rounds.saturating_add(1);
         Some(round.id)
     }
 
@@ -121,7 +162,13 @@ impl Running {
 
     /// Resends what is due, and gives up on waits that have lasted too long.
     pub fn handle_tick(&mut self, cx: &mut Context, selector: &mut ReplicaSelector) -> Progress {
-        let Some((round, phase)) = &self.round else { return Progress::Waiting };
+        let Some((round, phase)) = &mut self.round else { return Progress::Waiting };
+        let moved =
+            round.follow(cx.now, &selector.flows).filter(|_| self.rounds <= ROUNDS_FOLLOWED);
+        self.moved_at = self.moved_at.max(moved.unwrap_or_default());
+        if let Phase::Read(phase) = phase {
+            phase.hold_hedges(cx.now, round, selector);
+        }
         if self.operation.patience().is_some_and(|patience| round.began + patience <= cx.now) {
             return Progress::Finished(self.time_out(Some(cx.configuration)));
         }
@@ -169,6 +216,7 @@ impl Running {
         else {
             return Progress::Waiting;
         };
+        round.answered.get_or_insert(cx.now);
         let bound = tip == round.tip && cx.epoch_keys.check(cx.configuration, from, &reply).is_ok();
         let counted = match (reply.answer, phase) {
             (answer, Phase::DigestRead(phase)) => {
@@ -244,8 +292,12 @@ impl Running {
                 finish(self.operation.handle_written(phase.payload.clone()))
             }
             Phase::Write(phase) => {
-                let has_waited = round.has_all_answers() || round.is_late(cx.now);
-                finish(Done::Unsealed).filter(|_| phase.has_quorum() && has_waited)
+                let has_waited = || {
+                    let is_expected = round.awaited().any(|(it, _)| selector.is_answering(it));
+                    let patience = if is_expected { WAIT_FOR_A_HOLDER } else { WAIT_FOR_THE_REST };
+                    round.has_all_answers() || round.has_waited(cx.now, patience)
+                };
+                finish(Done::Unsealed).filter(|_| phase.has_quorum() && has_waited())
             }
             Phase::List(phase) => {
                 for forger in phase.check(cx.configuration) {

@@ -8,13 +8,16 @@ use dbqs_config::{Configuration, Group, ServerId, Time};
 use dbqs_crypto::Rng;
 use rand::Rng as _;
 
+use super::flows::Flows;
+
 /// Up to this size, a value costs little more than its header.
 pub const SMALL_VALUE_BYTES: u32 = 4096;
 /// The shortest wait before another replica is asked, for a small value and for a large one.
 const SHORTEST_HEDGE: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
-/// The longest such wait. Without it, a liar that always delivers at the last moment could push the
+/// The longest such wait, beyond two round trips. Without it, a liar that always delivers at the last moment could push the
 /// wait past any time-out.
 const LONGEST_HEDGE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(4)];
+/// A server counts as silent once it has left a request unanswered for this long, beyond the usual.
 const SILENCE: Duration = Duration::from_millis(250);
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 
@@ -24,6 +27,9 @@ const FULL_READ_EVERY: u32 = 32;
 /// How many reads are timed before the first digest read. Until then it is not known whom to ask,
 /// or how long to wait.
 const READS_BEFORE_DIGEST_READS: u8 = 16;
+/// From this round trip on, a digest read that waits for a lost packet costs more than it saves,
+/// unless the client is busy.
+const FAR: Duration = Duration::from_millis(20);
 /// Roughly the value that `lapses` reaches for a server that never helps.
 const MOST_LAPSES: u16 = 8192;
 
@@ -35,7 +41,10 @@ pub struct ReplicaSelector {
     latest: Option<Time>,
     /// Moving averages of how long reads of small and of large values take.
     usual: [Duration; 2],
+    /// The least time that a small read has taken.
+    round_trip: Option<Duration>,
     reads_timed: u8,
+    pub flows: Flows,
     /// The last value read was too long for a digest read, so the next may be too.
     pub is_bulky: bool,
     no_digest_read_until: Time,
@@ -48,6 +57,8 @@ pub struct ReplicaSelector {
 #[derive(Default, Clone, Copy)]
 struct Record {
     heard: Option<Time>,
+    /// When it was first asked since it was last heard.
+    unanswered_since: Option<Time>,
     shunned_until: Time,
     has_forged: bool,
     has_flooded: bool,
@@ -67,7 +78,13 @@ impl ReplicaSelector {
     /// Notes that `server` has just been heard from.
     pub fn heard(&mut self, now: Time, server: ServerId) {
         self.latest = Some(now);
-        self.records.entry(server).or_default().heard = Some(now);
+        let record = self.records.entry(server).or_default();
+        (record.heard, record.unanswered_since) = (Some(now), None);
+    }
+
+    /// Notes that `server` has just been sent a request.
+    pub fn asked(&mut self, now: Time, server: ServerId) {
+        self.records.entry(server).or_default().unanswered_since.get_or_insert(now);
     }
 
     /// When `server` was last heard from, if ever.
@@ -79,7 +96,9 @@ impl ReplicaSelector {
     pub fn delivered_in(&mut self, took: Duration, length: u32) {
         let usual = by_size(self.usual.each_mut(), length);
         *usual = (*usual * 7 + took) / 8;
-
+        if length <= SMALL_VALUE_BYTES {
+            self.round_trip = Some(self.round_trip.map_or(took, |least| least.min(took)));
+        }
         self.reads_timed = self.reads_timed.saturating_add(u8::from(length <= SMALL_VALUE_BYTES));
     }
 
@@ -115,6 +134,7 @@ impl ReplicaSelector {
     pub fn favours_digest_read(&self, now: Time, rng: &mut Rng) -> bool {
         self.reads_timed >= READS_BEFORE_DIGEST_READS
             && self.no_digest_read_until <= now
+            && (self.is_busy || self.round_trip() < FAR)
             && !rng.gen_ratio(1, FULL_READ_EVERY)
     }
 
@@ -130,8 +150,15 @@ impl ReplicaSelector {
     /// How long to wait for a value of `length` bytes before asking another replica. It is well
     /// above the usual time, or on a slow link every value would be sent by every replica.
     pub fn hedge_after(&self, length: u32) -> Duration {
-        (by_size(self.usual, length) * 3)
-            .clamp(by_size(SHORTEST_HEDGE, length), by_size(LONGEST_HEDGE, length))
+        let least = self.round_trip() * 2;
+        (by_size(self.usual, length) * 3).clamp(
+            by_size(SHORTEST_HEDGE, length).max(least),
+            by_size(LONGEST_HEDGE, length) + least,
+        )
+    }
+
+    fn round_trip(&self) -> Duration {
+        self.round_trip.unwrap_or_default()
     }
 
     /// Avoids `server` for a while, because another replica had to deliver in its place.
@@ -162,19 +189,29 @@ impl ReplicaSelector {
         self.record(server).has_forged
     }
 
-    /// Whether `server` has been heard about as recently as any other, and has never forged.
+    /// Whether `server` has been heard, answers about as promptly as the others, and has never
+    /// forged.
     pub fn is_answering(&self, server: ServerId) -> bool {
-        let Record { heard, has_forged, .. } = self.record(server);
-        !has_forged && heard.map(|heard| heard + SILENCE) >= self.latest
+        let Record { heard, unanswered_since, has_forged, .. } = self.record(server);
+        let is_prompt = |since| Some(since + SILENCE + self.round_trip()) >= self.latest;
+        !has_forged
+            && heard.is_some() == self.latest.is_some()
+            && unanswered_since.is_none_or(is_prompt)
     }
 
-    /// Picks the member to ask for a value. The random `draw` spreads the load over those that have
-    /// been answering.
-    pub fn choose(&self, now: Time, members: &[ServerId], draw: usize) -> Option<ServerId> {
+    /// Picks the member to ask for a value: of those that have been answering, the one with the
+    /// least `load`. The random `draw` decides between equals.
+    pub fn choose(
+        &self,
+        now: Time,
+        members: &[ServerId],
+        draw: usize,
+        load: impl Fn(ServerId) -> u64,
+    ) -> Option<ServerId> {
         let in_turn = members.iter().cycle().skip(draw % members.len().max(1)).take(members.len());
         // If all that answer are shunned, take the one that has been so for longest.
-        in_turn
-            .copied()
-            .min_by_key(|it| (!self.is_answering(*it), self.record(*it).shunned_until.max(now)))
+        in_turn.copied().min_by_key(|it| {
+            (!self.is_answering(*it), self.record(*it).shunned_until.max(now), load(*it))
+        })
     }
 }

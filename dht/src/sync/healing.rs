@@ -18,7 +18,7 @@ use rand::Rng as _;
 use super::{
     intake::Intake,
     message::{Answer, Message, Question},
-    pass,
+    pace,
 };
 use crate::{
     Context,
@@ -132,7 +132,7 @@ impl Healing {
     fn begin_turn(&mut self, cx: &mut Context, local: &mut LocalState) {
         let before = self.attempt.take();
         if before.as_ref().is_some_and(|it| it.is_awaiting() && it.newest.is_none()) {
-            self.slowness = (self.slowness + 1).min(pass::MAX_DOUBLINGS);
+            self.slowness = (self.slowness + 1).min(pace::MAX_DOUBLINGS);
         }
         let damaged = || local.damaged.keys();
         let next = damaged().find(|key| Some(**key) > self.last_tried).or(damaged().next());
@@ -154,7 +154,7 @@ impl Healing {
             Some(before) => (before.id, before.newest, before.age),
             None => (cx.rng.r#gen(), None, Duration::ZERO),
         };
-        let until = pass::patience(cx.now, bytes, self.slowness);
+        let until = pace::patience(cx.now, bytes, self.slowness);
         self.attempt =
             Some(Attempt { id, key, sources: BTreeMap::new(), newest, age, began: cx.now, until });
     }

@@ -20,6 +20,7 @@ mod confirmation;
 mod healing;
 mod intake;
 pub mod message;
+mod pace;
 mod pass;
 mod progress;
 mod pulls;
@@ -167,7 +168,7 @@ impl Syncer {
         let with_source = (server, Purpose::Sync(Epoch::default()))..=(server, Purpose::Repair);
         let mut sessions = self.sessions.range_mut(with_source).map(|(_, it)| it);
         if let Some(session) = sessions.find(|session| session.awaits(id)) {
-            self.is_reviewed &= !session.handle_answer(cx, local, &mut self.intake, answer);
+            self.is_reviewed &= !session.handle_answer(cx, local, &mut self.intake, (id, answer));
         } else if self.pulls.awaits(id) {
             self.pulls.handle_answer(cx, local, &mut self.intake, (server, id), answer);
         } else {

@@ -3,7 +3,7 @@
 //! The asker chooses every range and every split, and holds one page at a time. So a source that
 //! lists for ever, or never delivers, holds up nothing but its own pass.
 
-use dbqs_config::{Range, ServerId, Time};
+use dbqs_config::{Range, ServerId};
 
 use super::{
     intake::{self, Intake},
@@ -33,6 +33,15 @@ enum Step {
     /// Compare the range's fingerprints, in parts of about this many objects.
     Compare(Range, usize),
     List(Range),
+}
+
+impl Step {
+    fn over(self, range: Range) -> Self {
+        match self {
+            Self::Compare(_, size) => Self::Compare(range, size),
+            Self::List(_) => Self::List(range),
+        }
+    }
 }
 
 /// One page of the source's listing, with the entries that we have yet to settle.
@@ -71,6 +80,18 @@ impl Pass {
     /// Makes this a repair pass, which does not fetch pending chunks.
     pub fn for_repair(self) -> Self {
         Self { is_repair: true, ..self }
+    }
+
+    /// Hands about half of what remains to a new pass, so that two questions can be under way.
+    pub fn split(&mut self) -> Option<Self> {
+        if let [step] = self.steps[..] {
+            let (Step::Compare(range, _) | Step::List(range)) = step;
+            let middle = range.first().midpoint(range.last());
+            let halves = [range.after(middle)?, range.through(middle)?];
+            self.steps = halves.map(|half| step.over(half)).into();
+        }
+        let steps: Vec<_> = self.steps.drain(..self.steps.len() / 2).collect();
+        (!steps.is_empty()).then(|| Self { steps, is_repair: self.is_repair, ..Self::default() })
     }
 
     fn wants(&self, key: &ObjectKey, stamp: Stamp) -> bool {
@@ -202,8 +223,13 @@ impl Pass {
                     return self.let_down = true;
                 };
                 intake.charge(cx.now, entries.len() * BYTES_PER_ROW);
-                self.steps.extend(asked.after(through).map(Step::List));
                 entries.retain(|entry| self.wants(&entry.key, entry.stamp));
+                // If we have all this, another source has been here, and the rest may be equal too.
+                let rest = match entries.iter().all(|it| intake::is_settled(cx, local, it)) {
+                    true => |rest| Step::Compare(rest, MAX_ROWS_COMPARED),
+                    false => Step::List,
+                };
+                self.steps.extend(asked.after(through).map(rest));
                 self.page = Some(Page { range, statuses, unsettled: entries });
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
@@ -255,13 +281,4 @@ impl Pass {
             }
         }
     }
-}
-
-/// The most times that the time-out of `patience` is doubled.
-pub const MAX_DOUBLINGS: u32 = 5;
-
-/// The deadline for an answer of `bytes`, after `tries` time-outs. Once it has passed, the source
-/// is asked again, and other sources may be asked for the same objects.
-pub fn patience(now: Time, bytes: usize, tries: u32) -> Time {
-    now + Time::from_millis(300 + bytes as u64 / 256) * (1 << tries.min(MAX_DOUBLINGS))
 }

@@ -1,7 +1,7 @@
-//! All dealings with one source for one purpose: a question at a time, asked again when lost.
+//! All dealings with one source for one purpose: a few questions at a time, asked again when lost.
 //!
 //! Invariants:
-//! - At most one question is outstanding, and only an answer with its id is taken.
+//! - Each pass has at most one question outstanding, and only an answer with its id is taken.
 //! - In state transfer, credit comes only from the statuses that came with a comparison or a page,
 //!   never from a status question alone.
 
@@ -13,7 +13,8 @@ use rand::Rng as _;
 use super::{
     intake::Intake,
     message::{Answer, MAX_RANGES, Message, Question, RangesByStatus, Statuses},
-    pass::{self, Pass},
+    pace::{self, Pace},
+    pass::Pass,
 };
 use crate::{Context, replica::storage::LocalState};
 
@@ -56,7 +57,14 @@ struct Asked {
     /// What the throttle has been charged in advance.
     charged: usize,
     tries: u32,
+    began: Time,
     until: Time,
+}
+
+/// A pass, with the question that it waits for.
+struct Walk {
+    pass: Pass,
+    asked: Option<Asked>,
 }
 
 /// Our dealings with one source for one purpose. It asks where the source has a status that we
@@ -71,8 +79,11 @@ pub struct Session {
     stall: Option<Stall>,
     /// When the session was last not stalled.
     last_smooth: Option<Time>,
-    pass: Option<Pass>,
-    asked: Option<Asked>,
+    /// The status question, which is asked only while no pass runs.
+    asked_status: Option<Asked>,
+    /// The parts that the pass has been split into.
+    walks: Vec<Walk>,
+    pace: Pace,
     rest_until: Time,
     /// How many passes in a row have earned no credit. The pause between passes grows with it.
     fruitless: u32,
@@ -102,8 +113,9 @@ impl Session {
             credit: RangesByStatus::new(),
             stall: None,
             last_smooth: None,
-            pass: None,
-            asked: None,
+            asked_status: None,
+            walks: Vec::new(),
+            pace: Pace::default(),
             rest_until: Time::ZERO,
             fruitless: 0,
             unreliable: false,
@@ -112,10 +124,8 @@ impl Session {
 
     /// Creates a repair session: one pass over the ranges, whatever the source's status.
     pub fn repair(cx: &mut Context, source: ServerId, ranges: &RangeSet) -> Self {
-        Self {
-            pass: Some(Pass::over(rotated(cx, ranges).into_iter()).for_repair()),
-            ..Self::new(source, Purpose::Repair)
-        }
+        let pass = Pass::over(rotated(cx, ranges).into_iter()).for_repair();
+        Self { walks: vec![Walk { pass, asked: None }], ..Self::new(source, Purpose::Repair) }
     }
 
     /// Why the session is stalled, if that has lasted long enough to tell the operator.
@@ -126,16 +136,16 @@ impl Session {
     /// Whether this is a repair that has finished its pass. Other sessions end when no goal needs
     /// them.
     pub fn is_over(&self) -> bool {
-        self.purpose == Purpose::Repair && self.pass.is_none()
+        self.purpose == Purpose::Repair && self.walks.is_empty()
     }
 
     /// Sets the ranges in which we need credit, and drops the steps of the pass that lie outside
     /// them.
     pub fn want(&mut self, wanted: RangesByStatus) {
         let anywhere = union(wanted.values());
-        self.pass
-            .iter_mut()
-            .for_each(|pass| pass.keep_only(|range| anywhere.within(range).next().is_some()));
+        for walk in &mut self.walks {
+            walk.pass.keep_only(|range| anywhere.within(range).next().is_some());
+        }
         self.wanted = wanted;
     }
 
@@ -146,81 +156,105 @@ impl Session {
         self.wanted.iter().map(|(status, wanted)| lacking((*status, wanted))).collect()
     }
 
-    /// Asks the next question, if it is time for one. Says whether the credit has grown.
+    /// Asks the next questions, if it is time for any. Says whether the credit has grown.
     pub fn poll(&mut self, cx: &mut Context, local: &mut LocalState, intake: &mut Intake) -> bool {
         if self.stall.is_none() {
             self.last_smooth = Some(cx.now);
         }
-        if let Some(mut asked) = self.asked.take_if(|asked| asked.until <= cx.now) {
-            self.unclaim(intake, &asked.question);
-            self.unreliable |= matches!(asked.question, Question::Fetch(_));
-            asked.tries += 1;
-            self.stall = Some(Stall::Silent);
-            // A source that is gone for long costs one small question now and then, and no more.
-            if matches!(asked.question, Question::Status(_)) || asked.tries > 5 {
-                self.end_pass(cx.now);
-            } else {
-                self.send(cx, asked);
-            }
-        }
-        if self.asked.is_some() || cx.now < self.rest_until {
+        self.ask_overdue_again(cx, intake);
+        if self.asked_status.is_some() || cx.now < self.rest_until {
             return false;
         }
-        let Some(pass) = &mut self.pass else {
+        if self.walks.is_empty() {
             let lacking = union(self.lacking().values());
             if !lacking.is_empty() {
                 let ranges = rotated(cx, &lacking).into_iter().take(MAX_RANGES).collect();
-                self.ask(cx, intake, Question::Status(ranges), 0);
+                self.asked_status = Some(self.ask(cx, intake, Question::Status(ranges), 0));
             }
             return false;
-        };
-        if !intake.has_room(cx) {
-            return false;
         }
-        let next = pass.next(cx, local, intake);
-        let grown = self.collect();
-        match next {
-            Some((question, bytes)) => self.ask(cx, intake, question, bytes),
-            None => self.end_pass(cx.now),
+        let (mut walks, mut grown) = (std::mem::take(&mut self.walks), false);
+        let mut open = walks.iter().filter(|walk| walk.asked.is_some()).count();
+        walks.retain_mut(|walk| {
+            if walk.asked.is_some() || open >= self.pace.width() || !intake.has_room(cx) {
+                return true;
+            }
+            let next = walk.pass.next(cx, local, intake);
+            grown |= self.collect(&mut walk.pass);
+            walk.asked = next.map(|(question, bytes)| self.ask(cx, intake, question, bytes));
+            open += usize::from(walk.asked.is_some());
+            walk.asked.is_some()
+        });
+        self.walks = walks;
+        if self.walks.is_empty() {
+            self.end_pass(cx.now);
         }
         grown
     }
 
+    fn ask_overdue_again(&mut self, cx: &mut Context, intake: &mut Intake) {
+        let mut walks = std::mem::take(&mut self.walks);
+        let mut is_gone = self.asked_status.take_if(|asked| asked.until <= cx.now).is_some();
+        let (open, now) = (walks.iter_mut().filter_map(|walk| walk.asked.as_mut()), cx.now);
+        for asked in open.filter(|asked| asked.until <= now) {
+            self.unclaim(intake, &asked.question);
+            self.unreliable |= matches!(asked.question, Question::Fetch(_));
+            self.stall = Some(Stall::Silent);
+            asked.tries += 1;
+            is_gone |= asked.tries > pace::MAX_DOUBLINGS;
+            if !is_gone {
+                self.send(cx, asked);
+            }
+        }
+        self.walks = walks;
+        // A source that is gone for long costs one small question now and then, and no more.
+        if is_gone {
+            self.stall = Some(Stall::Silent);
+            self.end_pass(cx.now);
+        }
+    }
+
     fn end_pass(&mut self, now: Time) {
-        self.pass = None;
+        self.walks.clear();
         self.rest_until = now + REST * (1 << self.fruitless.min(MAX_REST_DOUBLINGS));
         self.fruitless += 1;
     }
 
-    fn ask(&mut self, cx: &mut Context, intake: &mut Intake, question: Question, bytes: usize) {
+    fn ask(
+        &mut self,
+        cx: &mut Context,
+        intake: &mut Intake,
+        question: Question,
+        bytes: usize,
+    ) -> Asked {
         let mut charged = 0;
         if let (Question::Fetch(keys), false) = (&question, self.unreliable) {
             charged = bytes;
             intake.charge(cx.now, charged);
-            intake.claims.extend(keys.iter().map(|key| (*key, pass::patience(cx.now, bytes, 0))));
+            intake.claims.extend(keys.iter().map(|key| (*key, pace::patience(cx.now, bytes, 0))));
         }
         let first = match self.purpose {
             Purpose::Sync(first) | Purpose::Release(first) => first,
             Purpose::Repair => cx.configuration.epoch(),
         };
-        let id = cx.rng.r#gen();
-        self.send(cx, Asked { id, first, question, bytes, charged, tries: 0, until: cx.now });
+        let (id, began) = (cx.rng.r#gen(), cx.now);
+        let mut asked =
+            Asked { id, first, question, bytes, charged, tries: 0, began, until: began };
+        self.send(cx, &mut asked);
+        asked
     }
 
-    fn send(&mut self, cx: &mut Context, mut asked: Asked) {
-        debug_assert!(self.asked.is_none(), "two questions are open");
+    fn send(&self, cx: &mut Context, asked: &mut Asked) {
         // Even the smallest question may meet a slow link.
-        let slow = if matches!(asked.question, Question::Status(_)) {
-            self.fruitless / 2
-        } else {
-            asked.tries
+        let tries = match asked.question {
+            Question::Status(_) => (self.fruitless / 2).min(3),
+            _ => asked.tries,
         };
-        asked.until = pass::patience(cx.now, asked.bytes, slow.min(asked.tries + 3));
+        asked.until = self.pace.deadline(cx.now, asked.bytes, tries);
         cx.send(
             self.source,
             Message::Ask { id: asked.id, first: asked.first, question: asked.question.clone() },
         );
-        self.asked = Some(asked);
     }
 
     fn unclaim(&self, intake: &mut Intake, question: &Question) {
@@ -229,31 +263,45 @@ impl Session {
         }
     }
 
-    /// Whether `id` is that of the outstanding question.
+    /// Whether `id` is that of an outstanding question.
     pub fn awaits(&self, id: u64) -> bool {
-        self.asked.as_ref().is_some_and(|asked| asked.id == id)
+        let of_walks = self.walks.iter().flat_map(|walk| &walk.asked);
+        of_walks.chain(&self.asked_status).any(|asked| asked.id == id)
     }
 
-    /// Takes the answer to the outstanding question, and asks the next. The caller must have
-    /// checked `awaits`. Returns whether the credit has grown.
+    /// Takes the answer to an outstanding question, and asks the next. Returns whether the credit
+    /// has grown.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
         local: &mut LocalState,
         intake: &mut Intake,
-        answer: Answer,
+        (id, answer): (u64, Answer),
     ) -> bool {
-        let Some(Asked { question, charged, .. }) = self.asked.take() else { return false };
+        let is_answered = |walk: &mut Walk| walk.asked.as_ref().is_some_and(|it| it.id == id);
+        let walk = self.walks.extract_if(.., is_answered).next();
+        let (pass, asked) = match walk {
+            Some(Walk { pass, asked }) => (Some(pass), asked),
+            None => (None, self.asked_status.take_if(|asked| asked.id == id)),
+        };
+        let Some(Asked { question, charged, bytes, began, .. }) = asked else { return false };
         intake.refund(charged);
         self.unclaim(intake, &question);
         self.stall.take_if(|stall| *stall == Stall::Silent);
-        let grown = match &mut self.pass {
-            Some(pass) => {
+        self.pace.answered(cx.now.saturating_sub(began), bytes);
+        let grown = match pass {
+            Some(mut pass) => {
+                // Only a pass that has found something to fetch is worth more questions.
+                let may_split = bytes > 0 && self.walks.len() + 1 < self.pace.width();
                 pass.handle_answer(cx, local, intake, self.source, (question, answer));
                 if pass.let_down {
                     self.rest_until = cx.now + REST_AFTER_FAILURE;
                 }
-                self.collect()
+                let grown = self.collect(&mut pass);
+                let part = may_split.then(|| pass.split()).flatten();
+                self.walks
+                    .extend([pass].into_iter().chain(part).map(|pass| Walk { pass, asked: None }));
+                grown
             }
             None => self.handle_statuses(cx, answer),
         };
@@ -279,7 +327,8 @@ impl Session {
                 .stall
                 .filter(|it| *it == Stall::Failing)
                 .or(ranges.is_empty().then_some(Stall::NotReady));
-            self.pass = Some(Pass::over(rotated(cx, &ranges).into_iter()));
+            let pass = Pass::over(rotated(cx, &ranges).into_iter());
+            self.walks.push(Walk { pass, asked: None });
             return false;
         }
         let found = offered
@@ -290,8 +339,7 @@ impl Session {
         grown
     }
 
-    fn collect(&mut self) -> bool {
-        let Some(pass) = &mut self.pass else { return false };
+    fn collect(&mut self, pass: &mut Pass) -> bool {
         if std::mem::take(&mut pass.let_down) {
             (self.stall, self.unreliable) = (Some(Stall::Failing), true);
         }

@@ -6,18 +6,24 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use dbqs_client::{Bucket, Error, Metadata, ObjectInfo};
 use futures_util::{TryStreamExt, stream};
+use tokio::io::AsyncReadExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Progress;
 use super::streams::{self, Input};
 use crate::exit::Exit;
 
-/// Each file takes one place, and one more for each MiB that it can have in flight.
-const PLACES: usize = 48;
+/// A file takes one place for each `PLACE_BYTES` that it can have in memory. So many small ones are
+/// in flight that a long link is filled.
+const PLACES: usize = 1024;
+const PLACE_BYTES: u64 = 64 << 10;
+const MOST_PLACES_PER_FILE: u64 = 256;
+const OPEN_FILES: usize = 48;
 
 struct Copying {
     progress: Progress,
     places: Semaphore,
+    open_files: Semaphore,
     skipped: Cell<u64>,
 }
 
@@ -29,12 +35,16 @@ impl Copying {
         Ok(Self {
             progress: Progress::new(),
             places: Semaphore::new(PLACES),
+            open_files: Semaphore::new(OPEN_FILES),
             skipped: Cell::new(0),
         })
     }
 
     async fn room_for(&self, bytes: u64) -> Result<SemaphorePermit<'_>> {
-        Ok(self.places.acquire_many(1 + (bytes >> 20).min(15) as u32).await?)
+        Ok(self
+            .places
+            .acquire_many((1 + bytes / PLACE_BYTES).min(MOST_PLACES_PER_FILE) as u32)
+            .await?)
     }
 
     /// Passes on only an error that the other files would meet too.
@@ -101,11 +111,18 @@ pub async fn put(bucket: &Bucket, prefix: &str, folder: &Path) -> Result<()> {
     copying.walk(folder, prefix, &mut files)?;
     let put = async |(path, key, size): (PathBuf, String, u64)| {
         let _room = copying.room_for(size).await?;
-        let input = Input::open_counted(&path, &copying.progress).await?;
-        bucket
-            .put_stream(&key, input, Metadata::new())
-            .await
-            .with_context(|| format!("cannot store {}", path.display()))?;
+        let open = copying.open_files.acquire().await?;
+        let mut input = Input::open_counted(&path, &copying.progress).await?;
+        let mut start = Vec::with_capacity(size.min(PLACE_BYTES) as usize + 1);
+        (&mut input).take(PLACE_BYTES).read_to_end(&mut start).await?;
+        // A small file is closed before it travels.
+        let stored = if (start.len() as u64) < PLACE_BYTES {
+            drop((input, open));
+            bucket.put(&key, start).await
+        } else {
+            bucket.put_stream(&key, start.chain(input), Metadata::new()).await
+        };
+        stored.with_context(|| format!("cannot store {}", path.display()))?;
         Ok(())
     };
     let files = stream::iter(files.into_iter().map(Ok));
@@ -144,6 +161,7 @@ pub async fn get(bucket: &Bucket, prefix: &str, folder: &Path) -> Result<()> {
         };
         // It may have been deleted since it was listed.
         let Some(download) = bucket.open(&info.key).await? else { return Ok(()) };
+        let _open = copying.open_files.acquire().await?;
         streams::replace(&path, download.read(..), &copying.progress).await
     };
     let objects = bucket.list(prefix).err_into().inspect_ok(|info| {

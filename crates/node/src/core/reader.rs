@@ -13,7 +13,7 @@ use dbqs_dht::{
 
 use super::Shared;
 
-const TIMEOUT: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(6);
 
 pub struct Reader {
     pub requester: Requester,

@@ -55,7 +55,7 @@ impl StatusPoll {
         let all = heard.wait_for(|heard| {
             others().all(|(id, _)| heard.reports.get(&id).is_some_and(|it| it.0 >= began))
         });
-        drop(tokio::time::timeout(PATIENCE, all).await);
+        drop(tokio::time::timeout(PATIENCE + 2 * transport.distance(), all).await);
         self.0.send_modify(|Heard { reports, details }| {
             reports.retain(|_, (at, ..)| *at + stale >= began);
             details.retain(|id, _| reports.contains_key(id));

@@ -16,6 +16,7 @@ mod registers;
 mod repair;
 mod seeds;
 mod signing;
+mod slow_links;
 mod support;
 mod time;
 mod transfer;

@@ -6,8 +6,8 @@ use rand::Rng as _;
 use super::{Answers, Operation, Step};
 use crate::{
     client::{
-        Context, Done, OperationError,
-        phase::{Plan, ReadPlan, read::Values},
+        Context, Done, Found, OperationError,
+        phase::{Plan, ReadPlan, digest_read::Want, read::Values},
     },
     protocol::{
         message::Target,
@@ -30,7 +30,20 @@ pub fn pick_above(cx: &mut Context, highest: Option<Stamp>) -> Result<Version, O
 impl Operation for NextVersion {
     fn begin(&mut self, _: &mut Rng) -> Step {
         let target = Target::Record(self.0.clone());
-        Step::Run(Plan::Read(ReadPlan { target, values: Values::Unwanted, digest: None }))
+        Step::Run(Plan::Read(ReadPlan {
+            target,
+            values: Values::Unwanted,
+            digest: Some(Want::Stamp),
+        }))
+    }
+
+    fn handle_agreement(
+        &mut self,
+        cx: &mut Context,
+        stamp: Option<Stamp>,
+        _: Option<Box<Found>>,
+    ) -> Option<Step> {
+        Some(Step::Finish(pick_above(cx, stamp).map(Done::NextVersion)))
     }
 
     fn handle_answers(&mut self, cx: &mut Context, Answers { query, .. }: Answers) -> Option<Step> {

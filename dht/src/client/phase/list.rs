@@ -199,7 +199,7 @@ impl ListPhase {
         round: &Round,
         now: Time,
     ) -> Option<(Page, Vec<ServerId>)> {
-        let has_waited = |patience| round.has_all_answers() || round.began + patience <= now;
+        let has_waited = |patience| round.has_all_answers() || round.has_waited(now, patience);
         if !std::mem::take(&mut self.has_news) && !has_waited(self.patience) {
             return None;
         }

@@ -43,8 +43,12 @@ impl ReadPhase {
         selector: &ReplicaSelector,
     ) -> Self {
         let with_value = values == Values::Wanted;
-        let chosen = with_value
-            .then(|| selector.choose(round.began, &round.group.members, round.id.0[0].into()));
+        let is_chunk = !matches!(target, Target::Record(_));
+        let choose = || {
+            let load = |server| if is_chunk { selector.flows.owed_by(server) } else { 0 };
+            selector.choose(round.began, &round.group.members, round.id.0[0].into(), load)
+        };
+        let chosen = with_value.then(choose);
         let from_all_up_to = if with_value && !selector.is_busy { SMALL_VALUE_BYTES } else { 0 };
         Self {
             query,
@@ -115,6 +119,24 @@ impl ReadPhase {
         // Such an answer may be to the request before the one for the value.
         for server in again.into_iter().filter(|it| round.is_satisfied(*it)).collect::<Vec<_>>() {
             round.ask_again(server, now + hedge_after * turn.max(1));
+        }
+    }
+
+    /// The members that owe us a value which is known to be long, each with whether it is arriving.
+    pub fn owing<'a>(&'a self, round: &'a Round) -> impl Iterator<Item = (ServerId, bool)> + 'a {
+        let is_long =
+            !matches!(self.target, Target::Record(_)) || self.query.length() > SMALL_VALUE_BYTES;
+        round.awaited().filter(move |(server, _)| is_long && self.asked_for_value.contains(server))
+    }
+
+    /// Asks no further member for a value that is arriving as fast as the link allows.
+    pub fn hold_hedges(&self, now: Time, round: &mut Round, selector: &ReplicaSelector) {
+        let one_correct = round.group.resilience.one_correct();
+        let delivers = |(server, is_arriving)| {
+            is_arriving && selector.flows.keeps_pace(now, server, one_correct)
+        };
+        if self.owing(round).any(delivers) {
+            round.postpone_hedges(now + selector.hedge_after(self.query.length()));
         }
     }
 

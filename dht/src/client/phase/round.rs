@@ -7,18 +7,23 @@ use dbqs_crypto::Signed;
 use rand::Rng as _;
 
 use crate::{
-    client::{Context, Shortfall},
+    client::{
+        Context, Shortfall,
+        flows::{Flows, Transit},
+    },
     protocol::message::{Action, ReadToken, Request, RequestId, Target},
 };
 
 /// How long to wait before sending a request again. The transport is reliable while a connection
-/// lasts, so this covers only what a full queue or a lost connection dropped.
+/// lasts, so this covers only what a full queue or a lost connection dropped. It counts from when
+/// the request was last on its way.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
-/// A write waits one more `RESEND_AFTER` for each this many bytes, or on a slow link its copies
-/// would pile up behind it.
-const BYTES_PER_RESEND: u32 = 64 << 10;
+/// A write waits one more `RESEND_AFTER` for each this many bytes, since a busy disk may take that.
+const BYTES_PER_RESEND: u32 = 256 << 10;
+/// Only a member's first requests put a time-out off, or resending alone would do so for ever.
+const REQUESTS_FOLLOWED: u32 = 2;
 const RETRY_REFUSED_AFTER: Duration = Duration::from_millis(10);
-/// How long the last members get before a costlier way is taken: storing a chunk again, or reading
+/// How long the last members get, after the first answer, before a costlier way is taken: storing a chunk again, or reading
 /// the names that a bare quorum disputes.
 pub const WAIT_FOR_THE_REST: Duration = Duration::from_millis(100);
 
@@ -31,6 +36,8 @@ pub struct Round {
     /// The servers that are asked.
     pub group: Group,
     pub began: Time,
+    /// When the first reply came.
+    pub answered: Option<Time>,
     token: Option<Box<Signed<ReadToken>>>,
     members: Vec<Member>,
 }
@@ -41,6 +48,8 @@ struct Member {
     due: Option<Time>,
     sent: u32,
     shortfall: Option<Shortfall>,
+    /// The request whose answer is awaited, and how long to wait once that is no longer on its way.
+    awaited: Option<(Transit, Duration)>,
 }
 
 impl Round {
@@ -51,14 +60,19 @@ impl Round {
             due: Some(cx.now),
             sent: 0,
             shortfall: Some(Shortfall::Silent),
+            awaited: None,
         };
         let members = group.members.iter().map(member).collect();
         let (id, tip) = (RequestId(cx.rng.r#gen()), cx.configuration.tip());
-        Self { id, tip, group, began: cx.now, token, members }
+        Self { id, tip, group, began: cx.now, answered: None, token, members }
     }
 
+    /// Changes a member whose last request is no longer awaited.
     fn update(&mut self, server: ServerId, change: impl FnOnce(&mut Member)) {
-        self.members.iter_mut().find(|member| member.id == server).map(change);
+        if let Some(member) = self.members.iter_mut().find(|member| member.id == server) {
+            member.awaited = None;
+            change(member);
+        }
     }
 
     /// Sends a request to each member that is due, and schedules its resend. `action` says what to
@@ -77,7 +91,11 @@ impl Round {
                     } => 8,
                     _ => 1,
                 };
-                member.due = Some(cx.now + RESEND_AFTER * (patience << member.sent.min(2)));
+                let patience = RESEND_AFTER * (patience << member.sent.min(2));
+                let expects_bulk =
+                    matches!(action, Action::Read { value_up_to: u32::MAX, .. } | Action::List(_));
+                member.due = Some(cx.now + patience);
+                member.awaited = Some((Transit::new(expects_bulk), patience));
                 member.sent = member.sent.saturating_add(1);
                 if let Some(peer) = cx.configuration.peer(member.id) {
                     let has_epoch_key = cx.epoch_keys.has(member.id);
@@ -87,6 +105,39 @@ impl Round {
                     );
                 }
             }
+        }
+    }
+
+    /// Puts off the resending of what is on its way. Gives the last time at which the round came
+    /// nearer to its end, for which a quorum must have answered or be moving.
+    pub fn follow(&mut self, now: Time, flows: &Flows) -> Option<Time> {
+        let (mut answered, mut moved) = (0, Vec::new());
+        for member in &mut self.members {
+            answered += usize::from(matches!(member.shortfall, None | Some(Shortfall::Withheld)));
+            let Some((transit, patience)) = &mut member.awaited else { continue };
+            if transit.follow(now, member.id, flows) {
+                member.due = member.due.max(Some(now + *patience));
+            }
+            moved.extend(transit.moved_at.filter(|_| member.sent <= REQUESTS_FOLLOWED));
+        }
+        moved.sort_unstable();
+        let needed = self.group.quorum().saturating_sub(answered);
+        moved.into_iter().nth_back(needed.saturating_sub(1))
+    }
+
+    /// The members whose answers are awaited, each with whether that is arriving.
+    pub fn awaited(&self) -> impl Iterator<Item = (ServerId, bool)> + '_ {
+        self.members.iter().filter_map(|it| Some((it.id, it.awaited.as_ref()?.0.is_arriving)))
+    }
+
+    /// Puts off the members that are next to be asked for the value, so that none is before `until`.
+    pub fn postpone_hedges(&mut self, until: Time) {
+        let is_next =
+            |it: &Member| it.shortfall == Some(Shortfall::Withheld) && it.awaited.is_none();
+        let first = self.members.iter().filter(|it| is_next(it)).filter_map(|it| it.due).min();
+        let delay = until.saturating_sub(first.unwrap_or(until));
+        for member in self.members.iter_mut().filter(|it| is_next(it)) {
+            member.due = member.due.map(|due| due + delay);
         }
     }
 
@@ -100,9 +151,14 @@ impl Round {
         self.members.iter().all(|member| member.shortfall.is_none())
     }
 
-    /// Whether the members that have not answered have had their time.
+    /// Whether the members that have not answered have had `patience` more than the first.
+    pub fn has_waited(&self, now: Time, patience: Duration) -> bool {
+        self.answered.is_some_and(|first| first + patience <= now)
+    }
+
+    /// Whether the members that have not answered have had their usual time.
     pub fn is_late(&self, now: Time) -> bool {
-        self.began + WAIT_FOR_THE_REST <= now
+        self.has_waited(now, WAIT_FOR_THE_REST)
     }
 
     /// Whether the member has answered in a way that counts.

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use dbqs_client::{Bucket, Client};
+use dbqs_tests::lab::{CLIENT, Lab, PORT};
+use dbqs_tests::wan::{Link, ip};
 use dbqs_tests::{Load, noise, wait_until};
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
 use rustix::process::Signal;
 use serde_json::Value;
-
-use crate::lab::{CLIENT, Lab, PORT, ip};
 
 const SETTINGS: [&str; 8] = [
     "epoch_min=200ms",
@@ -31,10 +31,15 @@ struct Chaos {
     rng: StdRng,
     down: Vec<u16>,
     filtered: BTreeSet<u16>,
+    slowed: BTreeSet<u16>,
     /// Those that a configuration has listed, so that we can tell when one has left.
     seen: BTreeSet<u16>,
     last_host: u16,
     counts: BTreeMap<&'static str, u64>,
+}
+
+fn healthy_link() -> Link {
+    Link::new(0, 0.0, 10_000.0)
 }
 
 fn numbers(servers: &Value) -> Vec<u16> {
@@ -55,7 +60,7 @@ impl Chaos {
         let mut servers = self.running();
         servers.shuffle(&mut self.rng);
         let Some(&victim) = servers.first() else { return self.heal() };
-        let fault = match self.rng.gen_range(0..20) {
+        let fault = match self.rng.gen_range(0..22) {
             0..3 => {
                 self.lab.cluster.kill(victim);
                 self.down.push(victim);
@@ -91,6 +96,17 @@ impl Chaos {
                 "packet loss"
             }
             10..13 => self.change_membership(),
+            13 | 14 => {
+                servers.insert(self.rng.gen_range(0..=servers.len()), CLIENT);
+                for host in servers.into_iter().take(5) {
+                    let (round_trip, loss) =
+                        (self.rng.gen_range(20..600), self.rng.gen_range(0.0..3.0));
+                    let mbit = *[2.0, 8.0, 50.0].choose(&mut self.rng).unwrap();
+                    self.lab.wan().set_link(host, Link::new(round_trip, loss, mbit));
+                    self.slowed.insert(host);
+                }
+                "slow, lossy links"
+            }
             _ => return self.heal(),
         };
         *self.counts.entry(fault).or_default() += 1;
@@ -133,6 +149,9 @@ impl Chaos {
     }
 
     fn heal(&mut self) {
+        for host in std::mem::take(&mut self.slowed) {
+            self.lab.wan().set_link(host, healthy_link());
+        }
         std::mem::take(&mut self.filtered)
             .into_iter()
             .for_each(|host| self.lab.drop_packets(host, &[]));
@@ -162,17 +181,24 @@ async fn write_keepsakes(bucket: Bucket, until: Instant) -> Vec<u64> {
 }
 
 pub fn run(length: Duration, seed: u64) {
-    let (mut lab, last_host) =
-        (Lab::init(FEWEST_SERVERS as u16 + 1, ip, &SETTINGS), FEWEST_SERVERS as u16 + 1);
-    (1..=last_host).for_each(|server| lab.start(server, server));
+    let last_host = FEWEST_SERVERS as u16 + 1;
+    let lab = Lab::start_far_apart(last_host, healthy_link(), &SETTINGS);
     let (profile, runtime, end) =
         (lab.cluster.profile(), tokio::runtime::Runtime::new().unwrap(), Instant::now() + length);
     let bucket =
         runtime.block_on(Client::from_profile(&profile)).unwrap().bucket("keepsakes").unwrap();
     let keepsakes = runtime.spawn(write_keepsakes(bucket.clone(), end));
-    let (down, filtered, seen, counts) = Default::default();
-    let mut chaos =
-        Chaos { lab, rng: StdRng::seed_from_u64(seed), down, filtered, seen, last_host, counts };
+    let (down, filtered, slowed, seen, counts) = Default::default();
+    let mut chaos = Chaos {
+        lab,
+        rng: StdRng::seed_from_u64(seed),
+        down,
+        filtered,
+        slowed,
+        seen,
+        last_host,
+        counts,
+    };
 
     let (mut completed, mut failed) = (0, 0);
     while Instant::now() < end {

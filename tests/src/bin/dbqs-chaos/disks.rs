@@ -3,11 +3,9 @@
 use std::{fs, io::Write, time::Instant};
 
 use dbqs_client::{Bucket, Client};
-use dbqs_tests::{Cluster, QUICK, noise, s3, wait_until};
+use dbqs_tests::{Cluster, QUICK, lab::sh, noise, s3, wait_until};
 use futures_util::{StreamExt, stream};
 use tokio::runtime::Runtime;
-
-use crate::lab::sh;
 
 const DISK_MIB: usize = 300;
 const RESERVE_MIB: usize = 48;

@@ -6,16 +6,14 @@ use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
 use dbqs_client::{Client, Metadata};
+use dbqs_tests::lab::{Lab, ip, sh};
 use dbqs_tests::{Cluster, EVICTING, dbqs, noise, wait_until};
 use futures_util::TryStreamExt;
 
-use crate::{
-    disks,
-    lab::{Lab, ip, sh},
-};
+use crate::{disks, distance};
 
 pub fn run(only: &str) {
-    let cases: [(&str, fn()); 9] = [
+    let cases: [(&str, fn()); _] = [
         ("full disk", disks::full_disk_refuses_writes_and_takes_them_again_after_deletes),
         ("small objects", disks::small_objects_fill_the_disks_and_deleting_them_frees_those),
         ("relief", disks::new_server_relieves_those_that_are_full),
@@ -25,6 +23,10 @@ pub fn run(only: &str) {
         ("wall clock", wall_clock_jumps_evict_nobody_and_collect_nothing),
         ("small MTU", transfers_survive_a_shrinking_mtu_and_the_loss_of_offload),
         ("slow healing", damaged_chunks_are_healed_over_a_slow_link),
+        ("slow uplink", distance::chunks_cross_a_slow_link_once_and_outlast_the_time_out),
+        ("lossy link", distance::large_value_crosses_a_lossy_link_in_few_round_trips),
+        ("round trips", distance::s3_reads_take_one_round_trip_and_writes_two),
+        ("satellite", distance::cluster_works_over_satellite_links),
     ];
     let cases: Vec<_> = cases.into_iter().filter(|(name, _)| name.contains(only)).collect();
     for (name, case) in &cases {

@@ -5,21 +5,17 @@
 
 mod chaos;
 mod disks;
+mod distance;
 mod field;
-mod lab;
 
-use std::os::unix::process::CommandExt;
-use std::process::Command;
 use std::time::Duration;
 
 use clap::Parser;
 
-const INSIDE: &str = "DBQS_CHAOS_INSIDE";
-
 /// Faults between real hosts
 #[derive(Parser)]
 enum Arguments {
-    /// Kills, pauses, partitions, loses packets and changes the membership, and checks the history
+    /// Kills, pauses, partitions, loses packets, slows links and changes the membership, and checks the history
     Run {
         #[arg(long, default_value = "1m", value_parser = humantime::parse_duration)]
         length: Duration,
@@ -27,7 +23,7 @@ enum Arguments {
         #[arg(long, default_value_t = 1)]
         seed: u64,
     },
-    /// Full disks, a name with a new address, a jumping clock, and a shrinking MTU
+    /// Full disks, slow and distant links, a name with a new address, a jumping clock, and a shrinking MTU
     Field {
         /// Only the cases whose name holds this
         #[arg(long, default_value = "")]
@@ -37,18 +33,7 @@ enum Arguments {
 
 fn main() {
     let arguments = Arguments::parse();
-    if std::env::var_os(INSIDE).is_none() {
-        let mut inside = Command::new("unshare");
-        inside
-            .args(["--net", "--mount"])
-            .arg(std::env::current_exe().unwrap())
-            .args(std::env::args().skip(1));
-        panic!(
-            "cannot run unshare: {}",
-            inside.env(INSIDE, "1").env("DBQS_TEST_BINARY", &*dbqs_tests::BINARY).exec()
-        );
-    }
-    lab::build_network();
+    dbqs_tests::lab::enter_namespaces();
     match arguments {
         Arguments::Run { length, seed } => chaos::run(length, seed),
         Arguments::Field { only } => field::run(&only),

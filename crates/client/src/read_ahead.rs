@@ -1,0 +1,66 @@
+//! Fetches the next chunks of a download while its reader is busy, or waits for an earlier one.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::{
+    Stream, StreamExt,
+    stream::{self, BoxStream, Fuse},
+};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::JoinHandle,
+};
+
+use crate::{Error, Result};
+
+/// How many chunks each download may read ahead by itself.
+const OWN_CHUNKS: usize = 8;
+/// How many more it borrows each time that its reader has to wait.
+const BORROWED_PER_WAIT: usize = 2;
+
+struct ReadAhead<F> {
+    fetches: Fuse<BoxStream<'static, Result<F>>>,
+    running: VecDeque<JoinHandle<Result<Bytes>>>,
+    spare: Arc<Semaphore>,
+    borrowed: Vec<OwnedSemaphorePermit>,
+}
+
+impl<F: Future<Output = Result<Bytes>> + Send + 'static> ReadAhead<F> {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        match self.running.front() {
+            Some(first) if !first.is_finished() => {
+                let borrow = |_| self.spare.clone().try_acquire_owned().ok();
+                self.borrowed.extend((0..BORROWED_PER_WAIT).filter_map(borrow));
+            }
+            // The reader is slower than the link.
+            _ if self.running.iter().all(JoinHandle::is_finished) => drop(self.borrowed.pop()),
+            _ => {}
+        }
+        while self.running.len() < OWN_CHUNKS + self.borrowed.len()
+            && let Some(fetch) = self.fetches.next().await
+        {
+            self.running.push_back(tokio::spawn(fetch?));
+        }
+        let Some(first) = self.running.pop_front() else { return Ok(None) };
+        first.await.or(Err(Error::Closed))?.map(Some)
+    }
+}
+
+impl<F> Drop for ReadAhead<F> {
+    fn drop(&mut self) {
+        self.running.iter().for_each(JoinHandle::abort);
+    }
+}
+
+/// Runs several of `fetches` at a time, and gives their results in order. It ends with its first
+/// error, so that what follows a hole is never handed over. Each permit of `spare` is one chunk.
+pub fn read_ahead<F: Future<Output = Result<Bytes>> + Send + 'static>(
+    fetches: BoxStream<'static, Result<F>>,
+    spare: Arc<Semaphore>,
+) -> impl Stream<Item = Result<Bytes>> {
+    let (running, borrowed) = Default::default();
+    let ahead = ReadAhead { fetches: fetches.fuse(), running, spare, borrowed };
+    let next = |mut ahead: ReadAhead<F>| async { Ok(ahead.next().await?.map(|it| (it, ahead))) };
+    stream::try_unfold(ahead, next).fuse()
+}
