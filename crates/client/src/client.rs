@@ -12,7 +12,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::{
     Bucket, Error, Result,
-    driver::{self, Input},
+    driver::{self, Caller, Input},
     namespace::{Namespace, check_bucket_name},
     profile::Profile,
     remembered,
@@ -142,7 +142,7 @@ impl Client {
 
     pub(crate) async fn run(&self, task: Task) -> Result<Done> {
         let bytes = match &task {
-            Task::Write { draft, .. } => draft.header().length as usize,
+            Task::Write { draft, .. } | Task::Store(draft) => draft.value_bytes(),
             Task::Fetch(_) => CHUNK_BYTES,
             Task::Read { with_value: true, .. } => self.shared.read_bytes.load(Relaxed),
             _ => 0,
@@ -150,7 +150,8 @@ impl Client {
         let started = dbqs_net::now();
         let room = self.shared.in_flight.acquire_many((bytes + BYTES_PER_CALL) as u32);
         let _room = self.in_turn(room).await?.map_err(|_| Error::Closed)?;
-        self.start(task, self.deadline(started).saturating_sub(dbqs_net::now())).await
+        let timeout = self.deadline(started).saturating_sub(dbqs_net::now());
+        Ok(self.start(task, timeout, None).await?.0)
     }
 
     /// Runs a task that moves one piece, with the place that `window` has given it.
@@ -160,16 +161,24 @@ impl Client {
         place: Option<Place>,
         task: Task,
     ) -> Result<Done> {
-        let Some(place) = place else { return self.run(task).await };
+        if place.is_none() {
+            return self.run(task).await;
+        }
         let began = dbqs_net::now();
-        let done = self.start(task, self.timeout).await?;
-        window.arrived(dbqs_net::now().saturating_sub(began), place);
+        let (done, place) = self.start(task, self.timeout, place).await?;
+        let (took, distance) = (dbqs_net::now() - began, self.shared.driver.gauges.distance());
+        place.into_iter().for_each(|place| window.arrived(took, distance, place));
         Ok(done)
     }
 
-    async fn start(&self, task: Task, timeout: Duration) -> Result<Done> {
+    async fn start(
+        &self,
+        task: Task,
+        timeout: Duration,
+        place: Option<Place>,
+    ) -> Result<(Done, Option<Place>)> {
         let (done, outcome) = oneshot::channel();
-        let start = Input::Start { task: task.into(), timeout, done };
+        let start = Input::Start { task: task.into(), timeout, caller: Caller { done, place } };
         self.shared.driver.inputs.send(start).map_err(|_| Error::Closed)?;
         outcome.await.map_err(|_| Error::Closed)?
     }
@@ -189,7 +198,7 @@ impl Client {
 
     /// When a wait behind other calls ends, unless they make further progress.
     fn deadline(&self, began: Time) -> Time {
-        began.max(self.shared.driver.progress.latest()).saturating_add(self.timeout)
+        began.max(self.shared.driver.gauges.progressed_at()).saturating_add(self.timeout)
     }
 
     /// Waits behind this client's other calls, until they have made no progress for the time-out.

@@ -24,7 +24,7 @@ use tokio::{
     task::JoinHandle,
 };
 
-use crate::{Result, diagnosis::Diagnosis, profile::Profile, remembered};
+use crate::{Result, diagnosis::Diagnosis, profile::Profile, remembered, window::Place};
 
 /// Writes that start within one turn share a signature.
 const INPUTS_PER_TURN: usize = 1024;
@@ -36,7 +36,7 @@ const CLOSE_PATIENCE_OF_READER: Duration = Duration::from_millis(5);
 const NOTICES_KEPT: usize = 1024;
 
 pub enum Input {
-    Start { task: Box<Task>, timeout: Duration, done: oneshot::Sender<Result<Done>> },
+    Start { task: Box<Task>, timeout: Duration, caller: Caller },
     Post(Peer, Box<Body>),
     AddToken(Box<Signed<ReadToken>>),
     Diagnose(Box<dyn FnOnce(&Diagnosis) + Send>),
@@ -53,17 +53,33 @@ pub enum Notice {
     Rejected,
 }
 
-/// When any operation last succeeded, or had bytes on their way.
-#[derive(Default, Clone)]
-pub struct Progress(Arc<AtomicU64>);
+/// Who waits for a task.
+pub struct Caller {
+    pub done: oneshot::Sender<Result<(Done, Option<Place>)>>,
+    /// It stays taken while the task runs, also if the caller has gone.
+    pub place: Option<Place>,
+}
 
-impl Progress {
-    pub fn latest(&self) -> Time {
-        Time::from_millis(self.0.load(Relaxed))
+/// What the driver knows of the network, for any thread to read.
+#[derive(Default)]
+pub struct Gauges {
+    progressed_at_ms: AtomicU64,
+    distance_ms: AtomicU64,
+}
+
+impl Gauges {
+    /// When any operation last succeeded, or had bytes on their way.
+    pub fn progressed_at(&self) -> Time {
+        Time::from_millis(self.progressed_at_ms.load(Relaxed))
     }
 
-    fn note(&self, at: Time) {
-        self.0.fetch_max(at.as_millis() as u64, Relaxed);
+    /// See [`Transport::distance`].
+    pub fn distance(&self) -> Duration {
+        Duration::from_millis(self.distance_ms.load(Relaxed))
+    }
+
+    fn note_progress(&self, at: Time) {
+        self.progressed_at_ms.fetch_max(at.as_millis() as u64, Relaxed);
     }
 }
 
@@ -72,7 +88,7 @@ pub struct Handle {
     pub inputs: mpsc::UnboundedSender<Input>,
     pub configuration: watch::Receiver<Option<Arc<Configuration>>>,
     pub notices: broadcast::Sender<Notice>,
-    pub progress: Progress,
+    pub gauges: Arc<Gauges>,
 }
 
 impl Drop for Handle {
@@ -93,12 +109,12 @@ struct Driver {
     core: ClientCore,
     transport: Transport,
     seeds: Vec<String>,
-    waiting: HashMap<Ticket, oneshot::Sender<Result<Done>>>,
+    waiting: HashMap<Ticket, Caller>,
     last_ticket: u64,
     /// Only then does anyone read the answers. A liar could make us keep gibibytes of them.
     has_posted: bool,
     has_written: bool,
-    progress: Progress,
+    gauges: Arc<Gauges>,
     configuration: watch::Sender<Option<Arc<Configuration>>>,
     notices: broadcast::Sender<Notice>,
 }
@@ -108,7 +124,7 @@ pub fn spawn(profile: &Profile, remember_at: PathBuf) -> std::io::Result<Handle>
     let (inputs, receiver) = mpsc::unbounded_channel();
     let (configuration, watched) = watch::channel(known.clone());
     let notices = broadcast::Sender::new(NOTICES_KEPT);
-    let (rng, progress) = (dbqs_crypto::system_rng(), Progress::default());
+    let (rng, gauges) = (dbqs_crypto::system_rng(), Arc::<Gauges>::default());
     let driver = Driver {
         core: ClientCore::new(now(), profile.key.clone(), profile.authority, known, rng),
         transport: Transport::new(&profile.key, Arc::new(Inbox(inputs.clone())))?,
@@ -117,13 +133,13 @@ pub fn spawn(profile: &Profile, remember_at: PathBuf) -> std::io::Result<Handle>
         last_ticket: 0,
         has_posted: false,
         has_written: false,
-        progress: progress.clone(),
+        gauges: gauges.clone(),
         configuration,
         notices: notices.clone(),
     };
     let remembering = tokio::spawn(remember(remember_at, watched.clone()));
     tokio::spawn(driver.run(receiver, remembering));
-    Ok(Handle { inputs, configuration: watched, notices, progress })
+    Ok(Handle { inputs, configuration: watched, notices, gauges })
 }
 
 async fn remember(path: PathBuf, mut watched: watch::Receiver<Option<Arc<Configuration>>>) {
@@ -157,10 +173,10 @@ impl Driver {
             for input in turn.drain(..) {
                 match input {
                     Input::Close(closed) => break 'running closed,
-                    Input::Start { task, timeout, done } => {
+                    Input::Start { task, timeout, caller } => {
                         self.has_written |= matches!(*task, Task::Write { .. } | Task::Store(_));
                         self.last_ticket += 1;
-                        self.waiting.insert(Ticket(self.last_ticket), done);
+                        self.waiting.insert(Ticket(self.last_ticket), caller);
                         self.core.start(now(), Ticket(self.last_ticket), *task, timeout);
                     }
                     Input::Diagnose(look) => look(&self.diagnosis()),
@@ -170,6 +186,8 @@ impl Driver {
                         self.core.post(to, *body);
                     }
                     Input::Network(dbqs_net::Event::Connected { peer, again }) => {
+                        let distance = self.transport.distance().as_millis() as u64;
+                        self.gauges.distance_ms.store(distance, Relaxed);
                         self.core.handle_connected(now(), peer, again);
                     }
                     Input::Network(dbqs_net::Event::Frames(frames)) => lanes.push(frames),
@@ -198,7 +216,7 @@ impl Driver {
         self.core.watching = self.notices.receiver_count() > 0;
         self.core.handle_traffic(now(), &self.transport.traffic());
         self.core.handle_tick(now());
-        self.progress.note(self.core.moved_at());
+        self.gauges.note_progress(self.core.moved_at());
     }
 
     fn diagnosis(&self) -> Diagnosis<'_> {
@@ -217,13 +235,15 @@ impl Driver {
             self.transport.send(to, address, bundle);
         }
         if output.events.iter().any(|it| matches!(it, Event::Finished(_, Ok(_)))) {
-            self.progress.note(now());
+            self.gauges.note_progress(now());
         }
         for event in output.events {
             let notice = match event {
                 Event::Finished(ticket, outcome) => {
                     let outcome = outcome.map_err(|failure| self.diagnosis().explain(failure));
-                    self.waiting.remove(&ticket).map(|done| done.send(outcome));
+                    if let Some(Caller { done, place }) = self.waiting.remove(&ticket) {
+                        done.send(outcome.map(|it| (it, place))).ok();
+                    }
                     continue;
                 }
                 Event::Lost => {

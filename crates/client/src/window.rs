@@ -1,4 +1,5 @@
-//! How many chunks a client has in flight: as many as its link carries in two seconds.
+//! How many chunks a client has in flight: as many as its link carries in a few round trips, and
+//! at most in two seconds.
 //!
 //! Fewer would leave a long link idle. More would only wait in a queue, where they delay other
 //! values, and from where all must be sent again when an epoch ends.
@@ -17,6 +18,9 @@ const FIRST_CHUNKS: usize = 8;
 const LEAST_CHUNKS: usize = 4;
 /// A shorter piece needs no place.
 const LEAST_BYTES: usize = 64 << 10;
+/// The window grows while a chunk takes less than this many round trips, and shrinks while it takes
+/// longer than `SPAN`.
+const ROUND_TRIPS: u32 = 6;
 const SPAN: Duration = Duration::from_secs(2);
 
 /// One chunk's place in the window, which is free again once this is dropped.
@@ -40,8 +44,11 @@ impl Window {
         if bytes < LEAST_BYTES { None } else { self.places.clone().acquire_owned().await.ok() }
     }
 
-    /// Frees the place of a chunk that `took` this long, and adds or removes one place.
-    pub fn arrived(&self, took: Duration, place: Place) {
+    /// Frees the place of a chunk that `took` this long, and may add or remove one place.
+    pub fn arrived(&self, took: Duration, round_trip: Duration, place: Place) {
+        if (round_trip * ROUND_TRIPS..SPAN).contains(&took) {
+            return;
+        }
         let step = |size: usize| {
             let next = if took < SPAN { size + 1 } else { size - 1 };
             (LEAST_CHUNKS..=self.most).contains(&next).then_some(next)
@@ -59,12 +66,19 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn window_holds_what_the_link_carries_in_two_seconds_within_its_bounds() {
-        let window = Window::up_to(32);
-        for (ms_per_chunk, places) in [(10, 32..=32), (200, 9..=10), (4000, 4..=4)] {
+    async fn window_follows_the_rate_and_the_length_of_the_link_within_its_bounds() {
+        for (round_trip, ms_per_chunk, places) in [
+            (0, 2, 8..=8),
+            (100, 10, 32..=32),
+            (80, 40, 12..=12),
+            (700, 200, 9..=10),
+            (40, 4000, 4..=4),
+        ] {
+            let window = Window::up_to(32);
             for _ in 0..100 {
                 let took = ms_per_chunk * window.places.available_permits() as u64;
-                window.arrived(Duration::from_millis(took), window.enter(1 << 20).await.unwrap());
+                let [took, round_trip] = [took, round_trip].map(Duration::from_millis);
+                window.arrived(took, round_trip, window.enter(1 << 20).await.unwrap());
             }
             assert!(places.contains(&window.places.available_permits()));
         }

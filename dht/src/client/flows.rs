@@ -1,7 +1,7 @@
 //! What the connections to the servers carry, which tells a slow link from a silent server.
 //!
-//! A request is *on its way* while it is in our queue, or while the server sends the long answers
-//! that it owes. It is not sent again meanwhile, and its operation does not time out. A liar gains
+//! A request is *on its way* while it is in our queue, or while the server sends the answers
+//! that are ahead of its own. It is not sent again meanwhile, and its operation does not time out. A liar gains
 //! little by that: it may send only so much, and no slower than a floor.
 
 use std::{collections::BTreeMap, time::Duration};
@@ -25,6 +25,8 @@ pub struct Flows {
     measured_at: Time,
     /// How many long values each server has been asked for, and has yet to send.
     pub owed: BTreeMap<ServerId, u64>,
+    /// How many of each server's awaited answers may turn out long.
+    pub maybe_owed: BTreeMap<ServerId, u64>,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -35,14 +37,17 @@ struct Flow {
     received_at: Time,
     /// The bytes received of late, each counting the less the older it is.
     recent_bytes: u64,
+    /// When the latest of the rounds began to which it has replied.
+    answered_up_to: Time,
 }
 
 /// Follows one request to one server, from its sending to its answer.
 pub struct Transit {
     /// Whether the answer may be long.
-    expects_bulk: bool,
-    /// The counts by which the request has been delivered, and by which its answer is overdue.
-    marks: Option<([u64; 2], u64)>,
+    pub expects_bulk: bool,
+    sent_at: Time,
+    /// The connection's counts just after that, and the count received by which the answer is overdue.
+    marks: Option<(Traffic, u64)>,
     /// The last time at which it is known to have come nearer.
     pub moved_at: Option<Time>,
     /// Whether the server is sending, and this answer may be among that.
@@ -76,6 +81,13 @@ impl Flows {
         heard
     }
 
+    /// Notes a reply to a round that began at `began`.
+    pub fn answered(&mut self, server: ServerId, began: Time) {
+        if let Some(flow) = self.flows.get_mut(&server) {
+            flow.answered_up_to = flow.answered_up_to.max(began);
+        }
+    }
+
     /// How many long values `server` has yet to send.
     pub fn owed_by(&self, server: ServerId) -> u64 {
         self.owed.get(&server).copied().unwrap_or(0)
@@ -100,24 +112,29 @@ impl Flow {
 
 impl Transit {
     /// For a request that has just been sent.
-    pub fn new(expects_bulk: bool) -> Self {
-        Self { expects_bulk, marks: None, moved_at: None, is_arriving: false }
+    pub fn new(sent_at: Time, expects_bulk: bool) -> Self {
+        Self { expects_bulk, sent_at, marks: None, moved_at: None, is_arriving: false }
     }
 
     /// Says whether the request or its answer is on its way. `flows` must count the request.
     pub fn follow(&mut self, now: Time, server: ServerId, flows: &Flows) -> bool {
         self.is_arriving = false;
         let Some(flow @ Flow { traffic, .. }) = flows.flows.get(&server) else { return false };
-        let (queued, overdue) = *self.marks.get_or_insert_with(|| {
-            let owed = (flows.owed_by(server) + 1) * LONGEST_ANSWER_BYTES;
-            (traffic.queued, traffic.received + owed)
+        let (marked, overdue) = *self.marks.get_or_insert_with(|| {
+            let answers = flows.maybe_owed.get(&server).map_or(0, |count| count + 1);
+            (*traffic, traffic.received + answers * LONGEST_ANSWER_BYTES)
         });
-        let streams = traffic.delivered.into_iter().zip(queued).zip(flow.delivered_at);
+        let streams = traffic.delivered.into_iter().zip(marked.queued).zip(flow.delivered_at);
         let leaving =
             streams.filter(|((delivered, mark), _)| delivered < mark).map(|it| it.1).max();
-        self.is_arriving = self.expects_bulk && flow.is_sending(now) && traffic.received < overdue;
-        self.moved_at =
-            self.moved_at.max(leaving).max(self.is_arriving.then_some(flow.received_at));
+        let [now_delivered, then] = [traffic, &marked].map(|it| it.delivered.iter().sum::<u64>());
+        let earned = now_delivered.saturating_sub(then) / SLOWEST_BYTES_PER_SECOND;
+        // Short answers come in order, so a later one shows that this one is not among them.
+        let is_overtaken = !self.expects_bulk && flow.answered_up_to > self.sent_at;
+        self.is_arriving = flow.is_sending(now) && !is_overtaken && traffic.received < overdue;
+        let left_at = leaving.map(|at| at.min(self.sent_at + Duration::from_secs(earned)));
+        let arrived_at = self.is_arriving.then_some(flow.received_at);
+        self.moved_at = self.moved_at.max(left_at).max(arrived_at);
         leaving.is_some() || self.is_arriving
     }
 }

@@ -146,6 +146,7 @@ impl Operations {
 
     fn count_owed(&mut self) {
         self.selector.flows.owed.clear();
+        self.selector.flows.maybe_owed.clear();
         self.running.values().for_each(|it| it.count_owed(&mut self.selector.flows));
     }
 

@@ -114,7 +114,11 @@ impl Running {
 
     /// Adds the long values that it waits for to what their servers owe.
     pub fn count_owed(&self, flows: &mut Flows) {
-        if let Some((round, Phase::Read(phase))) = &self.round {
+        let Some((round, phase)) = &self.round else { return };
+        for (server, _) in round.awaited().filter(|(_, transit)| transit.expects_bulk) {
+            *flows.maybe_owed.entry(server).or_default() += 1;
+        }
+        if let Phase::Read(phase) = phase {
             phase.owing(round).for_each(|(server, _)| *flows.owed.entry(server).or_default() += 1);
         }
     }
@@ -217,6 +221,7 @@ impl Running {
             return Progress::Waiting;
         };
         round.answered.get_or_insert(cx.now);
+        selector.flows.answered(from, round.began);
         let bound = tip == round.tip && cx.epoch_keys.check(cx.configuration, from, &reply).is_ok();
         let counted = match (reply.answer, phase) {
             (answer, Phase::DigestRead(phase)) => {

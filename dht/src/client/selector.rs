@@ -30,6 +30,8 @@ const READS_BEFORE_DIGEST_READS: u8 = 16;
 /// From this round trip on, a digest read that waits for a lost packet costs more than it saves,
 /// unless the client is busy.
 const FAR: Duration = Duration::from_millis(20);
+/// A read that takes longer has met a fault, and says nothing of the link.
+const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// Roughly the value that `lapses` reaches for a server that never helps.
 const MOST_LAPSES: u16 = 8192;
 
@@ -158,7 +160,7 @@ impl ReplicaSelector {
     }
 
     fn round_trip(&self) -> Duration {
-        self.round_trip.unwrap_or_default()
+        self.round_trip.unwrap_or_default().min(LONGEST_ROUND_TRIP)
     }
 
     /// Avoids `server` for a while, because another replica had to deliver in its place.

@@ -423,6 +423,11 @@ impl Draft {
         }
     }
 
+    /// The length of the value that goes with it, which a seal has not.
+    pub fn value_bytes(&self) -> usize {
+        self.value.as_ref().map_or(0, Bytes::len)
+    }
+
     /// The header that will be signed.
     pub fn header(&self) -> &Header {
         &self.header

@@ -16,7 +16,7 @@ use crate::exit::Exit;
 /// A file takes one place for each `PLACE_BYTES` that it can have in memory. So many small ones are
 /// in flight that a long link is filled.
 const PLACES: usize = 1024;
-const PLACE_BYTES: u64 = 64 << 10;
+const PLACE_BYTES: u64 = 16 << 10;
 const MOST_PLACES_PER_FILE: u64 = 256;
 const OPEN_FILES: usize = 48;
 

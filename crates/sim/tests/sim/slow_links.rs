@@ -48,12 +48,15 @@ fn write_on_its_way_to_a_quorum_is_sent_once_and_times_out_only_when_it_stalls()
 }
 
 #[test]
-fn write_on_its_way_to_a_minority_times_out() {
-    let mut world = cluster(4, &[]);
-    world.lose(is_write);
-    let write = world.start(0, world.write_task("k", value_of(1, 60_000), None), 2 * SECOND);
-    run_with_traffic(&mut world, 3, &[0, 1], draining);
-    assert!(world.take_outcome(write).unwrap().is_err());
+fn write_on_its_way_to_a_minority_or_at_a_trickle_times_out() {
+    let trickling = |_, tenth| Traffic { delivered: [0, tenth], ..draining(0, 0) };
+    for (servers, counts) in [(2, draining as fn(_, _) -> _), (4, trickling)] {
+        let mut world = cluster(4, &[]);
+        world.lose(is_write);
+        let write = world.start(0, world.write_task("k", value_of(1, 60_000), None), 2 * SECOND);
+        run_with_traffic(&mut world, 3, &[0, 1, 2, 3][..servers], counts);
+        assert!(world.take_outcome(write).unwrap().is_err());
+    }
 }
 
 fn has_value(packet: &Packet) -> bool {

@@ -126,7 +126,8 @@ impl ReadPhase {
     pub fn owing<'a>(&'a self, round: &'a Round) -> impl Iterator<Item = (ServerId, bool)> + 'a {
         let is_long =
             !matches!(self.target, Target::Record(_)) || self.query.length() > SMALL_VALUE_BYTES;
-        round.awaited().filter(move |(server, _)| is_long && self.asked_for_value.contains(server))
+        let awaited = round.awaited().map(|(server, transit)| (server, transit.is_arriving));
+        awaited.filter(move |(server, _)| is_long && self.asked_for_value.contains(server))
     }
 
     /// Asks no further member for a value that is arriving as fast as the link allows.

@@ -95,7 +95,7 @@ impl Round {
                 let expects_bulk =
                     matches!(action, Action::Read { value_up_to: u32::MAX, .. } | Action::List(_));
                 member.due = Some(cx.now + patience);
-                member.awaited = Some((Transit::new(expects_bulk), patience));
+                member.awaited = Some((Transit::new(cx.now, expects_bulk), patience));
                 member.sent = member.sent.saturating_add(1);
                 if let Some(peer) = cx.configuration.peer(member.id) {
                     let has_epoch_key = cx.epoch_keys.has(member.id);
@@ -125,9 +125,9 @@ impl Round {
         moved.into_iter().nth_back(needed.saturating_sub(1))
     }
 
-    /// The members whose answers are awaited, each with whether that is arriving.
-    pub fn awaited(&self) -> impl Iterator<Item = (ServerId, bool)> + '_ {
-        self.members.iter().filter_map(|it| Some((it.id, it.awaited.as_ref()?.0.is_arriving)))
+    /// The members whose answers are awaited, each with how far that has come.
+    pub fn awaited(&self) -> impl Iterator<Item = (ServerId, &Transit)> {
+        self.members.iter().filter_map(|it| Some((it.id, &it.awaited.as_ref()?.0)))
     }
 
     /// Puts off the members that are next to be asked for the value, so that none is before `until`.

@@ -1,7 +1,10 @@
 //! Hosts that are far apart, or behind slow links. Time counts only in round trips of the link,
 //! with room to spare; `dbqs-bench far` has the speeds.
 
-use std::time::{Duration, Instant};
+use std::{
+    fs,
+    time::{Duration, Instant},
+};
 
 use dbqs_tests::{
     lab::{CLIENT, Lab},
@@ -19,7 +22,7 @@ fn traffic(lab: &Lab, work: impl FnOnce()) -> [f64; 2] {
 
 pub fn chunks_cross_a_slow_link_once_and_outlast_the_time_out() {
     let mut lab = Lab::start_far_apart(4, Link::new(40, 0.0, 200.0), &[]);
-    // Four chunks take 17 s on the way up, and 4 s on the way down.
+    // The value takes 17 s on the way up, and 4 s on the way down.
     lab.wan().set_link(CLIENT, Link::new(40, 0.0, 8.0));
     let value = noise(1, 4 << 20);
     let put = ["put", "b/k", "--timeout", "3s"];
@@ -28,6 +31,18 @@ pub fn chunks_cross_a_slow_link_once_and_outlast_the_time_out() {
     let get = || assert!(lab.cluster.run("get b/k --timeout 3s").ok() == value);
     let [_, received] = traffic(&lab, get);
     assert!(received < 1.7 * value.len() as f64, "{received}");
+
+    // Many short values, whose answers wait behind each other.
+    lab.wan().set_link(CLIENT, Link::new(0, 0.0, 1000.0));
+    fs::create_dir(lab.cluster.path("in")).unwrap();
+    for file in 0..100 {
+        fs::write(lab.cluster.path(&format!("in/{file}")), noise(file, 60_000)).unwrap();
+    }
+    lab.cluster.run("put -r b/tree in").ok();
+    lab.wan().set_link(CLIENT, Link::new(40, 0.0, 8.0));
+    let get = || drop(lab.cluster.run("get -r b/tree out --timeout 3s").ok());
+    let [_, received] = traffic(&lab, get);
+    assert!(received < 1.7 * 6e6, "{received}");
 
     // Bytes that move to a minority are no progress.
     (1..=2).for_each(|server| lab.cluster.kill(server));
