@@ -42,7 +42,7 @@ pub struct Global {
     /// The account's profile [default: ./dbqs-dev/client.toml, then ~/.config/dbqs/client.toml]
     #[arg(long, global = true, env = "DBQS_PROFILE", value_name = "FILE", value_parser = path())]
     pub profile: Option<PathBuf>,
-    /// How long to wait for a quorum
+    /// How long to wait for a quorum without progress
     #[arg(long, global = true, default_value = "30s", value_parser = timeout, value_name = "TIME")]
     pub timeout: Duration,
     /// Another server to ask for the configuration
