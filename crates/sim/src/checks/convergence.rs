@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dbqs_config::{Epoch, State};
+use dbqs_config::{Epoch, ServerId, State};
 use dbqs_crypto::{codec, forward::ForwardKey};
 use dbqs_dht::protocol::object::{Chunk, Stamp};
 use dbqs_membership::{SHARES_SECRET, Shares};
@@ -20,7 +20,10 @@ impl World {
 
     /// Why the cluster has not come to rest, if it has not.
     pub fn why_unsettled(&self) -> Option<String> {
-        if !self.requests.is_empty() || self.gathering.is_some() {
+        // An upgrade needs the word of every member, so a liar that cannot be evicted can hold it up.
+        let is_liar = |id: &ServerId| self.servers[self.index_of(*id)].liar.is_some();
+        let missing = self.gathering.as_ref().map(|it| it.missing(self.newest()));
+        if !self.requests.is_empty() || missing.is_some_and(|it| !it.iter().any(is_liar)) {
             return Some("a request is undecided".into());
         }
         self.correct_servers().find_map(|server| {
