@@ -146,7 +146,11 @@ def test_slow_work_keeps_its_answer_alive(blank):
 
     def complete():
         upload = begin()
-        sent = s3.upload_part(Bucket="slow", Key="parts", UploadId=upload, PartNumber=1, Body=b"x")
+        # The parts that are not named must be deleted, which takes a fast machine long enough too.
+        for number in range(200, 0, -1):
+            sent = s3.upload_part(
+                Bucket="slow", Key="parts", UploadId=upload, PartNumber=number, Body=b"x"
+            )
         part = f"<Part><PartNumber>1</PartNumber><ETag>{sent['ETag']}</ETag></Part>"
         body = f"<CompleteMultipartUpload>{part}</CompleteMultipartUpload>".encode()
         return "POST", f"/slow/parts?uploadId={upload}", {}, body

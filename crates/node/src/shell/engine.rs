@@ -293,6 +293,10 @@ impl Engine {
         }
         let space = self.free_space.space(self.node.backlog());
         self.node.set_disk_space(space);
+        // With it, so that a report never has the refusal of writes without its cause.
+        self.machine.host.free_bytes = self.free_space.bytes;
+        self.machine.lacks_inodes = self.free_space.lacks_inodes();
+        self.node.set_machine(self.machine);
         self.handle.disk.set_space(space);
         if let Some(step) = output.scrub {
             let (store, inputs) = (self.store.clone(), self.handle.inputs.clone());
@@ -338,9 +342,6 @@ impl Engine {
 
     fn do_chores(&mut self) {
         self.free_space.measure();
-        self.machine.host.free_bytes = self.free_space.bytes;
-        self.machine.lacks_inodes = self.free_space.lacks_inodes();
-        self.node.set_machine(self.machine);
         self.stopwatch.forget_unanswered(now());
         if self.node.is_lost(now()) {
             self.seeds.iter().for_each(|seed| self.handle.transport.dial(seed));
