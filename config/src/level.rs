@@ -49,6 +49,8 @@ pub struct Parameters {
     pub time: Option<UnixTime>,
     /// How long a server stays evicted before it is removed.
     pub remove_after: Duration,
+    /// Whether groups keep large values as erasure-coded fragments.
+    pub coding: bool,
 }
 
 /// One field of [`Parameters`], as an entry of the roster. A field with its default has no entry,
@@ -58,6 +60,7 @@ pub enum Parameter {
     Level { level: Level, since: Epoch },
     Time(Option<UnixTime>),
     RemoveAfter(Duration),
+    Coding(bool),
 }
 
 /// A setting that cannot be applied, and its place among those of its request.
@@ -87,19 +90,33 @@ impl Period {
     }
 }
 
+fn parse_switch(key: &str, value: &str) -> Result<bool, PolicyError> {
+    value.parse().map_err(|_| PolicyError::BadValue {
+        key: key.into(),
+        value: value.into(),
+        expected: "true or false".into(),
+    })
+}
+
 impl Parameters {
     /// The parameters of a new cluster at this level.
     pub fn new(level: Level) -> Self {
         match level {
             Level::ONE => Self::default(),
-            _ => Self { level, level_since: Epoch::FIRST, time: None, remove_after: 30 * DAY },
+            _ => Self {
+                level,
+                level_since: Epoch::FIRST,
+                time: None,
+                remove_after: 30 * DAY,
+                coding: true,
+            },
         }
     }
 
     /// Goes up to `level` from the epoch `since`. The policy's `remove_after`, which counts epochs,
     /// is converted into a time.
     pub fn raise(&mut self, level: Level, since: Epoch, policy: &Policy) {
-        (self.level, self.level_since) = (level, since);
+        (self.level, self.level_since, self.coding) = (level, since, true);
         self.remove_after = policy.epoch_every.saturating_mul(policy.remove_after);
     }
 
@@ -112,7 +129,10 @@ impl Parameters {
                 Some((key @ "remove_after", value)) if self.level >= Level::TWO => {
                     Period::parse(key, value).map(|period| remove_after = period)
                 }
-                _ => policy.set(setting),
+                Some((key @ "coding", value)) if self.level >= Level::TWO => {
+                    parse_switch(key, value).map(|coding| self.coding = coding)
+                }
+                _ => policy.set(setting).map_err(|error| self.with_nearest_key(policy, error)),
             };
             applied.map_err(|error| BadSetting { index, error })?;
         }
@@ -129,6 +149,15 @@ impl Parameters {
         Ok(())
     }
 
+    /// Lets the error for an unknown key suggest any key of this level.
+    fn with_nearest_key(&self, policy: &Policy, mut error: PolicyError) -> PolicyError {
+        if let PolicyError::UnknownKey { key, nearest } = &mut error {
+            let keys = self.settings(policy).into_iter().map(|(known, _)| known);
+            *nearest = keys.min_by_key(|known| strsim::levenshtein(known, key)).unwrap_or(nearest);
+        }
+        error
+    }
+
     /// Every key with its value, as [`Parameters::set`] reads them.
     pub fn settings(&self, policy: &Policy) -> Vec<(&'static str, String)> {
         let mut settings = policy.settings();
@@ -137,14 +166,16 @@ impl Parameters {
                 *value = format_period(self.remove_after);
             }
         }
+        settings.extend((self.level >= Level::TWO).then(|| ("coding", self.coding.to_string())));
         settings
     }
 
-    fn all(&self) -> [Parameter; 3] {
+    fn all(&self) -> [Parameter; 4] {
         [
             Parameter::Level { level: self.level, since: self.level_since },
             Parameter::Time(self.time),
             Parameter::RemoveAfter(self.remove_after),
+            Parameter::Coding(self.coding),
         ]
     }
 
@@ -159,6 +190,7 @@ impl Parameters {
             Parameter::Level { level, since } => (self.level, self.level_since) = (level, since),
             Parameter::Time(time) => self.time = time,
             Parameter::RemoveAfter(period) => self.remove_after = period,
+            Parameter::Coding(coding) => self.coding = coding,
         }
     }
 }

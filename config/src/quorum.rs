@@ -27,6 +27,18 @@ impl Resilience {
         2 * usize::from(self.byzantine) + usize::from(self.crash) + 1
     }
 
+    /// How many members of any quorum are correct: `b + c + 1`. So many fragments must give a chunk
+    /// back.
+    pub fn correct_in_quorum(self) -> usize {
+        self.quorum() - usize::from(self.byzantine)
+    }
+
+    /// Whether groups of this size are coded, if the policy asks for it. One member has nobody to
+    /// share with, and above ten a reader could have too many sets of fragments to try.
+    pub fn allows_coding(self) -> bool {
+        (2..=10).contains(&self.group_size())
+    }
+
     /// The fewest servers among which one is sure not to lie: `b + 1`.
     pub fn one_correct(self) -> usize {
         usize::from(self.byzantine) + 1

@@ -13,12 +13,38 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Policy, Range, RangeSet, Resilience, Roster, ServerId};
 
-/// The servers that hold a range, together with the faults that they tolerate.
+/// The servers that hold a range, together with the faults that they tolerate and how they store
+/// large values.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "EncodedGroup", into = "EncodedGroup")]
 pub struct Group {
     /// The servers, in the order of their ids.
     pub members: Vec<ServerId>,
     pub resilience: Resilience,
+    /// Whether each member keeps only a fragment of a chunk.
+    pub is_coded: bool,
+}
+
+/// A group as it is stored. Level 1 has no field for coding, so that takes a bit which no valid
+/// count of crashes has.
+#[derive(Serialize, Deserialize)]
+struct EncodedGroup(Vec<ServerId>, Resilience);
+
+const CODED_BIT: u8 = 0x80;
+
+impl From<Group> for EncodedGroup {
+    fn from(Group { members, mut resilience, is_coded }: Group) -> Self {
+        resilience.crash |= if is_coded { CODED_BIT } else { 0 };
+        Self(members, resilience)
+    }
+}
+
+impl From<EncodedGroup> for Group {
+    fn from(EncodedGroup(members, mut resilience): EncodedGroup) -> Self {
+        let is_coded = resilience.crash & CODED_BIT != 0;
+        resilience.crash &= !CODED_BIT;
+        Self { members, resilience, is_coded }
+    }
 }
 
 impl Group {
@@ -44,6 +70,7 @@ struct Holder {
 pub struct Ring {
     holders: Vec<Holder>,
     resilience: Resilience,
+    is_coded: bool,
     zone_cap: usize,
     /// Each token's position and the index of its holder, in order.
     tokens: Vec<(u64, u32)>,
@@ -104,16 +131,27 @@ impl Ring {
             })
             .collect();
         let resilience = policy.resilience;
-        if let Some(same) =
-            previous.filter(|ring| ring.holders == holders && ring.resilience == resilience)
-        {
+        let is_coded = roster.parameters.coding && resilience.allows_coding();
+        if let Some(same) = previous.filter(|it| {
+            (&it.holders, it.resilience, it.is_coded) == (&holders, resilience, is_coded)
+        }) {
             return same.clone();
         }
         let size = resilience.group_size();
         let zone_cap =
             zone_cap(storing.map(|(_, server)| server.zone.as_deref()), size).unwrap_or(size);
         let tokens = tokens_of(&holders, previous.map(Arc::as_ref));
-        Arc::new(Self { holders, resilience, zone_cap, tokens })
+        Arc::new(Self { holders, resilience, is_coded, zone_cap, tokens })
+    }
+
+    /// The faults that each group tolerates.
+    pub fn resilience(&self) -> Resilience {
+        self.resilience
+    }
+
+    /// Whether its groups are coded.
+    pub fn is_coded(&self) -> bool {
+        self.is_coded
     }
 
     /// The group that holds a position: the first distinct servers at or after it, skipping those
@@ -143,7 +181,7 @@ impl Ring {
         }
         let mut members: Vec<_> = chosen.iter().map(|holder| holder.id).collect();
         members.sort_unstable();
-        Group { members, resilience: self.resilience }
+        Group { members, resilience: self.resilience, is_coded: self.is_coded }
     }
 
     /// Cuts `range` wherever its group changes, and returns each part with its group.

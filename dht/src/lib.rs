@@ -16,4 +16,4 @@ pub mod protocol;
 pub mod replica;
 pub mod sync;
 
-pub use replica::{Context, HeaderRow, Replica, Stored, name_of_row};
+pub use replica::{Context, Footprint, HeaderRow, Replica, Stored, name_of_row};

@@ -2,6 +2,7 @@ use std::{
     collections::BTreeMap,
     io::{Read, Write},
     net::TcpStream,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -163,6 +164,40 @@ impl Cluster {
 
     pub fn segment_bytes(&self, server: u16) -> u64 {
         self.segments(server).iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+    }
+
+    /// What all files in the server's data folder take on its disk.
+    pub fn data_bytes(&self, server: u16) -> u64 {
+        fn within(path: &Path) -> u64 {
+            let entries = std::fs::read_dir(path).into_iter().flatten().flatten();
+            path.metadata().map_or(0, |it| it.blocks() * 512)
+                + entries.map(|it| within(&it.path())).sum::<u64>()
+        }
+        within(&self.path(&format!("cluster/n{server}/data")))
+    }
+
+    /// Whether no running server has a piece whole that could be a fragment.
+    pub fn is_shrunk(&self) -> bool {
+        self.running.keys().all(|server| {
+            let footprint = &self.status(*server)["footprint"];
+            footprint["is_complete"] == true && footprint["whole_bytes"] == 0
+        })
+    }
+
+    /// Puts server `new` in the place of `old`, whose name is that of its number, and stops the old one
+    /// once it is released.
+    pub fn replace(&mut self, old: u16, new: u16) {
+        self.admin(&format!("replace n{old} --address {} --out cluster/n{new}", self.address(new)))
+            .ok();
+        self.start_servers([new]);
+        self.retire(old);
+    }
+
+    /// Stops a removed server once it is released, and waits until the others are at rest.
+    pub fn retire(&mut self, server: u16) {
+        wait_until("it is released", || self.status(server)["can_switch_off"] == true);
+        self.kill(server);
+        self.settle();
     }
 
     /// The `/status` of the running server that is furthest ahead.

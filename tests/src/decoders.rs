@@ -8,15 +8,24 @@ use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use dbqs_client::internal::{self, Profile};
-use dbqs_config::{Configuration, Delta, Peer, Policy, follow};
-use dbqs_crypto::{EncryptionKey, Purpose, SecretKey, Signed, codec};
+use dbqs_client::{
+    Bytes,
+    internal::{self, Profile},
+};
+use dbqs_config::{Configuration, Delta, Peer, Policy, ServerId, follow};
+use dbqs_crypto::{EncryptionKey, Hash, Purpose, SecretKey, Signed, codec};
 use dbqs_dht::{
     client::{
         Task,
         jobs::{Commit, Job},
     },
-    protocol::{manifest, message::ReadToken},
+    protocol::{
+        coding::{Assembly, Fragment, Label, Layout, Slice, VerifiedCopy},
+        manifest,
+        message::ReadToken,
+        object::{Draft, Name, Payload},
+        upload::{UploadId, UploadName},
+    },
 };
 use dbqs_sim::{Host, Setup, World, clients::workload::Workload, millis};
 use dbqs_store::{
@@ -32,7 +41,8 @@ pub struct Decoder {
     pub run: fn(&[u8]) -> bool,
 }
 
-pub const ALL: [Decoder; 7] = [WIRE, DISK, SEGMENT, CERTIFICATE, MANIFEST, PROFILE, TOKEN];
+pub const ALL: [Decoder; 8] =
+    [WIRE, DISK, SEGMENT, CERTIFICATE, MANIFEST, FRAGMENT, PROFILE, TOKEN];
 pub const WIRE: Decoder = Decoder { name: "wire", samples: || PAST.messages.clone(), run: wire };
 pub const DISK: Decoder = Decoder { name: "disk", samples: disk_samples, run: disk };
 pub const SEGMENT: Decoder = Decoder { name: "segment", samples: segment_samples, run: segment };
@@ -40,6 +50,8 @@ pub const CERTIFICATE: Decoder =
     Decoder { name: "certificate", samples: certificate_samples, run: certificate };
 pub const MANIFEST: Decoder =
     Decoder { name: "manifest", samples: manifest_samples, run: manifest };
+pub const FRAGMENT: Decoder =
+    Decoder { name: "fragment", samples: fragment_samples, run: fragment };
 pub const PROFILE: Decoder = Decoder { name: "profile", samples: profile_samples, run: profile };
 pub const TOKEN: Decoder = Decoder { name: "token", samples: token_samples, run: token };
 
@@ -234,20 +246,61 @@ fn manifest_samples() -> Vec<Vec<u8>> {
 fn manifest(bytes: &[u8]) -> bool {
     let Ok(links) = manifest::decode(bytes) else { return false };
     assert_eq!(manifest::decode(&manifest::encode(&links)).unwrap(), links);
-    let mut tree = manifest::Builder::default();
-    links.iter().for_each(|link| tree.push(*link));
+    let (mut tree, name) = (manifest::Builder::default(), upload_name());
+    let make_node = |node: Bytes| name.chunk(node.into(), Layout::UNCODED);
+    links.iter().for_each(|link| tree.push(*link, &make_node));
     if let Some(size) = manifest::size(&links) {
-        assert_eq!(manifest::size(&tree.finish(1)), Some(size));
+        assert_eq!(manifest::size(&tree.finish(1, &make_node)), Some(size));
     }
-    let name = dbqs_dht::protocol::object::Name {
-        account: test_key(1).public(),
-        bucket: "b".into(),
-        key: "k".into(),
-    };
     matches!(
         Commit::new(name, Default::default(), links).poll_task(),
         Some((_, Task::NextVersion(_)))
     )
+}
+
+fn upload_name() -> UploadName {
+    let record = Name { account: test_key(1).public(), bucket: "b".into(), key: "k".into() };
+    UploadName { record, id: Some(UploadId([1; 16])) }
+}
+
+const LAYOUT: Layout = Layout { data: 2, total: 4 };
+const SLICED: std::ops::Range<usize> = 2000..3000;
+
+/// A chunk, and a blob, which commits to no fragments.
+static PIECES: LazyLock<Vec<Payload>> = LazyLock::new(|| {
+    let body = crate::noise(1, 4200);
+    let drafts = vec![
+        upload_name().chunk(body.clone(), LAYOUT),
+        Draft::blob(test_key(1).public(), body.into()),
+    ];
+    Draft::sign_all(drafts, &Default::default(), &test_key(1))
+});
+
+fn cut(piece: &Payload, index: u8) -> Bytes {
+    Fragment::cut(&piece.header, piece.value.as_ref().unwrap(), Label { layout: LAYOUT, index })
+        .unwrap()
+}
+
+fn fragment_samples() -> Vec<Vec<u8>> {
+    let slice = Slice::cut(&PIECES[0].header, PIECES[0].value.as_ref().unwrap(), &SLICED).unwrap();
+    let fragments = PIECES.iter().flat_map(|piece| [1, 3].map(|index| cut(piece, index).into()));
+    fragments.chain([codec::encode(&slice)]).collect()
+}
+
+/// A fragment or a slice from a server. Whatever it is, nothing but the true bytes may come of it.
+fn fragment(bytes: &[u8]) -> bool {
+    let decodes = |piece: &Payload| {
+        let (mut assembly, server) = (Assembly::default(), |number| ServerId(Hash([number; 32])));
+        let copy = |value| VerifiedCopy::new(piece.header.clone(), value).ok();
+        assembly.add(server(0), copy(cut(piece, 0))?);
+        let whole = assembly.add(server(1), copy(Bytes::copy_from_slice(bytes))?)?;
+        assert_eq!(Some(whole.value()), piece.value.as_ref());
+        Some(())
+    };
+    let slice = codec::decode_bounded::<Slice>(bytes).ok();
+    let opened = slice.and_then(|it| it.open(&PIECES[0].header.content, &SLICED));
+    opened.iter().for_each(|it| assert_eq!(it[..], PIECES[0].value.as_ref().unwrap()[SLICED]));
+    PIECES.iter().filter_map(decodes).count() > 0 || opened.is_some()
 }
 
 fn test_key(seed: u8) -> SecretKey {

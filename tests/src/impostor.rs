@@ -34,7 +34,8 @@ fn lie(action: Action, last_written: &mut Option<SignedHeader>) -> Answer {
             *last_written = Some(object.signed);
             Answer::Written { newer: None }
         }
-        (Action::Read { .. }, Some(mut signed)) if rand::random() => {
+        (Action::Seal(_), _) => Answer::Written { newer: None },
+        (Action::Read { .. } | Action::ReadFragment { .. }, Some(mut signed)) if rand::random() => {
             if let Kind::Record(record) = &mut signed.header.kind {
                 record.version.counter = rand::random();
             }

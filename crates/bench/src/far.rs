@@ -17,7 +17,7 @@ use crate::{Arguments, garage};
 
 /// Both sides acknowledge at a quorum, and go on writing the last copy.
 const REST: Duration = Duration::from_secs(2);
-const COPIES: f64 = 4.0;
+const COPIES: f64 = 2.0;
 /// A full packet, over the bytes of a TCP stream that it holds.
 const TCP_OVERHEAD: f64 = 1500.0 / 1448.0;
 
@@ -27,7 +27,7 @@ pub fn run(arguments: &Arguments) -> Result<Table> {
     lab::enter_namespaces();
     let mut table = Table::new(format!(
         "dbqs {}, 4 servers, beside {}, 3 nodes with 3 copies, on emulated links; a case's name gives the round \
-         trip. A limit counts IP headers as payload, and 4 copies of a write.",
+         trip. A limit counts IP headers as payload, and twice the data for a write.",
         env!("CARGO_PKG_VERSION"),
         garage::version()?,
     ));

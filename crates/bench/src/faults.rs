@@ -10,14 +10,14 @@ use rustix::process::Signal;
 use tokio::time::sleep;
 
 use crate::Arguments;
-use crate::load::{MANY, Mix, Sample, Store, column};
+use crate::load::{MANY, Mix, Store, column};
 use crate::table::{Better, Table};
 
 const VICTIM: u16 = 4;
 /// A slow server runs for the first of these, and is stopped for the second.
 const STUTTER: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(90)];
 /// For a server that has come back to reconnect and repair itself.
-const RECOVERY: Duration = Duration::from_secs(5);
+pub const RECOVERY: Duration = Duration::from_secs(5);
 
 pub async fn run(arguments: &Arguments) -> Result<Table> {
     let keys = arguments.pick(100_000, 10_000);
@@ -72,11 +72,8 @@ async fn idle(cluster: &Cluster, table: &mut Table, length: Duration) {
     );
 }
 
-async fn troubled(
-    case: &str,
-    cluster: &mut Cluster,
-    load: impl Future<Output = Result<Sample>>,
-) -> Result<Sample> {
+/// Runs `load` while one server has the fault that `case` names.
+pub async fn troubled<T>(case: &str, cluster: &mut Cluster, load: impl Future<Output = T>) -> T {
     if case == "one_slow" {
         let victim = &cluster.running[&VICTIM];
         let stutter = async {

@@ -2,6 +2,7 @@
 //!
 //! Linux only, since CPU time and memory come from `/proc`. `docs/performance.md` has the figures.
 
+mod coding;
 mod etcd;
 mod far;
 mod faults;
@@ -42,6 +43,8 @@ enum Suite {
     Etcd,
     /// Large objects through S3, beside Garage
     Garage,
+    /// Erasure coding: disk space, values of middle size, and large ones with a dead, slow or lying server
+    Coding,
     /// Distant sites and slow links, beside Garage. It needs root
     Far,
     /// The membership's own costs, at up to 100,000 servers
@@ -78,6 +81,7 @@ async fn main() -> anyhow::Result<()> {
     let table = match arguments.suite {
         Suite::Etcd => versus_etcd::run(&arguments).await?,
         Suite::Garage => versus_garage::run(&arguments)?,
+        Suite::Coding => coding::run(&arguments).await?,
         Suite::Far => far::run(&arguments)?,
         Suite::Scale => scale::run(&arguments)?,
         Suite::Faults => faults::run(&arguments).await?,

@@ -8,6 +8,7 @@ mod dev;
 mod doctor;
 mod epochs;
 mod exit;
+mod fit;
 mod gateway;
 mod healthcheck;
 mod init;
@@ -95,7 +96,7 @@ async fn run(command: Command, global: &Global) -> Result<()> {
         Command::S3(options) => gateway::run(options, global).await,
         Command::Admin(options) => admin::run(options, global).await,
         Command::Keygen { folder } => init::keygen(&folder),
-        Command::Submit { file } => submit::command(&file, global).await,
+        Command::Submit { file, force } => submit::command(&file, force, global).await,
         Command::Epochs { follow, json } => {
             connect::with_client(global, async |client| {
                 epochs::show(client, global, follow, json).await

@@ -6,7 +6,7 @@ use anyhow::Result;
 use dbqs_client::{Client, internal::Exchange};
 use dbqs_config::{Server, ServerId, State};
 use dbqs_node::{
-    health::{Survey, checks},
+    health::{SpaceUse, Survey, checks},
     view,
 };
 use serde_json::{Value, json};
@@ -27,7 +27,7 @@ fn to_json(survey: &Survey) -> Value {
         let own = match survey.reports.get(&id) {
             Some((tip, report)) => view::merged(
                 json!({ "reachable": true, "epoch": tip.epoch.0 }),
-                view::merged(view::report(report), json!(survey.details(id))),
+                view::report(&survey.configuration, report, &survey.details(id)),
             ),
             None => json!({ "reachable": false }),
         };
@@ -37,6 +37,7 @@ fn to_json(survey: &Survey) -> Value {
     let configuration = &survey.configuration;
     let reported = json!({
         "safety": survey.safety(),
+        "space": survey.space(),
         "servers": list(view::members(configuration)),
         "retiring": list(view::retiring(configuration)),
     });
@@ -70,8 +71,22 @@ fn print(survey: &Survey) -> io::Result<()> {
         ]);
     }
     output::table(&rows)?;
-    output::line(format_args!("\n{}", output::printable(&survey.releases())))?;
+    output::line(format_args!("\n{}\n{}", space(survey), output::printable(&survey.releases())))?;
     warnings(survey).iter().try_for_each(|warning| output::line(output::printable(warning)))
+}
+
+fn space(survey: &Survey) -> String {
+    let SpaceUse { user_bytes, disk_bytes, whole_bytes } = survey.space();
+    let [user, disk, whole] = [user_bytes, disk_bytes, whole_bytes].map(output::bytes);
+    let times =
+        (user_bytes > 0).then(|| format!(" ({:.1} times)", disk_bytes as f64 / user_bytes as f64));
+    let is_shrinking = whole_bytes > 0 && survey.configuration.ring().is_coded();
+    let whole = is_shrinking.then(|| format!(" {whole} of the data is still whole."));
+    format!(
+        "{user} of data takes {disk} on the servers{}.{}",
+        times.unwrap_or_default(),
+        whole.unwrap_or_default()
+    )
 }
 
 fn warnings(survey: &Survey) -> Vec<String> {

@@ -32,7 +32,7 @@ pub fn to_text(request: &Signed<Request>) -> String {
     format!("{PREFIX}{}", hex::encode(codec::encode(request)))
 }
 
-pub async fn command(file: &Path, global: &Global) -> Result<()> {
+pub async fn command(file: &Path, force: bool, global: &Global) -> Result<()> {
     let text = if file == Path::new("-") {
         let mut bytes = Vec::new();
         let read = std::io::stdin().take(MAX_TEXT_BYTES).read_to_end(&mut bytes);
@@ -53,6 +53,9 @@ pub async fn command(file: &Path, global: &Global) -> Result<()> {
         let configuration = exchange.configuration().await?;
         if !configuration.roster().requests.contains_key(&request.unverified().hash()) {
             slips::check_change(&configuration, &request.unverified().change)?;
+            if !force {
+                crate::fit::check(exchange, &request.unverified().change, global.timeout).await?;
+            }
         }
         if let Some(level) = request.unverified().level()
             && upgrade::check_servers(exchange, level, global.timeout).await?.is_none()

@@ -13,7 +13,7 @@ use tokio::io::AsyncRead;
 
 use crate::{
     Client, Download, Error, Location, Metadata, Object, ObjectInfo, ReplicaState, Result, Upload,
-    Version, namespace::Namespace, only_writer::LastVersions,
+    Version, namespace::Namespace, only_writer::LastVersions, upload::SHORTEST_CODED_BYTES,
 };
 
 /// A namespace of keys. Reads and writes of each key are linearizable.
@@ -40,7 +40,8 @@ impl Bucket {
 
     /// A handle that declares itself, with its clones, the only writer of the keys that it writes.
     ///
-    /// Its first write to a key takes two rounds, and later ones of up to 1 MiB take one. If the
+    /// Its first write to a key takes two rounds, and later ones of up to 1 MiB take one. Such values
+    /// are therefore not erasure-coded. If the
     /// claim is false, a write fails with [`Error::OtherWriter`]; none is lost silently.
     #[must_use]
     pub fn only_writer(&self) -> Self {
@@ -60,12 +61,19 @@ impl Bucket {
         metadata: Metadata,
     ) -> Result<Version> {
         let value = value.into();
-        if value.len() > CHUNK_BYTES {
-            let mut upload = self.upload(key)?;
-            upload.write(&value).await?;
-            return upload.finish(metadata).await;
+        if value.len() < SHORTEST_CODED_BYTES {
+            return self.write(key, self.draft(self.name_to_write(key)?, &value, metadata)?).await;
         }
-        self.write(key, self.draft(self.name_to_write(key)?, &value, metadata)?).await
+        // Boxed, so that small writes do not carry the state of a large one.
+        Box::pin(async {
+            let mut upload = self.upload(key)?;
+            if value.len() <= CHUNK_BYTES {
+                return upload.finish_short(value, metadata).await;
+            }
+            upload.write(&value).await?;
+            upload.finish(metadata).await
+        })
+        .await
     }
 
     /// Stores all that `reader` gives, in bounded memory. If it fails, nothing is stored.
@@ -87,8 +95,14 @@ impl Bucket {
 
     /// Reads a whole value into memory, or gives `None` if the key has none.
     pub async fn get(&self, key: &str) -> Result<Option<Object>> {
-        let Some(download) = self.open(key).await? else { return Ok(None) };
-        Ok(Some(Object { value: download.contents.collect().await?, info: download.info }))
+        loop {
+            let Some(Download { info, contents }) = self.open(key).await? else { return Ok(None) };
+            match contents.collect().await {
+                // A value that a record could hold is read as if one did, however soon it is replaced.
+                Err(Error::Changed) if info.size <= CHUNK_BYTES as u64 => {}
+                value => return Ok(Some(Object { value: value?, info })),
+            }
+        }
     }
 
     /// Finds the current version of a key, to stream all or part of it.
@@ -137,6 +151,10 @@ impl Bucket {
     /// Whether it is another account's bucket, imported from a share.
     pub fn is_read_only(&self) -> bool {
         self.namespace.owner != self.client.shared.account
+    }
+
+    pub(crate) fn is_only_writer(&self) -> bool {
+        self.last_versions.is_some()
     }
 
     pub(crate) fn check_own(&self) -> Result<()> {

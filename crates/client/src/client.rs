@@ -1,11 +1,11 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
-use dbqs_config::Time;
+use dbqs_config::{Level, Time};
 use dbqs_crypto::{PublicKey, SecretKey};
 use dbqs_dht::{
     client::{Done, Failure, Found, Task, jobs::Job},
-    protocol::manifest::CHUNK_BYTES,
+    protocol::{coding::Layout, manifest::CHUNK_BYTES},
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::sync::{Semaphore, oneshot};
@@ -24,7 +24,7 @@ use crate::{
 /// chunks of a transfer wait for their [`Window`] instead, so that they hold up no small call.
 const BYTES_IN_FLIGHT: usize = 32 << 20;
 const BYTES_PER_CALL: usize = 32 << 10;
-/// The most chunks in flight. Each that goes out is in memory once more for each replica.
+/// The most chunks in flight. Each that goes out is in memory about five times.
 const CHUNKS_GOING_OUT: usize = 12;
 const CHUNKS_COMING_IN: usize = 32;
 /// How many chunks all downloads together may read ahead, beyond their own few.
@@ -140,10 +140,22 @@ impl Client {
         done.await.ok();
     }
 
+    /// The cluster's level, if any configuration is known.
+    pub(crate) fn level(&self) -> Option<Level> {
+        self.shared.driver.configuration.borrow().as_ref().map(|it| it.level())
+    }
+
+    /// How the cluster's groups cut a chunk, as far as is known.
+    pub(crate) fn layout(&self) -> Layout {
+        let configuration = self.shared.driver.configuration.borrow();
+        configuration.as_ref().map_or(Layout::UNCODED, |it| Layout::of(it.ring()))
+    }
+
     pub(crate) async fn run(&self, task: Task) -> Result<Done> {
         let bytes = match &task {
             Task::Write { draft, .. } | Task::Store(draft) => draft.value_bytes(),
             Task::Fetch(_) => CHUNK_BYTES,
+            Task::FetchStretch(_, stretch) => stretch.range.len(),
             Task::Read { with_value: true, .. } => self.shared.read_bytes.load(Relaxed),
             _ => 0,
         };

@@ -6,12 +6,14 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use dbqs_crypto::EncryptionKey;
 use dbqs_dht::{
-    client::{Done, Found, Task},
+    client::{Done, Found, Stretch, Task},
     protocol::{
         manifest::{self, Link},
         message::Target,
         object::{Name, Version, blob_id},
+        upload::UploadName,
     },
 };
 use futures_util::{
@@ -38,31 +40,51 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    /// The plain bytes behind a link, verified.
-    async fn fetch(self, link: Link) -> Result<Bytes> {
-        let target = match &self.home {
-            Home::Record(_, name) => Target::chunk(name, &link),
-            Home::Blob => Target::Blob(blob_id(link.content, link.is_node)),
+    /// The plain bytes behind a link, verified: `part` of a leaf, or all of a node.
+    async fn fetch(self, link: Link, part: Range<usize>) -> Result<Bytes> {
+        if !link.is_node && link.size > link.length.into() {
+            return Err(BAD_MANIFEST);
+        }
+        let size = if link.is_node { 0 } else { link.size as usize };
+        let ([blocks, in_blocks], body_bytes) =
+            (EncryptionKey::blocks_around(&part, size), EncryptionKey::blocks_length(size));
+        let (task, bytes) = match &self.home {
+            Home::Record(_, upload)
+                if upload.id.is_some() && !link.is_node && blocks.len() < body_bytes =>
+            {
+                let (bytes, stretch) = (blocks.len(), Stretch { body_bytes, range: blocks });
+                (Task::FetchStretch(upload.target(&link), stretch), bytes)
+            }
+            Home::Record(_, upload) => (Task::Fetch(upload.target(&link)), link.length as usize),
+            Home::Blob => (
+                Task::Fetch(Target::Blob(blob_id(link.content, link.is_node))),
+                link.length as usize,
+            ),
         };
         let (client, window) = (&self.client, &self.client.shared.downloads);
-        let place = client.in_turn(window.enter(link.length as usize)).await?;
-        let Done::Read(found) = client.run_in(window, place, Task::Fetch(target)).await? else {
-            return Err(Error::Closed);
-        };
-        let Some(stored) = found.and_then(|found| found.value) else {
-            return Err(self.explain_absence().await?);
+        let place = client.in_turn(window.enter(bytes)).await?;
+        let (stored, covered) = match client.run_in(window, place, task).await? {
+            Done::Stretch(blocks) => (blocks, in_blocks),
+            Done::Read(Some(found)) => {
+                (found.header.body(found.value.unwrap_or_default()), 0..size)
+            }
+            _ => return Err(self.explain_absence().await?),
         };
         let plain = match &self.home {
-            Home::Record(namespace, name) if !link.is_node => {
-                namespace.decrypt_value(name, stored)?
-            }
-            _ => stored,
+            _ if link.is_node => return Ok(stored),
+            Home::Record(namespace, upload) => namespace.decrypt_chunk(upload, stored)?,
+            Home::Blob => stored,
         };
-        if link.is_node || plain.len() as u64 == link.size { Ok(plain) } else { Err(BAD_MANIFEST) }
+        match plain.len() == covered.len() {
+            true => Ok(plain.slice(part.start - covered.start..part.end - covered.start)),
+            false => Err(BAD_MANIFEST),
+        }
     }
 
     async fn explain_absence(&self) -> Result<Error> {
-        let Home::Record(_, name) = &self.home else { return Ok(Error::PieceMissing) };
+        let Home::Record(_, UploadName { record: name, .. }) = &self.home else {
+            return Ok(Error::PieceMissing);
+        };
         let now = self
             .client
             .read(Task::Read { target: Target::Record(name.clone()), with_value: false })
@@ -84,8 +106,8 @@ impl Source {
         while let Some(link) = open.pop().filter(|_| *offset < wanted.end) {
             let start = *offset;
             if link.is_node && link.size > 0 && start + link.size > wanted.start {
-                let links =
-                    manifest::decode(&self.clone().fetch(link).await?).or(Err(BAD_MANIFEST))?;
+                let links = manifest::decode(&self.clone().fetch(link, 0..0).await?)
+                    .or(Err(BAD_MANIFEST))?;
                 if manifest::size(&links) != Some(link.size) || open.len() > MAX_OPEN_LINKS {
                     return Err(BAD_MANIFEST);
                 }
@@ -145,8 +167,7 @@ impl Contents {
                     return Ok(None);
                 };
                 let part = start.saturating_sub(at) as usize..(end - at).min(link.size) as usize;
-                let fetching = source.clone().fetch(link);
-                let fetched = async move { Ok(fetching.await?.slice(part)) };
+                let fetched = source.clone().fetch(link, part);
                 Result::Ok(Some((fetched, (source, open, offset))))
             },
         );
@@ -156,6 +177,11 @@ impl Contents {
     pub async fn collect(&self) -> Result<Bytes> {
         if let Self::Whole(bytes) = self {
             return Ok(bytes.clone());
+        }
+        if let Self::Tree { source, links, .. } = self
+            && let [link @ Link { is_node: false, .. }] = links[..]
+        {
+            return Box::pin(source.clone().fetch(link, 0..link.size as usize)).await;
         }
         let (mut whole, mut pieces) =
             (BytesMut::with_capacity(self.size().min(1 << 28) as usize), self.read(..));
@@ -177,7 +203,10 @@ impl Download {
     pub(crate) fn new(bucket: &Bucket, name: Name, Found { header, value }: Found) -> Result<Self> {
         let (info, stored) = (bucket.namespace.describe(&header)?, value.unwrap_or_default());
         let contents = if header.is_manifest() {
-            let home = Home::Record(bucket.namespace.clone(), name);
+            let home = Home::Record(
+                bucket.namespace.clone(),
+                UploadName { record: name, id: header.upload },
+            );
             Contents::tree(
                 Source { client: bucket.client.clone(), home, version: info.version.0 },
                 &stored,

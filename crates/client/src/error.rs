@@ -73,7 +73,7 @@ pub enum Error {
     /// cluster's `gc_grace`. All that was handed over before is of the old version.
     #[error("the object was overwritten or deleted during the download; read it again")]
     Changed,
-    /// A quorum says that a piece of a current object does not exist, as may follow a recovery.
+    /// A quorum says that a piece of a current object does not exist or cannot be decoded, as may follow a recovery.
     #[error("a piece of the object is missing from the cluster; write the object again")]
     PieceMissing,
     /// The upload stood still for longer than the cluster's `upload_lease`. Nothing was written.

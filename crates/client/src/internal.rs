@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use dbqs_config::Configuration;
-use dbqs_dht::protocol::manifest;
+use dbqs_dht::protocol::{manifest, upload::UploadId};
 
 use crate::{Bucket, Bytes, Client, Error, Result, Upload, namespace::Namespace, remembered};
 pub use crate::{
@@ -28,9 +28,24 @@ pub fn reserved_bucket(client: &Client, purpose: &str) -> Bucket {
     Bucket::new(client.clone(), &name, Namespace::own(&client.shared.key, &name))
 }
 
+/// Begins a part of an upload in parts, or its completion. All must have the same `id`, and the same
+/// `began`: a version that was picked when the first began.
+pub fn upload_in_parts(
+    bucket: &Bucket,
+    key: &str,
+    id: &str,
+    began: &crate::Version,
+) -> Result<Upload> {
+    let (mut upload, digest) =
+        (bucket.upload(key)?, dbqs_crypto::Hash::of("dbqs upload in parts", id));
+    let id = digest.0.first_chunk().copied().map(UploadId);
+    upload.writer.name(id.filter(|_| !is_of_level_1(began)));
+    Ok(upload)
+}
+
 /// Stores what was written as a part of a later upload to the same key, and describes it. The part
 /// lasts for the cluster's `upload_lease`.
-pub async fn into_part(upload: Upload) -> Result<Bytes> {
+pub async fn into_part(mut upload: Upload) -> Result<Bytes> {
     Ok(manifest::encode(&upload.writer.finish(manifest::LINKS_PER_RECORD).await?))
 }
 

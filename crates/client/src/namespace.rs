@@ -7,13 +7,17 @@ use std::{
 
 use bytes::Bytes;
 use dbqs_crypto::{EncryptionKey, Hash, PublicKey, SecretKey, codec};
-use dbqs_dht::protocol::object::{self, Header, Name};
+use dbqs_dht::protocol::{
+    object::{self, Header, Name},
+    upload::UploadName,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Metadata, ObjectInfo, Result, Version};
 
 /// Later times cannot be printed, and the owner of a shared bucket chooses them.
 const END_OF_YEAR_9999_MS: u64 = 253_402_300_799_000;
+const UNENCRYPTABLE: Error = Error::Unusable("cannot be encrypted");
 const UNREADABLE: Error = Error::Unusable("does not decrypt with this account's key");
 
 #[derive(Clone)]
@@ -64,13 +68,33 @@ impl Namespace {
         Ok(self
             .key
             .encrypt(context, plain, dbqs_crypto::system_bytes()?)
-            .or(Err(Error::Unusable("cannot be encrypted")))?
+            .or(Err(UNENCRYPTABLE))?
             .into())
     }
 
-    /// For a whole value or a chunk of one. The signed manifest fixes the chunks' order.
+    /// For a value that its record holds.
     pub fn encrypt_value(&self, name: &Name, plain: &[u8]) -> Result<Bytes> {
         self.encrypt(&context(name, "value"), plain)
+    }
+
+    /// The body of a chunk, whose place the signed manifest fixes. One that names its upload is encrypted in blocks, so that a range of it can be
+    /// read by itself.
+    pub fn encrypt_chunk(&self, upload: &UploadName, plain: &[u8]) -> Result<Vec<u8>> {
+        let (context, salt) = (context(&upload.record, "value"), dbqs_crypto::system_bytes()?);
+        let encrypted = match upload.id {
+            Some(_) => self.key.encrypt_blocks(&context, plain, salt),
+            None => self.key.encrypt(&context, plain, salt),
+        };
+        encrypted.or(Err(UNENCRYPTABLE))
+    }
+
+    /// For the body of a chunk, or for some of its blocks.
+    pub fn decrypt_chunk(&self, upload: &UploadName, stored: Bytes) -> Result<Bytes> {
+        if upload.id.is_none() {
+            return self.decrypt_value(&upload.record, stored);
+        }
+        let plain = self.key.decrypt_blocks(&context(&upload.record, "value"), stored.into());
+        Ok(plain.or(Err(UNREADABLE))?.into())
     }
 
     pub fn decrypt_value(&self, name: &Name, stored: Bytes) -> Result<Bytes> {

@@ -3,12 +3,14 @@
 use std::{collections::VecDeque, fmt, time::Duration};
 
 use bytes::{BufMut, Bytes, BytesMut};
-use dbqs_config::Time;
+use dbqs_config::{Level, Time};
 use dbqs_dht::{
     client::{Task, jobs::Commit},
     protocol::{
+        coding::Layout,
         manifest::{Builder, CHUNK_BYTES, LINKS_PER_RECORD, Link},
         object::{self, Draft, Name},
+        upload::{UploadId, UploadName},
     },
 };
 use tokio::{
@@ -23,17 +25,22 @@ use crate::{
 /// Chunks that are stored wait behind one that is not, up to this many.
 const MAX_UNLINKED: usize = 64;
 const MAX_BYTES: u64 = 5 << 40;
+/// From this size on, a value is stored as a chunk if the cluster codes, although its record could hold it.
+/// That halves its bytes, and costs one more round to write and to read.
+pub(crate) const SHORTEST_CODED_BYTES: usize = 96 << 10;
 
 /// Where pieces belong.
 #[derive(Clone)]
 pub(crate) enum Home {
-    Record(Namespace, Name),
+    Record(Namespace, UploadName),
     Blob,
 }
 
 pub(crate) struct Writer {
     client: Client,
     home: Home,
+    /// Whether it is known if the upload has an id, which depends on the cluster's level.
+    is_named: bool,
     /// A full one is held back until more comes: a value of one chunk needs no manifest.
     buffer: BytesMut,
     in_flight: VecDeque<JoinHandle<Result<Link>>>,
@@ -45,25 +52,29 @@ pub(crate) struct Writer {
     broken: bool,
 }
 
-async fn store(
-    client: Client,
-    home: Home,
-    place: Option<Place>,
-    bytes: Bytes,
-    is_node: bool,
-) -> Result<Link> {
-    let size = bytes.len() as u64;
-    let pending = object::Version::pending(0);
-    let draft = match home {
-        Home::Record(_, name) if is_node => Draft::chunk(&name, pending, bytes),
-        Home::Record(namespace, name) => {
-            Draft::chunk(&name, pending, namespace.encrypt_value(&name, &{ bytes })?)
+impl Home {
+    /// The pending chunk or the blob that holds a stretch of the value.
+    fn leaf(&self, client: &Client, plain: Bytes) -> Result<Draft> {
+        Ok(match self {
+            Self::Record(namespace, upload) => {
+                upload.chunk(namespace.encrypt_chunk(upload, &{ plain })?, client.layout())
+            }
+            Self::Blob => Draft::blob(client.shared.account, plain),
+        })
+    }
+
+    /// The same for a node of the manifest, which is not encrypted.
+    fn node(&self, client: &Client, node: Bytes) -> Draft {
+        match self {
+            Self::Record(_, upload) => upload.chunk(node.into(), client.layout()),
+            Self::Blob => Draft::blob_node(client.shared.account, node),
         }
-        Home::Blob if is_node => Draft::blob_node(client.shared.account, bytes),
-        Home::Blob => Draft::blob(client.shared.account, bytes),
-    };
-    let link =
-        Link { content: draft.header().content, length: draft.header().length, size, is_node };
+    }
+}
+
+async fn store(client: Client, home: Home, place: Option<Place>, plain: Bytes) -> Result<Link> {
+    let (size, draft) = (plain.len() as u64, home.leaf(&client, plain)?);
+    let link = draft.link(size, false);
     client
         .run_in(&client.shared.uploads, place, Task::Write { draft, after: None })
         .await
@@ -73,7 +84,36 @@ async fn store(
 impl Writer {
     pub fn new(client: Client, home: Home) -> Self {
         let (buffer, in_flight, tree) = Default::default();
-        Self { client, home, buffer, in_flight, tree, size: 0, lease: None, broken: false }
+        Self {
+            client,
+            home,
+            is_named: false,
+            buffer,
+            in_flight,
+            tree,
+            size: 0,
+            lease: None,
+            broken: false,
+        }
+    }
+
+    /// Makes it write the upload with this id. Call it before anything is written.
+    pub fn name(&mut self, id: Option<UploadId>) {
+        if let Home::Record(_, upload) = &mut self.home {
+            (upload.id, self.is_named) = (id, true);
+        }
+    }
+
+    /// Gives the upload a random id, unless it has been named or the cluster is at level 1.
+    async fn name_by_level(&mut self) -> Result<()> {
+        let (false, Home::Record(_, upload)) = (self.is_named, &self.home) else { return Ok(()) };
+        if self.client.level().is_none() {
+            // Any operation brings the configuration, or says why it cannot.
+            self.client.run(Task::NextVersion(upload.record.clone())).await?;
+        }
+        let id = UploadId(dbqs_crypto::system_bytes()?);
+        self.name(Some(id).filter(|_| self.client.level() >= Some(Level::TWO)));
+        Ok(())
     }
 
     /// Marks the writer broken until the call ends, so that a call that fails or is dropped leaves it so.
@@ -123,22 +163,23 @@ impl Writer {
     }
 
     async fn renew_when_due(&mut self) -> Result<()> {
-        let (Some((since, renewals)), Some(after), Home::Record(_, name)) =
+        let (Some((since, renewals)), Some(after), Home::Record(_, upload)) =
             (self.lease, self.renew_after(), &self.home)
         else {
             return Ok(());
         };
         if since + after <= dbqs_net::now() {
-            let name = name.clone();
+            let upload = upload.clone();
             self.lease = Some((dbqs_net::now(), renewals + 1));
             self.drain(0).await?;
-            self.client.run_job(Commit::renewal(name, renewals + 1, self.tree.links())).await?;
+            self.client.run_job(Commit::renewal(upload, renewals + 1, self.tree.links())).await?;
         }
         Ok(())
     }
 
     async fn send_buffer(&mut self) -> Result<()> {
         self.grow(self.buffer.len() as u64)?;
+        self.name_by_level().await?;
         let place = self.enter_window().await?;
         self.lease.get_or_insert((dbqs_net::now(), 0));
         let chunk =
@@ -148,7 +189,6 @@ impl Writer {
             self.home.clone(),
             place,
             chunk,
-            false,
         )));
         self.renew_when_due().await
     }
@@ -175,16 +215,20 @@ impl Writer {
         while let Some(oldest) =
             (self.in_flight.len() > down_to).then(|| self.in_flight.pop_front()).flatten()
         {
-            self.tree.push(oldest.await.or(Err(Error::Closed))??);
+            self.push(oldest.await.or(Err(Error::Closed))??);
             self.store_nodes().await?;
         }
         Ok(())
     }
 
+    fn push(&mut self, link: Link) {
+        self.tree.push(link, &|node| self.home.node(&self.client, node));
+    }
+
     /// In order, so that a node is stored only after all that it links to.
     async fn store_nodes(&mut self) -> Result<()> {
-        for node in std::mem::take(&mut self.tree.nodes) {
-            store(self.client.clone(), self.home.clone(), None, node, true).await?;
+        for draft in std::mem::take(&mut self.tree.nodes) {
+            self.client.run(Task::Write { draft, after: None }).await?;
         }
         Ok(())
     }
@@ -193,19 +237,19 @@ impl Writer {
     pub async fn append(&mut self, links: Vec<Link>) -> Result<()> {
         for link in links {
             self.grow(link.size)?;
-            self.tree.push(link);
+            self.push(link);
         }
         self.store_nodes().await
     }
 
     /// Stores the rest, and gives at most `most` links to the whole.
-    pub async fn finish(mut self, most: usize) -> Result<Vec<Link>> {
+    pub async fn finish(&mut self, most: usize) -> Result<Vec<Link>> {
         self.begin()?;
         if !self.buffer.is_empty() || (self.size == 0 && matches!(self.home, Home::Blob)) {
             self.send_buffer().await?;
         }
         self.drain(0).await?;
-        let links = self.tree.finish(most);
+        let links = self.tree.finish(most, &|node| self.home.node(&self.client, node));
         self.store_nodes().await.map(|()| links)
     }
 }
@@ -224,7 +268,7 @@ impl Upload {
     pub(crate) fn new(bucket: Bucket, name: Name) -> Self {
         let writer = Writer::new(
             bucket.client.clone(),
-            Home::Record(bucket.namespace.clone(), name.clone()),
+            Home::Record(bucket.namespace.clone(), UploadName { record: name.clone(), id: None }),
         );
         Self { bucket, name, writer, version: None }
     }
@@ -237,18 +281,47 @@ impl Upload {
 
     /// Makes all that was written the key's value.
     pub async fn finish(mut self, metadata: Metadata) -> Result<Version> {
-        if self.writer.size == 0 {
-            self.writer.begin()?;
-            let (key, value) = (self.name.key.clone(), &self.writer.buffer);
-            let draft = self.bucket.draft(self.name, value, metadata)?;
-            return match self.version {
-                Some(version) => self.bucket.write_at(version, draft).await,
-                None => self.bucket.write(&key, draft).await,
-            };
+        if self.writer.size > 0 {
+            let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
+            let links = self.writer.finish(LINKS_PER_RECORD).await?;
+            return self.commit(Commit::new(self.upload_name(), metadata, links)).await;
         }
-        let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
-        let links = self.writer.finish(LINKS_PER_RECORD).await?;
-        let commit = Commit::new(self.name.clone(), metadata, links);
+        self.writer.begin()?;
+        let value = std::mem::take(&mut self.writer.buffer).freeze();
+        self.finish_short(value, metadata).await
+    }
+
+    /// Makes `value` the key's value. It must fit in one chunk, and nothing else must have been written.
+    pub(crate) async fn finish_short(
+        mut self,
+        value: Bytes,
+        metadata: Metadata,
+    ) -> Result<Version> {
+        // An only writer is promised one round.
+        if value.len() >= SHORTEST_CODED_BYTES && !self.bucket.is_only_writer() {
+            self.writer.name_by_level().await?;
+            if self.upload_name().id.is_some() && self.bucket.client.layout() != Layout::UNCODED {
+                let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
+                let (size, chunk) =
+                    (value.len() as u64, self.writer.home.leaf(&self.bucket.client, value)?);
+                let commit =
+                    Commit::of_one_chunk(self.upload_name(), metadata, (chunk, size), self.version);
+                return self.commit(commit).await;
+            }
+        }
+        let draft = self.bucket.draft(self.name.clone(), &value, metadata)?;
+        match self.version {
+            Some(version) => self.bucket.write_at(version, draft).await,
+            None => self.bucket.write(&self.name.key, draft).await,
+        }
+    }
+
+    fn upload_name(&self) -> UploadName {
+        let id = if let Home::Record(_, upload) = &self.writer.home { upload.id } else { None };
+        UploadName { record: self.name.clone(), id }
+    }
+
+    async fn commit(&self, commit: Commit) -> Result<Version> {
         self.bucket.in_order(&self.name.key, |_| self.bucket.client.run_job(commit)).await
     }
 }

@@ -1,5 +1,7 @@
 //! Authenticated encryption of the values and metadata that clients store, and of the keys to them.
 
+use std::ops::Range;
+
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
@@ -7,6 +9,9 @@ use crate::{Hash, Invalid, PublicKey, SecretKey, keys::derive};
 
 const SALT_BYTES: usize = 24;
 const TAG_BYTES: usize = 16;
+/// The plain text in each block of [`EncryptionKey::encrypt_blocks`]. It is part of the stored format.
+const BLOCK_BYTES: usize = 32 << 10;
+const SEALED_BLOCK_BYTES: usize = BLOCK_BYTES + EncryptionKey::OVERHEAD;
 
 /// A symmetric key for AES-256-GCM. Each message has a key of its own, derived from a random salt,
 /// so there is no limit on how many messages one key may protect.
@@ -58,24 +63,82 @@ impl EncryptionKey {
         plain: &[u8],
         salt: [u8; SALT_BYTES],
     ) -> Result<Vec<u8>, Invalid> {
-        let (cipher, nonce) = self.cipher(&salt)?;
         let mut sealed = Vec::with_capacity(plain.len() + Self::OVERHEAD);
+        self.append_sealed(context, plain, salt, &mut sealed).map(|()| sealed)
+    }
+
+    fn append_sealed(
+        &self,
+        context: &Hash,
+        plain: &[u8],
+        salt: [u8; SALT_BYTES],
+        sealed: &mut Vec<u8>,
+    ) -> Result<(), Invalid> {
+        let ((cipher, nonce), start) = (self.cipher(&salt)?, sealed.len());
         sealed.extend_from_slice(plain);
-        cipher
-            .seal_in_place_append_tag(nonce, Aad::from(context.0), &mut sealed)
-            .map_err(|_| Invalid)?;
+        let body = sealed.get_mut(start..).ok_or(Invalid)?;
+        let tag = cipher.seal_in_place_separate_tag(nonce, Aad::from(context.0), body);
+        sealed.extend_from_slice(tag.map_err(|_| Invalid)?.as_ref());
         sealed.extend_from_slice(&salt);
-        Ok(sealed)
+        Ok(())
     }
 
     /// Decrypts what [`EncryptionKey::encrypt`] returned. Fails if it was altered, or if the key or
     /// the context differs.
     pub fn decrypt(&self, context: &Hash, mut sealed: Vec<u8>) -> Result<Vec<u8>, Invalid> {
-        let (body, salt) = sealed.split_last_chunk_mut::<SALT_BYTES>().ok_or(Invalid)?;
-        let (cipher, nonce) = self.cipher(salt)?;
-        let plain = cipher.open_in_place(nonce, Aad::from(context.0), body).map_err(|_| Invalid)?;
-        let length = plain.len();
+        let length = self.open_in_place(context, &mut sealed)?;
         sealed.truncate(length);
         Ok(sealed)
+    }
+
+    /// Leaves the plain text at the start of `sealed`, and returns its length.
+    fn open_in_place(&self, context: &Hash, sealed: &mut [u8]) -> Result<usize, Invalid> {
+        let (body, salt) = sealed.split_last_chunk_mut::<SALT_BYTES>().ok_or(Invalid)?;
+        let (cipher, nonce) = self.cipher(salt)?;
+        Ok(cipher.open_in_place(nonce, Aad::from(context.0), body).map_err(|_| Invalid)?.len())
+    }
+
+    /// Like [`EncryptionKey::encrypt`], in blocks that decrypt each by itself. Nothing here protects
+    /// their order or their number, so the caller must have a hash of the result.
+    pub fn encrypt_blocks(
+        &self,
+        context: &Hash,
+        plain: &[u8],
+        salt: [u8; SALT_BYTES],
+    ) -> Result<Vec<u8>, Invalid> {
+        // With room for what the caller appends.
+        let mut sealed = Vec::with_capacity(Self::blocks_length(plain.len()) + 512);
+        for (number, block) in (0u32..).zip(plain.chunks(BLOCK_BYTES)) {
+            let mut salt = salt;
+            salt.iter_mut().zip(number.to_le_bytes()).for_each(|(byte, mask)| *byte ^= mask);
+            self.append_sealed(context, block, salt, &mut sealed)?;
+        }
+        Ok(sealed)
+    }
+
+    /// Decrypts consecutive blocks of [`EncryptionKey::encrypt_blocks`].
+    pub fn decrypt_blocks(&self, context: &Hash, mut sealed: Vec<u8>) -> Result<Vec<u8>, Invalid> {
+        let (total, mut plain) = (sealed.len(), 0);
+        for start in (0..total).step_by(SEALED_BLOCK_BYTES) {
+            let block = sealed.get_mut(start..total.min(start + SEALED_BLOCK_BYTES));
+            let length = self.open_in_place(context, block.ok_or(Invalid)?)?;
+            sealed.copy_within(start..start + length, plain);
+            plain += length;
+        }
+        sealed.truncate(plain);
+        Ok(sealed)
+    }
+
+    /// The length of the blocks for so many bytes of plain text.
+    pub fn blocks_length(plain_bytes: usize) -> usize {
+        plain_bytes + plain_bytes.div_ceil(BLOCK_BYTES) * Self::OVERHEAD
+    }
+
+    /// Where the blocks lie that hold `wanted`, of a plain text of `plain_bytes`; and which part of
+    /// the plain text they hold.
+    pub fn blocks_around(wanted: &Range<usize>, plain_bytes: usize) -> [Range<usize>; 2] {
+        let start = wanted.start / BLOCK_BYTES * BLOCK_BYTES;
+        let end = wanted.end.next_multiple_of(BLOCK_BYTES).min(plain_bytes);
+        [Self::blocks_length(start)..Self::blocks_length(end), start..end]
     }
 }

@@ -4,8 +4,10 @@ use dbqs_config::{
     Configuration, Delta, Entry, Epoch, Level, Parameter, Policy, Server, ServerId, State,
     accusation::Offence,
 };
-use dbqs_wire::report::Report;
+use dbqs_wire::report::{Details, Report};
 use serde_json::{Map, Value, json};
+
+use crate::health::SpaceUse;
 
 fn by_name<'a>(
     servers: impl Iterator<Item = (ServerId, &'a Server)>,
@@ -53,6 +55,8 @@ pub fn configuration(configuration: &Configuration) -> Value {
     let periods = (configuration.level() >= Level::TWO).then(|| {
         json!({ "remove_after": dbqs_config::format_period(configuration.parameters().remove_after) })
     });
+    let coding = configuration.parameters().coding;
+    let later = (configuration.level() >= Level::TWO).then(|| json!({ "coding": coding }));
     json!({
         "epoch": configuration.epoch().0,
         "level": configuration.level(),
@@ -63,7 +67,7 @@ pub fn configuration(configuration: &Configuration) -> Value {
         "membership_service": service,
         "move_deferred": configuration.service().move_deferred,
         "committees": committees,
-        "policy": policy(configuration.policy()),
+        "policy": merged(policy(configuration.policy()), json!(later)),
         "periods": periods,
     })
 }
@@ -114,16 +118,19 @@ pub fn epoch(delta: &Delta, newest: &Configuration) -> Value {
     })
 }
 
-pub fn report(report: &Report) -> Value {
+/// What a server says of itself.
+pub fn report(configuration: &Configuration, report: &Report, details: &Details) -> Value {
     let suspect = |(name, offence): &(String, Offence)| json!({ "server": name, "reason": offence.to_string() });
     let complaint =
         |(name, reporter): &(String, String)| json!({ "server": name, "according_to": reporter });
     let named = json!({
         "suspects": report.suspects.iter().map(suspect).collect::<Vec<_>>(),
         "complaints": report.complaints.iter().map(complaint).collect::<Vec<_>>(),
+        "space": SpaceUse::of_server(configuration, report.stored, details.footprint),
     });
-    merged(json!(report), named)
+    merged(merged(json!(report), json!(details)), named)
 }
+
 fn names(configuration: &Configuration, servers: &[ServerId]) -> Value {
     servers.iter().map(|server| configuration.name_of(*server)).collect()
 }

@@ -9,12 +9,14 @@
 //! | [`faults`] | What goes wrong: liars, bad disks, crashes and partitions |
 //! | [`checks`] | What must hold all the same |
 //! | [`suites`], [`registers`] | Runs that draw all of this from a seed |
+//! | [`model`] | The exhaustive check of hand-over and shrinking |
 //!
 //! The scenarios in `tests/sim` script a [`World`] by hand.
 
 pub mod checks;
 pub mod clients;
 pub mod faults;
+pub mod model;
 pub mod registers;
 pub mod suites;
 mod world;

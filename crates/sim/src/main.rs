@@ -3,7 +3,7 @@
 use std::{ops::Range, process::ExitCode};
 
 use clap::{Parser, ValueEnum};
-use dbqs_sim::suites;
+use dbqs_sim::{model, suites};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -19,6 +19,8 @@ enum Command {
         #[arg(long, default_value = "store")]
         suite: Suite,
     },
+    /// Check the hand-over and shrinking of one chunk exhaustively
+    Model,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -45,7 +47,26 @@ fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
 }
 
 fn main() -> ExitCode {
-    let Command::Run { seeds, suite } = Command::parse();
+    match Command::parse() {
+        Command::Run { seeds, suite } => run(seeds, suite),
+        Command::Model => check_model(),
+    }
+}
+
+fn check_model() -> ExitCode {
+    for bound in model::SMALL.iter().chain(model::FULL) {
+        match model::check(*bound) {
+            Ok(states) => println!("{states:>12} states  {bound:?}"),
+            Err(violation) => {
+                println!("{bound:?}: {violation}");
+                return ExitCode::FAILURE;
+            }
+        }
+    }
+    ExitCode::SUCCESS
+}
+
+fn run(seeds: Range<u64>, suite: Suite) -> ExitCode {
     let name = suite.to_possible_value().unwrap();
     let mut summary = suites::run_seeds(
         seeds,

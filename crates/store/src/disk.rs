@@ -23,6 +23,26 @@ pub enum Space {
     Exhausted,
 }
 
+/// How many bytes are free, for work that needs more than [`Space`] tells.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Room {
+    /// What is free beyond the reserve. It is negative once that is touched.
+    pub spare_bytes: i64,
+    pub reserve_bytes: i64,
+    /// The store is giving space back, and has more to give.
+    pub is_cleaning: bool,
+}
+
+impl Room {
+    /// That of a disk which never fills.
+    pub const AMPLE: Self = Self { spare_bytes: i64::MAX, reserve_bytes: 0, is_cleaning: false };
+
+    /// Whether writes are refused, or soon could be.
+    pub fn is_tight(&self) -> bool {
+        self.spare_bytes < self.reserve_bytes.saturating_mul(2)
+    }
+}
+
 /// A store as protocol code sees it: what is synced, under what has been written since.
 ///
 /// One batch syncs while the next fills, which is all that group commit takes.
@@ -31,11 +51,18 @@ pub struct Disk {
     syncing: Option<Arc<Batch>>,
     open: Batch,
     pub space: Space,
+    pub room: Room,
 }
 
 impl Disk {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, syncing: None, open: Batch::default(), space: Space::Enough }
+        Self {
+            store,
+            syncing: None,
+            open: Batch::default(),
+            space: Space::Enough,
+            room: Room::AMPLE,
+        }
     }
 
     /// The newest first.

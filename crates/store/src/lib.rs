@@ -12,7 +12,7 @@ mod memory;
 
 pub use batch::{Batch, Table};
 use bytes::Bytes;
-pub use disk::{Disk, Space};
+pub use disk::{Disk, Room, Space};
 #[cfg(feature = "engine")]
 pub use engine::{
     FjallStore, migration,
@@ -102,4 +102,10 @@ pub struct Load {
     /// Nothing has been committed for a while.
     pub is_idle: bool,
     pub space: Space,
+    pub room: Room,
+}
+
+impl Load {
+    /// That of a store which takes writes, and has room for them.
+    pub const BUSY: Self = Self { is_idle: false, space: Space::Enough, room: Room::AMPLE };
 }

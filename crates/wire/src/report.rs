@@ -1,7 +1,7 @@
 //! What a server says about itself when `dbqs status` asks. Nothing proves it.
 
 use dbqs_config::{Epoch, Level, accusation::Offence};
-use dbqs_dht::{Stored, sync::Progress};
+use dbqs_dht::{Footprint, Stored, sync::Progress};
 use serde::{Deserialize, Serialize};
 
 /// A message about a server's status.
@@ -42,6 +42,8 @@ pub struct Details {
     pub has_old_layout: bool,
     /// Its disk has lost writes, so it serves nothing until the epoch has ended.
     pub lost_writes: bool,
+    /// What coding has saved on it, and could still save.
+    pub footprint: Footprint,
 }
 
 /// A server's account of its own health. A faulty server can say anything here.

@@ -16,6 +16,7 @@ mod operation;
 mod phase;
 mod running;
 mod selector;
+mod stragglers;
 mod task;
 
 use std::{collections::BTreeMap, time::Duration};
@@ -23,7 +24,8 @@ use std::{collections::BTreeMap, time::Duration};
 use dbqs_config::{Configuration, Post, ServerId, Time, Tip, Traffic, UnixTime};
 use dbqs_crypto::{Rng, SecretKey, Signed};
 pub use task::{
-    Done, Failure, Found, Item, Located, OperationError, Outcome, Page, Shortfall, Task, Ticket,
+    Done, Failure, Found, Item, Located, OperationError, Outcome, Page, Shortfall, Stretch, Task,
+    Ticket,
 };
 
 use self::{
@@ -101,9 +103,10 @@ impl Operations {
         rng: &mut Rng,
     ) {
         let bucket = match &task {
-            Task::Read { target, .. } | Task::Fetch(target) | Task::Locate(target) => {
-                target.bucket()
-            }
+            Task::Read { target, .. }
+            | Task::Fetch(target)
+            | Task::FetchStretch(target, _)
+            | Task::Locate(target) => target.bucket(),
             Task::List(listing) => listing.bucket().map(|bucket| (&listing.account, bucket)),
             _ => None,
         };

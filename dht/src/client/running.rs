@@ -10,23 +10,19 @@ use super::{
     flows::Flows,
     operation::{self, Answers, Operation, Step},
     phase::{
-        Phase, Plan,
-        digest_read::DigestOutcome,
-        round::{Round, WAIT_FOR_THE_REST},
-        write::Acknowledgement,
+        Phase, Plan, digest_read::DigestOutcome, gather::Gathered, round::Round,
+        slice_read::SliceOutcome, write::Acknowledgement,
     },
     selector::ReplicaSelector,
 };
 use crate::protocol::{
-    message::{Answer, ReadToken, Refusal, Reply, RequestId, Target},
+    message::{Answer, ReadToken, Refusal, Reply, RequestId},
     object::{Draft, Payload},
 };
 
 /// Only an operation's first rounds put its time-out off. If each epoch ends before a value has
 /// crossed the link, the operation must fail.
 const ROUNDS_FOLLOWED: u32 = 8;
-/// How long a member that is alive gets to answer a seal, before the chunk is stored again.
-const WAIT_FOR_A_HOLDER: Duration = Duration::from_secs(2);
 
 /// An operation that is under way.
 pub struct Running {
@@ -43,7 +39,8 @@ pub struct Running {
     /// The plan's phase in the current epoch, once it has begun.
     round: Option<(Round, Phase)>,
     has_sent_write: bool,
-    digest_read_has_failed: bool,
+    /// A digest read or a slice read has been tried in vain.
+    shortcut_has_failed: bool,
 }
 
 /// What the owner of a [`Running`] operation must do for it.
@@ -76,7 +73,7 @@ impl Running {
             plan: None,
             round: None,
             has_sent_write: false,
-            digest_read_has_failed: false,
+            shortcut_has_failed: false,
         };
         let step = running.operation.begin(rng);
         let progress = running.take(step);
@@ -109,7 +106,7 @@ impl Running {
 
     /// Whether its next phase reads a chunk or a blob.
     pub fn reads_piece(&self) -> bool {
-        matches!(&self.plan, Some(Plan::Read(it)) if !matches!(it.target, Target::Record(_)))
+        matches!(self.plan, Some(Plan::Gather(..)))
     }
 
     /// Adds the long values that it waits for to what their servers owe.
@@ -118,8 +115,11 @@ impl Running {
         for (server, _) in round.awaited().filter(|(_, transit)| transit.expects_bulk) {
             *flows.maybe_owed.entry(server).or_default() += 1;
         }
-        if let Phase::Read(phase) = phase {
-            phase.owing(round).for_each(|(server, _)| *flows.owed.entry(server).or_default() += 1);
+        let owe = |(server, _)| *flows.owed.entry(server).or_default() += 1;
+        match phase {
+            Phase::Read(phase) => phase.owing(round).for_each(owe),
+            Phase::Gather(phase) => phase.owing(round).for_each(owe),
+            _ => {}
         }
     }
 
@@ -140,15 +140,16 @@ impl Running {
         selector: &mut ReplicaSelector,
     ) -> Option<RequestId> {
         let plan = self.plan.as_ref()?;
-        let is_write = matches!(plan, Plan::Write(_));
-        self.has_sent_write |= is_write;
-        let tries_digest = !is_write
-            && !self.digest_read_has_failed
-            && selector.favours_digest_read(cx.now, cx.rng);
-        let digest_read = tries_digest.then(|| plan.begin_digest_read(cx, selector, &self.token));
+        self.has_sent_write |= matches!(plan, Plan::Write(_));
+        let shortcut = match plan {
+            _ if self.shortcut_has_failed => None,
+            Plan::Read(_) if selector.favours_digest_read(cx.now, cx.rng) => {
+                plan.begin_digest_read(cx, selector, &self.token)
+            }
+            _ => plan.begin_slice_read(cx, selector, &self.token),
+        };
         let (round, phase) = self.round.insert(
-            digest_read
-                .flatten()
+            shortcut
                 .unwrap_or_else(|| plan.begin(cx, selector, &self.token, self.operation.intent())),
         );
         round.send_due(cx, |server| phase.action(server));
@@ -183,7 +184,18 @@ impl Running {
             }
             return self.end_digest_read(cx, DigestOutcome::Unclear(Vec::new()), selector);
         }
+        if let Phase::SliceRead(phase) = phase
+            && let Some(member) = phase.overdue(cx.now, round, selector)
+        {
+            selector.stragglers.failed(cx.now, member);
+            return self.give_up_shortcut();
+        }
         self.advance(cx, selector)
+    }
+
+    fn give_up_shortcut(&mut self) -> Progress {
+        self.shortcut_has_failed = true;
+        Progress::NextPhase
     }
 
     fn end_digest_read(
@@ -203,8 +215,7 @@ impl Running {
                 blamed.into_iter().for_each(|server| selector.spoilt_digest_read(server))
             }
         }
-        self.digest_read_has_failed = true;
-        Progress::NextPhase
+        self.give_up_shortcut()
     }
 
     /// Takes a reply to the round that is under way.
@@ -236,6 +247,18 @@ impl Running {
                 }
                 return self.end_digest_read(cx, outcome, selector);
             }
+            (answer, Phase::SliceRead(phase)) => {
+                round.satisfied(from);
+                return match phase.add(from, answer) {
+                    SliceOutcome::Pending => Progress::Waiting,
+                    SliceOutcome::Read(bytes) => self.take(Step::Finish(Ok(Done::Stretch(bytes)))),
+                    SliceOutcome::Lacking => self.give_up_shortcut(),
+                    SliceOutcome::Forged => {
+                        selector.caught_forging(from);
+                        self.give_up_shortcut()
+                    }
+                };
+            }
             // A quorum is of one epoch's members, all answering in that epoch.
             _ if tip != round.tip => Err(Shortfall::Refused(Refusal::WrongEpoch)),
             _ if !bound => Err(Shortfall::Forged),
@@ -244,13 +267,19 @@ impl Running {
                 phase.query.add(from, answer);
                 Ok(())
             }
-            (answer, Phase::Write(phase)) => match phase.add(cx.configuration, from, answer) {
-                Acknowledgement::Counted => Ok(()),
-                Acknowledgement::Forged => Err(Shortfall::Forged),
-                Acknowledgement::OtherWriter => {
-                    return self.take(Step::Finish(Err(OperationError::OtherWriter)));
+            (answer, Phase::Gather(phase)) => {
+                phase.add(cx.now, cx.configuration, from, answer).ok_or(Shortfall::Forged)
+            }
+            (answer, Phase::Write(phase)) => {
+                match phase.add(cx.now, cx.configuration, from, answer) {
+                    Acknowledgement::Counted => Ok(()),
+                    Acknowledgement::Overtaken => return self.advance(cx, selector),
+                    Acknowledgement::Forged => Err(Shortfall::Forged),
+                    Acknowledgement::OtherWriter => {
+                        return self.take(Step::Finish(Err(OperationError::OtherWriter)));
+                    }
                 }
-            },
+            }
             (Answer::Listed(listed), Phase::List(phase)) => match phase.add(from, listed) {
                 Ok(true) => Ok(()),
                 Ok(false) => Err(Shortfall::Refused(Refusal::NotReady)),
@@ -278,7 +307,7 @@ impl Running {
         let Some((round, phase)) = &mut self.round else { return Progress::Waiting };
         let finish = |done| Some(Step::Finish(Ok(done)));
         let step = match phase {
-            Phase::DigestRead(_) => None,
+            Phase::DigestRead(_) | Phase::SliceRead(_) => None,
             Phase::Read(phase) => {
                 let is_patient =
                     phase.check(cx, round, selector, self.operation.patience().is_some());
@@ -293,16 +322,24 @@ impl Running {
                 }
                 step
             }
-            Phase::Write(phase) if phase.is_written() => {
+            Phase::Gather(phase) => {
+                phase.forgers().for_each(|forger| selector.caught_forging(forger));
+                phase.ask_for_more(cx.now, round, selector);
+                phase.outcome(cx.now, round, selector).map(|gathered| match gathered {
+                    Gathered::Read(outcome) => {
+                        phase.note_end(cx.now, round, selector);
+                        outcome.into()
+                    }
+                    Gathered::Again(plan) => Step::Run(Plan::Gather(plan, None)),
+                })
+            }
+            Phase::Write(phase) if phase.is_complete() => {
+                phase.note_end(cx.now, selector);
                 finish(self.operation.handle_written(phase.payload.clone()))
             }
             Phase::Write(phase) => {
-                let has_waited = || {
-                    let is_expected = round.awaited().any(|(it, _)| selector.is_answering(it));
-                    let patience = if is_expected { WAIT_FOR_A_HOLDER } else { WAIT_FOR_THE_REST };
-                    round.has_all_answers() || round.has_waited(cx.now, patience)
-                };
-                finish(Done::Unsealed).filter(|_| phase.has_quorum() && has_waited())
+                phase.widen_when_stalled(cx.now, round, selector);
+                finish(Done::Unsealed).filter(|_| phase.gives_up_seal(cx.now, round, selector))
             }
             Phase::List(phase) => {
                 for forger in phase.check(cx.configuration) {

@@ -8,7 +8,7 @@ use dbqs_config::{Configuration, Group, ServerId, Time};
 use dbqs_crypto::Rng;
 use rand::Rng as _;
 
-use super::flows::Flows;
+use super::{flows::Flows, stragglers::Stragglers};
 
 /// Up to this size, a value costs little more than its header.
 pub const SMALL_VALUE_BYTES: u32 = 4096;
@@ -47,6 +47,7 @@ pub struct ReplicaSelector {
     round_trip: Option<Duration>,
     reads_timed: u8,
     pub flows: Flows,
+    pub stragglers: Stragglers,
     /// The last value read was too long for a digest read, so the next may be too.
     pub is_bulky: bool,
     no_digest_read_until: Time,
@@ -136,7 +137,7 @@ impl ReplicaSelector {
     pub fn favours_digest_read(&self, now: Time, rng: &mut Rng) -> bool {
         self.reads_timed >= READS_BEFORE_DIGEST_READS
             && self.no_digest_read_until <= now
-            && (self.is_busy || self.round_trip() < FAR)
+            && (self.is_busy || !self.is_far())
             && !rng.gen_ratio(1, FULL_READ_EVERY)
     }
 
@@ -157,6 +158,11 @@ impl ReplicaSelector {
             by_size(SHORTEST_HEDGE, length).max(least),
             by_size(LONGEST_HEDGE, length) + least,
         )
+    }
+
+    /// Whether the servers are so far that the links matter more than the cores.
+    pub fn is_far(&self) -> bool {
+        self.round_trip() >= FAR
     }
 
     fn round_trip(&self) -> Duration {
@@ -201,14 +207,19 @@ impl ReplicaSelector {
             && unanswered_since.is_none_or(is_prompt)
     }
 
+    /// Whether `server` is too slow for its fragments to be worth waiting for, or has forged.
+    pub fn is_straggler(&self, now: Time, server: ServerId) -> bool {
+        self.has_forged(server) || self.stragglers.has(now, server, self.last_heard(server))
+    }
+
     /// Picks the member to ask for a value: of those that have been answering, the one with the
     /// least `load`. The random `draw` decides between equals.
-    pub fn choose(
+    pub fn choose<L: Ord>(
         &self,
         now: Time,
         members: &[ServerId],
         draw: usize,
-        load: impl Fn(ServerId) -> u64,
+        load: impl Fn(ServerId) -> L,
     ) -> Option<ServerId> {
         let in_turn = members.iter().cycle().skip(draw % members.len().max(1)).take(members.len());
         // If all that answer are shunned, take the one that has been so for longest.

@@ -1,5 +1,7 @@
 //! What a client can ask for, and how it can end.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use dbqs_config::Epoch;
 
@@ -24,6 +26,9 @@ pub enum Task {
     /// Reads an object that never changes and is named by its hash, from the first copy that
     /// verifies.
     Fetch(Target),
+    /// Like `Fetch`, for a chunk that names its upload and of which only a stretch is wanted. It may
+    /// still bring the whole.
+    FetchStretch(Target, Stretch),
     /// Picks a record's next version: a write's first phase, by itself.
     NextVersion(Name),
     /// Stores a draft that has its version, or is a seal: a write's second phase, by itself.
@@ -32,6 +37,14 @@ pub enum Task {
     List(Listing),
     /// Asks each member of the group what it holds, and changes nothing.
     Locate(Target),
+}
+
+/// A range of a chunk's body.
+#[derive(Debug, Clone)]
+pub struct Stretch {
+    /// The length of the whole body.
+    pub body_bytes: usize,
+    pub range: Range<usize>,
 }
 
 /// How a task has ended.
@@ -43,11 +56,13 @@ pub enum Done {
     /// What a read found, or `None` if the object is absent. A tombstone is found like any other
     /// version.
     Read(Option<Box<Found>>),
+    /// Just the stretch that was asked for.
+    Stretch(Bytes),
     /// A quorum holds this version, or a higher one.
     Written(Version),
     /// A version above all that a quorum has shown.
     NextVersion(Version),
-    /// Too few members hold the chunk that was to be sealed.
+    /// Too few members hold the chunk that was to be sealed, or too few of them have it whole.
     Unsealed,
     Listed(Page),
     Located(Located),

@@ -8,18 +8,24 @@ use std::collections::BTreeMap;
 use dbqs_config::{Configuration, Freshness, ServerId};
 use dbqs_crypto::{Hash, Invalid, PublicKey, forward::EpochSigner};
 
-use super::message::{Answer, Binding, Reply};
+use super::{
+    message::{Answer, Binding, Reply},
+    object::Object,
+};
 
 /// The hash that a reply's binding signs. A value is covered by its header.
 ///
 /// It is `None` if no binding is needed: the cluster proves freshness in another way, or the reply
-/// is a temporary refusal, which counts towards nothing.
+/// is a temporary refusal, which counts towards nothing, or a slice, which proves itself.
 fn digest(configuration: &Configuration, reply: &Reply) -> Option<Hash> {
     if configuration.policy().freshness != Freshness::Forgetting {
         return None;
     }
     let covered = match &reply.answer {
-        Answer::Found { signed, .. } => Hash::of("dbqs found", &signed.header),
+        Answer::Found { signed, .. } | Answer::Cut(Object { signed, .. }) => {
+            Hash::of("dbqs found", &signed.header)
+        }
+        Answer::Slice(_) => return None,
         Answer::Refused(refusal) if !refusal.is_final() => return None,
         whole => Hash::of("dbqs answer", whole),
     };

@@ -3,12 +3,23 @@
 //!
 //! A header with extensions is encoded with one more variant of its kind, which holds the real kind
 //! and the list. A header with none keeps the bytes of format level 1.
+//!
+//! | Tag | Holds | In the header of |
+//! |---|---|---|
+//! | 1 | The id of an upload | A record with a manifest |
+//! | 2 | The id of an upload, and the seal. The seal's field of level 1 is zero | A chunk |
 
 use bytes::Bytes;
-use dbqs_crypto::{Hash, PublicKey};
+use dbqs_crypto::{Hash, PublicKey, codec};
 use serde::{Deserialize, Serialize, Serializer, ser::SerializeStruct};
 
-use super::object::{Chunk, Header, Kind, Record};
+use super::{
+    object::{Chunk, Header, Kind, Record},
+    upload::Seal,
+};
+
+const UPLOAD_OF_RECORD: u16 = 1;
+const UPLOAD_OF_CHUNK: u16 = 2;
 
 /// A further field of a header. A build can decode it even if it does not know the tag, and so can
 /// answer with a refusal.
@@ -42,7 +53,16 @@ struct Extended<'a>(&'a Header);
 
 impl Serialize for Extended<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let contents = (&self.0.kind, &self.0.extensions);
+        let Header { kind, upload, extensions, .. } = self.0;
+        let mut kind = kind.clone();
+        let known = upload.map(|upload| match &mut kind {
+            Kind::Chunk(chunk) => {
+                let seal = std::mem::replace(&mut chunk.seal, Seal::Pending(0));
+                Extension { tag: UPLOAD_OF_CHUNK, value: codec::encode(&(upload, seal)).into() }
+            }
+            _ => Extension { tag: UPLOAD_OF_RECORD, value: codec::encode(&upload).into() },
+        });
+        let contents = (kind, Vec::from_iter(known.iter().chain(extensions)));
         serializer.serialize_newtype_variant("EncodedKind", 4, "Extended", &contents)
     }
 }
@@ -53,7 +73,7 @@ impl Serialize for Header {
         fields.serialize_field("account", &self.account)?;
         fields.serialize_field("length", &self.length)?;
         fields.serialize_field("content", &self.content)?;
-        match self.extensions.is_empty() {
+        match self.upload.is_none() && self.extensions.is_empty() {
             true => fields.serialize_field("kind", &self.kind)?,
             false => fields.serialize_field("kind", &Extended(self))?,
         }
@@ -63,13 +83,23 @@ impl Serialize for Header {
 
 impl From<EncodedHeader> for Header {
     fn from(EncodedHeader { account, length, content, kind }: EncodedHeader) -> Self {
-        let (kind, extensions) = match kind {
+        let (mut kind, mut extensions) = match kind {
             EncodedKind::Record(record) => (Kind::Record(record), Vec::new()),
             EncodedKind::Blob => (Kind::Blob, Vec::new()),
             EncodedKind::BlobNode => (Kind::BlobNode, Vec::new()),
             EncodedKind::Chunk(chunk) => (Kind::Chunk(chunk), Vec::new()),
             EncodedKind::Extended(extended) => extended,
         };
-        Self { account, length, content, kind, extensions }
+        let upload = extensions.first().and_then(|first| match (first.tag, &mut kind) {
+            (UPLOAD_OF_RECORD, Kind::Record(_)) => codec::decode(&first.value).ok(),
+            (UPLOAD_OF_CHUNK, Kind::Chunk(chunk)) => {
+                let (upload, seal) = codec::decode(&first.value).ok()?;
+                chunk.seal = seal;
+                Some(upload)
+            }
+            _ => None,
+        });
+        extensions.drain(..usize::from(upload.is_some()));
+        Self { account, length, content, kind, upload, extensions }
     }
 }

@@ -10,6 +10,8 @@ use dbqs_crypto::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::object::Draft;
+
 /// The size of the pieces that a large value is cut into. A large blob's id depends on it, so it
 /// must not change.
 pub const CHUNK_BYTES: usize = 1 << 20;
@@ -22,7 +24,7 @@ pub const LINKS_PER_RECORD: usize = 64;
 /// An entry of a manifest, which points to a piece of the value or to a further manifest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
-    /// The plain BLAKE3 hash of the stored bytes.
+    /// The `content` of the piece's header.
     pub content: Hash,
     /// The length of the stored bytes.
     pub length: u32,
@@ -47,27 +49,28 @@ pub fn size(links: &[Link]) -> Option<u64> {
     links.iter().try_fold(0u64, |size, link| size.checked_add(link.size))
 }
 
+/// Makes the chunk or blob that holds an encoded node.
+pub type MakeNode<'a> = &'a dyn Fn(Bytes) -> Draft;
+
 /// Builds a tree from left to right, holding only its right edge.
 #[derive(Default)]
 pub struct Builder {
     /// The links at each height that are not in a node yet, starting with the leaves.
     levels: Vec<Vec<Link>>,
     /// Nodes that the caller has yet to store.
-    pub nodes: Vec<Bytes>,
+    pub nodes: Vec<Draft>,
 }
 
 impl Builder {
-    fn wrap(&mut self, links: &[Link]) -> Link {
-        let node = encode(links);
-        let size = size(links).unwrap_or(u64::MAX);
-        let link =
-            Link { content: Hash::of_bytes(&node), length: node.len() as u32, size, is_node: true };
+    fn wrap(&mut self, links: &[Link], make: MakeNode) -> Link {
+        let node = make(encode(links));
+        let link = node.link(size(links).unwrap_or(u64::MAX), true);
         self.nodes.push(node);
         link
     }
 
     /// Appends a link. A level that becomes full is made into a node, and added to `nodes`.
-    pub fn push(&mut self, mut link: Link) {
+    pub fn push(&mut self, mut link: Link, make: MakeNode) {
         for height in 0.. {
             if height == self.levels.len() {
                 self.levels.push(Vec::new());
@@ -78,7 +81,7 @@ impl Builder {
                 return;
             }
             let full = std::mem::take(level);
-            link = self.wrap(&full);
+            link = self.wrap(&full, make);
         }
     }
 
@@ -89,10 +92,10 @@ impl Builder {
 
     /// Links to all that has been pushed, wrapped in further nodes until there are no more than
     /// `most`.
-    pub fn finish(&mut self, most: usize) -> Vec<Link> {
+    pub fn finish(&mut self, most: usize, make: MakeNode) -> Vec<Link> {
         let mut links = self.links();
         while links.len() > most.max(1) {
-            links = links.chunks(LINKS_PER_NODE).map(|links| self.wrap(links)).collect();
+            links = links.chunks(LINKS_PER_NODE).map(|links| self.wrap(links, make)).collect();
         }
         links
     }

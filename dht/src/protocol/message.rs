@@ -1,13 +1,16 @@
 //! What clients and replicas say to each other.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use dbqs_crypto::{Hash, PublicKey, Purpose, Signature, Signed, forward::EpochProof};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    coding::{Label, Slice},
     listing::{Listed, Listing},
-    manifest::Link,
     object::{ChunkName, Class, Header, Kind, Name, Object, ObjectKey, SignedHeader, Stamp},
+    upload::UploadId,
 };
 
 /// Matches replies to their request. It is random for each phase, so with the authenticated channel
@@ -31,10 +34,11 @@ pub struct Request {
 /// What a client asks a replica to do.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
-    /// Reads an object's signed header. The answer has the value too, unless that is longer than
-    /// `value_up_to` bytes.
+    /// Reads an object's signed header. The answer has the value too, or the replica's fragment of
+    /// it, unless that is longer than `value_up_to` bytes.
     Read { target: Target, value_up_to: u32 },
-    /// Stores the object, unless the replica holds a newer version.
+    /// Stores the object, unless the replica holds a newer version. In place of a chunk's value it may
+    /// have the replica's own fragment, if the chunk's id commits to that.
     Write { object: Object, intent: Intent },
     /// Gives a chunk a newer header. A replica that does not hold the chunk answers "absent".
     Seal(SignedHeader),
@@ -43,6 +47,11 @@ pub enum Action {
     /// Reads only a record's stamp.
     #[serde(rename = "Glance")]
     DigestRead(Name),
+    /// Reads a piece. A replica that has it whole sends only this fragment, if it is long enough to be
+    /// coded.
+    ReadFragment { target: Target, label: Label },
+    /// Reads a range of a chunk's body. A replica that lacks any of it answers "absent".
+    ReadSlice { target: Target, range: Range<usize> },
 }
 
 /// Why an object is being written, which affects how the replica checks and answers the write.
@@ -67,6 +76,8 @@ pub enum Target {
     Chunk(ChunkName),
     /// A record by its id. Only servers may use this: they know no more of a chunk's record.
     RecordId(Hash),
+    /// A chunk that names its upload.
+    UploadChunk(ChunkName, UploadId),
 }
 
 /// A replica's reply to the request with the same `id`.
@@ -88,7 +99,7 @@ pub enum Answer {
         signed: SignedHeader,
         value: Option<Bytes>,
     },
-    /// The replica holds this version or a higher one, on disk. `newer` shows a higher one, but
+    /// The replica holds this version or a higher one, whole and on disk. `newer` shows a higher one, but
     /// only to a write with [`Intent::OnlyWriter`].
     Written {
         newer: Option<SignedHeader>,
@@ -97,6 +108,11 @@ pub enum Answer {
     Listed(Listed),
     /// The answer to a digest read of a record that the replica holds.
     Stamp(Stamp),
+    /// Like `Written`, from a replica that holds only its own fragment of the chunk.
+    WrittenFragment,
+    /// The fragment that was asked for, from a replica that has the piece whole.
+    Cut(Object),
+    Slice(Slice),
 }
 
 /// Why a replica did not carry out a request. Each message is written to follow a server's name.
@@ -138,6 +154,18 @@ pub struct Binding {
     pub(crate) proof: Option<EpochProof>,
 }
 
+impl Action {
+    /// The object that it reads, if it is a read that names a target.
+    pub fn target(&self) -> Option<&Target> {
+        match self {
+            Self::Read { target, .. }
+            | Self::ReadFragment { target, .. }
+            | Self::ReadSlice { target, .. } => Some(target),
+            Self::Write { .. } | Self::Seal(_) | Self::List(_) | Self::DigestRead(_) => None,
+        }
+    }
+}
+
 impl Refusal {
     /// Whether asking again soon is pointless.
     pub fn is_final(self) -> bool {
@@ -155,26 +183,28 @@ impl Target {
                 key: record.key.clone(),
             }),
             Kind::Blob | Kind::BlobNode => Self::Blob(header.object_key().id),
-            Kind::Chunk(chunk) => Self::Chunk(header.chunk_name(chunk)),
+            Kind::Chunk(chunk) => Self::chunk(header.chunk_name(chunk), header.upload),
         }
     }
 
-    /// The target that reads the chunk of `record` to which `link` points.
-    pub fn chunk(record: &Name, link: &Link) -> Self {
-        let (account, bucket) = (record.account, record.bucket.clone());
-        Self::Chunk(ChunkName {
-            account,
-            bucket,
-            record: record.object_key().id,
-            content: link.content,
-        })
+    /// The target that reads a chunk of this upload.
+    pub fn chunk(name: ChunkName, upload: Option<UploadId>) -> Self {
+        match upload {
+            Some(upload) => Self::UploadChunk(name, upload),
+            None => Self::Chunk(name),
+        }
+    }
+
+    /// Whether it is a chunk or a blob.
+    pub fn is_piece(&self) -> bool {
+        !matches!(self, Self::Record(_) | Self::RecordId(_))
     }
 
     /// The object's owner and bucket, if the target names them.
     pub fn bucket(&self) -> Option<(&PublicKey, &str)> {
         match self {
             Self::Record(name) => Some((&name.account, &name.bucket)),
-            Self::Chunk(name) => Some((&name.account, &name.bucket)),
+            Self::Chunk(name) | Self::UploadChunk(name, _) => Some((&name.account, &name.bucket)),
             Self::Blob(_) | Self::RecordId(_) => None,
         }
     }
@@ -184,7 +214,8 @@ impl Target {
         match self {
             Self::Record(name) => name.object_key(),
             Self::Blob(id) => ObjectKey { id: *id, class: Class::Blob },
-            Self::Chunk(name) => name.object_key(),
+            Self::Chunk(name) => name.object_key(None),
+            Self::UploadChunk(name, upload) => name.object_key(Some(*upload)),
             Self::RecordId(id) => ObjectKey { id: *id, class: Class::Record },
         }
     }

@@ -2,10 +2,13 @@
 //! a variant may be appended, and nothing else may change.
 
 pub mod binding;
+pub mod coding;
+mod draft;
 mod extension;
 pub mod listing;
 pub mod manifest;
 pub mod message;
 pub mod object;
+pub mod upload;
 mod validity;
 mod version;

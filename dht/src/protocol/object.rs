@@ -10,14 +10,19 @@
 use std::{ops::Deref, sync::Arc};
 
 use bytes::Bytes;
-use dbqs_crypto::{Hash, Invalid, PublicKey, Purpose, SecretKey, Signature, merkle};
+use dbqs_crypto::{Hash, Invalid, PublicKey, Purpose, Signature, merkle};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    coding::commitment::Commitment,
     extension::EncodedHeader,
-    manifest::{self, Link},
+    upload::{Seal, UploadId},
 };
-pub use super::{extension::Extension, version::Version};
+pub use super::{
+    draft::{Draft, Payload},
+    extension::Extension,
+    version::Version,
+};
 
 /// The longest key of a record, in bytes.
 pub const MAX_KEY_BYTES: usize = 1024;
@@ -42,7 +47,7 @@ pub struct ChunkName {
     pub bucket: String,
     /// The id of the record that the chunk belongs to.
     pub record: Hash,
-    /// The hash of the chunk's stored bytes.
+    /// The `content` of its header.
     pub content: Hash,
 }
 
@@ -77,10 +82,13 @@ pub struct Header {
     pub account: PublicKey,
     /// The length of the stored value, in bytes.
     pub length: u32,
-    /// The plain BLAKE3 hash of the stored value.
+    /// The plain BLAKE3 hash of the stored value. For a chunk that names its upload, it is the hash of
+    /// the commitment that ends the value.
     pub content: Hash,
     pub kind: Kind,
-    /// Further fields, for later format levels. No level defines one yet.
+    /// From level 2: the upload that a chunk is part of, or whose chunks a record's manifest lists.
+    pub upload: Option<UploadId>,
+    /// Further fields, which this build does not know.
     pub extensions: Vec<Extension>,
 }
 
@@ -103,9 +111,8 @@ pub struct Chunk {
     pub bucket: String,
     /// The id of its record.
     pub record: Hash,
-    /// The version of the record that needs the chunk. Until the writer has picked that, the seal
-    /// is [`Version::pending`], and numbers the renewals of the chunk's lease.
-    pub seal: Version,
+    #[serde(with = "super::upload::seal_as_version")]
+    pub seal: Seal,
 }
 
 /// The header fields of a record.
@@ -136,7 +143,7 @@ pub struct SignedHeader {
     pub signature: Signature,
 }
 
-/// A signed header and its value, as they are sent. Neither has necessarily been checked.
+/// A signed header and its value, or a fragment of that, as they are sent. Neither has necessarily been checked.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
     pub signed: SignedHeader,
@@ -156,22 +163,6 @@ pub struct VerifiedHeader {
 pub struct VerifiedObject {
     header: VerifiedHeader,
     value: Bytes,
-}
-
-/// An object that is yet to be signed. A record's version is chosen then.
-#[derive(Debug, Clone)]
-pub struct Draft {
-    header: Header,
-    /// `None` for a seal, whose chunk the replicas have already.
-    value: Option<Bytes>,
-}
-
-/// A signed object or seal, ready for a write phase.
-#[derive(Debug, Clone)]
-pub struct Payload {
-    pub header: VerifiedHeader,
-    /// The value, or `None` for a seal.
-    pub value: Option<Bytes>,
 }
 
 /// What an account signs: the root of a Merkle tree of header hashes.
@@ -194,10 +185,14 @@ impl Name {
 }
 
 impl ChunkName {
-    /// The key of the chunk with this name. Its hash covers the account, so that nobody else can
-    /// seal the chunk.
-    pub fn object_key(&self) -> ObjectKey {
-        ObjectKey { id: Hash::of("dbqs chunk id", self), class: Class::Chunk }
+    /// The key of the chunk with this name, in this upload. Its hash covers the account, so that nobody
+    /// else can seal the chunk.
+    pub fn object_key(&self, upload: Option<UploadId>) -> ObjectKey {
+        let id = match upload {
+            Some(upload) => Hash::of("dbqs upload chunk id", &(self, upload)),
+            None => Hash::of("dbqs chunk id", self),
+        };
+        ObjectKey { id, class: Class::Chunk }
     }
 }
 
@@ -223,7 +218,7 @@ impl Header {
                 id: blob_id(self.content, self.kind == Kind::BlobNode),
                 class: Class::Blob,
             },
-            Kind::Chunk(chunk) => self.chunk_name(chunk).object_key(),
+            Kind::Chunk(chunk) => self.chunk_name(chunk).object_key(self.upload),
         }
     }
 
@@ -272,7 +267,7 @@ impl Header {
     pub fn stamp(&self, hash: Hash) -> Stamp {
         match &self.kind {
             Kind::Record(record) => Stamp { version: record.version, hash },
-            Kind::Chunk(chunk) => Stamp { version: chunk.seal, hash },
+            Kind::Chunk(chunk) => Stamp { version: chunk.seal.version(), hash },
             // All copies of a blob are equal, whoever signed them.
             Kind::Blob | Kind::BlobNode => {
                 Stamp { version: Version::default(), hash: self.content }
@@ -282,13 +277,31 @@ impl Header {
 
     /// Whether `value` has the length and the hash that this header gives.
     pub(crate) fn names(&self, value: &[u8]) -> bool {
-        value.len() == self.length as usize && Hash::of_bytes(value) == self.content
+        let is_committed = |(body, commitment): (_, Commitment)| commitment.has_body(body);
+        value.len() == self.length as usize
+            && match self.has_commitment() {
+                true => Commitment::split(value, &self.content).is_some_and(is_committed),
+                false => Hash::of_bytes(value) == self.content,
+            }
+    }
+
+    /// Whether the value ends with a commitment to its fragments.
+    pub(crate) fn has_commitment(&self) -> bool {
+        self.upload.is_some() && self.chunk().is_some()
+    }
+
+    /// What the writer stored, which is the value without its commitment.
+    pub fn body(&self, mut value: Bytes) -> Bytes {
+        let split = self.has_commitment().then(|| Commitment::split(&value, &self.content));
+        value.truncate(split.flatten().map_or(value.len(), |(body, _)| body.len()));
+        value
     }
 }
 
 impl SignedHeader {
     /// Accepts the header without checking its signature. Rely on the result only once `b + 1`
-    /// replicas have shown this header for `key`, since then a correct one has verified it.
+    /// replicas have shown this header for `key`, since then a correct one has verified it, or if
+    /// it is from our own store.
     pub(crate) fn vouched_for(self, key: ObjectKey) -> VerifiedHeader {
         VerifiedHeader::new(key, self.header.hash(), self)
     }
@@ -337,6 +350,22 @@ impl Deref for VerifiedHeader {
 }
 
 impl VerifiedObject {
+    /// Joins a header with a value that the caller knows it to name.
+    pub(crate) fn new(header: VerifiedHeader, value: Bytes) -> Self {
+        Self { header, value }
+    }
+
+    /// The same chunk under `other`, if that is a higher seal of it.
+    pub(crate) fn resealed(self, other: &VerifiedHeader) -> Self {
+        let is_same = other.chunk().is_some()
+            && (other.key, other.length) == (self.header.key, self.header.length);
+        if is_same && other.stamp > self.header.stamp {
+            Self { header: other.clone(), ..self }
+        } else {
+            self
+        }
+    }
+
     /// The object's verified header.
     pub fn header(&self) -> &VerifiedHeader {
         &self.header
@@ -349,112 +378,6 @@ impl VerifiedObject {
 
     /// Makes the object the payload of a write phase, as for a write-back.
     pub fn into_payload(self) -> Payload {
-        Payload { header: self.header, value: Some(self.value) }
-    }
-}
-
-impl Draft {
-    fn new(account: PublicKey, kind: Kind, value: Bytes) -> Self {
-        let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
-        let (content, extensions) = (Hash::of_bytes(&value), Vec::new());
-        Self { header: Header { account, length, content, kind, extensions }, value: Some(value) }
-    }
-
-    /// A record that holds its value itself. `size` is the value's length before encryption.
-    pub fn record(name: Name, size: u64, metadata: Bytes, value: Bytes) -> Self {
-        let Name { account, bucket, key } = name;
-        let version = Version::default();
-        let record =
-            Record { bucket, key, version, size, tombstone: false, chunked: false, metadata };
-        Self::new(account, Kind::Record(record), value)
-    }
-
-    fn with_record(mut self, change: impl FnOnce(&mut Record)) -> Self {
-        if let Kind::Record(record) = &mut self.header.kind {
-            change(record);
-        }
-        self
-    }
-
-    /// A record that deletes `name`.
-    pub fn tombstone(name: Name) -> Self {
-        Self::record(name, 0, Bytes::new(), Bytes::new())
-            .with_record(|record| record.tombstone = true)
-    }
-
-    /// A record for a large value, which holds only the links to its chunks.
-    pub fn manifest(name: Name, metadata: Bytes, links: &[Link]) -> Self {
-        let size = links.iter().fold(0, |size, link| link.size.saturating_add(size));
-        Self::record(name, size, metadata, manifest::encode(links))
-            .with_record(|record| record.chunked = true)
-    }
-
-    /// A blob that fits in one object, to be signed by `account`.
-    pub fn blob(account: PublicKey, value: Bytes) -> Self {
-        Self::new(account, Kind::Blob, value)
-    }
-
-    /// A node of a large blob's tree. `node` is an encoded manifest.
-    pub fn blob_node(account: PublicKey, node: Bytes) -> Self {
-        Self::new(account, Kind::BlobNode, node)
-    }
-
-    fn chunk_kind(record: &Name, seal: Version) -> Kind {
-        Kind::Chunk(Chunk { bucket: record.bucket.clone(), record: record.object_key().id, seal })
-    }
-
-    /// A chunk of a large value of `record`, with its bytes.
-    pub fn chunk(record: &Name, seal: Version, value: Bytes) -> Self {
-        Self::new(record.account, Self::chunk_kind(record, seal), value)
-    }
-
-    /// A newer header for a chunk that is stored already.
-    pub fn seal(record: &Name, seal: Version, link: &Link) -> Self {
-        let kind = Self::chunk_kind(record, seal);
-        Self {
-            header: Header {
-                account: record.account,
-                length: link.length,
-                content: link.content,
-                kind,
-                extensions: Vec::new(),
-            },
-            value: None,
-        }
-    }
-
-    /// The length of the value that goes with it, which a seal has not.
-    pub fn value_bytes(&self) -> usize {
-        self.value.as_ref().map_or(0, Bytes::len)
-    }
-
-    /// The header that will be signed.
-    pub fn header(&self) -> &Header {
-        &self.header
-    }
-
-    /// Sets a record's version. Any other kind of draft is left as it is.
-    pub fn at_version(self, version: Version) -> Self {
-        self.with_record(|record| record.version = version)
-    }
-
-    /// Adds an extension to the header. Replicas refuse one that no format level defines.
-    pub fn with_extension(mut self, extension: Extension) -> Self {
-        self.header.extensions.push(extension);
-        self
-    }
-
-    /// Signs drafts of one account, all with one signature.
-    pub fn sign_all(drafts: Vec<Self>, cluster: &Hash, key: &SecretKey) -> Vec<Payload> {
-        let hashes: Vec<_> = drafts.iter().map(|draft| draft.header.hash()).collect();
-        let tree = merkle::Tree::new(hashes.clone());
-        let signature = key.sign(&HeaderRoot(tree.root()).digest(cluster));
-        let objects = drafts.into_iter().zip(hashes).enumerate().map(|(index, (draft, hash))| {
-            let Self { header, value } = draft;
-            let key = header.object_key();
-            let signed = SignedHeader { header, path: tree.path(index), signature };
-            Payload { header: VerifiedHeader::new(key, hash, signed), value }
-        });
-        objects.collect()
+        Payload { header: self.header, value: Some(self.value), fragments: Vec::new() }
     }
 }

@@ -7,17 +7,23 @@
 //! - Each rule depends on the signed header and the configuration alone.
 //! - No later configuration makes a valid header invalid.
 
-use dbqs_config::Configuration;
+use dbqs_config::{Configuration, Level};
 use dbqs_crypto::{EncryptionKey, Invalid, Purpose};
 
-use super::object::{
-    Header, HeaderRoot, Kind, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES, Object,
-    SignedHeader, VerifiedHeader, VerifiedObject, Version,
+use super::{
+    coding::{Form, VerifiedCopy},
+    object::{
+        Header, HeaderRoot, Kind, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES, Object,
+        SignedHeader, VerifiedHeader, Version,
+    },
+    upload::Seal,
 };
 
 const MAX_BUCKET_BYTES: usize = 63;
 /// Room for encryption, and for the SDK's framing of a value or of metadata.
 const SLACK_BYTES: usize = EncryptionKey::OVERHEAD + 1024;
+/// Room for encryption in blocks, and for the commitment.
+const UPLOAD_SLACK_BYTES: usize = 4096;
 
 fn is_within_limits(header: &Header) -> bool {
     let length = header.length as usize;
@@ -25,7 +31,10 @@ fn is_within_limits(header: &Header) -> bool {
         |name: &str| (1..=MAX_BUCKET_BYTES).contains(&name.len()) && !name.contains('/');
     match &header.kind {
         Kind::Blob | Kind::BlobNode => length <= MAX_VALUE_BYTES,
-        Kind::Chunk(chunk) => is_bucket(&chunk.bucket) && length <= MAX_VALUE_BYTES + SLACK_BYTES,
+        Kind::Chunk(chunk) => {
+            let slack = if header.upload.is_some() { UPLOAD_SLACK_BYTES } else { SLACK_BYTES };
+            is_bucket(&chunk.bucket) && length <= MAX_VALUE_BYTES + slack
+        }
         Kind::Record(record) => {
             (1..=MAX_KEY_BYTES).contains(&record.key.len())
                 && is_bucket(&record.bucket)
@@ -34,6 +43,17 @@ fn is_within_limits(header: &Header) -> bool {
                 && (!record.tombstone || (length == 0 && record.metadata.is_empty()))
         }
     }
+}
+
+/// Whether a header that names an upload may do so.
+fn may_name_upload(header: &Header, level: Level) -> bool {
+    level >= Level::TWO
+        && match &header.kind {
+            Kind::Record(record) => record.chunked && !record.tombstone,
+            // Each seal has a place of its own in the order.
+            Kind::Chunk(chunk) => chunk.seal == Seal::at(chunk.seal.version()),
+            Kind::Blob | Kind::BlobNode => false,
+        }
 }
 
 impl SignedHeader {
@@ -45,6 +65,7 @@ impl SignedHeader {
             // An extension changes what a header means, so one that no format level defines is
             // refused, not ignored.
             && header.extensions.is_empty()
+            && (header.upload.is_none() || may_name_upload(header, configuration.level()))
             && header.stamp(hash).version.epoch <= Version::current_epoch(configuration)
             && configuration.roster().accounts.contains_key(&header.account);
         if !is_allowed {
@@ -57,8 +78,11 @@ impl SignedHeader {
 }
 
 impl Object {
-    /// Verifies the header, and checks that the value is the one that it names.
-    pub fn verify(self, configuration: &Configuration) -> Result<VerifiedObject, Invalid> {
-        self.signed.verify(configuration)?.with_value(self.value)
+    /// Verifies the header, and checks that the value is the one that it names. From level 2, it may
+    /// instead have the shape of a fragment of that.
+    pub fn verify(self, configuration: &Configuration) -> Result<VerifiedCopy, Invalid> {
+        let copy = VerifiedCopy::new(self.signed.verify(configuration)?, self.value)?;
+        let is_allowed = copy.form() == Form::Whole || configuration.level() >= Level::TWO;
+        if is_allowed { Ok(copy) } else { Err(Invalid) }
     }
 }

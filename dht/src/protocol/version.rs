@@ -65,12 +65,7 @@ impl fmt::Display for Version {
 }
 
 impl Version {
-    /// The seal of a chunk that no record names yet. It sorts below every record's version.
-    pub fn pending(renewal: u64) -> Self {
-        Self { nonce: u128::from(renewal).to_be_bytes(), ..Self::default() }
-    }
-
-    /// Whether this is the seal of a pending chunk, and not the version of a record.
+    /// Whether this is the place of a pending seal, and not the version of a record.
     pub fn is_pending(&self) -> bool {
         (self.epoch, self.counter) == (Epoch(0), 0)
     }

@@ -32,14 +32,17 @@ pub(crate) fn allows(
         is_account && (owner == client || token.is_some_and(shown))
     };
     match action {
-        Action::Read { target: Target::Record(name), .. } | Action::DigestRead(name) => {
-            may_read(&name.account, Some(&name.bucket))
-        }
-        Action::Read { target: Target::Chunk(name), .. } => {
-            may_read(&name.account, Some(&name.bucket))
-        }
-        Action::Read { target: Target::Blob(_), .. } => is_account,
-        Action::Read { target: Target::RecordId(_), .. } => is_server,
+        Action::DigestRead(name) => may_read(&name.account, Some(&name.bucket)),
+        Action::Read { target, .. }
+        | Action::ReadFragment { target, .. }
+        | Action::ReadSlice { target, .. } => match target {
+            Target::Record(name) => may_read(&name.account, Some(&name.bucket)),
+            Target::Chunk(name) | Target::UploadChunk(name, _) => {
+                may_read(&name.account, Some(&name.bucket))
+            }
+            Target::Blob(_) => is_account,
+            Target::RecordId(_) => is_server,
+        },
         Action::List(listing) => may_read(&listing.account, listing.bucket()),
         Action::Seal(signed) => is_account && signed.header.account == *client,
         Action::Write { object, intent } => {

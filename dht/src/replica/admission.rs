@@ -14,8 +14,8 @@ use dbqs_store::{Disk, Space};
 
 use super::storage::rows::HeaderRow;
 use crate::protocol::{
+    coding::VerifiedCopy,
     message::{Intent, Refusal},
-    object::VerifiedObject,
 };
 
 /// What write-backs may take of the reserve's lower half, and as much for deletes that free nothing.
@@ -35,7 +35,7 @@ impl Admission {
         &mut self,
         disk: &mut Disk,
         client: &PublicKey,
-        object: &VerifiedObject,
+        object: &VerifiedCopy,
         old: Option<&HeaderRow>,
         intent: Intent,
     ) -> Result<(), Refusal> {

@@ -14,10 +14,12 @@
 
 mod access;
 mod admission;
+mod chore;
 mod context;
 pub(crate) mod gc;
 mod listing;
 mod prepared;
+mod reading;
 mod scrub;
 pub(crate) mod storage;
 
@@ -30,23 +32,28 @@ use dbqs_store::{Batch, Disk, StoreError, Table};
 use self::{
     admission::Admission,
     gc::Collector,
+    reading::Portion,
     scrub::Scrubber,
     storage::{LocalState, Unreadable, objects, range_map::RangeMap},
 };
 pub use self::{
+    chore::{Chore, ChoreResult},
     context::Context,
+    gc::RecordState,
     prepared::{Prepared, Preparer},
-    scrub::{ScrubStep, Scrubbed},
     storage::{
+        footprint::Footprint,
         objects::{Stored, name_of_row},
+        range_map::{Assignment, RangeState},
         rows::HeaderRow,
     },
 };
 use crate::{
     protocol::{
         binding,
+        coding::{Form, VerifiedCopy},
         message::{Action, Answer, Intent, Refusal, Reply, Request},
-        object::{Object, ObjectKey, SignedHeader, Version},
+        object::{Object, ObjectKey, SignedHeader, VerifiedHeader},
     },
     sync::{self, Progress, Syncer},
 };
@@ -87,7 +94,7 @@ impl Replica {
     pub fn rejoin(&mut self, cx: &mut Context, left: &Configuration) {
         self.local.range_map = RangeMap::after_loss(left, cx.configuration, self.local.me);
         self.local.save_range_map(cx.disk);
-        self.syncer.enter();
+        self.syncer.enter(cx, &mut self.local, true);
     }
 
     /// Loads the replica's state from disk. Fails if that state is damaged.
@@ -108,6 +115,16 @@ impl Replica {
     /// How many objects and bytes this replica holds.
     pub fn stored(&self) -> Stored {
         self.local.objects.stored()
+    }
+
+    /// What coding has saved on this replica, and what is still whole.
+    pub fn footprint(&self) -> Footprint {
+        self.local.objects.counter.footprint
+    }
+
+    /// Whether this replica may answer clients in `epoch` for one object.
+    pub fn is_ready_for(&self, key: &ObjectKey, epoch: Epoch) -> bool {
+        self.local.is_member(key) && self.local.is_ready(key, epoch)
     }
 
     /// Reports how far sync has come and where it is stuck, for the operator.
@@ -138,10 +155,11 @@ impl Replica {
     pub fn enter(&mut self, cx: &mut Context, left: &Configuration) {
         debug_assert_eq!(left.epoch().next(), cx.configuration.epoch(), "an epoch is skipped");
         let LocalState { me, range_map, .. } = &mut self.local;
-        if range_map.enter(left, cx.configuration, *me) || left.epoch() == Epoch::FIRST {
+        let is_new_ring = range_map.enter(left, cx.configuration, *me);
+        if is_new_ring || left.epoch() == Epoch::FIRST {
             self.local.save_range_map(cx.disk);
         }
-        self.syncer.enter();
+        self.syncer.enter(cx, &mut self.local, is_new_ring);
     }
 
     /// Does the background work that is due: sync, the scrub and garbage collection.
@@ -158,21 +176,33 @@ impl Replica {
         self.collector.unsent.pop()
     }
 
-    /// Takes the result of a read that `poll_record_read` asked for. `version` must come from a
-    /// fresh quorum read with write-back, and is the lowest if that found nothing, or `None` if it
-    /// failed.
-    pub fn handle_record_read(&mut self, cx: &mut Context, record: Hash, version: Option<Version>) {
-        self.collector.handle_read(cx, &self.local.objects, record, version);
+    /// Takes the result of a read that `poll_record_read` asked for. `state` must come from a fresh
+    /// quorum read with write-back, and is the default if that found nothing, or `None` if it failed.
+    pub fn handle_record_read(
+        &mut self,
+        cx: &mut Context,
+        record: Hash,
+        state: Option<RecordState>,
+    ) {
+        self.collector.handle_read(cx, &self.local.objects, record, state);
     }
 
-    /// The next step of the scrub. The caller runs it, and passes the result to `handle_scrubbed`.
-    pub fn poll_scrub(&mut self) -> Option<ScrubStep> {
-        self.scrubber.step.take()
+    /// The chores that are due. The caller runs each, and passes its result to `handle_chore`.
+    pub fn poll_chores(&mut self) -> Vec<Chore> {
+        let cuts = self.syncer.poll_cuts().map(Chore::Cut);
+        cuts.chain(self.scrubber.step.take().map(Chore::Scrub)).collect()
     }
 
-    /// Takes the result of the step that `poll_scrub` gave.
-    pub fn handle_scrubbed(&mut self, cx: &mut Context, found: Scrubbed) {
-        self.scrubber.handle_scrubbed(cx, &mut self.local, found);
+    /// Takes the result of a chore that `poll_chores` gave.
+    pub fn handle_chore(&mut self, cx: &mut Context, result: ChoreResult) {
+        match result {
+            ChoreResult::Scrubbed(found) => {
+                self.scrubber.handle_scrubbed(cx, &mut self.local, found)
+            }
+            ChoreResult::Cut(cut, fragment) => {
+                self.syncer.handle_cut(cx, &mut self.local, cut, fragment)
+            }
+        }
     }
 
     /// Handles a sync message from another server. `tip` identifies the sender's configuration.
@@ -204,17 +234,16 @@ impl Replica {
         request: Request,
     ) -> (Reply, bool) {
         let key = match &request.action {
-            Action::Read { target, .. } => Some(target.object_key()),
             Action::Write { object: Object { signed, .. }, .. } | Action::Seal(signed) => {
                 Some(signed.header.object_key())
             }
             Action::DigestRead(name) => Some(name.object_key()),
-            Action::List(_) => None,
+            other => other.target().map(|target| target.object_key()),
         };
         let answer =
             self.admit(cx, client, tip, &request, key).and_then(|()| match request.action {
-                Action::Read { target, value_up_to } => {
-                    self.read(cx, &key.unwrap_or_else(|| target.object_key()), value_up_to)
+                Action::Read { .. } | Action::ReadFragment { .. } | Action::ReadSlice { .. } => {
+                    self.read(cx, &key.ok_or(Refusal::Malformed)?, &request.action)
                 }
                 Action::DigestRead(name) => {
                     let held = self
@@ -267,14 +296,13 @@ impl Replica {
         &mut self,
         cx: &mut Context,
         key: &ObjectKey,
-        value_up_to: u32,
+        action: &Action,
     ) -> Result<Answer, Refusal> {
         let Some(held) = self.local.sound_header_row(cx.disk, key)? else {
             return Ok(Answer::Absent);
         };
-        let read = cx.prepared.read(cx.disk, key, &held, held.length <= value_up_to);
-        let (signed, value) = self.local.checked(key, read)?;
-        Ok(Answer::Found { signed, value })
+        let read = cx.prepared.read(cx.disk, key, &held, Portion::of(action, key, &held));
+        Ok(self.local.checked(key, read)?)
     }
 
     fn write(
@@ -284,36 +312,63 @@ impl Replica {
         object: Object,
         intent: Intent,
     ) -> Result<Answer, Refusal> {
-        let object = cx.prepared.verify(cx.configuration, object).or(Err(Refusal::Malformed))?;
-        let (key, stamp) = (object.header().key(), object.header().stamp());
+        let copy = cx.prepared.verify(cx.configuration, object).or(Err(Refusal::Malformed))?;
+        let (key, stamp) = (copy.header().key(), copy.header().stamp());
         let held = self.local.header_row(cx.disk, &key)?;
-        if objects::is_improved_by(cx.disk, held.as_ref(), &object) {
-            self.admission.admit(cx.disk, client, &object, held.as_ref(), intent)?;
-            self.local.objects.replace(cx.disk, held.as_ref(), &object, Duration::ZERO);
+        let is_taken = match &copy {
+            VerifiedCopy::Whole(object) => objects::is_improved_by(cx.disk, held.as_ref(), object),
+            // Otherwise anyone who may write could plant a false one on a member that missed the chunk.
+            VerifiedCopy::Fragment(_, fragment) if fragment.is_committed != Some(true) => {
+                return Err(Refusal::Malformed);
+            }
+            _ if !copy.form().is_held(self.local.own_label(cx.configuration, &key)) => {
+                return Err(Refusal::Malformed);
+            }
+            _ if copy.form().replaces(held.as_ref().map(HeaderRow::form)) => true,
+            _ => return self.raise_seal(cx, copy.header()),
+        };
+        if is_taken {
+            self.admission.admit(cx.disk, client, &copy, held.as_ref(), intent)?;
+            self.local.objects.replace(cx.disk, held.as_ref(), &copy, Duration::ZERO);
             self.local.damaged.remove(&key);
         } else if self.local.damaged.contains_key(&key) {
             return Err(Refusal::Unreadable);
+        }
+        self.collector.handle_seal(cx, &self.local.objects, copy.header());
+        if copy.form() != Form::Whole {
+            return Ok(Answer::WrittenFragment);
         }
         let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
         let newer = newer.map(|held| objects::header(cx.disk, &key, &held)).transpose();
         Ok(Answer::Written { newer: self.local.checked(&key, newer)? })
     }
 
-    /// Gives a chunk a newer seal. It is acknowledged only while we hold the chunk, because the
-    /// writer's record will rely on that.
     fn seal(&mut self, cx: &mut Context, signed: SignedHeader) -> Result<Answer, Refusal> {
         let header = signed.verify(cx.configuration).ok().filter(|header| header.chunk().is_some());
-        let header = header.ok_or(Refusal::Malformed)?;
-        let held = self.local.header_row(cx.disk, &header.key())?;
-        let Some(held) = held.filter(|_| !self.local.damaged.contains_key(&header.key())) else {
+        self.raise_seal(cx, &header.ok_or(Refusal::Malformed)?)
+    }
+
+    /// Gives a chunk a newer seal. It is acknowledged only while we hold the chunk, because the
+    /// writer's record will rely on that.
+    fn raise_seal(&mut self, cx: &mut Context, header: &VerifiedHeader) -> Result<Answer, Refusal> {
+        let key = header.key();
+        let held = self.local.header_row(cx.disk, &key)?;
+        let Some(held) = held.filter(|_| !self.local.damaged.contains_key(&key)) else {
             return Ok(Answer::Absent);
         };
-        if held.length != header.length {
+        if held.whole_length() != header.length {
             return Err(Refusal::Malformed);
         }
         if held.stamp < header.stamp() {
-            self.local.objects.replace_header(cx.disk, Some(&held), &header, Duration::ZERO);
+            self.local.objects.reseal(cx.disk, &held, header, Duration::ZERO);
         }
-        Ok(Answer::Written { newer: None })
+        self.collector.handle_seal(cx, &self.local.objects, header);
+        Ok(match held.form() {
+            Form::Whole => Answer::Written { newer: None },
+            form if form.is_held(self.local.own_label(cx.configuration, &key)) => {
+                Answer::WrittenFragment
+            }
+            Form::Fragment(_) => Answer::Absent,
+        })
     }
 }

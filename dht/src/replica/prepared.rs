@@ -2,39 +2,40 @@
 //! values and checking signatures.
 //!
 //! Invariant: it changes how long handling takes, never its result. The replica uses a copy only if it
-//! still holds that stamp, and a verdict only for the very object and configuration that it is of.
+//! still holds that stamp in that form, and a verdict only for the very object and configuration that it is of.
 
 use std::collections::VecDeque;
 
-use bytes::Bytes;
 use dbqs_config::{Configuration, Tip};
 use dbqs_crypto::{Invalid, PublicKey};
 use dbqs_store::{Disk, StoreError};
 
 use super::{
     access,
+    reading::Portion,
     storage::{objects, rows::HeaderRow},
 };
 use crate::{
     protocol::{
+        coding::{Form, VerifiedCopy},
         listing::MAX_HEADERS,
-        message::{Action, Request},
-        object::{Object, ObjectKey, SignedHeader, Stamp, VerifiedObject},
+        message::{self, Action, Request},
+        object::{Object, ObjectKey, Stamp},
     },
     sync::message::{Answer, ENTRIES_PER_PAGE, MAX_FETCHED_BYTES, Message, Question},
 };
 
-/// A stored object's signed header, and its value if that was wanted.
-type Contents = (SignedHeader, Option<Bytes>);
+/// Says which copy of an object a read was of, and how much of it.
+type Read = (ObjectKey, Stamp, Form, Portion);
 
 /// What has been done ahead for one message. The default is nothing.
 #[derive(Default)]
 pub struct Prepared {
     /// The objects of the message that are valid under the configuration `tip`, in order.
-    verified: VecDeque<VerifiedObject>,
+    verified: VecDeque<VerifiedCopy>,
     tip: Tip,
     /// The stored objects that the answer is likely to need, in order.
-    read: VecDeque<(ObjectKey, Stamp, Contents)>,
+    read: VecDeque<(Read, message::Answer)>,
 }
 
 /// What preparing works with.
@@ -48,18 +49,6 @@ pub struct Preparer<'a> {
     pub reserve: &'a mut dyn FnMut(usize) -> bool,
 }
 
-fn read(
-    disk: &Disk,
-    key: &ObjectKey,
-    held: &HeaderRow,
-    with_value: bool,
-) -> Result<Contents, StoreError> {
-    match with_value {
-        true => objects::object(disk, key, held).map(|it| (it.signed, Some(it.value))),
-        false => objects::header(disk, key, held).map(|signed| (signed, None)),
-    }
-}
-
 impl Preparer<'_> {
     fn begin(&self) -> Prepared {
         Prepared { tip: self.configuration.tip(), ..Prepared::default() }
@@ -70,16 +59,25 @@ impl Preparer<'_> {
         objects::header_row(self.disk, key).ok()?
     }
 
-    /// Gives the bytes that the object takes in an answer.
-    fn read(&mut self, into: &mut Prepared, key: ObjectKey, value_up_to: u32) -> Option<usize> {
+    /// Reads what `action` asks for, or without one all that is stored. Gives about the bytes that this
+    /// takes in an answer.
+    fn read(
+        &mut self,
+        into: &mut Prepared,
+        key: ObjectKey,
+        action: Option<&Action>,
+    ) -> Option<usize> {
         let held = self.look_up(&key)?;
-        let with_value = held.length <= value_up_to;
-        let length = if with_value { held.length as usize } else { 0 };
-        let contents =
-            (self.reserve)(length).then(|| read(self.disk, &key, &held, with_value).ok())??;
-        let bytes = length + contents.0.header.size_bound();
-        into.read.push_back((key, held.stamp, contents));
-        Some(bytes)
+        let portion = action.map_or(Portion::Stored, |action| Portion::of(action, &key, &held));
+        let length = if portion == Portion::Header { 0 } else { held.length as usize };
+        let answer =
+            (self.reserve)(length).then(|| portion.read(self.disk, &key, &held).ok())??;
+        let header = match &answer {
+            message::Answer::Found { signed, .. } => signed.header.size_bound(),
+            _ => 0,
+        };
+        into.read.push_back(((key, held.stamp, held.form(), portion), answer));
+        Some(length + header)
     }
 
     fn verify(&self, into: &mut Prepared, object: &Object) {
@@ -96,8 +94,10 @@ impl Preparer<'_> {
             return prepared;
         }
         match &request.action {
-            Action::Read { target, value_up_to } => {
-                self.read(&mut prepared, target.object_key(), *value_up_to);
+            Action::Read { target, .. }
+            | Action::ReadFragment { target, .. }
+            | Action::ReadSlice { target, .. } => {
+                self.read(&mut prepared, target.object_key(), Some(&request.action));
             }
             Action::DigestRead(name) => drop(self.look_up(&name.object_key())),
             Action::Write { object, .. } => self.verify(&mut prepared, object),
@@ -123,9 +123,12 @@ impl Preparer<'_> {
                 let mut bytes = 0;
                 for key in keys.iter().take(ENTRIES_PER_PAGE) {
                     if bytes < MAX_FETCHED_BYTES {
-                        bytes += self.read(&mut prepared, *key, u32::MAX).unwrap_or(0);
+                        bytes += self.read(&mut prepared, *key, None).unwrap_or(0);
                     }
                 }
+            }
+            Message::Ask { question: Question::Pull { key, have: None }, .. } => {
+                self.read(&mut prepared, *key, None);
             }
             Message::Tell { answer: Answer::Fetched(objects), .. } => {
                 let objects = objects.iter().take(ENTRIES_PER_PAGE).flatten();
@@ -137,7 +140,12 @@ impl Preparer<'_> {
             Message::Tell { answer: Answer::Listed { entries, .. }, .. } => {
                 entries.iter().take(ENTRIES_PER_PAGE).for_each(|it| drop(self.look_up(&it.key)));
             }
-            Message::Ask { question: Question::Holds(stamps), .. } => {
+            Message::Tell { answer: Answer::ListedUploads { entries, .. }, .. } => {
+                entries.iter().take(ENTRIES_PER_PAGE).for_each(|it| drop(self.look_up(&it.0.key)));
+            }
+            Message::Ask {
+                question: Question::Holds(stamps) | Question::Vouch(stamps), ..
+            } => {
                 stamps.iter().take(ENTRIES_PER_PAGE).for_each(|it| drop(self.look_up(&it.0)));
             }
             _ => {}
@@ -152,8 +160,8 @@ impl Prepared {
         &mut self,
         configuration: &Configuration,
         object: Object,
-    ) -> Result<VerifiedObject, Invalid> {
-        let is_same = |it: &mut VerifiedObject| {
+    ) -> Result<VerifiedCopy, Invalid> {
+        let is_same = |it: &mut VerifiedCopy| {
             self.tip == configuration.tip()
                 && *it.header().signed() == object.signed
                 && std::ptr::eq(&it.value()[..], &object.value[..])
@@ -161,21 +169,31 @@ impl Prepared {
         self.verified.pop_front_if(is_same).map_or_else(|| object.verify(configuration), Ok)
     }
 
-    /// Reads the object that the header row `held` stands for.
+    /// Gives what [`Portion::read`] would.
     pub(crate) fn read(
         &mut self,
         disk: &Disk,
         key: &ObjectKey,
         held: &HeaderRow,
-        with_value: bool,
-    ) -> Result<Contents, StoreError> {
-        match self.read.pop_front_if(|(other, ..)| other == key) {
-            Some((_, stamp, contents))
-                if stamp == held.stamp && contents.1.is_some() == with_value =>
-            {
-                Ok(contents)
-            }
-            _ => read(disk, key, held, with_value),
+        portion: Portion,
+    ) -> Result<message::Answer, StoreError> {
+        let wanted = (*key, held.stamp, held.form(), portion);
+        match self.read.pop_front_if(|((other, ..), _)| other == key) {
+            Some((read, answer)) if read == wanted => Ok(answer),
+            _ => wanted.3.read(disk, key, held),
+        }
+    }
+
+    /// Reads all that is stored of the object whose header row is `held`.
+    pub(crate) fn object(
+        &mut self,
+        disk: &Disk,
+        key: &ObjectKey,
+        held: &HeaderRow,
+    ) -> Result<Object, StoreError> {
+        match self.read(disk, key, held, Portion::Stored)? {
+            message::Answer::Found { signed, value: Some(value) } => Ok(Object { signed, value }),
+            _ => Err(StoreError::Damaged),
         }
     }
 }

@@ -83,7 +83,7 @@ impl Entitlements {
             Question::Compare(parts) => parts.iter().all(|part| has_held(part.range)),
             Question::List(range) => has_held(*range),
             Question::Fetch(keys) => keys.iter().all(|key| has_held(Range::point(key.position()))),
-            Question::Holds(stamps) => {
+            Question::Holds(stamps) | Question::Vouch(stamps) => {
                 stamps.iter().all(|it| has_held(Range::point(it.0.position())))
             }
             Question::Pull { key, .. } => has_held(Range::point(key.position())),

@@ -1,8 +1,10 @@
 //! When a member is synced for a group: which sources it must have copied everything from.
 
+use std::collections::BTreeMap;
+
 use dbqs_config::{Configuration, Group, ServerId, State};
 
-use super::message::SourceStatus;
+use super::message::{SourceStatus, Statuses};
 use crate::replica::storage::range_map::Assignment;
 
 /// One way for a range to become synced: we have copied everything from `needed` of `sources`.
@@ -12,15 +14,23 @@ pub struct SyncCondition {
     pub needed: usize,
 }
 
-/// The conditions under which an assignment is synced. Any one of them is enough.
-///
-/// The usual two are a quorum of the previous group that is ready, and `b + 1` members of the new
-/// group that are synced. Each uses the `b` and `q` of the group that it counts. A third, for
-/// recovery, is added if either group has lost its quorum for good.
-pub fn conditions(configuration: &Configuration, assignment: &Assignment) -> Vec<SyncCondition> {
-    let on = |group: &Group, status| {
-        group.members.iter().map(|member| (*member, status)).collect::<Vec<_>>()
-    };
+impl SyncCondition {
+    /// Whether it is met for one object, once sources with these statuses have delivered that.
+    pub fn is_met_by(&self, delivered: &BTreeMap<ServerId, Statuses>) -> bool {
+        let counts = |(source, status): &&(_, _)| {
+            delivered.get(source).is_some_and(|it| it.contains(status))
+        };
+        self.sources.iter().filter(counts).count() >= self.needed
+    }
+}
+
+fn on(group: &Group, status: SourceStatus) -> Vec<(ServerId, SourceStatus)> {
+    group.members.iter().map(|member| (*member, status)).collect()
+}
+
+/// The conditions while no quorum is lost: a quorum of the previous group that is ready, and `b + 1`
+/// members of the new group that are synced. Each uses the `b` and `q` of the group that it counts.
+pub fn usual_conditions(assignment: &Assignment) -> Vec<SyncCondition> {
     let mut conditions = vec![SyncCondition {
         sources: on(&assignment.previous, SourceStatus::Ready),
         needed: assignment.previous.quorum(),
@@ -32,6 +42,13 @@ pub fn conditions(configuration: &Configuration, assignment: &Assignment) -> Vec
             needed: assignment.group.resilience.one_correct(),
         });
     }
+    conditions
+}
+
+/// The conditions under which an assignment is synced. Any one of them is enough. Beside the usual
+/// ones, there is one for recovery if either group has lost its quorum for good.
+pub fn conditions(configuration: &Configuration, assignment: &Assignment) -> Vec<SyncCondition> {
+    let mut conditions = usual_conditions(assignment);
     let is_lost = |member: &&ServerId| {
         configuration.server(**member).is_some_and(|it| it.state == State::Lost)
     };

@@ -3,7 +3,7 @@
 //! Any copy of the version that we acknowledged, or of a later one, will do. If nobody has one, or
 //! we no longer know the version, we take the newest among a quorum of the others. That may roll
 //! our copy back, so it waits for the next epoch: only then can no write still complete on our
-//! acknowledgement.
+//! acknowledgement. A fragment is healed by a whole copy, which then shrinks like any other.
 //!
 //! Invariants:
 //! - A copy is rolled back only under a later configuration than the one in which healing first saw
@@ -16,6 +16,7 @@ use dbqs_config::{ServerId, Time, Tip};
 use rand::Rng as _;
 
 use super::{
+    gathering::Gathering,
     intake::Intake,
     message::{Answer, Message, Question},
     pace,
@@ -23,6 +24,7 @@ use super::{
 use crate::{
     Context,
     protocol::{
+        coding::VerifiedCopy,
         manifest::CHUNK_BYTES,
         object::{Class, ObjectKey, Stamp, VerifiedObject},
     },
@@ -49,6 +51,7 @@ struct Attempt {
     key: ObjectKey,
     /// The sources that have been asked in this turn. Each has `None` until it answers.
     sources: BTreeMap<ServerId, Option<Heard>>,
+    gathering: Gathering,
     newest: Option<VerifiedObject>,
     /// How much of its lease had passed, if `newest` is a pending chunk.
     age: Duration,
@@ -101,7 +104,7 @@ impl Attempt {
 
 /// Whether the object needs no healing: it can be read, or it is no longer ours to keep.
 fn is_sound(cx: &Context, local: &mut LocalState, key: &ObjectKey) -> bool {
-    local.range_map.at(key.position()).is_none() || local.object(cx.disk, key, None).is_ok()
+    local.range_map.at(key.position()).is_none() || local.object(cx.disk, key).is_ok()
 }
 
 /// Whether the newest among a quorum may take the place of our copy.
@@ -150,13 +153,21 @@ impl Healing {
         // Every other member sends its copy, and all of those may come over one link.
         let length = held.ok().flatten().map_or(CHUNK_BYTES, |it| it.length as usize);
         let bytes = length * (cx.configuration.policy().resilience.group_size() - 1);
-        let (id, newest, age) = match before.filter(|it| it.key == key) {
-            Some(before) => (before.id, before.newest, before.age),
-            None => (cx.rng.r#gen(), None, Duration::ZERO),
+        let (id, gathering, newest, age) = match before.filter(|it| it.key == key) {
+            Some(before) => (before.id, before.gathering, before.newest, before.age),
+            None => (cx.rng.r#gen(), Gathering::default(), None, Duration::ZERO),
         };
         let until = pace::patience(cx.now, bytes, self.slowness);
-        self.attempt =
-            Some(Attempt { id, key, sources: BTreeMap::new(), newest, age, began: cx.now, until });
+        self.attempt = Some(Attempt {
+            id,
+            key,
+            sources: BTreeMap::new(),
+            gathering,
+            newest,
+            age,
+            began: cx.now,
+            until,
+        });
     }
 
     /// Takes a source's copy, and replaces ours as soon as that is safe. Returns `Some` if the
@@ -176,9 +187,13 @@ impl Healing {
         };
         let stamp = |object: &Option<VerifiedObject>| object.as_ref().map(|it| it.header().stamp());
         if let Some(object) = object {
-            let object = Some(intake.verify(cx, source, &key, object)?);
-            if stamp(&object) > stamp(&attempt.newest) {
-                (attempt.newest, attempt.age) = (object, age);
+            let copy = intake.verify(cx, source, &key, object)?;
+            // A fragment brings a higher seal for a chunk that is in hand.
+            attempt.newest = attempt.newest.take().map(|it| it.resealed(copy.header()));
+            if let Some((whole, age)) = attempt.gathering.add(cx, source, copy, age)
+                && Some(whole.header().stamp()) > stamp(&attempt.newest)
+            {
+                (attempt.newest, attempt.age) = (Some(whole), age);
             }
         }
         heard.is_ready = current;
@@ -191,10 +206,9 @@ impl Healing {
         if !is_sound(cx, local, &key) {
             let held = objects::header_row(cx.disk, &key).ok().flatten();
             local.objects.remove(cx.disk, &key, held.as_ref());
-            attempt
-                .newest
-                .iter()
-                .for_each(|newest| local.objects.replace(cx.disk, None, newest, attempt.age));
+            if let Some(newest) = attempt.newest {
+                local.objects.replace(cx.disk, None, &VerifiedCopy::Whole(newest), attempt.age);
+            }
         }
         local.damaged.remove(&key);
         Some(())

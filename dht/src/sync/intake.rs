@@ -1,85 +1,79 @@
-//! What a replica takes from another, and how fast.
+//! What a replica takes from another.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use dbqs_config::{ServerId, Time, accusation::Offence};
+use dbqs_config::{Epoch, ServerId, Time, accusation::Offence};
 
-use super::message::Entry;
+use super::{headroom::Headroom, message::Entry, rebuilds::Rebuilds, throttle::Throttle};
 use crate::{
     Context,
-    protocol::object::{Object, ObjectKey, VerifiedObject},
+    protocol::{
+        coding::{Form, VerifiedCopy},
+        object::{Class, Object, ObjectKey, VerifiedHeader, VerifiedObject},
+    },
     replica::{
         gc::{is_collectable, is_given_up},
         storage::{LocalState, objects},
     },
 };
 
-const DEFAULT_BYTES_PER_SECOND: u64 = 64 << 20;
-/// How far sync may run ahead of its rate.
-const BURST: Duration = Duration::from_millis(100);
-
-/// What all sessions have in common: the throttle, the fetches in flight, and the counters.
+/// What all sessions have in common: the limits, the fetches in flight, and the counters.
+#[derive(Default)]
 pub struct Intake {
-    pub bytes_per_second: u64,
-    /// The time at which the work done so far will be within the rate.
-    paid_until: Time,
+    /// Only passes are charged: if the pulls that clients cause counted too, enough of them would stop
+    /// the passes for good.
+    pub throttle: Throttle,
+    pub headroom: Headroom,
     /// Objects that some source is sending, each with the time until which no other is asked for
     /// it.
     pub claims: BTreeMap<ObjectKey, Time>,
-    /// How many valid objects have arrived since this process started.
+    pub rebuilds: Rebuilds,
+    /// How many valid objects and fragments have arrived since this process started.
     pub objects: u64,
-    /// The total length of their values.
+    /// Their total length.
     pub bytes: u64,
-}
-
-impl Default for Intake {
-    fn default() -> Self {
-        Self {
-            bytes_per_second: DEFAULT_BYTES_PER_SECOND,
-            paid_until: Time::ZERO,
-            claims: BTreeMap::new(),
-            objects: 0,
-            bytes: 0,
-        }
-    }
 }
 
 /// Whether a listed object needs no fetching: we hold that version or a higher one, or have found
 /// for ourselves that it is not wanted. The source's word that it no longer has the object settles
 /// nothing, since a liar could use that to make us lose it.
-pub fn is_settled(cx: &Context, local: &mut LocalState, entry: &Entry) -> bool {
-    is_given_up(cx.configuration, &entry.key, &entry.account)
-        || entry.record.is_some_and(|record| {
-            is_collectable(cx, &local.objects, &record, entry.stamp.version, entry.age)
-        })
-        || local
-            .header_row(cx.disk, &entry.key)
-            .is_ok_and(|held| held.is_some_and(|it| it.stamp >= entry.stamp))
+///
+/// `first` is the first epoch of the group that we sync for, or `None` in a repair. A sync must have a
+/// piece whole, unless enough sources have delivered what they have of it.
+pub fn is_settled(
+    cx: &Context,
+    local: &mut LocalState,
+    entry: &Entry,
+    first: Option<Epoch>,
+) -> bool {
+    let (key, seal) = (&entry.key, (entry.stamp.version, entry.upload));
+    if is_given_up(cx.configuration, key, &entry.account)
+        || entry
+            .record
+            .is_some_and(|record| is_collectable(cx, &local.objects, &record, seal, entry.age))
+        || (first.is_some() && key.class != Class::Record && local.synced_through(key) >= first)
+    {
+        return true;
+    }
+    let held = local.header_row(cx.disk, key).ok().flatten();
+    held.is_some_and(|it| it.stamp >= entry.stamp && is_enough(cx, local, key, it.form(), first))
+}
+
+/// Whether a copy in this form need not be completed.
+pub fn is_enough(
+    cx: &Context,
+    local: &LocalState,
+    key: &ObjectKey,
+    form: Form,
+    first: Option<Epoch>,
+) -> bool {
+    match first {
+        Some(_) => form.settles_sync(),
+        None => form == Form::Whole || form.is_held(local.own_label(cx.configuration, key)),
+    }
 }
 
 impl Intake {
-    /// Whether the throttle and the disk allow a pass to take another step now.
-    pub fn has_room(&self, cx: &Context) -> bool {
-        self.paid_until <= cx.now + BURST && !cx.disk.is_backlogged()
-    }
-
-    fn cost(&self, bytes: usize) -> Duration {
-        Duration::from_nanos(
-            (bytes as u64).saturating_mul(1_000_000_000) / self.bytes_per_second.max(1),
-        )
-    }
-
-    /// Counts work against the throttle. Only passes are charged: if the pulls that clients cause
-    /// counted too, enough of them would stop the passes for good.
-    pub fn charge(&mut self, now: Time, bytes: usize) {
-        self.paid_until = self.paid_until.max(now) + self.cost(bytes);
-    }
-
-    /// Takes back a charge that was made in advance for a fetch.
-    pub fn refund(&mut self, bytes: usize) {
-        self.paid_until = self.paid_until.saturating_sub(self.cost(bytes));
-    }
-
     /// Verifies an object that `source` sent for `key`. If it is invalid or is another object, this
     /// accuses the source and returns `None`.
     pub fn verify(
@@ -88,12 +82,12 @@ impl Intake {
         source: ServerId,
         key: &ObjectKey,
         object: Object,
-    ) -> Option<VerifiedObject> {
+    ) -> Option<VerifiedCopy> {
         match cx.prepared.verify(cx.configuration, object) {
-            Ok(object) if object.header().key() == *key => {
+            Ok(copy) if copy.header().key() == *key => {
                 self.objects += 1;
-                self.bytes += object.value().len() as u64;
-                return Some(object);
+                self.bytes += copy.value().len() as u64;
+                return Some(copy);
             }
             _ => cx.accusations.accuse(cx.configuration, source, Offence::ForgedObject),
         }
@@ -101,28 +95,54 @@ impl Intake {
     }
 }
 
+fn is_unwanted(cx: &Context, local: &LocalState, header: &VerifiedHeader, age: Duration) -> bool {
+    let seal = (header.stamp().version, header.upload);
+    is_given_up(cx.configuration, &header.key(), &header.account)
+        || header
+            .chunk()
+            .is_some_and(|it| is_collectable(cx, &local.objects, &it.record, seal, age))
+}
+
 /// Stores the object if it is wanted and improves on ours. Says whether it is settled now.
 pub fn keep(
     cx: &mut Context,
     local: &mut LocalState,
-    object: &VerifiedObject,
+    object: VerifiedObject,
     age: Duration,
 ) -> bool {
-    let (key, header) = (object.header().key(), object.header());
-    if is_given_up(cx.configuration, &key, &header.account)
-        || header
-            .chunk()
-            .is_some_and(|chunk| is_collectable(cx, &local.objects, &chunk.record, chunk.seal, age))
-    {
+    let key = object.header().key();
+    let Ok(held) = local.header_row(cx.disk, &key) else {
+        return is_unwanted(cx, local, object.header(), age);
+    };
+    // Our own fragment may have a higher seal, which the whole then gets.
+    let is_outranked = held.as_ref().is_some_and(|it| it.stamp > object.header().stamp());
+    if !is_outranked && is_unwanted(cx, local, object.header(), age) {
         return true;
     }
-    let Ok(held) = local.header_row(cx.disk, &key) else { return false };
-    if objects::is_improved_by(cx.disk, held.as_ref(), object) {
+    if objects::is_improved_by(cx.disk, held.as_ref(), &object) {
         // The range may have been released since we asked.
         if local.range_map.at(key.position()).is_none() {
             return false;
         }
-        local.objects.replace(cx.disk, held.as_ref(), object, age);
+        local.objects.replace(cx.disk, held.as_ref(), &VerifiedCopy::Whole(object), age);
     }
     true
+}
+
+/// Takes the seal that came with a fragment, if it is higher than that of our own copy. Returns the form
+/// of our copy, if we have one.
+pub fn keep_seal(
+    cx: &mut Context,
+    local: &mut LocalState,
+    header: &VerifiedHeader,
+    age: Duration,
+) -> Option<Form> {
+    let held = local.header_row(cx.disk, &header.key()).ok()??;
+    if held.stamp < header.stamp()
+        && held.whole_length() == header.length
+        && !is_unwanted(cx, local, header, age)
+    {
+        local.objects.reseal(cx.disk, &held, header, age);
+    }
+    Some(held.form())
 }

@@ -9,7 +9,10 @@ use dbqs_config::{Epoch, Range, RangeSet};
 use dbqs_crypto::{Hash, PublicKey};
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::object::{Object, ObjectKey, Stamp};
+use crate::protocol::{
+    object::{Object, ObjectKey, Stamp},
+    upload::UploadId,
+};
 
 /// The most ranges in a [`Question::Status`]. An answer may cut them into a few times as many.
 pub const MAX_RANGES: usize = 1024;
@@ -45,12 +48,16 @@ pub enum Question {
     Compare(Vec<Part>),
     /// Asks for one page of entries, from the start of the range.
     List(Range),
-    /// Asks for these objects, with their values.
+    /// Asks for these objects, with their values or the fragments that the source has of them.
     Fetch(Vec<ObjectKey>),
-    /// Lists and fetches a single object in one step. `have` is the stamp of the asker's copy.
+    /// Lists and fetches a single object in one step. `have` is the stamp of the asker's copy,
+    /// if that is whole.
     Pull { key: ObjectKey, have: Option<Stamp> },
     /// From level 2: asks which of these stamps the source holds, or has a higher one than.
     Holds(Vec<(ObjectKey, Stamp)>),
+    /// Asks which of these pieces the source holds with a seal as high, so that the asker may shrink
+    /// its own.
+    Vouch(Vec<(ObjectKey, Stamp)>),
 }
 
 /// A source's answer. One that shows what the source holds also gives its statuses at that very
@@ -85,6 +92,10 @@ pub enum Answer {
     Failed,
     /// Those that the source holds, as a ready member of their group in its current epoch.
     Holds(Vec<(ObjectKey, Stamp)>),
+    /// For each piece, whether the source holds it as a synced member of its current group.
+    Vouched(Vec<bool>),
+    /// Like `Listed`, for a page on which some chunk names its upload.
+    ListedUploads { statuses: Statuses, through: u64, entries: Vec<(Entry, Option<UploadId>)> },
 }
 
 /// The state of a source in a range, which decides whether copying from it counts. It is relative
@@ -125,9 +136,31 @@ pub struct Entry {
     pub key: ObjectKey,
     pub stamp: Stamp,
     pub account: PublicKey,
+    /// The length of the value or fragment that the source has.
     pub length: u32,
     /// The id of its record, if the object is a chunk.
     pub record: Option<Hash>,
     /// How much of a pending chunk's lease has passed, so that sync never renews one.
     pub age: Duration,
+    /// The upload that a chunk names. Level 1 has no such field, so it is sent beside the entry.
+    #[serde(skip)]
+    pub upload: Option<UploadId>,
+}
+
+impl Answer {
+    /// The answer that carries a page.
+    pub(super) fn page(statuses: Statuses, through: u64, entries: Vec<Entry>) -> Self {
+        if entries.iter().all(|entry| entry.upload.is_none()) {
+            return Self::Listed { statuses, through, entries };
+        }
+        let entries = entries.into_iter().map(|entry| (entry, entry.upload)).collect();
+        Self::ListedUploads { statuses, through, entries }
+    }
+
+    /// Turns any page into `Listed`, with the uploads in its entries.
+    pub(super) fn unpacked(self) -> Self {
+        let Self::ListedUploads { statuses, through, entries } = self else { return self };
+        let entries = entries.into_iter().map(|(entry, upload)| Entry { upload, ..entry });
+        Self::Listed { statuses, through, entries: entries.collect() }
+    }
 }

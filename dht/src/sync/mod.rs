@@ -7,6 +7,10 @@
 //! one, or find for ourselves that it is garbage. The session earns *credit* for the ranges in
 //! which all that the source holds is settled, and enough credit marks a range synced.
 //!
+//! Sync keeps chunks and blobs whole. Where a source has only a fragment, `rebuilds` gathers more. Once
+//! every member is synced, `shrinking` cuts them down again, and `headroom` keeps sync from running too
+//! far ahead of that.
+//!
 //! Invariants:
 //! - A range is marked synced only when one of its sync conditions is met.
 //! - A range is released only when a quorum of its current group has said, since this epoch began,
@@ -17,6 +21,8 @@
 mod access;
 mod condition;
 mod confirmation;
+mod gathering;
+mod headroom;
 mod healing;
 mod intake;
 pub mod message;
@@ -24,23 +30,30 @@ mod pace;
 mod pass;
 mod progress;
 mod pulls;
+mod rebuilds;
 mod session;
+mod shrinking;
 mod source;
+mod throttle;
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bytes::Bytes;
+pub use condition::{SyncCondition, usual_conditions};
 use dbqs_config::{Epoch, Peer, Range, RangeSet, ServerId, Time, Tip};
 pub use progress::{Progress, Stuck};
+pub use shrinking::Cut;
 
 use self::{
     access::Entitlements,
-    condition::SyncCondition,
     confirmation::Confirmation,
     healing::Healing,
     intake::Intake,
     message::{Answer, Message, Question, RangesByStatus, SourceStatus},
     pulls::Pulls,
+    rebuilds::Delivery,
     session::{Purpose, Session},
+    shrinking::Shrinker,
 };
 use crate::{Context, protocol::object::ObjectKey, replica::storage::LocalState};
 
@@ -62,6 +75,7 @@ pub(crate) struct Syncer {
     pulls: Pulls,
     healing: Healing,
     confirmation: Confirmation,
+    shrinker: Shrinker,
     /// Whether the sessions still fit the range map, and their credit has been counted.
     is_reviewed: bool,
     next_review: Time,
@@ -70,16 +84,17 @@ pub(crate) struct Syncer {
     is_out_of_space: bool,
 }
 
-/// A range to be synced or released, and the conditions of which any one is enough for that.
+/// A range to be synced, released or opened for shrinking, and the conditions of which any one is enough for that.
 struct Goal {
     range: Range,
     purpose: Purpose,
     conditions: Vec<SyncCondition>,
 }
 
-/// All that the range map leaves to do: a goal for each unsynced assignment, and goals for the
-/// ranges that we have left.
-fn goals(cx: &Context, local: &LocalState) -> Vec<Goal> {
+/// All that the range map leaves to do: a goal for each unsynced assignment, goals for the ranges that we
+/// have left, and goals for the others that are not `open` for shrinking.
+fn goals(cx: &Context, local: &LocalState, open: &RangeSet) -> Vec<Goal> {
+    let (ring, epoch) = (cx.configuration.ring(), cx.configuration.epoch());
     let mut goals = Vec::new();
     for (range, range_state) in local.range_map.iter() {
         // This includes groups that we have left, since later ones may need us to be ready in them.
@@ -91,19 +106,21 @@ fn goals(cx: &Context, local: &LocalState) -> Vec<Goal> {
             });
         }
         // Tied to this epoch, so that what a group said before we came back releases nothing.
-        let purpose = Purpose::Release(cx.configuration.epoch());
-        for (range, group) in range_state
-            .left
-            .then(|| cx.configuration.ring().groups_over(range))
-            .into_iter()
-            .flatten()
-        {
+        let (purpose, unasked) = match range_state.left {
+            true => (Purpose::Release(epoch), RangeSet::from(range)),
+            false if ring.is_coded() && range_state.is_synced(epoch) => {
+                (Purpose::Shrink(epoch), RangeSet::from(range).minus(&open.within(range).collect()))
+            }
+            false => continue,
+        };
+        for (range, group) in unasked.iter().flat_map(|range| ring.groups_over(range)) {
+            let needed = if range_state.left { group.quorum() } else { group.members.len() };
             let sources =
                 group.members.iter().map(|member| (*member, SourceStatus::Synced)).collect();
             goals.push(Goal {
                 range,
                 purpose,
-                conditions: vec![SyncCondition { sources, needed: group.quorum() }],
+                conditions: vec![SyncCondition { sources, needed }],
             });
         }
     }
@@ -111,15 +128,36 @@ fn goals(cx: &Context, local: &LocalState) -> Vec<Goal> {
 }
 
 impl Syncer {
-    /// Sets the rate to which passes are throttled.
+    /// Sets the rate to which passes are throttled, and shrinking apart from them.
     pub fn set_rate(&mut self, bytes_per_second: u64) {
-        self.intake.bytes_per_second = bytes_per_second;
+        self.intake.throttle.bytes_per_second = bytes_per_second;
+        self.shrinker.throttle.bytes_per_second = bytes_per_second;
     }
 
     /// Notes that a new epoch has begun, so that the next tick reviews the range map.
-    pub fn enter(&mut self) {
+    pub fn enter(&mut self, cx: &Context, local: &mut LocalState, is_new_ring: bool) {
         (self.is_reviewed, self.next_review) = (false, Time::ZERO);
         self.confirmation.enter();
+        local.objects.fingerprints.place(cx.configuration.ring(), local.me);
+        if is_new_ring {
+            self.shrinker.restart();
+        }
+    }
+
+    /// The cuts that are due. The caller runs each, and passes its result to `handle_cut`.
+    pub fn poll_cuts(&mut self) -> impl Iterator<Item = Cut> {
+        self.shrinker.unstarted.drain(..)
+    }
+
+    /// Takes the fragment that a cut has made.
+    pub fn handle_cut(
+        &mut self,
+        cx: &mut Context,
+        local: &mut LocalState,
+        cut: Cut,
+        fragment: Option<Bytes>,
+    ) {
+        self.shrinker.handle_cut(cx, local, cut, fragment);
     }
 
     /// Syncs one object ahead of its range, because somebody is waiting for us to be ready for it
@@ -165,15 +203,45 @@ impl Syncer {
             Message::Tell { id, answer } => (id, answer),
             Message::Replaced(_) => return,
         };
+        let rebuilt = self.intake.rebuilds.heard(server, id);
+        let brings_objects = rebuilt.is_some() || matches!(answer, Answer::Fetched(_));
         let with_source = (server, Purpose::Sync(Epoch::default()))..=(server, Purpose::Repair);
         let mut sessions = self.sessions.range_mut(with_source).map(|(_, it)| it);
         if let Some(session) = sessions.find(|session| session.awaits(id)) {
             self.is_reviewed &= !session.handle_answer(cx, local, &mut self.intake, (id, answer));
+        } else if let Some(key) = rebuilt {
+            let delivery = self.delivery(cx, (server, &key), answer);
+            self.intake.rebuilds.handle_answer(cx, local, (server, key), delivery);
         } else if self.pulls.awaits(id) {
             self.pulls.handle_answer(cx, local, &mut self.intake, (server, id), answer);
+        } else if self.shrinker.awaits(id) {
+            let vouched = match answer {
+                Answer::Vouched(vouched) if tip == cx.configuration.tip() => vouched,
+                _ => Vec::new(),
+            };
+            self.shrinker.handle_answer(cx, local, server, vouched);
         } else {
             self.healing.handle_answer(cx, local, &mut self.intake, (server, tip, id), answer);
         }
+        for session in self.sessions.values_mut().filter(|it| brings_objects && it.is_waiting()) {
+            self.is_reviewed &= !session.poll(cx, local, &mut self.intake);
+        }
+    }
+
+    /// Verifies a source's answer to a rebuild, and charges the throttle for it.
+    fn delivery(
+        &mut self,
+        cx: &mut Context,
+        (source, key): (ServerId, &ObjectKey),
+        answer: Answer,
+    ) -> Option<Delivery> {
+        let Answer::Pulled { statuses, object, age, .. } = answer else { return None };
+        self.intake.throttle.charge(cx.now, object.as_ref().map_or(0, |it| it.value.len()));
+        let copy = match object {
+            Some(object) => Some(self.intake.verify(cx, source, key, object)?),
+            None => None,
+        };
+        Some(Delivery { statuses, copy, age })
     }
 
     /// Does what is due: reviews the goals, starts repairs, and advances every session, pull and
@@ -183,6 +251,13 @@ impl Syncer {
             self.review(cx, local);
         }
         self.repair_when_due(cx, local);
+        self.shrinker.handle_tick(cx, local);
+        if self.sessions.keys().any(|(_, purpose)| matches!(purpose, Purpose::Sync(_))) {
+            self.intake.headroom.front = self.shrinker.front(local);
+        } else {
+            self.intake.headroom = Default::default();
+        }
+        self.intake.rebuilds.handle_tick(cx, local);
         self.intake.claims.retain(|_, until| cx.now < *until);
         // Start with a random session, so that no source always finds the throttle closed.
         let start = if self.sessions.is_empty() {
@@ -200,14 +275,17 @@ impl Syncer {
         self.healing.handle_tick(cx, local);
         self.confirmation.handle_tick(cx, local);
         self.last_tick = cx.now;
-        self.is_out_of_space = cx.disk.is_nearly_full();
+        self.is_out_of_space =
+            cx.disk.is_nearly_full() && !self.intake.headroom.wants_order(cx, local);
     }
 
     /// The parts of the goal's range in which it is met, counting the credit of the other sources
     /// and our own status.
     fn achieved(&self, local: &LocalState, goal: &Goal) -> RangeSet {
         let own = match goal.purpose {
-            Purpose::Sync(first) => source::statuses(local, first, goal.range),
+            Purpose::Sync(first) | Purpose::Shrink(first) => {
+                source::statuses(local, first, goal.range)
+            }
             _ => Default::default(),
         };
         let whole = RangeSet::from(goal.range);
@@ -225,10 +303,10 @@ impl Syncer {
         by_condition.fold(RangeSet::default(), |all, ranges| all.union(&ranges))
     }
 
-    /// Marks ranges as synced or released where their goals are met, and opens sessions for the
+    /// Marks ranges as synced, released or open where their goals are met, and opens sessions for the
     /// rest.
     fn review(&mut self, cx: &mut Context, local: &mut LocalState) {
-        let mut open = goals(cx, local);
+        let mut open = goals(cx, local, &self.shrinker.open);
         self.next_review = cx.now + REVIEW_GAP_PER_GOAL * open.len().min(4000) as u32;
         let mut achieved = BTreeMap::<Purpose, Vec<Range>>::new();
         for goal in &open {
@@ -240,14 +318,18 @@ impl Syncer {
         // Being synced for one group can make us count towards the next.
         self.is_reviewed = achieved.is_empty();
         if !achieved.is_empty() {
+            let changes_map = achieved.keys().any(|it| !matches!(it, Purpose::Shrink(_)));
             for (purpose, ranges) in achieved {
                 match purpose {
                     Purpose::Sync(first) => local.range_map.mark_synced(&ranges.into(), first),
+                    Purpose::Shrink(_) => self.shrinker.open(&ranges.into()),
                     _ => local.range_map.release(&ranges.into()),
                 }
             }
-            local.save_range_map(cx.disk);
-            open = goals(cx, local);
+            if changes_map {
+                local.save_range_map(cx.disk);
+            }
+            open = goals(cx, local, &self.shrinker.open);
         }
         self.open_sessions(cx, local.me, &open);
     }

@@ -3,7 +3,7 @@
 //! The asker chooses every range and every split, and holds one page at a time. So a source that
 //! lists for ever, or never delivers, holds up nothing but its own pass.
 
-use dbqs_config::{Range, ServerId};
+use dbqs_config::{Epoch, Range, ServerId};
 
 use super::{
     intake::{self, Intake},
@@ -11,18 +11,25 @@ use super::{
         Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_ROWS_COMPARED, Part,
         Question, Statuses,
     },
+    throttle::BYTES_PER_ROW,
 };
 use crate::{
     Context,
-    protocol::object::{Class, Object, ObjectKey, Stamp},
-    replica::storage::{LocalState, fingerprints::Fingerprints},
+    protocol::{
+        coding::VerifiedCopy,
+        object::{Class, Object, ObjectKey, Stamp},
+    },
+    replica::storage::{
+        LocalState,
+        fingerprints::{Fingerprints, Held},
+    },
 };
 
 /// A part that differs is cut into this many, until it has so few objects that listing is cheaper.
 const SPLIT: usize = 16;
 const LIST_UP_TO: usize = 32;
-/// How many bytes the throttle is charged for scanning, listing or storing one row.
-const BYTES_PER_ROW: usize = 256;
+/// A pass fetches nothing further while it waits for so many pieces to be rebuilt.
+const MAX_REBUILDS: usize = 6;
 /// The least that the throttle is charged for a fetched object. Small ones, counted by their size,
 /// would use up the cores on signatures and compaction long before they reached the rate, and
 /// clients would wait.
@@ -49,37 +56,43 @@ struct Page {
     range: Range,
     statuses: Statuses,
     unsettled: Vec<Entry>,
+    /// The entries that the source has answered for. Each counts once its rebuild, if any, has ended.
+    answered: Vec<Entry>,
+}
+
+/// What a pass does next.
+pub enum Next {
+    /// Asks this question, whose answer should bring so many bytes.
+    Ask(Question, usize),
+    /// Waits for objects that other sources are sending.
+    Wait,
+    End,
 }
 
 /// The state of one walk over some ranges with one source. Call `next` for a question, and
-/// `handle_answer` with its answer, until `next` returns `None`.
+/// `handle_answer` with its answer, until `next` says that it has ended.
 #[derive(Default)]
 pub struct Pass {
     /// The stack of steps that remain. The next one is last.
     steps: Vec<Step>,
     page: Option<Page>,
-    /// The part size of each range in the comparison that is under way.
-    compared_by: Vec<usize>,
+    /// The part size of each range in the comparison that is under way, and how well we hold it.
+    compared_by: Vec<(usize, Held)>,
     /// Ranges in which we now hold all that the source did, with its statuses at the time.
     pub settled: Vec<(Range, Statuses)>,
     /// The source failed to list or to deliver something.
     pub let_down: bool,
-    /// Repair leaves pending chunks out, or a liar could hand them back each time that they expire.
-    is_repair: bool,
+    /// The first epoch of the group that it syncs for, or `None` in a repair.
+    first: Option<Epoch>,
+    /// It goes through the ring in order, and passes nothing over. See [`super::headroom`].
+    pub is_in_order: bool,
 }
 
 impl Pass {
     /// Begins a pass over `ranges`, in the order given.
-    pub fn over(ranges: impl DoubleEndedIterator<Item = Range>) -> Self {
-        Self {
-            steps: ranges.rev().map(|range| Step::Compare(range, MAX_ROWS_COMPARED)).collect(),
-            ..Self::default()
-        }
-    }
-
-    /// Makes this a repair pass, which does not fetch pending chunks.
-    pub fn for_repair(self) -> Self {
-        Self { is_repair: true, ..self }
+    pub fn over(ranges: Vec<Range>, first: Option<Epoch>, is_in_order: bool) -> Self {
+        let steps = ranges.into_iter().rev().map(|range| Step::Compare(range, MAX_ROWS_COMPARED));
+        Self { steps: steps.collect(), first, is_in_order, ..Self::default() }
     }
 
     /// Hands about half of what remains to a new pass, so that two questions can be under way.
@@ -91,11 +104,13 @@ impl Pass {
             self.steps = halves.map(|half| step.over(half)).into();
         }
         let steps: Vec<_> = self.steps.drain(..self.steps.len() / 2).collect();
-        (!steps.is_empty()).then(|| Self { steps, is_repair: self.is_repair, ..Self::default() })
+        let (first, is_in_order) = (self.first, self.is_in_order);
+        (!steps.is_empty()).then(|| Self { steps, first, is_in_order, ..Self::default() })
     }
 
+    /// Repair leaves pending chunks out, or a liar could hand them back each time that they expire.
     fn wants(&self, key: &ObjectKey, stamp: Stamp) -> bool {
-        !(self.is_repair && key.class == Class::Chunk && stamp.version.is_pending())
+        !(self.first.is_none() && key.class == Class::Chunk && stamp.version.is_pending())
     }
 
     /// Drops the steps whose range is of no more use.
@@ -103,29 +118,24 @@ impl Pass {
         self.steps.retain(|(Step::Compare(range, _) | Step::List(range))| wanted(*range));
     }
 
-    /// The next question, with the number of bytes that its answer should bring. Returns `None`
-    /// when the pass is over.
-    pub fn next(
-        &mut self,
-        cx: &Context,
-        local: &mut LocalState,
-        intake: &mut Intake,
-    ) -> Option<(Question, usize)> {
-        if let Some(fetch) = self.next_fetch(cx, local, intake) {
-            return Some(fetch);
+    /// Goes on as far as it can without an answer.
+    pub fn next(&mut self, cx: &Context, local: &mut LocalState, intake: &mut Intake) -> Next {
+        if let Some(next) = self.work_on_page(cx, local, intake) {
+            return next;
         }
-        loop {
-            if let Step::List(range) = *self.steps.last()? {
+        while let Some(step) = self.steps.last() {
+            if let Step::List(range) = *step {
                 self.steps.pop();
-                return Some((Question::List(range), 0));
+                return Next::Ask(Question::List(range), 0);
             }
             local.objects.fingerprints.scanned = 0;
             let parts = self.next_parts(cx, &mut local.objects.fingerprints);
-            intake.charge(cx.now, local.objects.fingerprints.scanned * BYTES_PER_ROW);
+            intake.throttle.charge(cx.now, local.objects.fingerprints.scanned * BYTES_PER_ROW);
             if !parts.is_empty() {
-                return Some((Question::Compare(parts), 0));
+                return Next::Ask(Question::Compare(parts), 0);
             }
         }
+        Next::End
     }
 
     fn next_parts(&mut self, cx: &Context, fingerprints: &mut Fingerprints) -> Vec<Part> {
@@ -137,13 +147,13 @@ impl Pass {
         {
             self.steps.pop();
             match fingerprints.first_part(cx.disk, cx.configuration.level(), range, size) {
-                Ok(part) => {
+                Ok((part, held)) => {
                     self.steps.extend(
                         range.after(part.range.last()).map(|rest| Step::Compare(rest, size)),
                     );
                     rows += part.count as usize;
                     parts.push(part);
-                    self.compared_by.push(size);
+                    self.compared_by.push((size, held));
                 }
                 // A listing does not need our own rows to be readable.
                 Err(_) => self.steps.push(Step::List(range)),
@@ -152,41 +162,83 @@ impl Pass {
         parts
     }
 
-    fn next_fetch(
+    /// Fetches more of the page, or waits for it. Returns `None` once the page is done with.
+    fn work_on_page(
         &mut self,
         cx: &Context,
         local: &mut LocalState,
         intake: &mut Intake,
-    ) -> Option<(Question, usize)> {
+    ) -> Option<Next> {
         let mut page = self.page.take()?;
-        page.unsettled.retain(|entry| !intake::is_settled(cx, local, entry));
-        if page.unsettled.is_empty() {
+        // If an entry is still unsettled, the source may be lying, or may honestly have overwritten or
+        // released what it listed. Either way, the page does not count until the source has listed it
+        // again; the rest of it is still worth fetching.
+        for entry in page.answered.extract_if(.., |entry| !intake.rebuilds.has(&entry.key)) {
+            if !intake::is_settled(cx, local, &entry, self.first) {
+                page.statuses.clear();
+                self.let_down = true;
+            }
+        }
+        let (keys, bytes, is_claimed) = self.choose(cx, local, intake, &mut page);
+        let open = page.unsettled.iter().chain(&page.answered).map(|it| it.key.position()).min();
+        let Some(open) = open else {
             self.settled.push((page.range, page.statuses));
             return None;
+        };
+        // The other members wait for this part, so it counts at once.
+        if let Some(before) = open.checked_sub(1).filter(|_| self.is_in_order)
+            && let (Some(settled), Some(rest)) =
+                (page.range.through(before), page.range.after(before))
+        {
+            self.settled.push((settled, page.statuses.clone()));
+            page.range = rest;
         }
-        let mut bytes = 0;
-        let unclaimed = page
-            .unsettled
-            .iter()
-            .filter(|it| intake.claims.get(&it.key).is_none_or(|until| *until <= cx.now));
-        // Only healing can replace a row that cannot be read, so a copy would just fill the link.
-        let unclaimed = unclaimed.filter(|entry| local.header_row(cx.disk, &entry.key).is_ok());
-        let fitting = unclaimed.take_while(|entry| {
-            let room = bytes < MAX_FETCHED_BYTES;
-            bytes += if room {
-                (entry.length as usize).min(MAX_FETCHED_BYTES) + BYTES_PER_ROW
-            } else {
-                0
-            };
-            room
+        let may_fetch = keys.first().is_some_and(|key| match self.first {
+            Some(_) => intake.headroom.allows(cx, local, key.position()),
+            None => !cx.disk.is_nearly_full(),
         });
-        let keys: Vec<_> = fitting.take(ENTRIES_PER_PAGE).map(|entry| entry.key).collect();
-        // What others are sending is left to them. The next pass finds this range equal.
-        if keys.is_empty() || cx.disk.is_nearly_full() {
-            return None;
-        }
+        let next = match () {
+            () if may_fetch && page.answered.len() < MAX_REBUILDS => {
+                Next::Ask(Question::Fetch(keys), bytes)
+            }
+            () if !page.answered.is_empty() || (self.is_in_order && is_claimed) => Next::Wait,
+            // The next pass begins again at the front, in case this one has left a gap.
+            () if self.is_in_order && !keys.is_empty() => return Some(Next::End),
+            // What others are sending is left to them. The next pass finds this range equal.
+            () => return None,
+        };
         self.page = Some(page);
-        Some((Question::Fetch(keys), bytes))
+        Some(next)
+    }
+
+    /// Picks the next entries to fetch, and drops the settled ones that it meets. Gives their keys and
+    /// bytes, and whether it has passed over one that is on its way already.
+    fn choose(
+        &self,
+        cx: &Context,
+        local: &mut LocalState,
+        intake: &Intake,
+        page: &mut Page,
+    ) -> (Vec<ObjectKey>, usize, bool) {
+        let (mut keys, mut bytes, mut has_met_claim) = (Vec::new(), 0, false);
+        page.unsettled.retain(|entry| {
+            let is_claimed = intake.rebuilds.has(&entry.key)
+                || intake.claims.get(&entry.key).is_some_and(|until| cx.now < *until);
+            has_met_claim |= is_claimed;
+            if is_claimed || bytes >= MAX_FETCHED_BYTES || keys.len() == ENTRIES_PER_PAGE {
+                return true;
+            }
+            if intake::is_settled(cx, local, entry, self.first) {
+                return false;
+            }
+            // Only healing can replace a row that cannot be read, so a copy would just fill the link.
+            if local.header_row(cx.disk, &entry.key).is_ok() {
+                bytes += (entry.length as usize).min(MAX_FETCHED_BYTES) + BYTES_PER_ROW;
+                keys.push(entry.key);
+            }
+            true
+        });
+        (keys, bytes, has_met_claim)
     }
 
     /// Takes the source's answer to a question: narrows down the parts that differ, keeps a listed
@@ -199,14 +251,16 @@ impl Pass {
         source: ServerId,
         (question, answer): (Question, Answer),
     ) {
-        match (question, answer) {
+        match (question, answer.unpacked()) {
             (Question::Compare(parts), Answer::Compared(results))
                 if results.len() == parts.len() =>
             {
                 let sized = parts.into_iter().zip(std::mem::take(&mut self.compared_by));
-                for ((part, size), (statuses, same)) in sized.zip(results).rev() {
+                // Equal stamps say nothing of a fragment that must be completed.
+                let enough = if self.first.is_some() { Held::Whole } else { Held::AsFragments };
+                for ((part, (size, held)), (statuses, same)) in sized.zip(results).rev() {
                     match size.min(part.count as usize) {
-                        _ if same => self.settled.push((part.range, statuses)),
+                        _ if same && held <= enough => self.settled.push((part.range, statuses)),
                         ..=LIST_UP_TO => self.steps.push(Step::List(part.range)),
                         rows => {
                             self.steps.push(Step::Compare(part.range, (rows / SPLIT).max(SPLIT)))
@@ -222,15 +276,19 @@ impl Pass {
                 let Some(range) = asked.through(through).filter(sound) else {
                     return self.let_down = true;
                 };
-                intake.charge(cx.now, entries.len() * BYTES_PER_ROW);
+                intake.throttle.charge(cx.now, entries.len() * BYTES_PER_ROW);
                 entries.retain(|entry| self.wants(&entry.key, entry.stamp));
                 // If we have all this, another source has been here, and the rest may be equal too.
-                let rest = match entries.iter().all(|it| intake::is_settled(cx, local, it)) {
+                entries.retain(|entry| !intake::is_settled(cx, local, entry, self.first));
+                let rest = match entries.is_empty() {
                     true => |rest| Step::Compare(rest, MAX_ROWS_COMPARED),
                     false => Step::List,
                 };
                 self.steps.extend(asked.after(through).map(rest));
-                self.page = Some(Page { range, statuses, unsettled: entries });
+                entries.sort_by_key(|entry| entry.key);
+                entries.dedup_by_key(|entry| entry.key);
+                self.page =
+                    Some(Page { range, statuses, unsettled: entries, answered: Vec::new() });
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
                 // A short answer is a failure unless it is full. Otherwise a source could hold on
@@ -238,46 +296,38 @@ impl Pass {
                 let bytes: usize =
                     objects.iter().flatten().map(Box::as_ref).map(Object::size_bound).sum();
                 self.let_down |= objects.len() < keys.len() && bytes < MAX_FETCHED_BYTES;
-                let mut delivered = Vec::new();
                 for (key, object) in keys.iter().zip(objects) {
-                    let object = object.and_then(|it| intake.verify(cx, source, key, *it));
-                    let taken = object.iter().map(|it| it.value().len().max(MIN_BYTES_PER_OBJECT));
-                    intake.charge(cx.now, taken.sum());
-                    if let Some(object) = object
-                        && self.wants(key, object.header().stamp())
-                    {
-                        // The listed age holds only for the listed stamp. If the stamp differs, the
-                        // lease has been renewed since.
-                        let mut listed = self.page.iter().flat_map(|page| &page.unsettled);
-                        let entry = listed.find(|entry| {
-                            (entry.key, entry.stamp) == (*key, object.header().stamp())
-                        });
-                        intake::keep(
-                            cx,
-                            local,
-                            &object,
-                            entry.map(|entry| entry.age).unwrap_or_default(),
-                        );
-                    }
-                    delivered.push(*key);
+                    let copy = object.and_then(|it| intake.verify(cx, source, key, *it));
+                    self.take(cx, local, intake, key, copy.map(|copy| (source, copy)));
                 }
-                self.strike_off(cx, local, &delivered);
             }
             _ => (self.page, self.let_down) = (None, true),
         }
     }
 
-    /// Removes the entries that the source has answered for from the page.
-    ///
-    /// If one is still unsettled, the source may be lying, or may honestly have overwritten or
-    /// released what it listed. Either way, the page does not count until the source has listed it
-    /// again; the rest of it is still worth fetching.
-    fn strike_off(&mut self, cx: &Context, local: &mut LocalState, answered: &[ObjectKey]) {
-        let Some(page) = &mut self.page else { return };
-        for entry in page.unsettled.extract_if(.., |entry| answered.contains(&entry.key)) {
-            if !intake::is_settled(cx, local, &entry) {
-                page.statuses.clear();
-                self.let_down = true;
+    /// Takes what the source has sent for one entry of the page.
+    fn take(
+        &mut self,
+        cx: &mut Context,
+        local: &mut LocalState,
+        intake: &mut Intake,
+        key: &ObjectKey,
+        delivered: Option<(ServerId, VerifiedCopy)>,
+    ) -> Option<()> {
+        let page = self.page.as_mut()?;
+        let listed = page.unsettled.remove(page.unsettled.iter().position(|it| it.key == *key)?);
+        page.answered.push(listed);
+        let (source, copy) = delivered?;
+        intake.throttle.charge(cx.now, copy.value().len().max(MIN_BYTES_PER_OBJECT));
+        let stamp = Some(copy.header().stamp()).filter(|stamp| self.wants(key, *stamp))?;
+        // The listed age holds only for the listed stamp. If the stamp differs, the lease has been
+        // renewed since.
+        let age = if stamp == listed.stamp { listed.age } else { Default::default() };
+        match copy {
+            VerifiedCopy::Whole(object) => intake::keep(cx, local, object, age).then_some(()),
+            fragment => {
+                intake.headroom.has_met_fragment = true;
+                intake.rebuilds.start(cx, local, self.first, (source, fragment), age)
             }
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Syncer, condition,
     message::SourceStatus,
-    session::{Purpose, Stall},
+    session::{Purpose, STUCK_AFTER, Stall},
     source,
 };
 use crate::replica::storage::{LocalState, range_map::Assignment};
@@ -16,6 +16,7 @@ use crate::replica::storage::{LocalState, range_map::Assignment};
 const MAX_REASONS: usize = 16;
 const SILENT: &str = "does not answer";
 const REMOVED: &str = "has been removed";
+const OUT_OF_SPACE: &str = "sync is paused, as this server's disk is nearly full";
 const NOT_READY: &str = "is not ready itself";
 
 /// How far one server has come with sync, and where it is stuck.
@@ -76,6 +77,33 @@ impl Syncer {
         }
     }
 
+    /// Why we may fetch nothing: others have yet to sync the front part, or the disk is too full even for
+    /// that.
+    fn why_held_back(
+        &self,
+        configuration: &Configuration,
+        local: &LocalState,
+    ) -> (String, Vec<String>) {
+        let front = self.intake.headroom.front.unwrap_or_default();
+        let is_behind = |member: &ServerId| {
+            let session = self.sessions.get(&(*member, Purpose::Shrink(configuration.epoch())));
+            session.is_some_and(|it| it.credit.values().all(|credit| !credit.contains(front)))
+        };
+        let members = configuration.ring().group(front).members.into_iter();
+        let is_ahead = local.range_map.at(front).is_some_and(|it| it.unsynced.is_empty());
+        let behind = members.filter(|it| is_ahead && is_behind(it));
+        let mut behind: Vec<_> = behind.map(|it| configuration.label_of(it)).collect();
+        behind.sort();
+        let reason = match behind.is_empty() {
+            true => OUT_OF_SPACE.into(),
+            false => format!(
+                "this server has too little free space to sync further ahead of {}",
+                behind.join(", ")
+            ),
+        };
+        (reason, Vec::new())
+    }
+
     /// The reason and the missing servers, if no sync condition of the range has enough working
     /// sources, or our disk is nearly full.
     fn why_stuck(
@@ -86,10 +114,15 @@ impl Syncer {
         assignment: &Assignment,
     ) -> Option<(String, Vec<String>)> {
         if self.is_out_of_space {
-            return Some((
-                "sync is paused, as this server's disk is nearly full".into(),
-                Vec::new(),
-            ));
+            return Some((OUT_OF_SPACE.into(), Vec::new()));
+        }
+        if self
+            .intake
+            .headroom
+            .held_back_since
+            .is_some_and(|since| since + STUCK_AFTER <= self.last_tick)
+        {
+            return Some(self.why_held_back(configuration, local));
         }
         let own = source::statuses(local, assignment.first, range);
         let obstacle = |(source, status): &(ServerId, SourceStatus)| {

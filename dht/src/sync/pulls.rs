@@ -7,7 +7,8 @@ use rand::Rng as _;
 
 use super::{
     condition::{self, SyncCondition},
-    intake::{self, Intake},
+    gathering::Gathering,
+    intake::Intake,
     message::{Answer, Message, Question, Statuses},
     source,
 };
@@ -31,8 +32,9 @@ struct Pull {
     key: ObjectKey,
     first: Epoch,
     conditions: Vec<SyncCondition>,
-    /// The statuses of the sources whose copy we have settled.
+    /// The statuses of the sources whose copy we have settled, or whose fragment we have gathered.
     statuses: BTreeMap<ServerId, Statuses>,
+    gathering: Gathering,
     next_ask: BTreeMap<ServerId, Time>,
     began: Time,
     last_wanted: Time,
@@ -57,14 +59,13 @@ impl Pull {
             return false;
         }
         self.statuses.insert(local.me, source::object_statuses(local, self.first, &self.key));
-        if self.conditions.iter().any(|condition| {
-            condition.sources.iter().filter(|it| self.counts(it)).count() >= condition.needed
-        }) {
+        if self.conditions.iter().any(|condition| condition.is_met_by(&self.statuses)) {
             local.mark_synced_ahead(self.key, self.first);
             return false;
         }
         let Ok(held) = local.header_row(cx.disk, &self.key) else { return false };
-        let question = Question::Pull { key: self.key, have: held.map(|held| held.stamp) };
+        let have = held.filter(|held| held.form().settles_sync()).map(|held| held.stamp);
+        let question = Question::Pull { key: self.key, have };
         let lacking = self
             .conditions
             .iter()
@@ -122,12 +123,13 @@ impl Pulls {
                 first,
                 conditions,
                 statuses: BTreeMap::new(),
+                gathering: Gathering::default(),
                 next_ask: BTreeMap::new(),
                 began: cx.now,
                 last_wanted: cx.now,
             };
             let id = cx.rng.r#gen();
-            if pull.advance(cx, local, id) {
+            if pull.gathering.take_own(cx, local, &key).is_some() && pull.advance(cx, local, id) {
                 self.0.insert(id, pull);
             }
         }
@@ -144,7 +146,7 @@ impl Pulls {
     }
 
     /// Takes a source's answer. Its statuses count only if it had nothing newer, or the object that
-    /// it sent is valid and now settled.
+    /// it sent is valid, and now settled or gathered.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
@@ -162,7 +164,7 @@ impl Pulls {
             && object.is_none_or(|it| {
                 intake
                     .verify(cx, source, &pull.key, it)
-                    .is_some_and(|it| intake::keep(cx, local, &it, age))
+                    .is_some_and(|it| pull.gathering.take(cx, local, (source, it), age))
             })
         {
             pull.statuses.entry(source).or_default().extend(statuses);

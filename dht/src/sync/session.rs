@@ -14,14 +14,14 @@ use super::{
     intake::Intake,
     message::{Answer, MAX_RANGES, Message, Question, RangesByStatus, Statuses},
     pace::{self, Pace},
-    pass::Pass,
+    pass::{Next, Pass},
 };
 use crate::{Context, replica::storage::LocalState};
 
 const REST: Duration = Duration::from_millis(25);
 const REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
 /// A stall that lasts this long is reported to the operator.
-const STUCK_AFTER: Duration = Duration::from_secs(3);
+pub const STUCK_AFTER: Duration = Duration::from_secs(3);
 const MAX_REST_DOUBLINGS: u32 = 5;
 /// Bounds the ranges in a session's credit, so that a liar cannot fill memory with tiny ones.
 const MAX_CREDIT_RANGES: usize = 16 * MAX_RANGES;
@@ -33,6 +33,8 @@ pub enum Purpose {
     Sync(Epoch),
     /// To learn whether the source is synced in this epoch, so that we may drop what we have left.
     Release(Epoch),
+    /// To learn the same, so that we may shrink what we have whole.
+    Shrink(Epoch),
     /// To fetch, in one pass, whatever another member of our groups has and we have missed.
     Repair,
 }
@@ -124,7 +126,7 @@ impl Session {
 
     /// Creates a repair session: one pass over the ranges, whatever the source's status.
     pub fn repair(cx: &mut Context, source: ServerId, ranges: &RangeSet) -> Self {
-        let pass = Pass::over(rotated(cx, ranges).into_iter()).for_repair();
+        let pass = Pass::over(rotated(cx, ranges), None, false);
         Self { walks: vec![Walk { pass, asked: None }], ..Self::new(source, Purpose::Repair) }
     }
 
@@ -174,16 +176,22 @@ impl Session {
             return false;
         }
         let (mut walks, mut grown) = (std::mem::take(&mut self.walks), false);
+        if self.purpose != Purpose::Repair && intake.headroom.wants_order(cx, local) {
+            walks.retain(|walk| walk.asked.is_some() || walk.pass.is_in_order);
+        }
         let mut open = walks.iter().filter(|walk| walk.asked.is_some()).count();
         walks.retain_mut(|walk| {
-            if walk.asked.is_some() || open >= self.pace.width() || !intake.has_room(cx) {
+            if walk.asked.is_some() || open >= self.pace.width() || !intake.throttle.is_open(cx) {
                 return true;
             }
             let next = walk.pass.next(cx, local, intake);
+            if walk.pass.let_down {
+                self.rest_until = cx.now + REST_AFTER_FAILURE;
+            }
             grown |= self.collect(&mut walk.pass);
-            walk.asked = next.map(|(question, bytes)| self.ask(cx, intake, question, bytes));
-            open += usize::from(walk.asked.is_some());
-            walk.asked.is_some()
+            let Next::Ask(question, bytes) = next else { return matches!(next, Next::Wait) };
+            (walk.asked, open) = (Some(self.ask(cx, intake, question, bytes)), open + 1);
+            true
         });
         self.walks = walks;
         if self.walks.is_empty() {
@@ -230,11 +238,11 @@ impl Session {
         let mut charged = 0;
         if let (Question::Fetch(keys), false) = (&question, self.unreliable) {
             charged = bytes;
-            intake.charge(cx.now, charged);
+            intake.throttle.charge(cx.now, charged);
             intake.claims.extend(keys.iter().map(|key| (*key, pace::patience(cx.now, bytes, 0))));
         }
         let first = match self.purpose {
-            Purpose::Sync(first) | Purpose::Release(first) => first,
+            Purpose::Sync(first) | Purpose::Release(first) | Purpose::Shrink(first) => first,
             Purpose::Repair => cx.configuration.epoch(),
         };
         let (id, began) = (cx.rng.r#gen(), cx.now);
@@ -263,6 +271,12 @@ impl Session {
         }
     }
 
+    /// Whether a pass has no question under way, and so may go on once another session has stored
+    /// something.
+    pub fn is_waiting(&self) -> bool {
+        self.walks.iter().any(|walk| walk.asked.is_none())
+    }
+
     /// Whether `id` is that of an outstanding question.
     pub fn awaits(&self, id: u64) -> bool {
         let of_walks = self.walks.iter().flat_map(|walk| &walk.asked);
@@ -285,7 +299,7 @@ impl Session {
             None => (None, self.asked_status.take_if(|asked| asked.id == id)),
         };
         let Some(Asked { question, charged, bytes, began, .. }) = asked else { return false };
-        intake.refund(charged);
+        intake.throttle.refund(charged);
         self.unclaim(intake, &question);
         self.stall.take_if(|stall| *stall == Stall::Silent);
         self.pace.answered(cx.now.saturating_sub(began), bytes);
@@ -303,16 +317,16 @@ impl Session {
                     .extend([pass].into_iter().chain(part).map(|pass| Walk { pass, asked: None }));
                 grown
             }
-            None => self.handle_statuses(cx, answer),
+            None => self.handle_statuses(cx, answer, intake.headroom.wants_order(cx, local)),
         };
         self.poll(cx, local, intake) || grown
     }
 
     /// Takes the answer to a status question, and returns whether the credit has grown.
     ///
-    /// For a release, the answer itself earns credit. For state transfer it only says where a pass
+    /// For a release or for shrinking, the answer itself earns credit. For state transfer it only says where a pass
     /// is worthwhile: what counts is the status that comes with each comparison and each page.
-    fn handle_statuses(&mut self, cx: &mut Context, answer: Answer) -> bool {
+    fn handle_statuses(&mut self, cx: &mut Context, answer: Answer, is_in_order: bool) -> bool {
         let mut offered = self.lacking();
         let statuses =
             if let Answer::Status(statuses) = answer { statuses } else { RangesByStatus::new() };
@@ -321,13 +335,14 @@ impl Session {
                 statuses.get(status).into_iter().flat_map(RangeSet::iter).take(4 * MAX_RANGES);
             *ranges = ranges.intersect(&stands.collect());
         }
-        if !matches!(self.purpose, Purpose::Release(_)) {
+        if let Purpose::Sync(first) = self.purpose {
             let ranges = union(offered.values());
             self.stall = self
                 .stall
                 .filter(|it| *it == Stall::Failing)
                 .or(ranges.is_empty().then_some(Stall::NotReady));
-            let pass = Pass::over(rotated(cx, &ranges).into_iter());
+            let ranges = if is_in_order { ranges.iter().collect() } else { rotated(cx, &ranges) };
+            let pass = Pass::over(ranges, Some(first), is_in_order);
             self.walks.push(Walk { pass, asked: None });
             return false;
         }

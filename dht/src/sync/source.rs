@@ -78,7 +78,7 @@ pub fn answer(
             let compare = |part: &Part| {
                 let (level, most) = (cx.configuration.level(), part.count as usize);
                 let ours = local.objects.fingerprints.first_part(cx.disk, level, part.range, most);
-                (statuses(local, first, part.range), ours.is_ok_and(|ours| ours == *part))
+                (statuses(local, first, part.range), ours.is_ok_and(|(ours, _)| ours == *part))
             };
             Answer::Compared(parts.iter().map(compare).collect())
         }
@@ -87,7 +87,9 @@ pub fn answer(
             Answer::Fetched(fetch(cx, local, &keys))
         }
         Question::Pull { key, have } => {
-            let object = local.object(cx.disk, &key, have).ok()?;
+            let newer = local.header_row(cx.disk, &key).ok()?.filter(|it| Some(it.stamp) > have);
+            let read = newer.map(|held| cx.prepared.object(cx.disk, &key, &held)).transpose();
+            let object = local.checked(&key, read).ok()?;
             Answer::Pulled {
                 statuses: object_statuses(local, first, &key),
                 current: local.is_member(&key) && local.is_ready(&key, epoch),
@@ -101,6 +103,13 @@ pub fn answer(
         Question::Holds(mut stamps) if stamps.len() <= ENTRIES_PER_PAGE => {
             stamps.retain(|(key, stamp)| holds(cx, local, key, *stamp));
             Answer::Holds(stamps)
+        }
+        Question::Vouch(seals) if seals.len() <= ENTRIES_PER_PAGE => {
+            let vouches = |(key, seal): &(ObjectKey, Stamp)| {
+                let held = local.sound_header_row(cx.disk, key).ok().flatten();
+                held.is_some_and(|it| local.holding(cx.configuration, key, &it).vouches_for(seal))
+            };
+            Answer::Vouched(seals.iter().map(vouches).collect())
         }
         _ => return None,
     })
@@ -134,6 +143,7 @@ fn list(
                 length: held.length,
                 record: held.chunk().map(|it| it.record),
                 age: local.objects.lease_age(cx.disk, &key, held.chunk()),
+                upload: held.piece().and_then(|it| it.header.upload),
             }),
             Err(_) => whole = false,
         }
@@ -141,20 +151,15 @@ fn list(
     })?;
     // A page with a hole in it is of use to the asker, but must not count.
     let listed = range.through(through).filter(|_| whole);
-    Ok(Answer::Listed {
-        statuses: listed.map(|it| statuses(local, first, it)).unwrap_or_default(),
-        through,
-        entries,
-    })
+    let statuses = listed.map(|it| statuses(local, first, it)).unwrap_or_default();
+    Ok(Answer::page(statuses, through, entries))
 }
 
 fn fetch(cx: &mut Context, local: &mut LocalState, keys: &[ObjectKey]) -> Vec<Option<Box<Object>>> {
     let mut bytes = 0;
     let mut read = |key| {
         let held = local.header_row(cx.disk, key).ok()??;
-        let (signed, value) =
-            local.checked(key, cx.prepared.read(cx.disk, key, &held, true)).ok()?;
-        Some(Object { signed, value: value? })
+        local.checked(key, cx.prepared.object(cx.disk, key, &held)).ok()
     };
     let objects = keys.iter().map_while(|key| {
         let object = (bytes < MAX_FETCHED_BYTES).then(|| read(key))?;

@@ -2,6 +2,7 @@
 
 mod advice;
 mod bad_input;
+mod coding;
 mod disks;
 mod failures;
 mod hostile;

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use dbqs_tests::{BINARY, Cluster, EVICTING, Load, PATIENCE, QUICK, wait_until};
+use dbqs_tests::{BINARY, Cluster, EVICTING, Load, PATIENCE, QUICK, noise, wait_until};
 
 use crate::{assert_one_history, build, objects::Stored, restart_with};
 
@@ -138,4 +138,25 @@ fn evicted_server_of_the_first_release_stays_out_until_it_is_upgraded_too() {
         (format_of(&cluster, 5).as_str(), cluster.get("docs/k")),
         ("format = 2\n", b"v".into())
     );
+}
+
+#[test]
+fn cluster_of_the_first_release_halves_its_disk_use_after_the_upgrade() {
+    let mut cluster = Cluster::init_by(&build("DBQS_FIRST_RELEASE"), 4, &QUICK);
+    cluster.start_servers(1..=4);
+    let (value, blob) = (noise(1, 100 << 20), noise(2, 20 << 20));
+    cluster.put("b/k", &value);
+    let id = cluster.run_with(&["blob", "put"], &blob).text();
+    let times = |cluster: &Cluster| {
+        (1..=4).map(|it| cluster.data_bytes(it)).sum::<u64>() as f64 / f64::from(120 << 20)
+    };
+    wait_until("all have their copies", || times(&cluster) >= 4.0);
+    (1..=4).for_each(|server| restart_with(&mut cluster, server, &BINARY));
+    cluster.admin("upgrade --yes").warned(&["no way back"]);
+    // Two servers convert their layout meanwhile, and two keep it.
+    (1..=2).for_each(|server| restart_with(&mut cluster, server, &BINARY));
+    wait_until("it takes half", || cluster.is_shrunk() && times(&cluster) < 2.2);
+    assert!(cluster.get("b/k") == value);
+    assert!(cluster.run("get b/k --range 5000000-5000009").ok() == value[5_000_000..5_000_010]);
+    assert!(cluster.run(&format!("blob get {}", id.trim())).ok() == blob);
 }

@@ -21,7 +21,7 @@ use crate::{
     confirm::confirm,
     connect,
     exit::Exit,
-    output, slips, submit,
+    fit, output, slips, submit,
     survey::survey,
 };
 
@@ -54,12 +54,16 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
             return upgrade::run(exchange, &authority, yes, global.timeout).await;
         }
         let dismisses = matches!(options.command, AdminCommand::Dismiss { .. });
+        let is_forced = matches!(options.command, AdminCommand::Set { force: true, .. });
         let patience = if dismisses { DISMISS_PATIENCE } else { PATIENCE };
         let Survey { configuration, reports, .. } =
             survey(exchange, patience, global.timeout).await?;
         let answering = Vec::from_iter(reports.into_keys());
         let planned = plan(options.command, &authority, &configuration, &answering)?;
         let (change, files) = planned.confirmed(&configuration).await?;
+        if !is_forced {
+            fit::check(exchange, &change, global.timeout).await?;
+        }
         let advice = advice(&change, &configuration);
         let request = authority.sign(&configuration, change)?;
         match submit::submit(exchange, &request, global.timeout).await {
@@ -210,7 +214,7 @@ fn plan(
             warning = Some((lost, yes));
             Change::Revoke(*key)
         }
-        AdminCommand::Set { settings } => Change::Set(settings),
+        AdminCommand::Set { settings, .. } => Change::Set(settings),
         AdminCommand::Upgrade { yes } => {
             warning = Some((upgrade::WARNING.into(), yes));
             Change::Upgrade(Level::HIGHEST)

@@ -175,6 +175,11 @@ impl Plan {
                 share => format!(" ({:.1}% of all keys)", 100.0 * share),
             };
             lines.push(format!("Where a group has lost its quorum{part}, writes that only they held may be lost, and older values may come back."));
+            let ring = self.survey.configuration.ring();
+            if ring.is_coded() {
+                let needed = ring.resilience().correct_in_quorum();
+                lines.push(format!("A large value is lost if a chunk of it has fewer than {needed} holders left, even if its key is still listed. Reading it then says that a piece is missing."));
+            }
         }
         let cause = match self.survey.service_state() {
             ServiceState::NoQuorum => "has lost its quorum",

@@ -96,6 +96,9 @@ pub enum AdminCommand {
     Set {
         #[arg(required = true, value_name = "KEY=VALUE", value_parser = setting)]
         settings: Vec<String>,
+        /// Change the policy even if the servers report too little room for the result
+        #[arg(long)]
+        force: bool,
     },
     /// Move the cluster to the highest level, once every server, client and gateway runs this release
     Upgrade {

@@ -100,6 +100,9 @@ pub enum Command {
     Submit {
         #[arg(default_value = "-")]
         file: PathBuf,
+        /// Change the policy even if the servers report too little room for the result
+        #[arg(long)]
+        force: bool,
     },
     /// Verify and show the history of epochs
     Epochs {

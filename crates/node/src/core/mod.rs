@@ -27,10 +27,10 @@ use dbqs_crypto::{
 };
 use dbqs_dht::{
     Replica,
-    replica::{Prepared, Preparer, ScrubStep, Scrubbed},
+    replica::{Chore, ChoreResult, Prepared, Preparer},
 };
 use dbqs_membership::Membership;
-use dbqs_store::{Batch, Disk, Space, Store, StoreError};
+use dbqs_store::{Batch, Disk, Room, Space, Store, StoreError};
 use dbqs_wire::{
     Body, Envelope, Opaque, Outbox, Transmit,
     report::{self, Report},
@@ -53,8 +53,8 @@ pub struct Output {
     /// Before the batch is committed, the store must be closed to builds that lack this level.
     pub level: Level,
     pub transmits: Vec<Transmit>,
-    /// Run it on any thread, then call [`Node::handle_scrubbed`].
-    pub scrub: Option<ScrubStep>,
+    /// Run each on any thread, then call [`Node::handle_chore`].
+    pub chores: Vec<Chore>,
 }
 
 /// Does the costly part of handling a message ahead, on any thread. Pass the result to
@@ -228,6 +228,11 @@ impl Node {
         &self.membership
     }
 
+    /// The storage role, and the disk as that sees it.
+    pub fn replica(&self) -> (&Replica, &Disk) {
+        (&self.replica, &self.shared.disk)
+    }
+
     /// The epoch from which on it has the history. A new server is still fetching what came before.
     pub fn first_held_epoch(&self) -> Epoch {
         self.history.first_held()
@@ -269,6 +274,7 @@ impl Node {
             lacks_inodes: self.machine.lacks_inodes,
             has_old_layout: self.machine.has_old_layout,
             lost_writes: self.amnesia.is_some(),
+            footprint: self.replica.footprint(),
         }
     }
 
@@ -308,6 +314,10 @@ impl Node {
         self.shared.disk.space = space;
     }
 
+    pub fn set_disk_room(&mut self, room: Room) {
+        self.shared.disk.room = room;
+    }
+
     /// Call it before each tick. Only the agreed time rests on it.
     pub fn set_wall_clock(&mut self, reading: UnixTime) {
         self.shared.wall_clock = reading;
@@ -338,8 +348,8 @@ impl Node {
         self.shared.prepared = Prepared::default();
     }
 
-    pub fn handle_scrubbed(&mut self, now: Time, found: Scrubbed) {
-        self.replica.handle_scrubbed(&mut self.shared.for_replica(now), found);
+    pub fn handle_chore(&mut self, now: Time, result: ChoreResult) {
+        self.replica.handle_chore(&mut self.shared.for_replica(now), result);
     }
 
     pub fn handle_message(&mut self, now: Time, from: Peer, Envelope { tip, body }: Envelope) {
@@ -492,7 +502,7 @@ impl Node {
         let Shared { configuration, disk, out, .. } = &mut self.shared;
         let (batch, transmits) = self.gate.poll(disk, std::mem::take(&mut out.transmits));
         let level = configuration.level().max(self.supporter.promised);
-        Output { batch, level, transmits, scrub: self.replica.poll_scrub() }
+        Output { batch, level, transmits, chores: self.replica.poll_chores() }
     }
 
     fn poll_roles(&mut self, now: Time) {

@@ -9,6 +9,7 @@ use dbqs_dht::{
     Replica,
     client::{Done, Task, Ticket},
     protocol::message::Target,
+    replica::RecordState,
 };
 
 use super::Shared;
@@ -38,14 +39,14 @@ impl Reader {
         }
         self.requester.flush(shared.for_reader(now), false);
         while let Some((ticket, outcome)) = self.requester.poll_finished(None) {
-            let version = match outcome {
+            let state = match outcome {
                 Ok(Done::Read(found)) => {
-                    Some(found.map(|it| it.header.stamp().version).unwrap_or_default())
+                    Some(found.map(|it| RecordState::of(&it.header)).unwrap_or_default())
                 }
                 _ => None,
             };
             if let Some(record) = self.reading.remove(&ticket) {
-                replica.handle_record_read(&mut shared.for_replica(now), record, version);
+                replica.handle_record_read(&mut shared.for_replica(now), record, state);
             }
         }
     }

@@ -14,7 +14,7 @@ use dbqs_crypto::{SecretKey, codec};
 use dbqs_files::{FileError, Format, Parsed, ParsedList, Rate, Size, Socket};
 use dbqs_membership::SHARES_SECRET;
 use dbqs_store::{
-    Disk, FjallStore, Load, SegmentStore, Space, Store, StoreError, migration, segments::Options,
+    Disk, FjallStore, Load, SegmentStore, Store, StoreError, migration, segments::Options,
 };
 use serde::Deserialize;
 
@@ -170,7 +170,7 @@ impl Folder {
             };
             // If a read has met damage in the index, the store's next step builds that again.
             let mut node = open_node().or_else(|_| {
-                store.maintain(Load { is_idle: false, space: Space::Enough })?;
+                store.maintain(Load::BUSY)?;
                 open_node()
             })?;
             node.set_sync_rate(self.settings.sync_bytes_per_second());

@@ -6,6 +6,7 @@ pub mod checks;
 mod recovery;
 mod releases;
 mod safety;
+mod space;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use dbqs_net::Dialled;
 use dbqs_wire::report::{Details, Report};
 pub use recovery::ServiceState;
 pub use safety::{Level, Safety};
+pub use space::{Overfilled, SpaceUse, shares};
 
 pub struct Survey {
     pub configuration: Arc<Configuration>,

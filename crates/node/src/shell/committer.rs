@@ -8,7 +8,7 @@ use std::{
 
 use dbqs_config::{Level, Time};
 use dbqs_net::now;
-use dbqs_store::{Batch, Load, Space, Store, StoreError};
+use dbqs_store::{Batch, Load, Room, Space, Store, StoreError};
 use prometheus::Histogram;
 
 use crate::folder::FormatMark;
@@ -26,6 +26,7 @@ pub struct DiskState(Arc<Mutex<State>>);
 
 struct State {
     space: Space,
+    room: Room,
     /// When the call to the store that is under way began.
     busy_since: Option<Time>,
     is_stopping: bool,
@@ -35,6 +36,7 @@ impl DiskState {
     pub fn new() -> Self {
         Self(Arc::new(Mutex::new(State {
             space: Space::Enough,
+            room: Room::AMPLE,
             busy_since: None,
             is_stopping: false,
         })))
@@ -44,13 +46,21 @@ impl DiskState {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn set_space(&self, space: Space) {
-        self.lock().space = space;
+    /// Takes the latest measurement, and returns it with whether the store is cleaning.
+    pub fn set_space(&self, space: Space, room: Room) -> Room {
+        let mut state = self.lock();
+        (state.space, state.room) = (space, Room { is_cleaning: state.room.is_cleaning, ..room });
+        state.room
     }
 
     /// Whether the disk has stopped answering.
     pub fn is_stuck(&self) -> bool {
         self.lock().busy_since.is_some_and(|since| since + STUCK_AFTER <= now())
+    }
+
+    fn load(&self, is_idle: bool) -> Load {
+        let state = self.lock();
+        Load { is_idle, space: state.space, room: state.room }
     }
 
     fn watch<T>(&self, call: impl FnOnce() -> T) -> T {
@@ -96,7 +106,8 @@ impl Work {
             let began = now();
             if next_maintenance <= began {
                 let is_idle = last_commit + IDLE_AFTER <= began;
-                let is_urgent = !is_idle || self.state.lock().space != Space::Enough;
+                let Load { space, room, .. } = self.state.load(is_idle);
+                let is_urgent = !is_idle || space != Space::Enough || room.is_tight();
                 next_maintenance = match self.maintain(is_idle)? {
                     true if is_urgent => began,
                     true => {
@@ -109,8 +120,9 @@ impl Work {
     }
 
     fn maintain(&self, is_idle: bool) -> Result<bool, StoreError> {
-        let space = self.state.lock().space;
-        self.state.watch(|| self.store.maintain(Load { is_idle, space }))
+        let has_more = self.state.watch(|| self.store.maintain(self.state.load(is_idle)))?;
+        self.state.lock().room.is_cleaning = has_more;
+        Ok(has_more)
     }
 
     /// On a full disk it waits for room. The server answers reads meanwhile.

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use dbqs_config::{Configuration, Peer, Time};
 use dbqs_crypto::PublicKey;
-use dbqs_dht::replica::Scrubbed;
+use dbqs_dht::replica::ChoreResult;
 use dbqs_net::{Bundle, Event, Frame, Frames, Lanes, PeerClass, Transport, now};
 use dbqs_store::{Disk, Store, StoreError};
 use dbqs_wire::{Body, Envelope, report};
@@ -33,13 +33,13 @@ const FEW_BYTES: usize = 16 << 10;
 const FRAMES_PER_JOB: usize = 128;
 const FRAMES_PER_JOB_WHEN_COLD: usize = 8;
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
-const CHORES_EVERY: Duration = Duration::from_millis(500);
+const UPKEEP_EVERY: Duration = Duration::from_millis(500);
 
 /// The queue has no bound of its own: frames hold room that their sender's allowance must give.
 enum Input {
     Network(Event),
     Prepared(Inbound),
-    Scrubbed(Scrubbed),
+    ChoreDone(ChoreResult),
     FromItself(Peer, Box<Envelope>),
     Synced(Result<(), StoreError>),
     Inspect(Box<dyn FnOnce(&Node) + Send>),
@@ -172,12 +172,12 @@ impl Engine {
             durations: self.handle.metrics.commits.clone(),
             report: Box::new(move |result| drop(inputs.send(Input::Synced(result)))),
         })?;
-        let (mut next_tick, mut next_chores) = (Time::ZERO, Time::ZERO);
+        let (mut next_tick, mut next_upkeep) = (Time::ZERO, Time::ZERO);
         let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
         let ended = loop {
-            if next_chores <= now() {
-                next_chores = now() + CHORES_EVERY;
-                self.do_chores();
+            if next_upkeep <= now() {
+                next_upkeep = now() + UPKEEP_EVERY;
+                self.do_upkeep();
                 if committer.has_ended() || self.workers.has_lost_a_thread() {
                     break self.take_turn(None).unwrap_or(Err(ServerError::Crashed));
                 }
@@ -219,7 +219,7 @@ impl Engine {
             match input {
                 Input::Network(Event::Frames(frames)) => self.take_frames(frames),
                 Input::Prepared(frames) => self.lanes.push(frames),
-                Input::Scrubbed(found) => self.node.handle_scrubbed(now(), found),
+                Input::ChoreDone(result) => self.node.handle_chore(now(), result),
                 Input::Network(Event::Connected { peer, .. }) => self.node.handle_connected(peer),
                 Input::FromItself(from, envelope) => {
                     self.node.handle_message(now(), from, *envelope)
@@ -293,15 +293,16 @@ impl Engine {
         }
         let space = self.free_space.space(self.node.backlog());
         self.node.set_disk_space(space);
+        let room = self.handle.disk.set_space(space, self.free_space.room(self.node.backlog()));
+        self.node.set_disk_room(room);
         // With it, so that a report never has the refusal of writes without its cause.
         self.machine.host.free_bytes = self.free_space.bytes;
         self.machine.lacks_inodes = self.free_space.lacks_inodes();
         self.node.set_machine(self.machine);
-        self.handle.disk.set_space(space);
-        if let Some(step) = output.scrub {
+        for chore in output.chores {
             let (store, inputs) = (self.store.clone(), self.handle.inputs.clone());
             self.workers.run(None, move || {
-                inputs.send(Input::Scrubbed(step.run(&Disk::new(store)))).ok();
+                inputs.send(Input::ChoreDone(chore.run(&Disk::new(store)))).ok();
             });
         }
         let configuration = self.node.configuration();
@@ -340,7 +341,7 @@ impl Engine {
         Ok(())
     }
 
-    fn do_chores(&mut self) {
+    fn do_upkeep(&mut self) {
         self.free_space.measure();
         self.stopwatch.forget_unanswered(now());
         if self.node.is_lost(now()) {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use dbqs_store::Space;
+use dbqs_store::{Room, Space};
 
 const LAST_RESERVE_BYTES: u64 = 128 << 20;
 const RESERVE_INODES: u64 = 128;
@@ -46,6 +46,14 @@ impl FreeSpace {
 
     pub fn lacks_inodes(&self) -> bool {
         self.inodes < RESERVE_INODES
+    }
+
+    /// What will be free once `backlog` more bytes have reached the disk.
+    pub fn room(&self, backlog: usize) -> Room {
+        let signed = |bytes: u64| i64::try_from(bytes).unwrap_or(i64::MAX);
+        let (free, reserve_bytes) =
+            (self.bytes.saturating_sub(backlog as u64), signed(self.reserve_bytes));
+        Room { spare_bytes: signed(free) - reserve_bytes, reserve_bytes, is_cleaning: false }
     }
 
     /// How full the disk will be once `backlog` more bytes have reached it.

@@ -59,7 +59,7 @@ fn look(node: &Node) -> (Arc<Configuration>, Report, Details) {
 async fn status(State(server): State<Server>) -> Result<Json<Value>, StatusCode> {
     let (configuration, report, details) = server.handle.inspect(look).await.ok_or(STOPPING)?;
     let named = view::merged(json!({ "name": server.name }), view::configuration(&configuration));
-    Ok(Json(view::merged(view::merged(named, view::report(&report)), json!(details))))
+    Ok(Json(view::merged(named, view::report(&configuration, &report, &details))))
 }
 
 async fn metrics(

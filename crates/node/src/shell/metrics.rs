@@ -11,6 +11,8 @@ use prometheus::{
 };
 use rustix::time::{ClockId, clock_gettime};
 
+use crate::health::SpaceUse;
+
 const LATENCY_BUCKETS: [f64; 15] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
     10.0,
@@ -139,6 +141,7 @@ fn readings(configuration: &Configuration, report: &Report, details: &Details) -
         [("record", stored.records), ("tombstone", stored.tombstones), ("chunk", stored.chunks)];
     by_label("dbqs_stored_objects", "Objects on this server.", "kind", &kinds)?;
 
+    let space = SpaceUse::of_server(configuration, *stored, details.footprint);
     let gauges = [
         ("dbqs_epoch", "The epoch that this server is in.", configuration.epoch().0),
         (
@@ -168,7 +171,13 @@ fn readings(configuration: &Configuration, report: &Report, details: &Details) -
             "1 while the membership service cannot move.",
             configuration.service().move_deferred.into(),
         ),
-        ("dbqs_stored_bytes", "The size of the values on this server.", stored.bytes),
+        ("dbqs_stored_bytes", "The size of the values and fragments on this server.", stored.bytes),
+        ("dbqs_user_bytes", "This server's part of the data, as users count it.", space.user_bytes),
+        (
+            "dbqs_whole_bytes",
+            "What of dbqs_user_bytes is still whole, and could be coded.",
+            space.whole_bytes,
+        ),
         ("dbqs_disk_free_bytes", "Free space on the disk of the data folder.", host.free_bytes),
         (
             "dbqs_disk_reserve_bytes",
@@ -214,7 +223,10 @@ fn readings(configuration: &Configuration, report: &Report, details: &Details) -
 impl Stopwatch {
     pub fn start(&mut self, arrived: Time, request: &Request) {
         let kind = match request.action {
-            Action::Read { .. } | Action::DigestRead(_) => 0,
+            Action::Read { .. }
+            | Action::DigestRead(_)
+            | Action::ReadFragment { .. }
+            | Action::ReadSlice { .. } => 0,
             Action::Write { .. } => 1,
             Action::Seal(_) => 2,
             Action::List(_) => 3,

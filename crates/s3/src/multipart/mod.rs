@@ -113,7 +113,8 @@ impl Pending {
     }
 
     pub fn begin_part(&self) -> S3Result<Upload> {
-        self.gateway.bucket(&self.bucket)?.upload(self.key()).or_s3()
+        let bucket = self.gateway.bucket(&self.bucket)?;
+        internal::upload_in_parts(&bucket, self.key(), self.id(), &self.record.version).or_s3()
     }
 
     pub async fn store_part(

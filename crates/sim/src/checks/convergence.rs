@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use dbqs_config::{Epoch, ServerId, State};
 use dbqs_crypto::{codec, forward::ForwardKey};
-use dbqs_dht::protocol::object::{Chunk, Stamp};
+use dbqs_dht::{
+    HeaderRow,
+    protocol::object::{Chunk, Stamp},
+};
 use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_node::FORWARD_KEY_SECRET;
 use dbqs_store::{Store, Table};
@@ -91,12 +94,25 @@ impl World {
         })
     }
 
+    /// A piece that takes more room on some server than its fragment would.
+    pub fn unshrunk(&self) -> Option<String> {
+        let members = self.correct_servers().filter(|it| self.state(*it) == Some(State::Active));
+        members.filter(|_| self.newest().ring().is_coded()).find_map(|server| {
+            let rows =
+                self.servers[server].machine.store.scan(Table::Headers, &[]).map(Result::unwrap);
+            let mut rows = rows.filter_map(|(_, row)| codec::decode_prefix::<HeaderRow>(&row).ok());
+            let key = |row: &HeaderRow| row.piece().map(|it| it.header.object_key());
+            let whole = rows.find_map(|row| key(&row).filter(|key| row.can_shrink(key)));
+            whole.map(|key| format!("n{server} has {key:?} whole"))
+        })
+    }
+
     /// What each correct server holds of large values.
     pub fn chunks(&self) -> impl Iterator<Item = (usize, Chunk)> + '_ {
         let members = self.correct_servers().filter(|it| self.state(*it) == Some(State::Active));
         members.flat_map(|server| {
             self.servers[server].machine.store.scan(Table::Headers, &[]).filter_map(move |row| {
-                let held: dbqs_dht::HeaderRow = codec::decode_prefix(&row.unwrap().1).ok()?;
+                let held: HeaderRow = codec::decode_prefix(&row.unwrap().1).ok()?;
                 Some((server, held.chunk()?.clone()))
             })
         })

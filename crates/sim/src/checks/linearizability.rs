@@ -99,8 +99,8 @@ impl History {
         let ticket = Ticket(self.tick() as u64);
         let (key, access) = match task {
             Task::Read { target, .. } => (target.object_key(), Access::Read(None)),
-            Task::Write { draft, .. } | Task::Store(draft) if draft.header().chunk().is_none() => {
-                (draft.header().object_key(), Access::Write(value(draft.header())))
+            Task::Write { draft, .. } | Task::Store(draft) if draft.header.chunk().is_none() => {
+                (draft.header.object_key(), Access::Write(value(&draft.header)))
             }
             _ => return ticket,
         };

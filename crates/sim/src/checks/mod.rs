@@ -2,4 +2,5 @@
 
 mod convergence;
 pub(crate) mod coverage;
+pub mod decodability;
 pub mod linearizability;

@@ -1,18 +1,22 @@
 //! What the SDK does with large values and listings, on the same jobs but without its threads.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
+use dbqs_config::Level;
+use dbqs_crypto::Hash;
 use dbqs_dht::{
     client::{
-        Done, Item, OperationError, Task, Ticket,
+        Done, Found, Item, OperationError, Stretch, Task, Ticket,
         jobs::{Commit, Job, ListPage},
     },
     protocol::{
+        coding::Layout,
         listing::Listing,
         manifest::{self, Builder, Link},
         message::Target,
         object::{Draft, Name, Version},
+        upload::{UploadId, UploadName},
     },
 };
 
@@ -61,27 +65,59 @@ impl<J: Job> Runner<J> {
 
 /// Stores chunks as pending, and then commits them.
 pub struct Upload {
+    pub name: UploadName,
     pub chunks: Vec<Draft>,
     storing: usize,
     pub links: Vec<Link>,
     commit: Commit,
+    /// Its writer dies once it has started so many more tasks.
+    pub tasks_left: usize,
+}
+
+impl World {
+    /// Names an upload as the SDK would, with an id that depends on `contents` alone.
+    pub fn upload_name(&self, record: Name, contents: &[Bytes]) -> UploadName {
+        let id = UploadId(*Hash::of("upload", contents).0.first_chunk().unwrap());
+        UploadName { record, id: Some(id).filter(|_| self.newest().level() >= Level::TWO) }
+    }
+
+    pub fn layout(&self) -> Layout {
+        Layout::of(self.newest().ring())
+    }
 }
 
 impl Upload {
     /// The record holds at most `most_links`, and nodes hold the rest.
-    pub fn new(name: Name, pieces: Vec<Bytes>, most_links: usize) -> Self {
-        let (mut tree, mut chunks) = (Builder::default(), Vec::new());
-        for piece in pieces {
-            let chunk = Draft::chunk(&name, Version::pending(0), piece);
-            let (content, length) = (chunk.header().content, chunk.header().length);
-            tree.push(Link { content, length, size: length.into(), is_node: false });
-            chunks.push(chunk);
+    pub fn new(world: &World, name: Name, pieces: Vec<Bytes>, most_links: usize) -> Self {
+        let name = world.upload_name(name, &pieces);
+        let chunk = |piece: Bytes| (piece.len() as u64, name.chunk(piece.into(), world.layout()));
+        Self::of_chunks(world, name.clone(), pieces.into_iter().map(chunk).collect(), most_links)
+    }
+
+    /// Each chunk comes with the length of its body.
+    pub fn of_chunks(
+        world: &World,
+        name: UploadName,
+        leaves: Vec<(u64, Draft)>,
+        most_links: usize,
+    ) -> Self {
+        let (mut tree, make_node) =
+            (Builder::default(), |node: Bytes| name.chunk(node.into(), world.layout()));
+        leaves.iter().for_each(|(size, chunk)| tree.push(chunk.link(*size, false), &make_node));
+        let links = tree.finish(most_links, &make_node);
+        let chunks = leaves.into_iter().map(|it| it.1).chain(tree.nodes).collect();
+        let commit = Commit::new(name.clone(), Bytes::new(), links.clone());
+        Self { name, chunks, storing: 0, commit, links, tasks_left: usize::MAX }
+    }
+
+    /// Sends the only chunk with its seal, as the SDK does for a value that fits in one.
+    pub fn of_one_chunk(world: &World, name: Name, piece: Bytes) -> Self {
+        let (size, mut upload) = (piece.len() as u64, Self::new(world, name, vec![piece], 1));
+        let chunk = (upload.chunks.remove(0), size);
+        Self {
+            commit: Commit::of_one_chunk(upload.name.clone(), Bytes::new(), chunk, None),
+            ..upload
         }
-        let links = tree.finish(most_links);
-        chunks.extend(
-            tree.nodes.into_iter().map(|node| Draft::chunk(&name, Version::pending(0), node)),
-        );
-        Self { chunks, storing: 0, commit: Commit::new(name, Bytes::new(), links.clone()), links }
     }
 }
 
@@ -90,11 +126,13 @@ impl Job for Upload {
     type Output = Version;
 
     fn poll_task(&mut self) -> Option<(Self::Step, Task)> {
+        self.tasks_left.checked_sub(1)?;
         if let Some(draft) = self.chunks.pop() {
-            self.storing += 1;
+            (self.storing, self.tasks_left) = (self.storing + 1, self.tasks_left - 1);
             return Some((None, Task::Write { draft, after: None }));
         }
         let (step, task) = (self.storing == 0).then(|| self.commit.poll_task())??;
+        self.tasks_left -= 1;
         Some((Some(step), task))
     }
 
@@ -110,19 +148,19 @@ impl Job for Upload {
 
 /// Reads a record and then its chunks, one by one.
 pub struct Download {
-    name: Name,
+    upload: UploadName,
     next: Vec<(Fetching, Task)>,
     /// The next is last.
     unfetched: Vec<Link>,
     version: Version,
     result: Downloaded,
+    /// It wants only this range of each chunk, as far as that reaches.
+    pub range: Option<Range<usize>>,
 }
 
 pub enum Fetching {
     Record,
-    Chunk {
-        is_node: bool,
-    },
+    Chunk(Link),
     /// A chunk is absent, so the record must have been replaced.
     RecordAgain,
 }
@@ -142,11 +180,35 @@ impl Download {
             Task::Read { target: Target::Record(name.clone()), with_value: true },
         )];
         Self {
-            name,
+            upload: UploadName { record: name, id: None },
+            range: None,
             next,
             unfetched: Vec::new(),
             version: Version::default(),
             result: Downloaded::Pieces(Vec::new()),
+        }
+    }
+
+    fn wanted_of(&self, link: &Link) -> Range<usize> {
+        let (range, size) = (self.range.clone().unwrap_or(0..usize::MAX), link.size as usize);
+        range.start.min(size)..range.end.min(size)
+    }
+
+    fn fetch(&self, link: Link) -> (Fetching, Task) {
+        let (target, stretch) = (
+            self.upload.target(&link),
+            Stretch { body_bytes: link.size as usize, range: self.wanted_of(&link) },
+        );
+        let is_part = self.range.is_some() && self.upload.id.is_some() && !link.is_node;
+        (
+            Fetching::Chunk(link),
+            if is_part { Task::FetchStretch(target, stretch) } else { Task::Fetch(target) },
+        )
+    }
+
+    fn push(&mut self, piece: Bytes) {
+        if let Downloaded::Pieces(pieces) = &mut self.result {
+            pieces.push(piece);
         }
     }
 }
@@ -160,38 +222,35 @@ impl Job for Download {
     }
 
     fn handle_done(&mut self, step: Fetching, done: Done) -> Result<(), OperationError> {
-        let Done::Read(found) = done else { panic!("a read ended in {done:?}") };
-        let links =
-            |value: Option<Bytes>| manifest::decode(&value.unwrap()).unwrap().into_iter().rev();
-        match (step, found, &mut self.result) {
-            (Fetching::Record, Some(found), _) if found.header.is_manifest() => {
-                self.version = found.header.stamp().version;
-                self.unfetched.extend(links(found.value));
+        let body = |found: Box<Found>| found.header.body(found.value.unwrap());
+        let links = |found| manifest::decode(&body(found)).unwrap().into_iter().rev();
+        match (step, done) {
+            (Fetching::Record, Done::Read(Some(found))) if found.header.is_manifest() => {
+                (self.version, self.upload.id) =
+                    (found.header.stamp().version, found.header.upload);
+                self.unfetched.extend(links(found));
             }
-            (Fetching::Chunk { is_node: true }, Some(found), _) => {
-                self.unfetched.extend(links(found.value))
+            (Fetching::Record, _) => {}
+            (Fetching::Chunk(link), Done::Read(Some(found))) if link.is_node => {
+                self.unfetched.extend(links(found))
             }
-            (Fetching::Chunk { .. }, Some(found), Downloaded::Pieces(pieces)) => {
-                pieces.extend(found.value)
+            (Fetching::Chunk(link), Done::Read(Some(found))) => {
+                self.push(body(found).slice(self.wanted_of(&link)))
             }
-            (Fetching::Chunk { .. }, ..) => {
+            (Fetching::Chunk(_), Done::Stretch(bytes)) => self.push(bytes),
+            (Fetching::Chunk(_), _) => {
                 self.unfetched.clear();
-                let target = Target::Record(self.name.clone());
+                let target = Target::Record(self.upload.record.clone());
                 self.next.push((Fetching::RecordAgain, Task::Read { target, with_value: false }));
             }
-            (Fetching::RecordAgain, found, result) => {
-                let replaced = found.is_some_and(|it| it.header.stamp().version > self.version);
-                *result = if replaced { Downloaded::Replaced } else { Downloaded::ChunkMissing };
+            (Fetching::RecordAgain, done) => {
+                let replaced = matches!(done, Done::Read(Some(it)) if it.header.stamp().version > self.version);
+                self.result =
+                    if replaced { Downloaded::Replaced } else { Downloaded::ChunkMissing };
             }
-            (Fetching::Record, ..) => {}
         }
-        let fetch = |link: Link| {
-            (
-                Fetching::Chunk { is_node: link.is_node },
-                Task::Fetch(Target::chunk(&self.name, &link)),
-            )
-        };
-        self.next.extend(self.unfetched.pop().map(fetch));
+        let next = self.unfetched.pop().map(|link| self.fetch(link));
+        self.next.extend(next);
         Ok(())
     }
 

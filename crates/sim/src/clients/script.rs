@@ -59,6 +59,7 @@ impl World {
     pub fn corrupt(&mut self, server: usize, lies: &[Lie]) {
         let liar = Liar::new(lies, &self.servers[server].machine, &mut self.rng);
         self.servers[server].liar = Some(liar);
+        self.promises.excused.insert(server);
     }
 
     pub fn collude(&mut self, servers: &[usize], lies: &[Lie]) {

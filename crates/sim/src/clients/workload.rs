@@ -9,13 +9,17 @@ use dbqs_dht::{
     client::{Done, Item, OperationError, Task, Ticket},
     protocol::{
         message::Target,
-        object::{Draft, Version},
+        object::{Draft, Name, Version},
     },
 };
 use rand::Rng as _;
 
 use super::jobs::{Download, Downloaded, ListAll, Runner, Upload};
-use crate::{Host, Violation, World, millis};
+use crate::{
+    Host, Violation, World,
+    faults::writer::{BOTCHED_BUCKET, botched_chunk},
+    millis,
+};
 
 const BLOBS: u64 = 3;
 /// Only the first client writes it, in one round where it can.
@@ -37,15 +41,31 @@ enum Activity {
         ticket: Ticket,
         writes_solo: bool,
     },
-    Uploading(Runner<Upload>),
+    Uploading(Box<Runner<Upload>>),
     Downloading(Runner<Download>),
     /// The record has been asked for, and the chunks will not be before then.
     Dawdling(Time, Runner<Download>),
     Listing(Runner<ListAll>),
+    /// It may fail in any way, but must end, and must get no correct server accused.
+    ReadingBotched(Runner<Download>),
 }
 
 fn blob(number: u64) -> Bytes {
-    vec![number as u8; 1 + 3000 * number as usize].into()
+    value(number, 1 + 3000 * number as usize).into()
+}
+
+/// Each eight bytes give the value's number and their place in it, so that any part can be checked.
+fn value(number: u64, length: usize) -> Vec<u8> {
+    (0..).flat_map(|place: u64| (place << 32 | number).to_be_bytes()).take(length).collect()
+}
+
+fn is_part_of_a_value(piece: &[u8]) -> bool {
+    let words = piece.as_chunks().0.iter().map(|it| u64::from_be_bytes(*it));
+    words.clone().zip(words.skip(1)).all(|(word, next)| next == word + (1 << 32))
+}
+
+fn botched_name(world: &World) -> Name {
+    Name { bucket: BOTCHED_BUCKET.into(), ..world.name("k") }
 }
 
 impl Workload {
@@ -102,9 +122,20 @@ impl Workload {
             Activity::Downloading(runner) => match runner.poll(world)? {
                 Ok(Downloaded::ChunkMissing) => panic!("a committed object lacks a chunk"),
                 Ok(Downloaded::Replaced) => world.count("download overtaken by collection"),
-                Ok(Downloaded::Pieces(pieces)) if !pieces.is_empty() => world.count("download"),
+                Ok(Downloaded::Pieces(pieces)) if !pieces.is_empty() => {
+                    assert!(
+                        pieces.iter().all(|it| is_part_of_a_value(it)),
+                        "a download has false bytes"
+                    );
+                    world.count("download")
+                }
                 _ => {}
             },
+            Activity::ReadingBotched(runner) => {
+                if runner.poll(world)? == Ok(Downloaded::ChunkMissing) {
+                    world.count("botched chunk given up");
+                }
+            }
             Activity::Listing(runner) => {
                 let began = runner.began;
                 runner
@@ -128,15 +159,24 @@ impl Workload {
         // Few keys, so that uploads race with each other and with collection.
         let key = format!("key{}", world.rng.gen_range(0..self.keys.min(2)));
         let name = world.name(&key);
-        match world.rng.gen_range(0..5) {
-            0 | 1 => {
-                let pieces =
-                    (0..world.rng.gen_range(1..4)).map(|_| self.new_value(world).into()).collect();
-                let upload = Upload::new(name, pieces, world.rng.gen_range(1..4));
-                Activity::Uploading(Runner::new(world, client, timeout, upload))
+        match world.rng.gen_range(0..11) {
+            0..4 => {
+                let mut upload = self.draw_upload(world, name);
+                if world.rng.gen_bool(0.15) {
+                    upload.tasks_left = world.rng.gen_range(1..8);
+                    world.count("writer that dies");
+                }
+                Activity::Uploading(Runner::new(world, client, timeout, upload).into())
             }
-            2 | 3 => {
-                let mut runner = Runner::new(world, client, timeout, Download::new(name));
+            4 => {
+                let download = Download::new(botched_name(world));
+                Activity::ReadingBotched(Runner::new(world, client, timeout, download))
+            }
+            5..9 => {
+                let mut download = Download::new(name);
+                let start = 8 * world.rng.gen_range(0..600);
+                download.range = world.rng.gen_bool(0.3).then_some(start..start + 1600);
+                let mut runner = Runner::new(world, client, timeout, download);
                 match runner.poll(world).is_none() && world.rng.gen_bool(0.3) {
                     true => Activity::Dawdling(world.now() + millis(1000), runner),
                     false => Activity::Downloading(runner),
@@ -146,6 +186,28 @@ impl Workload {
                 let limit = world.rng.gen_range(1..8);
                 let listing = ListAll::new(world.listing(None, limit));
                 Activity::Listing(Runner::new(world, client, timeout, listing))
+            }
+        }
+    }
+
+    fn draw_upload(&mut self, world: &mut World, name: Name) -> Upload {
+        let piece = |own: &mut Self, world: &mut World| Bytes::from(own.new_value_of(world, 0.7));
+        match world.rng.gen_range(0..10) {
+            0 => {
+                let (body, layout) = (piece(self, world), world.layout());
+                let name = world.upload_name(botched_name(world), std::slice::from_ref(&body));
+                let false_from = world.rng.gen_range(layout.data - 1..layout.total).into();
+                let chunk = (body.len() as u64, botched_chunk(&name, &body, layout, false_from));
+                Upload::of_chunks(world, name, vec![chunk], 1)
+            }
+            1 | 2 => {
+                let piece = piece(self, world);
+                Upload::of_one_chunk(world, name, piece)
+            }
+            _ => {
+                let pieces = (0..world.rng.gen_range(1..4)).map(|_| piece(self, world)).collect();
+                let most_links = world.rng.gen_range(1..4);
+                Upload::new(world, name, pieces, most_links)
             }
         }
     }
@@ -174,12 +236,15 @@ impl Workload {
         );
     }
 
-    /// No two are alike. Some are too long for every replica to send them.
     fn new_value(&mut self, world: &mut World) -> Vec<u8> {
+        self.new_value_of(world, 0.2)
+    }
+
+    /// No two are alike. With the probability `long` it is too long for every replica to send it, and long
+    /// enough to be coded.
+    fn new_value_of(&mut self, world: &mut World, long: f64) -> Vec<u8> {
         self.values += 1;
-        let mut value = self.values.to_be_bytes().to_vec();
-        value.resize(if world.rng.gen_bool(0.2) { 5000 } else { 8 }, 0);
-        value
+        value(self.values, if world.rng.gen_bool(long) { 5000 } else { 8 })
     }
 
     fn draw(&mut self, world: &mut World, client: usize) -> (Task, bool) {
@@ -224,6 +289,13 @@ impl Workload {
                 world.read_task(&key),
             ]);
         }
+        let pieces = vec![self.new_value_of(world, 1.0).into()];
+        let upload = Upload::new(world, world.name("key0"), pieces, 1);
+        // A lease may be too short for an upload that a liar holds up.
+        match world.run_job(0, upload) {
+            Ok(_) | Err(OperationError::ChunkLost) => {}
+            Err(error) => return Err(stuck(error)),
+        }
         let blobs = (0..BLOBS).map(|number| Target::Blob(Hash::of_bytes(&blob(number))));
         tasks.extend(blobs.map(|target| Task::Read { target, with_value: true }));
         for (number, task) in tasks.into_iter().enumerate() {
@@ -238,17 +310,20 @@ impl Workload {
 
     /// Writes small values until no seal is above them, so that every chunk is garbage.
     pub fn outdate_all_chunks(&mut self, world: &mut World) -> Result<(), Violation> {
-        for key in self.all_keys() {
-            let record = world.name(&key).object_key().id;
+        let names = self.all_keys().into_iter().map(|key| world.name(&key));
+        for name in names.chain([botched_name(world)]).collect::<Vec<_>>() {
+            let record = name.object_key().id;
             let mut written = None;
             let highest_seal = |world: &World| {
                 let seals = world.chunks().filter(|it| it.1.record == record).map(|it| it.1.seal);
-                seals.filter(|seal| !seal.is_pending()).max()
+                seals.filter(|seal| !seal.is_pending()).map(|seal| seal.version()).max()
             };
             while highest_seal(world) > written {
                 // An upload that died may have had a fast clock, so the second write begins at its seal.
                 let (value, after) = (self.new_value(world), written.and(highest_seal(world)));
-                written = match world.perform(0, world.write_task(&key, value, after)) {
+                let draft =
+                    Draft::record(name.clone(), value.len() as u64, Bytes::new(), value.into());
+                written = match world.perform(0, Task::Write { draft, after }) {
                     Ok(Done::Written(version)) => Some(version),
                     other => return Err(format!("no progress after healing: {other:?}")),
                 };

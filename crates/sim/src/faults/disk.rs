@@ -10,6 +10,7 @@ use crate::World;
 impl World {
     /// Flips one bit of some object's header or value.
     pub fn rot(&mut self, server: usize) {
+        self.promises.excused.insert(server);
         let table = [Table::Headers, Table::Names, Table::Values][self.rng.gen_range(0..3)];
         let store = self.servers[server].machine.store.clone();
         let Some(Ok((key, row))) = store.scan(table, &[]).choose(&mut self.rng) else { return };
@@ -24,6 +25,7 @@ impl World {
     /// Restarts the server without the writes since `backup`, although it has acknowledged them.
     pub fn roll_back(&mut self, server: usize, backup: &MemoryStore) {
         self.crash(server);
+        self.promises.excused.insert(server);
         self.servers[server].machine.store = Arc::new(backup.clone());
         self.restart(server);
         self.count("synced writes lost");
@@ -33,6 +35,7 @@ impl World {
     /// back with this probability. The store knows that it has lost something, and keeps its secrets.
     pub fn tear_gap(&mut self, server: usize, backup: &MemoryStore, probability: f64) {
         self.crash(server);
+        self.promises.excused.insert(server);
         let (store, mut batch) = (self.servers[server].machine.store.clone(), Batch::default());
         for table in Table::ALL {
             let rows = store.scan(table, &[]).chain(backup.scan(table, &[]));

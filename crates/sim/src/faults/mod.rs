@@ -4,3 +4,4 @@ mod disk;
 pub mod liar;
 pub mod nemesis;
 mod takeover;
+pub mod writer;

@@ -15,6 +15,7 @@ impl Nemesis {
     pub fn begin(world: &mut World) -> Self {
         world.network = Network::hostile(&mut world.rng);
         world.slowest_sync = millis([1, 10, 100][world.rng.gen_range(0..3)]);
+        world.slowest_cut = millis([1, 300][world.rng.gen_range(0..2)]);
         Self::default()
     }
 
@@ -73,7 +74,7 @@ impl Nemesis {
 
     pub fn heal(self, world: &mut World) {
         world.network = Network::default();
-        world.slowest_sync = millis(2);
+        (world.slowest_sync, world.slowest_cut) = (millis(2), millis(2));
         world
             .servers
             .iter_mut()

@@ -21,7 +21,8 @@ use crate::{
 
 const MAX_SERVERS: usize = 16;
 const LEASE_MS: u64 = 1500;
-const ALL_LIES: &[&[Lie]] = &[Lie::TO_CLIENTS, Lie::IN_SYNC, Lie::IN_PBFT, Lie::IN_THE_SERVICE];
+const ALL_LIES: &[&[Lie]] =
+    &[Lie::TO_CLIENTS, Lie::IN_SYNC, Lie::ABOUT_FRAGMENTS, Lie::IN_PBFT, Lie::IN_THE_SERVICE];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Adversary {
@@ -53,6 +54,10 @@ pub const RARE_PATHS: &[&str] = &[
     "download overtaken by collection",
     "eviction",
     "eviction held back",
+    "fragment acknowledged",
+    "fragment cut",
+    "fragment cut for a reader",
+    "fragments checked",
     "gap in a log",
     "garbled message",
     "digest read",
@@ -70,6 +75,7 @@ pub const RARE_PATHS: &[&str] = &[
     "request for an unsynced range",
     "second attempt at a move",
     "share recovery",
+    "slice read",
     "sync from the new group",
     "synced writes lost",
     "twins",
@@ -80,6 +86,7 @@ pub const RARE_PATHS: &[&str] = &[
     "write of unknown outcome",
     "write to a full disk",
     "write-back sent",
+    "writer that dies",
 ];
 
 fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
@@ -121,7 +128,7 @@ fn draw_setup(adversary: Adversary, rng: &mut Rng) -> Setup {
     ];
     let zones = if adversary == Adversary::Zone { 4 } else { *[0, 0, 2, 3].choose(rng).unwrap() };
     // The last client sleeps through most of the run.
-    let level = if rng.gen_bool(0.6) { Level::ONE } else { Level::TWO };
+    let level = if rng.gen_bool(0.4) { Level::ONE } else { Level::TWO };
     Setup { level, servers, zones, clients: rng.gen_range(3..5), settings }
 }
 
@@ -171,6 +178,8 @@ fn operate(world: &mut World, adversary: Adversary, zones: usize, rng: &mut Rng)
                 "freshness=lease",
                 "freshness=forgetting",
                 "tokens=2",
+                "coding=false",
+                "coding=true",
             ];
             let others = [
                 "byzantine=1 crash=1",
@@ -299,6 +308,7 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     }
     workload.run_for(&mut world, millis(LEASE_MS));
     world.await_no(World::why_unsettled)?;
+    demand_shrinking(&mut world)?;
     workload.demand_progress(&mut world)?;
     workload.outdate_all_chunks(&mut world)?;
     let garbage =
@@ -316,6 +326,21 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     }
     world.history.check()?;
     Ok(Run::of(world))
+}
+
+/// Space must return to that of fragments. One liar can prevent that, so all are honest meanwhile.
+fn demand_shrinking(world: &mut World) -> Result<(), Violation> {
+    let has_twin = |server: &usize| {
+        (0..world.servers.len()).any(|it| it != *server && world.id(it) == world.id(*server))
+    };
+    let single: Vec<_> = (0..world.servers.len()).filter(|it| !has_twin(it)).collect();
+    let liars: Vec<_> = single.iter().map(|server| world.servers[*server].liar.take()).collect();
+    let hook = world.on_configuration.take();
+    world.await_no(World::unshrunk)?;
+    single.into_iter().zip(liars).for_each(|(server, liar)| world.servers[server].liar = liar);
+    world.on_configuration = hook;
+    keep_liars_within_bounds(world);
+    Ok(())
 }
 
 /// All the servers of the sleeper's epoch turn hostile, and show it the data of that time.

@@ -14,7 +14,7 @@ use dbqs_config::{
 use dbqs_crypto::{Hash, Hasher, PublicKey, Rng, Signed, codec};
 use dbqs_dht::{
     client::{Outcome, Task, Ticket},
-    replica::Preparer,
+    replica::{Chore, ChoreResult, Preparer},
 };
 use dbqs_node::{Node, TICK};
 use dbqs_store::{Batch, Disk, Store};
@@ -26,7 +26,9 @@ use self::{
     setup::{Cluster, Machine},
 };
 use crate::{
-    Coverage, Host, Network, Packet, Setup, checks::linearizability::History, faults::liar::Liar,
+    Coverage, Host, Network, Packet, Setup,
+    checks::{decodability::Promises, linearizability::History},
+    faults::liar::Liar,
     millis,
 };
 
@@ -49,6 +51,12 @@ enum Event {
         server: usize,
         life: u32,
     },
+    /// Likewise.
+    ChoreDone {
+        server: usize,
+        life: u32,
+        result: ChoreResult,
+    },
 }
 
 pub struct Server {
@@ -59,6 +67,8 @@ pub struct Server {
     /// While set, no batch is synced.
     pub disk_stalled: bool,
     syncing: Option<Arc<Batch>>,
+    /// Its unsynced bytes after its last step. They change with every write.
+    backlog: usize,
     life: u32,
 }
 
@@ -73,7 +83,10 @@ pub struct World {
     pub network: Network,
     pub filter: Option<Filter>,
     pub slowest_sync: Duration,
+    /// How long a thread may take to cut a fragment.
+    pub slowest_cut: Duration,
     pub history: History,
+    pub promises: Promises,
     pub coverage: Coverage,
     pub rng: Rng,
     /// Every configuration that any server has entered.
@@ -110,7 +123,9 @@ impl World {
             network: Network::default(),
             filter: None,
             slowest_sync: millis(2),
+            slowest_cut: millis(2),
             history: History::default(),
+            promises: Promises::default(),
             coverage: Coverage::new(),
             rng,
             configurations: BTreeMap::new(),
@@ -185,8 +200,15 @@ impl World {
 
     /// The server is down until it is restarted.
     pub fn add_machine(&mut self, machine: Machine) -> usize {
-        let server =
-            Server { machine, node: None, liar: None, disk_stalled: false, syncing: None, life: 0 };
+        let server = Server {
+            machine,
+            node: None,
+            liar: None,
+            disk_stalled: false,
+            syncing: None,
+            backlog: 0,
+            life: 0,
+        };
         self.servers.push(server);
         let phase = self.rng.gen_range(Duration::ZERO..TICK);
         self.scheduler.at(self.now() + phase, Event::Tick(Host::Server(self.servers.len() - 1)));
@@ -232,6 +254,7 @@ impl World {
         self.servers[server].node = Some(Node::open(now, key.clone(), store.clone(), rng).unwrap());
         self.read_wall_clock(Host::Server(server));
         self.flush(Host::Server(server));
+        self.check_decodability(server);
     }
 
     /// Like SIGSTOP: the host's clock runs on, and its messages wait.
@@ -245,7 +268,7 @@ impl World {
 
     pub fn start(&mut self, client: usize, task: Task, timeout: Duration) -> Ticket {
         let (ticket, now) = (self.history.call(&task), self.clock(Host::Client(client)));
-
+        self.promises.call(ticket, &task);
         self.clients[client].core.start(now, ticket, task, timeout);
         self.flush(Host::Client(client));
         ticket
@@ -270,7 +293,7 @@ impl World {
                 self.scheduler.at(self.now() + millis(150), event);
                 return true;
             }
-            Event::Synced { server, .. } => Host::Server(*server),
+            Event::Synced { server, .. } | Event::ChoreDone { server, .. } => Host::Server(*server),
         };
         if self.is_paused(host) {
             // A pause may be cut short. What a sleeping client is sent, its peers give up on.
@@ -284,13 +307,28 @@ impl World {
             return true;
         }
         self.read_wall_clock(host);
+        let may_make_ready = matches!(&event, Event::Arrive(packet) if packet.is_pulled());
         match event {
             Event::Arrive(packet) => self.arrive(*packet),
             Event::Tick(host) => self.tick(host),
             Event::ResendRequests => {}
             Event::Synced { server, life } => self.finish_sync(server, life),
+            Event::ChoreDone { server, life, result } => {
+                let (now, server) = (self.clock(host), &mut self.servers[server]);
+                if let Some(node) = server.node.as_mut().filter(|_| server.life == life) {
+                    node.handle_chore(now, result);
+                }
+            }
         }
         self.flush(host);
+        if let Host::Server(server) = host {
+            let backlog = self.servers[server].node.as_ref().map_or(0, Node::backlog);
+            if std::mem::replace(&mut self.servers[server].backlog, backlog) != backlog
+                || may_make_ready
+            {
+                self.check_decodability(server);
+            }
+        }
         true
     }
 
@@ -398,8 +436,17 @@ impl World {
         let server = &mut self.servers[index];
         let Some(node) = &mut server.node else { return Vec::new() };
         let output = node.poll_output(now);
-        if let Some(step) = output.scrub {
-            node.handle_scrubbed(now, step.run(&Disk::new(server.machine.store.clone())));
+        for chore in output.chores {
+            let is_cut = matches!(chore, Chore::Cut(_));
+            let result = chore.run(&Disk::new(server.machine.store.clone()));
+            if is_cut {
+                let took = self.rng.gen_range(Duration::ZERO..=self.slowest_cut);
+                let done = Event::ChoreDone { server: index, life: server.life, result };
+                self.scheduler.at(self.scheduler.now() + took, done);
+                *self.coverage.entry("fragment cut").or_default() += 1;
+            } else {
+                node.handle_chore(now, result);
+            }
         }
         if let Some(batch) = output.batch {
             server.syncing = Some(batch);
@@ -466,6 +513,8 @@ impl World {
             match event {
                 ClientEvent::Finished(ticket, outcome) => {
                     self.history.finish(ticket, &outcome);
+                    let epoch = self.clients[client].core.configuration().map(|it| it.epoch());
+                    self.promises.finish(ticket, &outcome, epoch.unwrap_or_default());
                     self.outcomes.insert(ticket, outcome);
                 }
                 ClientEvent::Other(from, envelope) => {
@@ -499,6 +548,7 @@ impl World {
             .update(&frame);
         let envelope = Envelope::decode(&frame).unwrap();
         let mut packet = Packet { from, to, is_reply: transmit.to.link != 0, envelope };
+        self.promises.overhear(&packet);
         if let Some(path) = crate::checks::coverage::path_of(self, &packet) {
             self.count(path);
         }

@@ -23,6 +23,15 @@ pub struct Packet {
 }
 
 impl Packet {
+    /// Whether it answers the question for a single object.
+    pub fn is_pulled(&self) -> bool {
+        use dbqs_dht::sync::message::{Answer, Message};
+        matches!(
+            self.envelope.body,
+            Body::Sync(Message::Tell { answer: Answer::Pulled { .. }, .. })
+        )
+    }
+
     /// Whether it is the second phase of a read.
     pub fn is_write_back(&self) -> bool {
         matches!(&self.envelope.body, Body::Request(it) if matches!(it.action, Action::Write { intent: Intent::WriteBack, .. }))

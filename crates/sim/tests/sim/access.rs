@@ -6,9 +6,11 @@ use dbqs_crypto::{SecretKey, Signed};
 use dbqs_dht::{
     client::Task,
     protocol::{
+        coding::Label,
         listing::Listing,
         message::{Action, Answer, Intent, ReadToken, Refusal, Request, RequestId, Target},
         object::{Draft, Name, Object, ObjectKey, Version},
+        upload::Seal,
     },
     sync::message::{Answer as SyncAnswer, Message, Part, Question},
 };
@@ -63,8 +65,8 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
         world.change(Change::Grant { name: name.into(), key: key.public() }).unwrap();
     }
     let (name, cluster) = (world.name("k"), *world.newest().cluster());
-    let upload = Upload::new(name.clone(), vec!["piece".into()], 1);
-    let link = upload.links[0];
+    let upload = Upload::new(&world, name.clone(), vec!["piece".into()], 1);
+    let (link, chunks) = (upload.links[0], upload.name.clone());
     let version = world.run_job(0, upload).unwrap();
     world.run_for(SECOND);
 
@@ -72,7 +74,12 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     let reads = [
         read(Target::Record(name.clone())),
         Action::DigestRead(name.clone()),
-        read(Target::chunk(&name, &link)),
+        read(chunks.target(&link)),
+        Action::ReadFragment {
+            target: chunks.target(&link),
+            label: Label { layout: world.layout(), index: 0 },
+        },
+        Action::ReadSlice { target: chunks.target(&link), range: 0..1 },
         Action::List(world.listing(None, 9)),
     ];
     let token = |bucket: &str, reader: &SecretKey, signer| {
@@ -107,8 +114,8 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
         read(Target::Record(Name { bucket: "bucket2".into(), ..name.clone() })),
         Action::List(Listing { prefix: "bucket".into(), ..world.listing(None, 9) }),
         Action::List(Listing { start: vec![0; 70_000], ..world.listing(None, 9) }),
-        Action::Seal(sign(Draft::seal(&name, late, &link), &other)),
-        Action::Seal(sign(Draft::seal(&name, late, &link), &owner)),
+        Action::Seal(sign(chunks.seal(Seal::Plain(late), &link), &other)),
+        Action::Seal(sign(chunks.seal(Seal::Plain(late), &link), &owner)),
     ];
     for intent in [Intent::Write, Intent::OnlyWriter, Intent::WriteBack] {
         let signed = sign(Draft::tombstone(name.clone()).at_version(late), &other);
@@ -124,8 +131,8 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
         question: Question::Fetch(vec![name.object_key()]),
     };
     assert!(!answers(&mut world, &other, ask.into()).iter().any(|it| matches!(it, Body::Sync(_))));
-    assert!(world.perform(0, Task::Fetch(Target::chunk(&name, &link))).is_ok());
-    assert_eq!(world.chunks().filter(|(_, chunk)| chunk.seal == version).count(), 4);
+    assert!(world.perform(0, Task::Fetch(chunks.target(&link))).is_ok());
+    assert_eq!(world.chunks().filter(|(_, chunk)| chunk.seal == Seal::Plain(version)).count(), 4);
 }
 
 #[test]

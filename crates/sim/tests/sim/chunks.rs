@@ -3,10 +3,7 @@
 use bytes::Bytes;
 use dbqs_dht::{
     client::{Done, OperationError, Task, jobs::Commit},
-    protocol::{
-        message::{Answer, Target},
-        object::{Draft, Version},
-    },
+    protocol::{message::Answer, object::Version, upload::Seal},
     sync::message::{Message, Question},
 };
 use dbqs_sim::{
@@ -27,7 +24,7 @@ fn pieces(upload: usize) -> Vec<Bytes> {
 }
 
 fn upload(world: &World, number: usize) -> Upload {
-    Upload::new(world.name("k"), pieces(number), 64)
+    Upload::new(world, world.name("k"), pieces(number), 64)
 }
 
 /// Stores the chunks, and leaves the commit to the caller.
@@ -79,7 +76,7 @@ fn upload_that_outlives_its_lease_fails_and_one_that_renews_it_does_not() {
     let slow = store_pending(&mut world, 1);
     for renewal in 1..6 {
         world.run_for(SECOND);
-        world.run_job(0, Commit::renewal(world.name("k"), renewal, slow.links.clone())).unwrap();
+        world.run_job(0, Commit::renewal(slow.name.clone(), renewal, slow.links.clone())).unwrap();
     }
     world.run_job(0, slow).unwrap();
     assert_downloads(&mut world, 1);
@@ -111,11 +108,11 @@ fn chunks_stay_while_only_one_replica_has_seen_a_newer_version() {
 fn chunk_sealed_again_for_a_later_version_survives_the_watermark_on_its_first_seal() {
     let mut world = cluster(4, &["gc_grace=3s"]);
     let first = upload(&world, 0);
-    let links = first.links.clone();
+    let (name, links) = (first.name.clone(), first.links.clone());
     world.run_job(0, first).unwrap();
     world.put(0, "k", "between").unwrap();
     world.run_for(2 * SECOND);
-    world.run_job(0, Commit::new(world.name("k"), Bytes::new(), links)).unwrap();
+    world.run_job(0, Commit::new(name, Bytes::new(), links)).unwrap();
     world.run_for(20 * SECOND);
     assert_downloads(&mut world, 0);
 }
@@ -170,12 +167,12 @@ fn no_live_chunk_is_dropped_while_collection_runs_constantly() {
 
 #[test]
 fn download_takes_each_chunk_from_one_replica_and_turns_to_another_when_that_fails() {
-    let mut world = cluster(4, &[]);
+    let mut world = cluster(4, &["coding=false"]);
     world.run_job(0, upload(&world, 0)).unwrap();
     world.run_for(SECOND);
     let sent = record(&mut world, |packet| match &packet.envelope.body {
         Body::Reply(reply) if packet.to == Client(1) => {
-            matches!(&reply.answer, Answer::Found { value: Some(it), .. } if it.len() == 10_000)
+            matches!(&reply.answer, Answer::Found { value: Some(it), .. } if it.len() >= 10_000)
                 .then_some(())
         }
         _ => None,
@@ -192,10 +189,11 @@ fn download_takes_each_chunk_from_one_replica_and_turns_to_another_when_that_fai
 #[test]
 fn replica_acknowledges_a_seal_only_while_it_holds_the_chunk() {
     let mut world = cluster(4, &[]);
-    let (name, link) = (world.name("k"), upload(&world, 0).links[0]);
-    let seal = Draft::seal(&name, Version { counter: 1, ..Version::default() }, &link);
+    let Upload { name, links, .. } = upload(&world, 0);
+    let (link, version) = (links[0], Version { counter: 1, ..Version::default() });
+    let seal = name.seal(Seal::Plain(version), &link);
     assert!(matches!(world.perform(0, Task::Store(seal)), Ok(Done::Unsealed)));
-    assert_eq!(world.read(0, Target::chunk(&name, &link)).unwrap(), None);
+    assert_eq!(world.read(0, name.target(&link)).unwrap(), None);
 }
 
 #[test]
@@ -231,14 +229,17 @@ fn watermark_from_before_a_recovery_drops_no_new_chunk() {
     let name = (0..1000).map(|key| world.name(&key.to_string())).find(spares_service).unwrap();
     let lost = holders(&name);
     for number in 0..4 {
-        world.run_job(0, Upload::new(name.clone(), many(number), 64)).unwrap();
+        world.run_job(0, Upload::new(&world, name.clone(), many(number), 64)).unwrap();
     }
     world.run_for(5 * SECOND);
     lost.iter().for_each(|id| world.crash(world.index_of(*id)));
     world.change(dbqs_config::request::Change::Recover { lost, settings: Vec::new() }).unwrap();
     world.settle();
     world.wall_clock_errors.insert(dbqs_sim::Host::Client(0), -2_000_000_000);
-    assert_eq!(world.run_job(0, Upload::new(name.clone(), many(9), 64)).unwrap().counter, 1);
+    assert_eq!(
+        world.run_job(0, Upload::new(&world, name.clone(), many(9), 64)).unwrap().counter,
+        1
+    );
     world.run_for(5 * SECOND);
     assert_eq!(world.run_job(1, Download::new(name)), Ok(Downloaded::Pieces(many(9))));
 }
@@ -263,7 +264,7 @@ fn old_value_is_seldom_read_and_still_collected_soon_after_its_delete() {
     for (links, is_prompt_lost) in [(64, false), (1, false), (64, true)] {
         let mut world = cluster(6, &["gc_grace=1s"]);
         let pieces = (0..3).map(|piece| vec![piece; 1 << 20].into()).collect();
-        world.run_job(0, Upload::new(world.name("k"), pieces, links)).unwrap();
+        world.run_job(0, Upload::new(&world, world.name("k"), pieces, links)).unwrap();
         world.run_for(100 * SECOND);
         let reads = record(&mut world, |packet| asks(packet, &[0, 1, 2, 3, 4, 5]).then_some(()));
         world.run_for(20 * SECOND);
@@ -275,4 +276,38 @@ fn old_value_is_seldom_read_and_still_collected_soon_after_its_delete() {
         world.run_for(if is_prompt_lost { 40 } else { 2 } * SECOND);
         assert_eq!(world.chunks().count(), 0, "{links}");
     }
+}
+
+/// Stores the chunks of upload `number` under this seal, and writes no record.
+fn store_sealed(world: &mut World, number: usize, version: Version) {
+    for draft in upload(world, number).chunks {
+        world.perform(0, Task::Store(draft.with_seal(Seal::Plain(version)))).unwrap();
+    }
+}
+
+#[test]
+fn chunks_sealed_for_the_very_version_that_another_upload_has_got_are_collected() {
+    let mut world = cluster(4, &["gc_grace=1s"]);
+    let version = world.run_job(0, upload(&world, 0)).unwrap();
+    store_sealed(&mut world, 1, version);
+    world.expect("the loser's chunks are gone", |world| world.chunks().count() == 3 * 4);
+    world.run_for(10 * SECOND);
+    assert_downloads(&mut world, 0);
+}
+
+#[test]
+fn chunk_goes_only_after_a_second_read_and_an_acknowledged_seal_voids_the_first() {
+    let mut world = cluster(4, &["gc_grace=10s"]);
+    let version = world.run_job(0, upload(&world, 0)).unwrap();
+    world.put(0, "k", "small").unwrap();
+    world.run_for(8 * SECOND);
+    store_sealed(&mut world, 0, version);
+    world.run_for(9 * SECOND);
+    assert_eq!(world.chunks().count(), 3 * 4);
+
+    world.lose(|packet| matches!(packet.from, Server(_)) && asks(packet, &[0, 1, 2, 3]));
+    world.run_for(30 * SECOND);
+    assert_eq!(world.chunks().count(), 3 * 4);
+    world.filter = None;
+    world.expect("they are gone", |world| world.chunks().count() == 0);
 }

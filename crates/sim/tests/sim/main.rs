@@ -3,6 +3,7 @@
 mod access;
 mod amnesia;
 mod chunks;
+mod coding;
 mod digest_reads;
 mod freshness;
 mod history;
@@ -15,6 +16,7 @@ mod recovery;
 mod registers;
 mod repair;
 mod seeds;
+mod shrinking;
 mod signing;
 mod slow_links;
 mod support;

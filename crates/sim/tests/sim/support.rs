@@ -1,21 +1,26 @@
 //! What the scenarios share.
 
-use std::{cell::RefCell, rc::Rc, time::Duration};
+use std::{cell::RefCell, collections::BTreeSet, rc::Rc, time::Duration};
 
 use bytes::Bytes;
 use dbqs_config::{Level, Peer};
 use dbqs_crypto::codec;
 use dbqs_dht::{
-    protocol::{message::Action, object::Name},
+    protocol::{
+        coding::Form,
+        message::Action,
+        object::{Name, ObjectKey},
+    },
     sync::message::Message as Sync,
 };
 use dbqs_membership::message::Message as Membership;
 use dbqs_sim::{
     Host::{self, Server},
     Packet, Setup, World,
+    clients::jobs::{Download, Downloaded, Upload},
 };
 use dbqs_store::{Batch, Store, Table};
-use dbqs_wire::{Body, Envelope, Transmit};
+use dbqs_wire::{Body, Envelope, Transmit, report::Report};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 
@@ -147,4 +152,51 @@ pub fn rot(world: &World, server: usize, table: Table, key: &str) {
     let mut batch = Batch::default();
     batch.write(table, &disk_key(table, &world.name(key)), Some(bytes.into()));
     world.servers[server].machine.store.commit(&batch).unwrap();
+}
+
+/// The pieces of upload `number`: each long enough to be coded, and no two alike.
+pub fn pieces(number: usize, count: usize, size: usize) -> Vec<Bytes> {
+    let word =
+        |piece: usize, place: usize| ((number << 48 | piece << 32 | place) as u64).to_le_bytes();
+    (0..count)
+        .map(|piece| (0..).flat_map(|place| word(piece, place)).take(size).collect())
+        .collect()
+}
+
+/// Uploads these pieces to the key `k`, and gives the keys of their chunks.
+#[track_caller]
+pub fn upload_pieces(world: &mut World, pieces: &[Bytes]) -> Vec<ObjectKey> {
+    let upload = Upload::new(world, world.name("k"), pieces.into(), 1000);
+    let keys = upload.chunks.iter().map(|it| it.header.object_key()).collect();
+    world.run_job(0, upload).unwrap();
+    keys
+}
+
+#[track_caller]
+pub fn assert_pieces(world: &mut World, pieces: &[Bytes]) {
+    let downloaded = world.run_job(1, Download::new(world.name("k")));
+    assert!(
+        downloaded == Ok(Downloaded::Pieces(pieces.into())),
+        "{:?}",
+        downloaded.map(|it| it == Downloaded::ChunkMissing)
+    );
+}
+
+/// How each of these servers stores a piece: `W` for whole, `f` for a fragment, and `-` for not at all.
+pub fn forms(world: &World, key: &ObjectKey, servers: &[usize]) -> String {
+    let letter = |server: &usize| match world.header_row(*server, key).map(|it| it.form()) {
+        Some(Form::Whole) => 'W',
+        Some(Form::Fragment(_)) => 'f',
+        None => '-',
+    };
+    servers.iter().map(letter).collect()
+}
+
+/// The names of the servers that some correct server accuses, or has heard a complaint of.
+pub fn accused(world: &World) -> BTreeSet<String> {
+    let reports = world.correct_servers().map(|server| world.node(server).report());
+    let names = |it: Report| {
+        it.suspects.into_iter().map(|it| it.0).chain(it.complaints.into_iter().map(|it| it.0))
+    };
+    reports.flat_map(names).collect()
 }

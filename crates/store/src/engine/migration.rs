@@ -15,7 +15,7 @@ use super::{
     segments::{Options, SegmentStore},
     tables::JOURNAL_KEY,
 };
-use crate::{Batch, Load, Space, Store, StoreError, Table};
+use crate::{Batch, Load, Store, StoreError, Table};
 
 const CURSOR_KEY: &[u8] = b"migration";
 /// The headers bring their values and names along.
@@ -95,7 +95,7 @@ pub fn open(
             let mut batch = next_batch(&old, *table, &mut cursor, batch_bytes, name_of)?;
             batch.write(Table::Counters, CURSOR_KEY, Some(codec::encode(&cursor).into()));
             new.commit(&batch)?;
-            new.maintain(Load { is_idle: false, space: Space::Enough })?;
+            new.maintain(Load::BUSY)?;
             old.discard_files(
                 batch.tables.get(&Table::Values).into_iter().flat_map(|it| it.keys()),
             )?;

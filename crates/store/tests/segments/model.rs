@@ -16,8 +16,8 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use tempfile::TempDir;
 
 pub const KEYS: u8 = 24;
-pub const IDLE: Load = Load { is_idle: true, space: Space::Enough };
-pub const NEARLY_FULL: Load = Load { is_idle: false, space: Space::Reserve };
+pub const IDLE: Load = Load { is_idle: true, ..Load::BUSY };
+pub const NEARLY_FULL: Load = Load { is_idle: false, space: Space::Reserve, ..Load::BUSY };
 const PLAIN: [Table; 2] = [Table::Meta, Table::Chunks];
 
 pub type Contents = BTreeMap<(Table, Vec<u8>), Bytes>;
@@ -146,7 +146,7 @@ impl Workload {
     pub fn run(&mut self, store: &dyn Store, batches: usize) {
         for _ in 0..batches {
             store.commit(&self.batch()).unwrap();
-            store.maintain(Load { is_idle: self.rng.gen_bool(0.1), space: Space::Enough }).unwrap();
+            store.maintain(Load { is_idle: self.rng.gen_bool(0.1), ..Load::BUSY }).unwrap();
         }
     }
 }

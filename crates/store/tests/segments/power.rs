@@ -131,7 +131,7 @@ fn index_opens_again_after_many_checkpoints_on_an_exhausted_disk() {
     let store = open(folder.path()).unwrap();
     for _ in 0..300 {
         store.commit(&workload.batch()).unwrap();
-        store.maintain(Load { is_idle: true, space: Space::Exhausted }).unwrap();
+        store.maintain(Load { is_idle: true, space: Space::Exhausted, ..Load::BUSY }).unwrap();
         store.wait_for_background();
     }
     drop(store);

@@ -4,27 +4,35 @@
 //! - Every chunk is sealed for the version that the record will have.
 //! - The record is written only after every other task has ended.
 
+use bytes::Bytes;
+
 use super::Job;
 use crate::{
     client::{Done, OperationError, Task},
     protocol::{
         manifest::{self, Link},
-        message::Target,
-        object::{Draft, Name, Version},
+        object::{Draft, Version},
+        upload::{Seal, UploadName},
     },
 };
 
-const MAX_RUNNING: usize = 32;
+/// Seals are small, and a distant writer should not wait for them in many rounds.
+const MAX_RUNNING: usize = 256;
+/// No further task starts while so many have a chunk in memory.
+const MAX_CARRYING: usize = 16;
 
 /// Turns pending chunks into a record: picks the version, seals every chunk for it, and only then
-/// writes the record. So no record can name a chunk that a quorum is free to drop.
+/// writes the record. So no record can name a chunk that its holders are free to drop.
 pub struct Commit {
-    name: Name,
+    upload: UploadName,
     record: Option<Draft>,
-    version: Option<Version>,
+    seal: Option<Seal>,
+    /// A chunk that is not stored yet, and so is sent with its seal.
+    unstored: Option<Draft>,
     unsealed: Vec<Link>,
     next: Vec<(Step, Task)>,
     running: usize,
+    carrying: usize,
 }
 
 /// What one task of a commit is for.
@@ -35,30 +43,56 @@ pub enum Step {
     Seal(Link),
     /// Fetches a node, for the links in it.
     Open,
-    /// Fetches a chunk that too few hold, to store it on the others.
-    Refill,
-    /// Stores a chunk that was fetched by `Refill`, or at the end the record.
+    /// Fetches a chunk that too few hold, to store it whole.
+    Refill(Link),
+    /// Stores a chunk under its seal, or at the end the record.
     Store,
 }
 
+impl Step {
+    fn carries(&self) -> usize {
+        matches!(self, Self::Open | Self::Refill(_) | Self::Store).into()
+    }
+}
+
 impl Commit {
-    /// Begins the commit of the record `name`, whose pending chunks are those that `links` lead to.
-    pub fn new(name: Name, metadata: bytes::Bytes, links: Vec<Link>) -> Self {
-        let record = Some(Draft::manifest(name.clone(), metadata, &links));
-        let next = vec![(Step::Version, Task::NextVersion(name.clone()))];
-        Self { name, record, version: None, unsealed: links, next, running: 0 }
+    /// Begins the commit of an upload, whose pending chunks are those that `links` lead to.
+    pub fn new(upload: UploadName, metadata: Bytes, links: Vec<Link>) -> Self {
+        let record = Some(upload.manifest(metadata, &links));
+        let next = vec![(Step::Version, Task::NextVersion(upload.record.clone()))];
+        Self { record, seal: None, next, ..Self::renewal(upload, 0, links) }
+    }
+
+    /// Like `new`, for a value of one chunk that has not been stored. That saves a round. `size` is the
+    /// value's length, and `version` the one for the record if it has been picked.
+    pub fn of_one_chunk(
+        upload: UploadName,
+        metadata: Bytes,
+        (chunk, size): (Draft, u64),
+        version: Option<Version>,
+    ) -> Self {
+        let mut commit = Self::new(upload, metadata, vec![chunk.link(size, false)]);
+        commit.next.retain(|_| version.is_none());
+        Self {
+            seal: version.map(Seal::Plain),
+            unstored: Some(chunk),
+            unsealed: Vec::new(),
+            ..commit
+        }
     }
 
     /// Begins a job that only renews the lease of an upload's chunks, and writes no record.
     /// `number` must rise with each renewal.
-    pub fn renewal(name: Name, number: u64, links: Vec<Link>) -> Self {
+    pub fn renewal(upload: UploadName, number: u64, links: Vec<Link>) -> Self {
         Self {
-            name,
+            upload,
             record: None,
-            version: Some(Version::pending(number)),
+            seal: Some(Seal::Pending(number.into())),
+            unstored: None,
             unsealed: links,
             next: Vec::new(),
             running: 0,
+            carrying: 0,
         }
     }
 
@@ -66,15 +100,17 @@ impl Commit {
         if let Some(next) = self.next.pop() {
             return Some(next);
         }
-        let version = self.version?;
+        let seal = self.seal?;
+        if let Some(chunk) = self.unstored.take() {
+            return Some((Step::Store, Task::Store(chunk.with_seal(seal))));
+        }
         let Some(link) = self.unsealed.pop() else {
             let record = self.record.take_if(|_| self.running == 0)?;
-            return Some((Step::Store, Task::Store(record.at_version(version))));
+            return Some((Step::Store, Task::Store(record.at_version(seal.version()))));
         };
-        self.next.extend(
-            link.is_node.then(|| (Step::Open, Task::Fetch(Target::chunk(&self.name, &link)))),
-        );
-        Some((Step::Seal(link), Task::Store(Draft::seal(&self.name, version, &link))))
+        self.next
+            .extend(link.is_node.then(|| (Step::Open, Task::Fetch(self.upload.target(&link)))));
+        Some((Step::Seal(link), Task::Store(self.upload.seal(seal, &link))))
     }
 }
 
@@ -83,29 +119,35 @@ impl Job for Commit {
     type Output = Version;
 
     fn poll_task(&mut self) -> Option<(Step, Task)> {
-        let next = (self.running < MAX_RUNNING).then(|| self.next_task())??;
-        self.running += 1;
+        let has_room = self.running < MAX_RUNNING && self.carrying < MAX_CARRYING;
+        let next = has_room.then(|| self.next_task())??;
+        (self.running, self.carrying) = (self.running + 1, self.carrying + next.0.carries());
         Some(next)
     }
 
     fn handle_done(&mut self, step: Step, done: Done) -> Result<(), OperationError> {
-        self.running -= 1;
-        let value = |done| match done {
-            Done::Read(Some(found)) => found.value.ok_or(OperationError::ChunkLost),
+        (self.running, self.carrying) = (self.running - 1, self.carrying - step.carries());
+        let fetched = |done| match done {
+            Done::Read(Some(found)) => {
+                Ok((found.value.ok_or(OperationError::ChunkLost)?, found.header))
+            }
             _ => Err(OperationError::ChunkLost),
         };
         match (step, done) {
-            (Step::Version, Done::NextVersion(version)) => self.version = Some(version),
+            (Step::Version, Done::NextVersion(version)) => self.seal = Some(Seal::Plain(version)),
+            // Behind what has been fetched already, so that few chunks wait in memory.
             (Step::Seal(link), Done::Unsealed) => {
-                self.next.push((Step::Refill, Task::Fetch(Target::chunk(&self.name, &link))))
+                self.next.insert(0, (Step::Refill(link), Task::Fetch(self.upload.target(&link))))
             }
-            (Step::Open, done) => self
-                .unsealed
-                .extend(manifest::decode(&value(done)?).or(Err(OperationError::ChunkLost))?),
-            (Step::Refill, done) => {
-                let sealed =
-                    Draft::chunk(&self.name, self.version.unwrap_or_default(), value(done)?);
-                self.next.push((Step::Store, Task::Store(sealed)));
+            (Step::Open, done) => {
+                let (value, header) = fetched(done)?;
+                let links = manifest::decode(&header.body(value));
+                self.unsealed.extend(links.or(Err(OperationError::ChunkLost))?)
+            }
+            (Step::Refill(link), done) => {
+                let sealed = self.upload.seal(self.seal.ok_or(OperationError::ChunkLost)?, &link);
+                let whole = Draft { value: Some(fetched(done)?.0), ..sealed };
+                self.next.push((Step::Store, Task::Store(whole)));
             }
             _ => {}
         }
@@ -113,6 +155,6 @@ impl Job for Commit {
     }
 
     fn finish(self) -> Version {
-        self.version.unwrap_or_default()
+        self.seal.map(Seal::version).unwrap_or_default()
     }
 }

@@ -97,7 +97,8 @@ pub fn for_task(task: Task) -> Box<dyn Operation> {
     match task {
         Task::Read { target, with_value } => Box::new(read::Read { target, with_value }),
         Task::Write { draft, after } => Box::new(write::Write { draft, after }),
-        Task::Fetch(target) => Box::new(fetch::Fetch(target)),
+        Task::Fetch(target) => Box::new(fetch::Fetch(target, None)),
+        Task::FetchStretch(target, stretch) => Box::new(fetch::Fetch(target, Some(stretch))),
         Task::NextVersion(name) => Box::new(next_version::NextVersion(name)),
         Task::Store(draft) => Box::new(store::Store(draft)),
         Task::List(listing) => Box::new(list::List(listing)),

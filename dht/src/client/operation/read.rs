@@ -6,7 +6,9 @@ use super::{Answers, Operation, Step};
 use crate::{
     client::{
         Context, Done, Found,
-        phase::{Plan, ReadPlan, digest_read::Want, query::ReadOutcome, read::Values},
+        phase::{
+            Plan, ReadPlan, digest_read::Want, gather::GatherPlan, query::ReadOutcome, read::Values,
+        },
     },
     protocol::{
         message::{Intent, Target},
@@ -31,6 +33,9 @@ impl From<ReadOutcome> for Step {
 
 impl Operation for Read {
     fn begin(&mut self, _: &mut Rng) -> Step {
+        if self.target.is_piece() {
+            return Step::Run(Plan::Gather(GatherPlan::new(self.target.clone(), true), None));
+        }
         let (values, want) = match self.with_value {
             true => (Values::Wanted, Want::Value),
             false => (Values::ForWriteBack, Want::Header),
@@ -55,7 +60,7 @@ impl Operation for Read {
         Intent::WriteBack
     }
 
-    fn handle_written(&mut self, Payload { header, value }: Payload) -> Done {
+    fn handle_written(&mut self, Payload { header, value, .. }: Payload) -> Done {
         Done::Read(Some(Found { header, value }.into()))
     }
 }

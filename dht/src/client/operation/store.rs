@@ -15,6 +15,6 @@ impl Operation for Store {
 
     /// Storing a chunk changes nothing, since nobody reads one before a record names it.
     fn changes_data(&self) -> bool {
-        self.0.header().chunk().is_none()
+        self.0.header.chunk().is_none()
     }
 }

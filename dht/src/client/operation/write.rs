@@ -38,13 +38,13 @@ impl Write {
 impl Operation for Write {
     fn begin(&mut self, rng: &mut Rng) -> Step {
         // Only a record has versions.
-        if self.draft.header().record().is_none() {
+        if self.draft.header.record().is_none() {
             return Step::Sign(self.draft.clone().into());
         }
         if let Some(version) = self.after.and_then(|after| after.next_counter(rng.r#gen())) {
             return self.sign_at(version);
         }
-        let target = Target::of(self.draft.header());
+        let target = Target::of(&self.draft.header);
         Step::Run(Plan::Read(ReadPlan {
             target,
             values: Values::Unwanted,
@@ -70,6 +70,6 @@ impl Operation for Write {
     }
 
     fn changes_data(&self) -> bool {
-        self.draft.header().chunk().is_none()
+        self.draft.header.chunk().is_none()
     }
 }

@@ -71,7 +71,7 @@ impl ListPhase {
                 answers,
                 unchecked,
             },
-            Group { members, resilience },
+            Group { members, resilience, is_coded: false },
         )
     }
 

@@ -2,24 +2,28 @@
 //! [`Round`], and weighs the answers.
 
 pub mod digest_read;
+pub mod gather;
 pub mod list;
 pub mod query;
 pub mod read;
 pub mod round;
+pub mod slice_read;
 pub mod write;
 
-use dbqs_config::ServerId;
+use dbqs_config::{Group, Resilience, ServerId};
 use dbqs_crypto::Signed;
 
 use self::{
     digest_read::{DigestRead, Want},
+    gather::{Gather, GatherPlan},
     list::ListPhase,
     query::Query,
     read::{ReadPhase, Values},
     round::Round,
+    slice_read::SliceRead,
     write::WritePhase,
 };
-use super::{Context, selector::ReplicaSelector};
+use super::{Context, Stretch, selector::ReplicaSelector};
 use crate::protocol::{
     listing::Listing,
     message::{Action, Intent, ReadToken, Target},
@@ -29,6 +33,8 @@ use crate::protocol::{
 /// A phase that an operation asks for. It outlives epochs: in each new one, the phase starts again.
 pub enum Plan {
     Read(ReadPlan),
+    /// Reads a piece. If only a stretch of it is wanted, a slice read may be tried first.
+    Gather(GatherPlan, Option<Stretch>),
     /// The payload stays the same in every epoch. A second version could make one write take effect
     /// twice.
     Write(Payload),
@@ -47,7 +53,9 @@ pub struct ReadPlan {
 pub enum Phase {
     DigestRead(Box<DigestRead>),
     Read(Box<ReadPhase>),
-    Write(WritePhase),
+    SliceRead(SliceRead),
+    Gather(Box<Gather>),
+    Write(Box<WritePhase>),
     List(Box<ListPhase>),
 }
 
@@ -77,6 +85,22 @@ impl Plan {
         Some((round, Phase::DigestRead(phase.into())))
     }
 
+    /// Begins a slice read, if the plan allows one.
+    pub fn begin_slice_read(
+        &self,
+        cx: &mut Context,
+        selector: &ReplicaSelector,
+        token: &Token,
+    ) -> Option<(Round, Phase)> {
+        let Self::Gather(GatherPlan { target, .. }, Some(stretch)) = self else { return None };
+        let group = cx.configuration.ring().group(target.object_key().position());
+        let phase = SliceRead::new(cx.now, target, stretch, &group, selector)?;
+        // Any member that is asked brings it nearer to its end.
+        let resilience = Resilience { byzantine: 0, crash: 0 };
+        let asked = Group { members: phase.members(), resilience, ..group };
+        Some((Round::new(cx, asked, token.clone()), Phase::SliceRead(phase)))
+    }
+
     /// Begins the phase with the whole group.
     pub fn begin(
         &self,
@@ -94,10 +118,15 @@ impl Plan {
                 let phase = ReadPhase::new(target.clone(), query, *values, &round, selector);
                 (round, Phase::Read(phase.into()))
             }
+            Self::Gather(plan, _) => {
+                let round = Round::new(cx, ring.group(plan.target.object_key().position()), token);
+                let phase = Gather::new(plan.clone(), &round, selector);
+                (round, Phase::Gather(phase.into()))
+            }
             Self::Write(payload) => {
                 let round = Round::new(cx, ring.group(payload.header.key().position()), token);
-                let phase = WritePhase::new(payload.clone(), intent, &round.group);
-                (round, Phase::Write(phase))
+                let phase = WritePhase::new(payload.clone(), intent, &round, selector);
+                (round, Phase::Write(phase.into()))
             }
             Self::List(listing) => {
                 let (phase, servers) = ListPhase::new(cx.configuration, listing.clone());
@@ -113,7 +142,9 @@ impl Phase {
         match self {
             Self::DigestRead(phase) => phase.action(server),
             Self::Read(phase) => phase.action(server),
-            Self::Write(phase) => phase.action(),
+            Self::SliceRead(phase) => phase.action(server),
+            Self::Gather(phase) => phase.action(server),
+            Self::Write(phase) => phase.action(server),
             Self::List(phase) => Action::List(phase.listing.clone()),
         }
     }

@@ -1,4 +1,4 @@
-//! The read phase: what the replicas of one epoch's group have shown, and what follows from it.
+//! A record's read phase: what the replicas of one epoch's group have shown, and what follows from it.
 //!
 //! Invariants:
 //! - A header counts only once its signature has been checked, or `b + 1` members have shown it.
@@ -15,7 +15,7 @@ use crate::{
     client::Found,
     protocol::{
         message::Answer,
-        object::{Class, ObjectKey, Payload, SignedHeader, Stamp, VerifiedHeader, VerifiedObject},
+        object::{ObjectKey, Payload, SignedHeader, Stamp, VerifiedHeader, VerifiedObject},
     },
 };
 
@@ -75,13 +75,6 @@ impl Query {
     pub fn add(&mut self, from: ServerId, answer: Answer) {
         let (signed, value) = match answer {
             Answer::Found { signed, value } => (signed, value),
-            // Unlike a record, a chunk can be collected after its header was shown.
-            Answer::Absent if self.key.class == Class::Chunk => {
-                self.first.retain(|member, _| *member != from);
-                self.unchecked.retain(|(member, ..)| *member != from);
-                self.shown.remove(&from);
-                return self.count(from, None, None);
-            }
             Answer::Absent => return self.count(from, None, None),
             _ => return self.forgers.push(from),
         };
@@ -176,9 +169,9 @@ impl Query {
         ahead.into_iter().map(|(server, _)| *server).collect()
     }
 
-    /// Takes the newest copy whose value has arrived, however few members hold it.
-    pub fn take_copy(&mut self) -> Option<Box<Found>> {
-        let Payload { header, value } = self.in_hand.take()?.into_payload();
+    /// Takes the newest copy whose value has arrived.
+    fn take_copy(&mut self) -> Option<Box<Found>> {
+        let Payload { header, value, .. } = self.in_hand.take()?.into_payload();
         Some(Found { header, value }.into())
     }
 

@@ -1,4 +1,4 @@
-//! The read phase: whom to ask for the value, and when to ask another.
+//! A record's read phase: whom to ask for the value, and when to ask another.
 
 use crate::{
     client::{
@@ -43,11 +43,8 @@ impl ReadPhase {
         selector: &ReplicaSelector,
     ) -> Self {
         let with_value = values == Values::Wanted;
-        let is_chunk = !matches!(target, Target::Record(_));
-        let choose = || {
-            let load = |server| if is_chunk { selector.flows.owed_by(server) } else { 0 };
-            selector.choose(round.began, &round.group.members, round.id.0[0].into(), load)
-        };
+        let choose =
+            || selector.choose(round.began, &round.group.members, round.id.0[0].into(), |_| ());
         let chosen = with_value.then(choose);
         let from_all_up_to = if with_value && !selector.is_busy { SMALL_VALUE_BYTES } else { 0 };
         Self {
@@ -124,8 +121,7 @@ impl ReadPhase {
 
     /// The members that owe us a value which is known to be long, each with whether it is arriving.
     pub fn owing<'a>(&'a self, round: &'a Round) -> impl Iterator<Item = (ServerId, bool)> + 'a {
-        let is_long =
-            !matches!(self.target, Target::Record(_)) || self.query.length() > SMALL_VALUE_BYTES;
+        let is_long = self.query.length() > SMALL_VALUE_BYTES;
         let awaited = round.awaited().map(|(server, transit)| (server, transit.is_arriving));
         awaited.filter(move |(server, _)| is_long && self.asked_for_value.contains(server))
     }

@@ -11,7 +11,7 @@ use crate::{
         Context, Shortfall,
         flows::{Flows, Transit},
     },
-    protocol::message::{Action, ReadToken, Request, RequestId, Target},
+    protocol::message::{Action, ReadToken, Request, RequestId},
 };
 
 /// How long to wait before sending a request again. The transport is reliable while a connection
@@ -81,19 +81,21 @@ impl Round {
         for member in &mut self.members {
             if member.due.is_some_and(|due| due <= cx.now) {
                 let action = action(member.id);
+                let expects_bulk = matches!(
+                    action,
+                    Action::Read { value_up_to: u32::MAX, .. }
+                        | Action::ReadFragment { .. }
+                        | Action::ReadSlice { .. }
+                        | Action::List(_)
+                );
                 let patience = match &action {
                     Action::Write { object, .. } => {
-                        1 + object.signed.header.length / BYTES_PER_RESEND
+                        1 + object.value.len() as u32 / BYTES_PER_RESEND
                     }
-                    Action::Read {
-                        value_up_to: u32::MAX,
-                        target: Target::Chunk(_) | Target::Blob(_),
-                    } => 8,
+                    read if expects_bulk && read.target().is_some_and(|it| it.is_piece()) => 8,
                     _ => 1,
                 };
                 let patience = RESEND_AFTER * (patience << member.sent.min(2));
-                let expects_bulk =
-                    matches!(action, Action::Read { value_up_to: u32::MAX, .. } | Action::List(_));
                 member.due = Some(cx.now + patience);
                 member.awaited = Some((Transit::new(cx.now, expects_bulk), patience));
                 member.sent = member.sent.saturating_add(1);
@@ -179,6 +181,18 @@ impl Round {
         self.update(server, |member| {
             (member.due, member.shortfall) = (Some(due), Some(Shortfall::Withheld));
         });
+    }
+
+    /// Asks a member something else at once, as if it had not been asked before.
+    pub fn ask_anew(&mut self, now: Time, server: ServerId) {
+        self.update(server, |member| {
+            (member.due, member.shortfall, member.sent) = (Some(now), Some(Shortfall::Silent), 0);
+        });
+    }
+
+    /// Why the member has not counted, or `None` if it has.
+    pub fn shortfall(&self, server: ServerId) -> Option<Shortfall> {
+        self.members.iter().find(|member| member.id == server)?.shortfall
     }
 
     /// Makes the member due at once, unless nothing more is wanted from it.

@@ -7,17 +7,23 @@
 //! object whose position is a multiple of [`ROWS_PER_BLOCK`]. So replicas that hold the same objects
 //! cut them alike, and a write changes only its own block.
 //!
+//! Members keep different fragments of one piece, so the hash leaves out in which form an object is
+//! stored. Each block instead knows whether it has fragments, and whether one is not the member's own.
+//!
 //! Invariant: a cached block is what a scan of its positions would give.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
-use dbqs_config::{Level, Range};
+use dbqs_config::{Level, Range, Ring, ServerId};
 use dbqs_crypto::{Hash, Hasher, codec};
 use dbqs_store::{Disk, StoreError};
 
 use super::objects;
 use crate::{
-    protocol::object::{ObjectKey, Stamp},
+    protocol::{
+        coding::{Form, Label},
+        object::{ObjectKey, Stamp},
+    },
     sync::message::Part,
 };
 
@@ -26,18 +32,31 @@ const ROWS_PER_BLOCK: u64 = 128;
 /// Enough for 67 million objects, in about 50 MB. Further blocks are scanned each time.
 const MAX_BLOCKS: usize = 1 << 19;
 
+/// How well a replica holds the objects of some range. The worst of them decides.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Held {
+    Whole,
+    /// It has fragments, each of them its own for the current group.
+    AsFragments,
+    /// It has a fragment that is not, or a piece whose row cannot be read.
+    Not,
+}
+
 /// The objects from the position `first` through the end of a block.
 #[derive(Clone, Copy)]
 struct Block {
     first: u64,
     count: u32,
     hash: Hash,
+    held: Held,
 }
 
 /// The cached blocks of one replica, by their last position.
 #[derive(Default)]
 pub struct Fingerprints {
     blocks: BTreeMap<u64, Block>,
+    /// The current ring, and this server's id in it.
+    placement: Option<(Arc<Ring>, ServerId)>,
     /// How many rows have been scanned since the caller last cleared this.
     pub scanned: usize,
 }
@@ -49,6 +68,24 @@ fn add_row(hasher: &mut Hasher, key: &ObjectKey, row: &[u8]) -> Result<(), Store
 }
 
 impl Fingerprints {
+    /// Takes the current ring, which decides which fragments are this server's own.
+    pub fn place(&mut self, ring: &Arc<Ring>, me: ServerId) {
+        if self.placement.replace((ring.clone(), me)).is_none_or(|old| !Arc::ptr_eq(&old.0, ring)) {
+            self.blocks.retain(|_, block| block.held == Held::Whole);
+        }
+    }
+
+    fn held(&self, key: &ObjectKey, row: &[u8]) -> Held {
+        let own = |(ring, me): &(Arc<Ring>, _)| Label::of(&ring.group(key.position()), key, *me);
+        match objects::piece_row(key, row).map(|row| row.map(|it| it.form())) {
+            None | Some(Ok(Form::Whole)) => Held::Whole,
+            Some(Ok(form)) if form.is_held(self.placement.as_ref().and_then(own)) => {
+                Held::AsFragments
+            }
+            _ => Held::Not,
+        }
+    }
+
     /// Drops the blocks that touch `range`.
     pub fn forget(&mut self, range: Range) {
         while let Some((&last, _)) =
@@ -66,8 +103,8 @@ impl Fingerprints {
         level: Level,
         range: Range,
         most: usize,
-    ) -> Result<Part, StoreError> {
-        let (mut hasher, mut count) = (Hasher::new("dbqs fingerprint"), 0);
+    ) -> Result<(Part, Held), StoreError> {
+        let (mut hasher, mut count, mut held) = (Hasher::new("dbqs fingerprint"), 0, Held::Whole);
         let mut through = range.last();
         if level == Level::ONE {
             through = objects::visit(disk, range, most, |key, row| {
@@ -85,11 +122,11 @@ impl Fingerprints {
             if block.count > 0 {
                 hasher.update(&block.hash.0);
             }
-            (count, through) = (count + block.count, last);
+            (count, through, held) = (count + block.count, last, held.max(block.held));
             rest = range.after(last).filter(|_| last.is_multiple_of(ROWS_PER_BLOCK));
         }
         let range = range.through(through).unwrap_or(range);
-        Ok(Part { range, count, fingerprint: hasher.finish() })
+        Ok((Part { range, count, fingerprint: hasher.finish() }, held))
     }
 
     /// The block that `range` begins with, and its last position. It is cut short where the range
@@ -109,7 +146,7 @@ impl Fingerprints {
         }
         let (mut hasher, mut count, mut last) = (Hasher::new("dbqs block"), 0, None);
         let is_end = |position: &u64| position.is_multiple_of(ROWS_PER_BLOCK);
-        let mut through = range.last();
+        let (mut through, mut held) = (range.last(), Held::Whole);
         for row in objects::rows(disk, range) {
             let (key, row) = row?;
             if let Some(last) = last.filter(|it| *it != key.position())
@@ -119,10 +156,11 @@ impl Fingerprints {
                 break;
             }
             add_row(&mut hasher, &key, &row)?;
-            (count, last) = (count + 1, Some(key.position()));
+            (count, last, held) =
+                (count + 1, Some(key.position()), held.max(self.held(&key, &row)));
         }
         self.scanned += count as usize;
-        let block = Block { first, count, hash: hasher.finish() };
+        let block = Block { first, count, hash: hasher.finish(), held };
         if let Some(last) = last.filter(is_end).filter(|_| self.blocks.len() < MAX_BLOCKS) {
             // Only the end of a block was asked for, if a longer one is cached.
             if self.blocks.get(&last).is_none_or(|cached| first < cached.first) {
@@ -135,8 +173,6 @@ impl Fingerprints {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use dbqs_crypto::Rng;
     use dbqs_store::{MemoryStore, Table};
     use rand::{Rng as _, SeedableRng};
@@ -148,7 +184,7 @@ mod tests {
     fn parts(cache: &mut Fingerprints, disk: &Disk, range: Range, most: usize) -> Vec<Part> {
         let mut rest = Some(range);
         let next = || {
-            let part = cache.first_part(disk, Level::HIGHEST, rest?, most).unwrap();
+            let (part, _) = cache.first_part(disk, Level::HIGHEST, rest?, most).unwrap();
             rest = range.after(part.range.last());
             Some(part)
         };

@@ -6,6 +6,7 @@
 //! - The sets of damaged objects and of objects synced ahead are bounded, and kept only in memory.
 
 pub mod fingerprints;
+pub mod footprint;
 pub mod objects;
 pub mod range_map;
 pub mod rows;
@@ -17,7 +18,10 @@ use dbqs_crypto::codec;
 use dbqs_store::{Batch, Disk, StoreError, Table};
 
 use self::{objects::ObjectTable, range_map::RangeMap, rows::HeaderRow};
-use crate::protocol::object::{Object, ObjectKey, Stamp};
+use crate::protocol::{
+    coding::{Label, rules::Holding},
+    object::{Object, ObjectKey, Stamp},
+};
 
 const RANGE_MAP_KEY: &[u8] = b"ledger";
 const MAX_SYNCED_AHEAD: usize = 65_536;
@@ -66,9 +70,11 @@ impl LocalState {
             None if configuration.epoch() == Epoch::FIRST => RangeMap::first(configuration, me),
             None => return Err(StoreError::Damaged),
         };
+        let mut objects = ObjectTable::open(disk)?;
+        objects.fingerprints.place(configuration.ring(), me);
         Ok(Self {
             me,
-            objects: ObjectTable::open(disk)?,
+            objects,
             range_map,
             damaged: BTreeMap::new(),
             is_unscannable: false,
@@ -110,6 +116,28 @@ impl LocalState {
     /// Whether this server is in the object's current group.
     pub fn is_member(&self, key: &ObjectKey) -> bool {
         self.range_map.at(key.position()).is_some_and(|range_state| !range_state.left)
+    }
+
+    /// The label of this server's fragment of a piece, if it is in the piece's group and that is coded.
+    pub fn own_label(&self, configuration: &Configuration, key: &ObjectKey) -> Option<Label> {
+        Label::of(&configuration.ring().group(key.position()), key, self.me)
+    }
+
+    /// What this server has of a piece, for shrinking. `held` is the piece's header row.
+    pub fn holding(
+        &self,
+        configuration: &Configuration,
+        key: &ObjectKey,
+        held: &HeaderRow,
+    ) -> Holding<Stamp> {
+        let range_state = self.range_map.at(key.position());
+        Holding {
+            is_synced: range_state
+                .is_some_and(|it| !it.left && it.is_synced(configuration.epoch())),
+            own: self.own_label(configuration, key),
+            form: held.form(),
+            seal: held.stamp,
+        }
     }
 
     /// Passes on the result of reading an object. If that failed, it marks the object as damaged,
@@ -157,14 +185,9 @@ impl LocalState {
         self.checked(key, objects::header_row(disk, key))
     }
 
-    /// Reads the object, if we hold it with a higher stamp than `have`.
-    pub fn object(
-        &mut self,
-        disk: &Disk,
-        key: &ObjectKey,
-        have: Option<Stamp>,
-    ) -> Result<Option<Object>, Unreadable> {
-        let newer = self.header_row(disk, key)?.filter(|held| Some(held.stamp) > have);
-        self.checked(key, newer.map(|held| objects::object(disk, key, &held)).transpose())
+    /// Reads the object, or our fragment of it.
+    pub fn object(&mut self, disk: &Disk, key: &ObjectKey) -> Result<Option<Object>, Unreadable> {
+        let held = self.header_row(disk, key)?;
+        self.checked(key, held.map(|held| objects::object(disk, key, &held)).transpose())
     }
 }

@@ -1,7 +1,8 @@
 //! Objects on disk: their header and name rows, their values, and the index of chunks.
 //!
 //! Invariants:
-//! - A value is returned only if it has the length and the hash that its header gives.
+//! - A value is returned only if it has the length and the hash that its header gives, and a
+//!   fragment only if it has the checksum in its row.
 //! - A record's signed header is returned only if its name row and its header row have one stamp.
 //! - Storing a chunk again under the same stamp does not renew its lease, unless it was removed
 //!   first.
@@ -16,10 +17,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     fingerprints::Fingerprints,
-    rows::{Detail, HeaderRow, NameRow},
+    footprint::FootprintCounter,
+    rows::{self, Detail, HeaderRow, NameRow},
 };
-use crate::protocol::object::{
-    Chunk, Class, Object, ObjectKey, SignedHeader, Stamp, VerifiedHeader, VerifiedObject, Version,
+use crate::protocol::{
+    coding::{Form, Label, VerifiedCopy},
+    object::{
+        Chunk, Class, Object, ObjectKey, SignedHeader, Stamp, VerifiedHeader, VerifiedObject,
+        Version,
+    },
 };
 
 const STORED_KEY: &[u8] = b"stored";
@@ -32,7 +38,7 @@ pub struct Stored {
     pub tombstones: u64,
     /// Blobs, and the pieces of large values.
     pub chunks: u64,
-    /// The total length of the stored values.
+    /// The total length of the stored values and fragments.
     pub bytes: u64,
 }
 
@@ -64,11 +70,16 @@ pub fn header_row(disk: &Disk, key: &ObjectKey) -> Result<Option<HeaderRow>, Sto
     disk.get(Table::Headers, &disk_key(key))?.map(|row| HeaderRow::decode(key, &row)).transpose()
 }
 
+/// Decodes a header row, unless it is a record's.
+pub fn piece_row(key: &ObjectKey, row: &[u8]) -> Option<Result<HeaderRow, StoreError>> {
+    (key.class != Class::Record).then(|| HeaderRow::decode(key, row))
+}
+
 /// Reads the signed header that a header row stands for.
 pub fn header(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<SignedHeader, StoreError> {
     let disk_key = disk_key(key);
     let (row, name) = match (&held.detail, held.name()) {
-        (Detail::Piece(signed), _) => return Ok(signed.clone()),
+        (Detail::Piece(signed) | Detail::Fragment { signed, .. }, _) => return Ok(signed.clone()),
         (_, Some(name)) => (disk.name_row(&disk_key, &name)?, name),
         (_, None) => (disk.get(Table::Values, &disk_key)?, disk_key.into()),
     };
@@ -84,7 +95,7 @@ fn decode_name_row(
     if named.stamp == held.stamp { Ok(named.signed) } else { Err(StoreError::Damaged) }
 }
 
-/// Reads the signed header and the value that a header row stands for.
+/// Reads the signed header and the value or fragment that a header row stands for.
 pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, StoreError> {
     let (signed, value) = match held.name() {
         _ if held.length == 0 => (header(disk, key, held)?, Some(Bytes::new())),
@@ -94,7 +105,11 @@ pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, 
         }
         None => (header(disk, key, held)?, disk.get(Table::Values, &disk_key(key))?),
     };
-    let value = value.filter(|value| signed.header.names(value)).ok_or(StoreError::Damaged)?;
+    let is_sound = |value: &Bytes| match held.detail {
+        Detail::Fragment { checksum, .. } => rows::checksum(&key.id.0, value) == checksum,
+        _ => signed.header.names(value),
+    };
+    let value = value.filter(is_sound).ok_or(StoreError::Damaged)?;
     Ok(Object { signed, value })
 }
 
@@ -130,13 +145,14 @@ pub fn visit(
     Ok(range.last())
 }
 
-/// Whether `other` should replace our copy: we have none, ours is older, or ours has the same stamp
-/// and is damaged.
+/// Whether `other` should replace our copy: we have none or only a fragment, ours is older, or ours has
+/// the same stamp and is damaged.
 pub fn is_improved_by(disk: &Disk, held: Option<&HeaderRow>, other: &VerifiedObject) -> bool {
     let (key, stamp) = (other.header().key(), other.header().stamp());
-    held.is_none_or(|held| {
-        held.stamp < stamp || (held.stamp == stamp && object(disk, &key, held).is_err())
-    })
+    Form::Whole.replaces(held.map(HeaderRow::form))
+        || held.is_some_and(|held| {
+            held.stamp < stamp || (held.stamp == stamp && object(disk, &key, held).is_err())
+        })
 }
 
 /// Takes a tombstone out of the names table. A quorum must hold it, or a later version.
@@ -167,7 +183,7 @@ fn manifest_replaced_by(disk: &Disk, old: &HeaderRow, new: &VerifiedHeader) -> O
 /// A row of the chunks table, which indexes chunks by their record for garbage collection.
 #[derive(Serialize, Deserialize)]
 pub struct ChunkRow {
-    /// The version of the record that the chunk is sealed for, or a pending one.
+    /// The place of its seal in the order of seals.
     pub seal: Version,
     /// The uptime at which its lease began.
     pub since: i64,
@@ -188,6 +204,9 @@ pub struct ObjectTable {
     saved_uptime: i64,
     last_tick: Option<Time>,
     pub fingerprints: Fingerprints,
+    pub counter: FootprintCounter,
+    /// The positions of pieces that have been stored or sealed whole, for `sync::shrinking` to take.
+    pub unshrunk: Vec<u64>,
     /// Tombstones that have been stored or met, for `sync::confirmation` to take.
     pub unconfirmed: Vec<(ObjectKey, Stamp)>,
     /// Manifests that have been replaced, for garbage collection to take.
@@ -198,18 +217,19 @@ impl ObjectTable {
     /// Loads the counts and the uptime from disk.
     pub fn open(disk: &Disk) -> Result<Self, StoreError> {
         let (stored, uptime) = disk.load(Table::Counters, STORED_KEY)?.unwrap_or_default();
-        Ok(Self { stored, uptime, saved_uptime: uptime, ..Self::default() })
+        let counter = FootprintCounter::open(disk)?;
+        Ok(Self { stored, uptime, saved_uptime: uptime, counter, ..Self::default() })
     }
 
     /// After writes were lost: makes the counts and the index of chunks agree with the header rows.
     /// It removes the objects that lack their value, or sync would take them for present.
     pub fn recount(&mut self, disk: &mut Disk) -> Result<(), StoreError> {
         let (mut unindexed, mut hollow) = (Vec::new(), Vec::new());
-        self.stored = Stored::default();
+        (self.stored, self.counter) = Default::default();
         for row in rows(disk, Range::ALL) {
             let (key, row) = row?;
             let Ok(held) = HeaderRow::decode(&key, &row) else { continue };
-            self.count(&held, 1);
+            self.count(&key, &held, 1);
             if held.length > 0 && !disk.has_value(&disk_key(&key))? {
                 hollow.push((key, held));
                 continue;
@@ -217,10 +237,11 @@ impl ObjectTable {
             let Some(chunk) = held.chunk() else { continue };
             let key = chunk_key(&chunk.record, &key);
             let indexed = disk.load::<ChunkRow>(Table::Chunks, &key).ok().flatten();
-            if indexed.is_none_or(|it| it.seal != chunk.seal) {
-                unindexed.push((key, ChunkRow { seal: chunk.seal, since: self.uptime }));
+            if indexed.is_none_or(|it| it.seal != held.stamp.version) {
+                unindexed.push((key, ChunkRow { seal: held.stamp.version, since: self.uptime }));
             }
         }
+        disk.remove(Table::Counters, super::footprint::KEY);
         hollow.iter().for_each(|(key, held)| self.remove(disk, key, Some(held)));
         unindexed.iter().for_each(|(key, row)| disk.save(Table::Chunks, key, row));
         self.save_counters(disk);
@@ -268,6 +289,7 @@ impl ObjectTable {
     fn save_counters(&mut self, disk: &mut Disk) {
         self.saved_uptime = self.uptime;
         disk.save(Table::Counters, STORED_KEY, &(self.stored, self.uptime));
+        self.counter.save(disk);
     }
 
     /// Removes an object and its index rows. `old` is its header row, if that can be read.
@@ -282,7 +304,7 @@ impl ObjectTable {
             disk.remove(Table::Chunks, &chunk_key(&chunk.record, key));
         }
         match old {
-            Some(old) => self.count(old, -1),
+            Some(old) => self.count(key, old, -1),
             None if key.class == Class::Record => {
                 self.stored.records = self.stored.records.saturating_sub(1)
             }
@@ -291,70 +313,96 @@ impl ObjectTable {
         self.save_counters(disk);
     }
 
-    /// Stores an object in place of `old`, its present header row. The caller has decided that it
-    /// should. `age` is how much of a pending chunk's lease has passed on the replica that it comes
-    /// from.
+    /// Stores a copy in place of `old`, its present header row. The caller has decided that it should.
+    /// `age` is how much of a pending chunk's lease has passed on the replica that it comes from.
     pub fn replace(
         &mut self,
         disk: &mut Disk,
         old: Option<&HeaderRow>,
-        object: &VerifiedObject,
+        copy: &VerifiedCopy,
         age: Duration,
     ) {
-        let header = object.header();
+        let (header, key) = (copy.header(), copy.header().key());
         self.replaced.extend(old.and_then(|old| manifest_replaced_by(disk, old, header)));
-        let key = disk_key(&header.key());
         match header.length {
-            0 => disk.remove(Table::Values, &key),
-            _ => disk.put(Table::Values, &key, object.value().clone()),
+            0 => disk.remove(Table::Values, &disk_key(&key)),
+            _ => disk.put(Table::Values, &disk_key(&key), copy.value().clone()),
         }
-        self.replace_header(disk, old, header, age);
+        // A whole copy replaces a fragment whatever their seals, and the higher seal stays.
+        let higher = old.filter(|old| old.form() != Form::Whole && old.stamp > header.stamp());
+        let row = higher.cloned().unwrap_or_else(|| HeaderRow::of(header));
+        let row = row.in_form(&key, copy.form(), copy.value());
+        self.put_row(disk, &key, old, (row, header.signed()), age);
     }
 
-    /// Stores a header and its index rows, and leaves the value alone. Call it by itself only if
-    /// the header names the value that is already stored, as a new seal does.
-    pub fn replace_header(
+    /// Gives a chunk a higher seal, and leaves its value or fragment alone.
+    pub fn reseal(
         &mut self,
         disk: &mut Disk,
-        old: Option<&HeaderRow>,
+        old: &HeaderRow,
         header: &VerifiedHeader,
         age: Duration,
     ) {
-        debug_assert!(old.is_none_or(|old| old.stamp <= header.stamp()), "a stamp falls");
-        let (key, held) = (header.key(), HeaderRow::of(header));
+        let row = old.clone().resealed(header);
+        self.put_row(disk, &header.key(), Some(old), (row, header.signed()), age);
+    }
+
+    /// Replaces a whole piece by a fragment that has been cut from it.
+    pub fn shrink(
+        &mut self,
+        disk: &mut Disk,
+        key: &ObjectKey,
+        old: &HeaderRow,
+        (label, fragment): (Label, Bytes),
+    ) {
+        let Some(signed) = old.piece() else { return };
+        let row = old.clone().in_form(key, Form::Fragment(label), &fragment);
+        disk.put(Table::Values, &disk_key(key), fragment);
+        self.put_row(disk, key, Some(old), (row, signed), Duration::ZERO);
+    }
+
+    /// Stores a header row and its index rows. `signed` goes into a record's name row.
+    fn put_row(
+        &mut self,
+        disk: &mut Disk,
+        key: &ObjectKey,
+        old: Option<&HeaderRow>,
+        (held, signed): (HeaderRow, &SignedHeader),
+        age: Duration,
+    ) {
+        debug_assert!(old.is_none_or(|old| old.stamp <= held.stamp), "a stamp falls");
         self.fingerprints.forget(Range::point(key.position()));
-        self.unconfirmed.extend(held.is_unconfirmed().then_some((key, held.stamp)));
+        self.unconfirmed.extend(held.is_unconfirmed().then_some((*key, held.stamp)));
+        self.unshrunk.extend(held.can_shrink(key).then(|| key.position()));
         match held.name() {
             Some(name) => {
-                let name_row = NameRow::encode(&name, held.stamp, header.signed());
-                disk.put_named((&disk_key(&key), held.encode(&key)), (name, name_row));
+                let name_row = NameRow::encode(&name, held.stamp, signed);
+                disk.put_named((&disk_key(key), held.encode(key)), (name, name_row));
             }
-            None => disk.put(Table::Headers, &disk_key(&key), held.encode(&key)),
+            None => disk.put(Table::Headers, &disk_key(key), held.encode(key)),
         }
         if let Some(chunk) = held.chunk().filter(|_| old.is_none_or(|old| old.stamp != held.stamp))
         {
             let since = self.uptime.saturating_sub(age.as_millis().try_into().unwrap_or(i64::MAX));
-            disk.save(
-                Table::Chunks,
-                &chunk_key(&chunk.record, &key),
-                &ChunkRow { seal: chunk.seal, since },
-            );
+            let row = ChunkRow { seal: held.stamp.version, since };
+            disk.save(Table::Chunks, &chunk_key(&chunk.record, key), &row);
         }
         if let Some(old) = old {
-            self.count(old, -1);
+            self.count(key, old, -1);
         }
-        self.count(&held, 1);
+        self.count(key, &held, 1);
         self.save_counters(disk);
     }
 
-    fn count(&mut self, held: &HeaderRow, sign: i64) {
+    fn count(&mut self, key: &ObjectKey, held: &HeaderRow, sign: i64) {
         let stored = &mut self.stored;
-        let counter = match held.detail {
-            Detail::Piece(_) => &mut stored.chunks,
-            _ if held.is_live_record() => &mut stored.records,
-            _ => &mut stored.tombstones,
+        let counter = match held.piece() {
+            Some(_) => &mut stored.chunks,
+            None if held.is_live_record() => &mut stored.records,
+            None => &mut stored.tombstones,
         };
         *counter = counter.saturating_add_signed(sign);
         stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(held.length));
+        self.counter.count(key, held, sign);
     }
 }

@@ -52,6 +52,23 @@ pub struct RangeState {
 }
 
 impl RangeState {
+    /// The state of a range that is held from the cluster's first epoch. Nothing was written before that.
+    pub fn first() -> Self {
+        Self { founded: true, ..Self::default() }
+    }
+
+    /// Notes that this server is in a new group of the range.
+    pub fn assign(&mut self, assignment: Assignment) {
+        self.left = false;
+        self.unsynced.push(assignment);
+    }
+
+    /// Notes that it is synced for the group that began in epoch `first`, and so for those before.
+    pub fn mark_synced(&mut self, first: Epoch) {
+        self.founded = true;
+        self.unsynced.retain(|assignment| assignment.first > first);
+    }
+
     /// Whether this server may answer for the group of `epoch`, of which it is or was a member.
     /// Assignments up to `synced_through` count as synced, for an object that was fetched ahead.
     pub fn is_ready(&self, me: ServerId, epoch: Epoch, synced_through: Option<Epoch>) -> bool {
@@ -84,13 +101,10 @@ pub struct RangeMap {
 }
 
 impl RangeMap {
-    /// The map of a server in the cluster's first epoch. Its ranges start synced, since nothing was
-    /// written before.
+    /// The map of a server in the cluster's first epoch.
     pub fn first(configuration: &Configuration, me: ServerId) -> Self {
         let mut range_map = Self::default();
-        range_map.alter(configuration.ring().ranges_of(me).iter(), |range_state| {
-            range_state.founded = true
-        });
+        range_map.alter(configuration.ring().ranges_of(me).iter(), |it| *it = RangeState::first());
         range_map
     }
 
@@ -157,10 +171,7 @@ impl RangeMap {
             let pieces = old.ring().groups_over(part).into_iter();
             for (piece, previous) in pieces.filter(|(_, previous)| wanted(previous, &group)) {
                 let assignment = Assignment { first: new.epoch(), group: group.clone(), previous };
-                self.alter([piece], |range_state| {
-                    range_state.left = false;
-                    range_state.unsynced.push(assignment.clone());
-                });
+                self.alter([piece], |range_state| range_state.assign(assignment.clone()));
             }
         }
     }
@@ -168,10 +179,7 @@ impl RangeMap {
     /// Marks `ranges` as synced for the group that began in epoch `first`, and so also for the
     /// groups before it.
     pub fn mark_synced(&mut self, ranges: &RangeSet, first: Epoch) {
-        self.alter(ranges.iter(), |range_state| {
-            range_state.founded = true;
-            range_state.unsynced.retain(|assignment| assignment.first > first);
-        });
+        self.alter(ranges.iter(), |range_state| range_state.mark_synced(first));
     }
 
     /// Gives up `ranges`, and queues their objects for deletion.

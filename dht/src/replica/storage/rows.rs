@@ -9,33 +9,36 @@ use dbqs_store::StoreError;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::protocol::{
+    coding::{Form, Label, is_codable},
     listing,
     object::{Chunk, ObjectKey, SignedHeader, Stamp, VerifiedHeader},
 };
 
 /// A row of the headers table. The stamp comes first, so that sync need not decode the rest.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct HeaderRow {
     /// Orders this copy among the other copies of the object.
     pub stamp: Stamp,
     pub account: PublicKey,
-    /// The length of the stored value, in bytes.
+    /// The length of the stored value or fragment, in bytes.
     pub length: u32,
     pub detail: Detail,
 }
 
 /// The part of a header row that depends on the kind of object.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Detail {
     /// A record, whose signed header is in the names table under this path.
     Record { path: String, tombstone: bool },
-    /// A blob or a chunk, with its signed header.
+    /// A whole blob or chunk, with its signed header.
     Piece(SignedHeader),
     /// A record of level 2 whose value is a manifest. Otherwise it is like `Record`.
     Manifest { path: String },
     /// A tombstone that a quorum is known to hold, so that listings leave it out. Its name row is in
     /// the values table.
     Confirmed,
+    /// One fragment of a blob or chunk. The header may have no hash of it, so it has a checksum.
+    Fragment { label: Label, checksum: [u8; 8], signed: SignedHeader },
 }
 
 /// A row of the names table: a record's signed header, keyed by its account and path.
@@ -47,7 +50,7 @@ pub struct NameRow {
 
 /// The checksum that ends each row. It catches a row that is damaged or lies under the wrong key,
 /// so the signature need not be checked again on every read.
-fn checksum(key: &[u8], row: &[u8]) -> [u8; 8] {
+pub(super) fn checksum(key: &[u8], row: &[u8]) -> [u8; 8] {
     use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
     xxh3_64_with_seed(row, xxh3_64(key)).to_be_bytes()
 }
@@ -91,12 +94,55 @@ impl HeaderRow {
         decode(&key.id.0, row)
     }
 
-    /// The chunk's own fields, if the object is a chunk.
-    pub fn chunk(&self) -> Option<&Chunk> {
+    /// The signed header, if the object is a blob or a chunk.
+    pub fn piece(&self) -> Option<&SignedHeader> {
         match &self.detail {
-            Detail::Piece(signed) => signed.header.chunk(),
+            Detail::Piece(signed) | Detail::Fragment { signed, .. } => Some(signed),
             _ => None,
         }
+    }
+
+    /// The chunk's own fields, if the object is a chunk.
+    pub fn chunk(&self) -> Option<&Chunk> {
+        self.piece()?.header.chunk()
+    }
+
+    /// Whether the object is stored whole, or as which fragment.
+    pub fn form(&self) -> Form {
+        match self.detail {
+            Detail::Fragment { label, .. } => Form::Fragment(label),
+            _ => Form::Whole,
+        }
+    }
+
+    /// The length of the whole value.
+    pub(crate) fn whole_length(&self) -> u32 {
+        self.piece().map_or(self.length, |signed| signed.header.length)
+    }
+
+    /// Whether the object is stored whole, and a coded group would cut it.
+    pub fn can_shrink(&self, key: &ObjectKey) -> bool {
+        self.form() == Form::Whole && is_codable(key, self.length)
+    }
+
+    /// This row of a piece, for when `value` is stored in the given form.
+    pub(super) fn in_form(self, key: &ObjectKey, form: Form, value: &[u8]) -> Self {
+        let Some(signed) = self.piece().cloned() else { return self };
+        let detail = match form {
+            Form::Whole => Detail::Piece(signed),
+            Form::Fragment(label) => {
+                Detail::Fragment { label, checksum: checksum(&key.id.0, value), signed }
+            }
+        };
+        Self { length: value.len() as u32, detail, ..self }
+    }
+
+    /// This row of a chunk, under another header.
+    pub(super) fn resealed(mut self, header: &VerifiedHeader) -> Self {
+        if let Detail::Piece(signed) | Detail::Fragment { signed, .. } = &mut self.detail {
+            (*signed, self.stamp) = (header.signed().clone(), header.stamp());
+        }
+        self
     }
 
     /// Whether the object is a record that has a value.
@@ -115,7 +161,7 @@ impl HeaderRow {
             Detail::Record { path, .. } | Detail::Manifest { path } => {
                 Some(listing::index_key(&self.account, path.as_bytes()))
             }
-            Detail::Piece(_) | Detail::Confirmed => None,
+            Detail::Piece(_) | Detail::Fragment { .. } | Detail::Confirmed => None,
         }
     }
 }

@@ -10,6 +10,7 @@ use tokio::runtime::Runtime;
 const DISK_MIB: usize = 300;
 const RESERVE_MIB: usize = 48;
 const OBJECT_BYTES: usize = 50_000;
+const LARGE_BYTES: usize = 4 << 20;
 
 /// Four servers with a small disk each, and a bucket.
 struct SmallDisks {
@@ -18,17 +19,20 @@ struct SmallDisks {
     cluster: Cluster,
 }
 
+/// Moves the data folder of a server that has not been started onto a small disk.
+fn mount_small_disk(cluster: &Cluster, server: u16, mount_options: &str) {
+    let data = cluster.path(&format!("cluster/n{server}/data")).display().to_string();
+    fs::rename(&data, format!("{data}.first")).unwrap();
+    fs::create_dir(&data).unwrap();
+    sh(&format!("mount -t tmpfs -o size={DISK_MIB}m{mount_options} tmpfs {data}"), "");
+    sh(&format!("cp -a {data}.first/. {data}"), "");
+    cluster.configure(server, &format!("reserve_mib = {RESERVE_MIB}"));
+}
+
 impl SmallDisks {
     fn start(mount_options: &str) -> Self {
         let mut cluster = Cluster::init(4, &QUICK);
-        for server in 1..=4 {
-            let data = cluster.path(&format!("cluster/n{server}/data")).display().to_string();
-            fs::rename(&data, format!("{data}.first")).unwrap();
-            fs::create_dir(&data).unwrap();
-            sh(&format!("mount -t tmpfs -o size={DISK_MIB}m{mount_options} tmpfs {data}"), "");
-            sh(&format!("cp -a {data}.first/. {data}"), "");
-            cluster.configure(server, &format!("reserve_mib = {RESERVE_MIB}"));
-        }
+        (1..=4).for_each(|server| mount_small_disk(&cluster, server, mount_options));
         cluster.start_servers(1..=4);
         let runtime = Runtime::new().unwrap();
         let client = runtime.block_on(Client::from_profile(cluster.profile())).unwrap();
@@ -73,7 +77,9 @@ impl SmallDisks {
     fn finish(mut self) {
         assert!(self.cluster.running.values_mut().all(|process| !process.has_ended()));
         self.cluster.kill_all();
-        for server in 1..=4 {
+        for server in
+            (1..=5).filter(|it| self.cluster.path(&format!("cluster/n{it}/data.first")).exists())
+        {
             let data = self.cluster.path(&format!("cluster/n{server}/data"));
             sh(&format!("umount --lazy {}", data.display()), "");
         }
@@ -104,6 +110,62 @@ pub fn new_server_relieves_those_that_are_full() {
     });
     assert!(disks.takes_writes());
     disks.assert_holds(count);
+    disks.finish();
+}
+
+/// Stores large values until each disk is at least so full, or refuses them. Gives their number.
+fn fill_with_fragments(disks: &SmallDisks, percent: u64) -> u64 {
+    let is_wanted = |_: &u64| disks.cluster.data_bytes(1) * 100 < percent * (DISK_MIB << 20) as u64;
+    let put = |it: &u64| {
+        disks.runtime.block_on(disks.bucket.put(&it.to_string(), noise(*it, LARGE_BYTES))).is_ok()
+    };
+    (0..).take_while(is_wanted).take_while(put).count() as u64
+}
+
+fn assert_fragments_decode(disks: &SmallDisks, count: u64) {
+    for number in 0..count {
+        let found = disks.runtime.block_on(disks.bucket.get(&number.to_string())).unwrap();
+        assert!(found.unwrap().bytes() == &noise(number, LARGE_BYTES));
+    }
+}
+
+pub fn server_is_replaced_on_disks_that_are_70_percent_full_and_no_write_is_refused() {
+    let mut disks = SmallDisks::start("");
+    let count = fill_with_fragments(&disks, 70);
+    disks.cluster.admin("set coding=false").failed(1, &["would not fit", "n1 would hold"]);
+    disks.cluster.admin("set gc_grace=1s").ok();
+    let address = disks.cluster.address(5);
+    disks.cluster.admin(&format!("replace n4 --address {address} --out cluster/n5")).ok();
+    mount_small_disk(&disks.cluster, 5, "");
+    disks.cluster.start_servers([5]);
+    let (began, mut writes, mut fullest) = (Instant::now(), 0, 0);
+    wait_until("the hand-over has ended", || {
+        disks.runtime.block_on(disks.bucket.put("more", noise(writes, 100_000))).unwrap();
+        (writes, fullest) =
+            (writes + 1, (1..=5).map(|it| disks.cluster.data_bytes(it)).fold(fullest, u64::max));
+        disks.cluster.status(4)["can_switch_off"] == true
+            && disks.cluster.status(5)["sync"]["ranges_pending"] == 0
+    });
+    println!(
+        "replaced in {:.1?} beside {writes} writes; a disk was at most {}% full",
+        began.elapsed(),
+        fullest * 100 / (DISK_MIB << 20) as u64
+    );
+    disks.cluster.retire(4);
+    wait_until("all has shrunk", || disks.cluster.is_shrunk());
+    assert_fragments_decode(&disks, count);
+    disks.finish();
+}
+
+pub fn new_server_relieves_those_that_are_full_of_fragments() {
+    let mut disks = SmallDisks::start("");
+    let (count, cluster) = (fill_with_fragments(&disks, 100), &mut disks.cluster);
+    cluster.admin(&format!("add n5 --address {} --out cluster/n5", cluster.address(5))).ok();
+    cluster.start_servers([5]);
+    wait_until("it has joined", || cluster.state(5).as_deref() == Some("active"));
+    cluster.settle();
+    wait_until("writes resume", || disks.takes_writes());
+    assert_fragments_decode(&disks, count);
     disks.finish();
 }
 

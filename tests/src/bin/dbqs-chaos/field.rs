@@ -17,6 +17,11 @@ pub fn run(only: &str) {
         ("full disk", disks::full_disk_refuses_writes_and_takes_them_again_after_deletes),
         ("small objects", disks::small_objects_fill_the_disks_and_deleting_them_frees_those),
         ("relief", disks::new_server_relieves_those_that_are_full),
+        (
+            "coded replacement",
+            disks::server_is_replaced_on_disks_that_are_70_percent_full_and_no_write_is_refused,
+        ),
+        ("coded relief", disks::new_server_relieves_those_that_are_full_of_fragments),
         ("two full disks", disks::put_that_two_full_disks_refused_can_be_listed_and_deleted),
         ("no inodes", disks::disk_without_inodes_refuses_writes_and_goes_on_reading),
         ("new address", peers_resolve_a_name_again),
@@ -144,14 +149,14 @@ fn damaged_chunks_are_healed_over_a_slow_link() {
     let mut lab = Lab::init(4, |server| ip(30 + server), &["repair_every=500ms"]);
     (1..=4).for_each(|server| lab.start(server, 30 + server));
     lab.cluster.put("b/k", &noise(1, 2 << 20));
-    wait_until("n1 has both chunks", || lab.cluster.segment_bytes(1) > 2 << 20);
+    wait_until("n1 has both fragments", || lab.cluster.segment_bytes(1) > 1 << 20);
     // 6 Mbit/s for all that the others send it.
     lab.drop_packets(31, &["limit rate over 750 kbytes/second burst 64 kbytes".into()]);
     let segment = lab.cluster.segments(1).pop().unwrap();
     let (sound, file) =
         (fs::read(&segment).unwrap(), fs::File::options().write(true).open(&segment).unwrap());
-    // The middle of each chunk.
-    let places = [1 << 19, 3 << 19];
+    // The middle of each fragment.
+    let places = [1 << 18, 3 << 18];
     places.iter().for_each(|at| file.write_all_at(&[!sound[*at]], *at as u64).unwrap());
     wait_until("both are healed", || {
         let segments = lab.cluster.segments(1).into_iter().filter_map(|it| fs::read(it).ok());

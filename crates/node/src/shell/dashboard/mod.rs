@@ -1,6 +1,6 @@
 //! The page at `/`, and the data that it draws.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -10,14 +10,14 @@ use axum::{
     routing::get,
 };
 use bytes::Bytes;
-use dbqs_config::{Range, ServerId, Time};
+use dbqs_config::Time;
 use dbqs_net::now;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
 use super::engine::Handle;
 use crate::{
-    health::{Survey, checks},
+    health::{Survey, checks, shares},
     view,
 };
 
@@ -103,13 +103,7 @@ async fn survey(name: String, handle: &Handle) -> Result<(Time, Bytes), Refusal>
 }
 
 fn describe(name: &str, survey: &Survey) -> Value {
-    let (configuration, mut shares) = (&survey.configuration, BTreeMap::<ServerId, f64>::new());
-    for (range, group) in configuration.ring().groups_over(Range::ALL) {
-        group
-            .members
-            .into_iter()
-            .for_each(|member| *shares.entry(member).or_default() += range.share());
-    }
+    let (configuration, shares) = (&survey.configuration, shares(survey.configuration.ring()));
     let servers = view::members_and_retiring(configuration).map(|(id, server)| {
         let report = survey.report(id).map(|it| json!({
             "records": it.stored.records,
@@ -129,6 +123,8 @@ fn describe(name: &str, survey: &Survey) -> Value {
         "copies": resilience.group_size(),
         "byzantine": resilience.byzantine,
         "safety": survey.safety(),
+        "space": survey.space(),
+        "is_coded": configuration.ring().is_coded(),
         "servers": servers.collect::<Vec<_>>(),
         "suspects": survey.convicts().into_iter().map(|it| configuration.label_of(it)).collect::<Vec<_>>(),
         "liars": findings(&checks::LIARS),

@@ -7,6 +7,7 @@
  * @typedef {{severity: string, what: string, remedy: string}} Finding
  * @typedef {{name: string, epoch: number, level: number, copies: number, byzantine: number,
  *   safety: {level: string, summary: string}, servers: Server[], suspects: string[],
+ *   space: {user_bytes: number, disk_bytes: number, whole_bytes: number}, is_coded: boolean,
  *   liars: Finding[], findings: Finding[]}} Cluster
  * @typedef {{server?: string, account?: string, state: string}} Change
  * @typedef {{epoch: number, level: number, changes: Change[], membership_service: string[], moved: boolean,
@@ -149,6 +150,13 @@ function roles({ roles, duty }) {
   return [...roles.filter((it) => it === "storage"), ...(duty ? [duty] : [])].join(", ") || "standby";
 }
 
+/** @param {Cluster} known */
+function drawSpace({ space, is_coded }) {
+  const times = space.user_bytes > 0 ? ` (${(space.disk_bytes / space.user_bytes).toFixed(1)} times)` : "";
+  const whole = is_coded && space.whole_bytes > 0 ? ` ${size(space.whole_bytes)} of the data is still whole.` : "";
+  byId("space").textContent = `${size(space.user_bytes)} of data takes ${size(space.disk_bytes)} on the servers${times}.${whole}`;
+}
+
 function drawServers() {
   if (!cluster) return;
   const known = cluster;
@@ -221,6 +229,7 @@ async function refresh() {
   document.title = `dbqs: ${cluster.safety.level}`;
   byId("viewpoint").textContent =
     `Epoch ${cluster.epoch}, as ${cluster.name} sees it. Level ${cluster.level}. Each object is on ${counted(cluster.copies, "server")}, of which ${cluster.byzantine} may lie.`;
+  drawSpace(cluster);
   drawRing(cluster);
   drawAttention(cluster);
   drawServers();

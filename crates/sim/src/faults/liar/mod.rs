@@ -1,5 +1,6 @@
 //! Faulty servers. Each runs the real code, and then changes what that wants sent.
 
+mod fragments;
 mod membership;
 pub mod pbft;
 mod storage;
@@ -12,6 +13,10 @@ use dbqs_config::{Peer, Post, Time};
 use dbqs_crypto::{
     Rng, codec,
     forward::{EpochSigner, ForwardKey},
+};
+use dbqs_dht::protocol::{
+    binding,
+    message::{Answer, Reply},
 };
 use dbqs_node::{FORWARD_KEY_SECRET, Node};
 use dbqs_store::Store;
@@ -40,6 +45,15 @@ pub enum Lie {
     Withhold,
     /// Refuses everything, for a reason that would be final.
     Refuse,
+
+    /// Acknowledges each fragment and each seal, and stores no fragment.
+    DropFragments,
+    /// Changes a bit of each fragment and each slice that it sends.
+    FalseFragment,
+    /// Sends another member's fragment, or its own under another's label.
+    OtherFragment,
+    /// Says that it is synced, and vouches for every piece.
+    ClaimToHold,
 
     /// Says that it is ready and synced everywhere, and holds nothing that the asker lacks.
     HideObjects,
@@ -78,6 +92,9 @@ impl Lie {
         Self::Withhold,
         Self::Refuse,
     ];
+    /// These are told to clients and to other replicas alike.
+    pub const ABOUT_FRAGMENTS: &[Self] =
+        &[Self::DropFragments, Self::FalseFragment, Self::OtherFragment, Self::ClaimToHold];
     pub const IN_SYNC: &[Self] =
         &[Self::HideObjects, Self::ListForEver, Self::NeverDeliver, Self::CorruptValue];
     pub const IN_PBFT: &[Self] =
@@ -174,7 +191,18 @@ impl Liar {
     pub fn overhear(&mut self, node: &Node, from: Peer, envelope: &Envelope) -> bool {
         self.unprompted.tip = node.configuration().tip();
         match &envelope.body {
-            Body::Request(request) => self.overheard.borrow_mut().overhear(request),
+            Body::Request(request) => {
+                self.overheard.borrow_mut().overhear(request);
+                if self.lies.contains(&Lie::DropFragments)
+                    && storage::leaves_fragment(node, request)
+                {
+                    let mut reply =
+                        Reply { id: request.id, answer: Answer::WrittenFragment, binding: None };
+                    binding::bind(node.configuration(), self.signer(node), true, &mut reply);
+                    self.unprompted.post(from, reply);
+                    return false;
+                }
+            }
             Body::Sync(message) => self.questions.overhear(message),
             Body::Freshness(Freshness::Challenge(_)) => {
                 return !self.lies.contains(&Lie::MuteAggregator);
@@ -202,9 +230,9 @@ impl Liar {
         self.service_liar.scheme(now, node, &self.lies, &mut self.rng, &mut self.unprompted);
         let mut told = std::mem::take(&mut self.unprompted.transmits);
         for mut transmit in honest {
-            let kind = match &transmit.envelope.body {
-                Body::Reply(_) => Lie::TO_CLIENTS,
-                Body::Sync(_) => Lie::IN_SYNC,
+            let kind: &[Lie] = match &transmit.envelope.body {
+                Body::Reply(_) => &[Lie::TO_CLIENTS, Lie::ABOUT_FRAGMENTS].concat(),
+                Body::Sync(_) => &[Lie::IN_SYNC, Lie::ABOUT_FRAGMENTS].concat(),
                 Body::Membership(_) => {
                     &[Lie::Equivocate, Lie::ForgeViewChange, Lie::ForgeCatchUp, Lie::BadDealing]
                 }
@@ -216,12 +244,7 @@ impl Liar {
                 _ if lie == Lie::Mute || self.lies == [Lie::Mute] => continue,
                 Body::Reply(reply) => {
                     self.overheard.borrow().distort(lie, reply);
-                    dbqs_dht::protocol::binding::bind(
-                        node.configuration(),
-                        self.signer(node),
-                        true,
-                        reply,
-                    );
+                    binding::bind(node.configuration(), self.signer(node), true, reply);
                 }
                 Body::Sync(message) => self.questions.distort(lie, message, &mut self.rng),
                 Body::Membership(encoded) => {

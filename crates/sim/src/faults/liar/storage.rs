@@ -3,13 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use dbqs_config::Range;
+use dbqs_crypto::codec;
 use dbqs_dht::protocol::{
     listing::Listed,
     message::{Action, Answer, Refusal, Reply, Request, RequestId},
     object::{Kind, Object, ObjectKey, SignedHeader, Version},
 };
 
-use super::Lie;
+use dbqs_node::Node;
+
+use super::{Lie, fragments};
 
 /// All that a liar has been sent, whether or not it was ever synced or acknowledged.
 #[derive(Default)]
@@ -27,10 +30,25 @@ fn found(object: &Object) -> Answer {
     Answer::Found { signed: object.signed.clone(), value: Some(object.value.clone()) }
 }
 
+/// Whether the request is one that a correct replica may answer by saying that it holds its fragment.
+pub fn leaves_fragment(node: &Node, request: &Request) -> bool {
+    match &request.action {
+        Action::Write { object, .. } => {
+            fragments::label_of(&object.signed.header, &object.value).is_some()
+        }
+        Action::Seal(_) => node.configuration().ring().is_coded(),
+        _ => false,
+    }
+}
+
 impl Overheard {
     pub fn overhear(&mut self, request: &Request) {
         match &request.action {
-            Action::Read { target, .. } => drop(self.reads.insert(request.id, target.object_key())),
+            Action::Read { target, .. }
+            | Action::ReadFragment { target, .. }
+            | Action::ReadSlice { target, .. } => {
+                _ = self.reads.insert(request.id, target.object_key())
+            }
             Action::DigestRead(name) => {
                 self.reads.insert(request.id, name.object_key());
                 self.digest_reads.insert(request.id);
@@ -73,7 +91,29 @@ impl Overheard {
         }
     }
 
+    fn distort_fragment(&self, lie: Lie, answer: &mut Answer) {
+        match answer {
+            Answer::Found { signed, value: Some(value) }
+            | Answer::Cut(Object { signed, value }) => {
+                let mut copies =
+                    self.objects.get(&signed.header.object_key()).into_iter().flatten();
+                let whole = copies.find(|it| it.value.len() == signed.header.length as usize);
+                fragments::distort(lie, &signed.header, value, whole.map(|it| &it.value[..]));
+            }
+            // Its encoding ends with the bytes that were asked for.
+            Answer::Slice(slice) if lie == Lie::FalseFragment => {
+                let mut encoded = codec::encode(slice);
+                *encoded.last_mut().unwrap() ^= 1;
+                *slice = codec::decode(&encoded).unwrap_or(slice.clone());
+            }
+            _ => {}
+        }
+    }
+
     pub fn distort(&self, lie: Lie, reply: &mut Reply) {
+        if Lie::ABOUT_FRAGMENTS.contains(&lie) {
+            return self.distort_fragment(lie, &mut reply.answer);
+        }
         if let (Answer::Listed(listed), false) = (&mut reply.answer, lie == Lie::Truth) {
             return self.distort_listing(lie, listed);
         }

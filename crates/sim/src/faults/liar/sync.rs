@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use dbqs_config::Range;
 use dbqs_crypto::{Hash, PublicKey, Rng};
 use dbqs_dht::{
-    protocol::object::{Class, ObjectKey, Stamp, Version},
+    protocol::object::{Class, Object, ObjectKey, Stamp, Version},
     sync::message::{Answer, Entry, Message, Question, SourceStatus},
 };
 use rand::Rng as _;
 
-use super::Lie;
+use super::{Lie, fragments};
 
 const EVERY_GROUND: [SourceStatus; 4] =
     [SourceStatus::Ready, SourceStatus::Synced, SourceStatus::Final, SourceStatus::Present];
@@ -30,6 +30,7 @@ fn phantom(range: Range, rng: &mut Rng) -> Entry {
         length: 2 << 20,
         record: None,
         age: Default::default(),
+        upload: None,
     }
 }
 
@@ -44,9 +45,11 @@ impl Questions {
         let Message::Tell { id, answer } = message else { return };
         let (Some(question), statuses) = (self.0.remove(id), EVERY_GROUND.into()) else { return };
         *answer = match (lie, question, std::mem::replace(answer, Answer::Failed)) {
-            (Lie::HideObjects | Lie::ListForEver, Question::Status(ranges), _) => {
-                Answer::Status(EVERY_GROUND.map(|ground| (ground, ranges.clone())).into())
-            }
+            (
+                Lie::HideObjects | Lie::ListForEver | Lie::ClaimToHold,
+                Question::Status(ranges),
+                _,
+            ) => Answer::Status(EVERY_GROUND.map(|ground| (ground, ranges.clone())).into()),
             (Lie::HideObjects | Lie::ListForEver, Question::Compare(parts), _) => {
                 Answer::Compared(vec![(statuses, lie == Lie::HideObjects); parts.len()])
             }
@@ -69,7 +72,24 @@ impl Questions {
                 objects.iter_mut().flatten().for_each(|object| object.value = "forged".into());
                 Answer::Fetched(objects)
             }
-            (_, _, honest) => honest,
+            (
+                Lie::ClaimToHold | Lie::HideObjects | Lie::DropFragments,
+                Question::Vouch(seals),
+                _,
+            ) => Answer::Vouched(vec![true; seals.len()]),
+            (_, _, mut honest) => {
+                let objects: Vec<&mut Object> = match &mut honest {
+                    Answer::Fetched(objects) => {
+                        objects.iter_mut().flatten().map(Box::as_mut).collect()
+                    }
+                    Answer::Pulled { object, .. } => object.iter_mut().collect(),
+                    _ => Vec::new(),
+                };
+                objects
+                    .into_iter()
+                    .for_each(|it| fragments::distort(lie, &it.signed.header, &mut it.value, None));
+                honest
+            }
         };
     }
 }

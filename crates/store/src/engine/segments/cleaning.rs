@@ -13,7 +13,6 @@ use super::{
     files::Location,
     index::{self, Entry, Index, Named},
     item::{self, Item, Kind},
-    usage,
     writer::Writer,
 };
 use crate::{Load, StoreError, Table};
@@ -101,7 +100,7 @@ impl Writer {
         let before = if is_patient { self.flushed.segment } else { u32::MAX };
         let suspect = shared.first_suspect(|segment| self.usage.0.contains_key(&segment));
         let best =
-            || self.usage.best_to_clean(usage::threshold(load), least.into(), active, before);
+            || self.usage.best_to_clean(self.usage.threshold(load), least.into(), active, before);
         // One that cannot be finished would take the last room that deletes have.
         let fits = |segment: &u32| shared.has_room_for(self.usage.needed(*segment));
         let Some(segment) = suspect.filter(fits).or_else(|| best().filter(fits)) else {

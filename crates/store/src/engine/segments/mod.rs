@@ -181,7 +181,7 @@ impl SegmentStore {
         let (writer, secrets) = (Mutex::new(writer), SecretFiles::open(keys)?);
         let store = Self { shared, writer, miss_rate: MissRate::default(), secrets, _lock: lock };
         // No later start would know of these gaps, and a rebuild would take them for new ones.
-        let busy = Load { is_idle: false, space: Space::Enough };
+        let busy = Load::BUSY;
         while has_gap && store.shared.first_suspect(|_| true).is_some() && store.maintain(busy)? {}
         Ok(store)
     }

@@ -23,17 +23,21 @@ pub struct SegmentUsage {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage(pub BTreeMap<u32, SegmentUsage>);
 
-/// The least percentage of garbage at which a segment is cleaned. Cleaning rewrites the rest, so a
-/// busy store waits until that is little.
-pub fn threshold(load: Load) -> u64 {
-    match load {
-        Load { space: Space::Enough, is_idle: false } => 75,
-        Load { space: Space::Enough, is_idle: true } => 35,
-        _ => 5,
-    }
-}
-
 impl Usage {
+    /// The least percentage of garbage at which a segment is cleaned. Cleaning rewrites the rest, so a
+    /// store waits until that is little, unless the garbage would fill the disk first.
+    pub fn threshold(&self, Load { is_idle, space, room }: Load) -> u64 {
+        let garbage: u64 = self.0.values().map(|it| it.total.saturating_sub(it.live)).sum();
+        let is_ample = room.spare_bytes >= garbage.try_into().unwrap_or(i64::MAX);
+        match space {
+            Space::Enough if is_ample && is_idle => 35,
+            Space::Enough if is_ample => 75,
+            // A hand-over leaves a little garbage in every segment, and goes on only once that is freed.
+            _ if room.spare_bytes < -room.reserve_bytes / 4 => 1,
+            _ => 5,
+        }
+    }
+
     pub fn of(&mut self, segment: u32) -> &mut SegmentUsage {
         self.0.entry(segment).or_default()
     }

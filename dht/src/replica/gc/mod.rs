@@ -1,12 +1,14 @@
 //! Drops chunks that no version of their record can need, without trusting a clock for safety.
 //!
 //! A pending chunk goes when its lease is over; if that was too early, sealing it fails and no
-//! record names it. A sealed chunk goes only after our own quorum read has shown a version above
-//! its seal, since from then on no read can return the version that it was sealed for.
+//! record names it. A sealed chunk goes only after our own quorum reads have shown that no later read
+//! can return a version that needs it: `watermark` has that rule.
 //!
 //! From level 2, a replica that replaces a record's manifest *prompts* the holders of its chunks to
 //! make that read. The sweep over all chunks then only covers lost prompts, so it reads a record the
 //! more seldom the older its chunks are.
+
+mod watermark;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -16,8 +18,9 @@ use std::{
 use dbqs_config::{Configuration, Level, ServerId, Time};
 use dbqs_crypto::{Hash, PublicKey, codec};
 use dbqs_store::Table;
-use serde::{Deserialize, Serialize};
 
+pub use self::watermark::RecordState;
+use self::watermark::{Sealed, Watermark};
 use super::storage::{
     LocalState,
     objects::{ChunkRow, ObjectTable},
@@ -26,8 +29,8 @@ use crate::{
     Context,
     protocol::{
         manifest::{self, CHUNK_BYTES},
-        message::Target,
-        object::{Class, Object, ObjectKey, Version},
+        object::{Class, Object, ObjectKey, VerifiedHeader, Version},
+        upload::{UploadId, UploadName},
     },
     sync::message::{ENTRIES_PER_PAGE, Message},
 };
@@ -41,18 +44,24 @@ const PROMPTS_PER_TICK: usize = 64;
 const LONGEST_BACKOFF: u64 = 128;
 const SHORTEST_REST: Duration = Duration::from_millis(100);
 
-/// The GC watermark of a record: what our quorum reads have shown of its version. It is kept for
-/// good, so that nobody can hand us the collected chunks again.
-#[derive(Default, Serialize, Deserialize)]
-struct Watermark {
-    /// How many servers had been declared lost when this was written. Each further one may have
-    /// taken versions with it, whose numbers are then used again, so the watermark is reset.
-    lost_servers: usize,
-    /// Chunks that are sealed for a lower version may be dropped.
-    garbage_below: Version,
-    /// A higher version, and the uptime at which we saw it. It becomes `garbage_below` after
-    /// `gc_grace`, which gives downloads of older versions time to finish.
-    seen: Option<(Version, i64)>,
+/// A quorum read of a record that is under way.
+#[derive(Default)]
+struct Reading {
+    /// It began a grace period after an earlier one, which it may so confirm.
+    is_second: bool,
+    /// The uploads whose chunks wait for the result, each with its lowest seal.
+    waiting: BTreeMap<Option<UploadId>, Version>,
+    /// The lowest seal that we have acknowledged meanwhile, for each upload.
+    acknowledged: BTreeMap<Option<UploadId>, Version>,
+}
+
+fn note_lowest(seals: &mut BTreeMap<Option<UploadId>, Version>, chunk: Sealed) {
+    let lowest = seals.entry(chunk.upload).or_insert(chunk.version);
+    *lowest = chunk.version.min(*lowest);
+}
+
+fn sealed(seals: BTreeMap<Option<UploadId>, Version>) -> impl Iterator<Item = Sealed> {
+    seals.into_iter().map(|(upload, version)| Sealed { version, upload })
 }
 
 /// The garbage collector, which follows prompts, and sweeps the chunks table over and over.
@@ -66,40 +75,23 @@ pub struct Collector {
     has_read_failed: bool,
     /// The records that each server has prompted about. They take turns, the next one first.
     prompted: VecDeque<(ServerId, VecDeque<Hash>)>,
-    /// Records that are being read, each with the lowest seal that is waiting for the result.
-    reading: BTreeMap<Hash, Version>,
+    reading: BTreeMap<Hash, Reading>,
     /// The ids of records whose quorum read the caller has yet to start.
     pub unsent: Vec<Hash>,
 }
 
-/// Loads a record's watermark, and advances it if the grace period has passed.
-fn watermark(cx: &Context, objects: &ObjectTable, record: &Hash) -> Watermark {
-    // A watermark that cannot be read is taken as empty, which only delays collection.
-    let stored = cx.disk.load::<Watermark>(Table::Watermarks, &record.0).ok().flatten();
-    let lost_servers = cx.configuration.lost_servers();
-    let mut watermark = stored
-        .filter(|it| it.lost_servers == lost_servers)
-        .unwrap_or(Watermark { lost_servers, ..Watermark::default() });
-    if let Some((version, _)) =
-        watermark.seen.take_if(|(_, when)| objects.age(*when) >= cx.configuration.policy().gc_grace)
-    {
-        watermark.garbage_below = version;
-    }
-    watermark
-}
-
-/// Whether a chunk of `record` with this seal is garbage, judged by our own reads and never by a
+/// Whether a chunk of `record` with this seal and upload is garbage, judged by our own reads and never by a
 /// peer's word. `age` is how much of its lease has passed, and matters only for a pending chunk.
 pub fn is_collectable(
     cx: &Context,
     objects: &ObjectTable,
     record: &Hash,
-    seal: Version,
+    (seal, upload): (Version, Option<UploadId>),
     age: Duration,
 ) -> bool {
     match seal.is_pending() {
         true => age >= cx.configuration.policy().upload_lease,
-        false => seal < watermark(cx, objects, record).garbage_below,
+        false => Watermark::load(cx, objects, record).outdates(Sealed { version: seal, upload }),
     }
 }
 
@@ -119,6 +111,12 @@ fn parse(key: &[u8], row: &[u8]) -> Option<(Hash, ObjectKey, ChunkRow)> {
     ))
 }
 
+/// The seal and the upload of a chunk that we have.
+fn seal_of(cx: &Context, local: &mut LocalState, key: &ObjectKey) -> Option<Sealed> {
+    let held = local.header_row(cx.disk, key).ok()??;
+    Some(Sealed { version: held.stamp.version, upload: held.piece()?.header.upload })
+}
+
 /// The pause between two sweeps.
 fn rest(configuration: &Configuration) -> Duration {
     let policy = configuration.policy();
@@ -127,8 +125,8 @@ fn rest(configuration: &Configuration) -> Duration {
 
 /// The servers to prompt about a manifest that has been replaced.
 fn holders(configuration: &Configuration, manifest: &Object) -> BTreeSet<ServerId> {
-    let (Target::Record(name), Ok(links)) =
-        (Target::of(&manifest.signed.header), manifest::decode(&manifest.value))
+    let (Some(upload), Ok(links)) =
+        (UploadName::named_by(&manifest.signed.header), manifest::decode(&manifest.value))
     else {
         return BTreeSet::new();
     };
@@ -142,7 +140,7 @@ fn holders(configuration: &Configuration, manifest: &Object) -> BTreeSet<ServerI
     if copies > 0 && copies >= all().count() as u64 {
         return all().collect();
     }
-    let positions = links.iter().map(|link| Target::chunk(&name, link).object_key().position());
+    let positions = links.iter().map(|link| upload.target(link).object_key().position());
     positions.flat_map(|position| configuration.ring().group(position).members).collect()
 }
 
@@ -193,9 +191,11 @@ impl Collector {
             let Some(record) = next else { continue };
             let rows = cx.disk.scan(Table::Chunks, &record.0).map_while(Result::ok);
             let rows = rows.map_while(|(key, row)| parse(&key, &row).filter(|it| it.0 == record));
-            let sealed = rows.take(ROWS_PER_TICK).map(|it| it.2.seal).filter(|it| !it.is_pending());
-            if let Some(lowest) = sealed.min() {
-                self.read(cx, &local.objects, record, lowest);
+            let sealed = rows.take(ROWS_PER_TICK).filter(|it| !it.2.seal.is_pending());
+            for (_, key, _) in sealed.collect::<Vec<_>>() {
+                if let Some(chunk) = seal_of(cx, local, &key) {
+                    self.read(cx, &local.objects, record, chunk);
+                }
             }
         }
     }
@@ -241,15 +241,16 @@ impl Collector {
         configuration.level() == Level::ONE || self.sweep.is_multiple_of(every)
     }
 
-    /// Queues a read of the record for a chunk with this seal, unless an earlier read is still in its
-    /// grace period.
-    fn read(&mut self, cx: &Context, objects: &ObjectTable, record: Hash, seal: Version) {
-        if watermark(cx, objects, &record).seen.is_none() {
-            let lowest = self.reading.entry(record).or_insert_with(|| {
+    /// Queues a read of the record for this chunk, unless an earlier read is still in its grace period.
+    fn read(&mut self, cx: &Context, objects: &ObjectTable, record: Hash, chunk: Sealed) {
+        let watermark = Watermark::load(cx, objects, &record);
+        let is_second = watermark.is_grace_over(cx, objects);
+        if is_second || watermark.first_read().is_none() {
+            let reading = self.reading.entry(record).or_insert_with(|| {
                 self.unsent.push(record);
-                seal
+                Reading { is_second, ..Reading::default() }
             });
-            *lowest = seal.min(*lowest);
+            note_lowest(&mut reading.waiting, chunk);
         }
     }
 
@@ -263,41 +264,85 @@ impl Collector {
         key: &ObjectKey,
         row: &ChunkRow,
     ) -> bool {
-        let age = local.objects.age(row.since);
-        if is_collectable(cx, &local.objects, &record, row.seal, age) {
-            // Check the seal again. Nothing else runs between this check and the removal.
-            let Ok(held) = local.header_row(cx.disk, key) else { return true };
-            if let Some(held) = &held {
-                if held.stamp.version != row.seal {
-                    return true;
-                }
-                local.objects.remove(cx.disk, key, Some(held));
-            }
+        let (age, is_pending) = (local.objects.age(row.since), row.seal.is_pending());
+        let watermark = Watermark::load(cx, &local.objects, &record);
+        let wants_read =
+            self.is_due(cx.configuration, age) || watermark.is_grace_over(cx, &local.objects);
+        let is_of_interest = match is_pending {
+            true => age >= cx.configuration.policy().upload_lease,
+            false => wants_read || watermark.may_outdate(row.seal),
+        };
+        // Most chunks are live, and their header rows need not be read.
+        if !is_of_interest {
+            return true;
+        }
+        // The seal is checked again. Nothing else runs between this check and the removal.
+        let Ok(held) = local.header_row(cx.disk, key) else { return true };
+        let Some(held) = held else { return false };
+        let (version, upload) = (held.stamp.version, held.piece().and_then(|it| it.header.upload));
+        if version == row.seal
+            && is_collectable(cx, &local.objects, &record, (version, upload), age)
+        {
+            local.objects.remove(cx.disk, key, Some(&held));
             return false;
         }
-        if !row.seal.is_pending() && self.is_due(cx.configuration, age) {
-            self.read(cx, &local.objects, record, row.seal);
+        if !version.is_pending() && wants_read {
+            self.read(cx, &local.objects, record, Sealed { version, upload });
         }
         true
     }
 
-    /// Notes a record's version in its watermark, if that will make a chunk garbage. `version` is
-    /// from a fresh quorum read with write-back, and is `None` if that failed.
+    /// Notes that we are about to acknowledge this header. If it seals a chunk that our reads so far
+    /// have outdated, they no longer count: its writer will rely on the chunk being here.
+    pub fn handle_seal(
+        &mut self,
+        cx: &mut Context,
+        objects: &ObjectTable,
+        header: &VerifiedHeader,
+    ) {
+        let Some(chunk) =
+            header.chunk().filter(|it| header.upload.is_some() && !it.seal.is_pending())
+        else {
+            return;
+        };
+        let sealed = Sealed { version: chunk.seal.version(), upload: header.upload };
+        if let Some(reading) = self.reading.get_mut(&chunk.record) {
+            note_lowest(&mut reading.acknowledged, sealed);
+        }
+        let mut watermark = Watermark::load(cx, objects, &chunk.record);
+        if watermark.outdates(sealed)
+            || watermark.first_read().is_some_and(|it| it.outdates(sealed))
+        {
+            watermark.void();
+            watermark.save(cx, &chunk.record);
+        }
+    }
+
+    /// Notes a record's state in its watermark, if that will make a chunk garbage. `state` is from a
+    /// fresh quorum read with write-back, and is `None` if that failed.
     pub fn handle_read(
         &mut self,
         cx: &mut Context,
         objects: &ObjectTable,
         record: Hash,
-        version: Option<Version>,
+        state: Option<RecordState>,
     ) {
-        let lowest = self.reading.remove(&record);
-        self.has_read_failed |= version.is_none();
-        let mut watermark = watermark(cx, objects, &record);
-        if let Some(version) = version
-            .filter(|it| lowest.is_some_and(|lowest| lowest < *it) && *it > watermark.garbage_below)
-        {
-            watermark.seen.get_or_insert((version, objects.uptime()));
-            cx.disk.save(Table::Watermarks, &record.0, &watermark);
+        let reading = self.reading.remove(&record).unwrap_or_default();
+        let state =
+            state.filter(|state| !sealed(reading.acknowledged).any(|it| state.outdates(it)));
+        let Some(state) = state else { return self.has_read_failed = true };
+        let mut watermark = Watermark::load(cx, objects, &record);
+        let confirms = reading.is_second && watermark.first_read().is_some();
+        if confirms {
+            watermark.confirm(state.upload);
+        }
+        let is_first = watermark.first_read().is_none()
+            && sealed(reading.waiting).any(|it| state.outdates(it) && !watermark.outdates(it));
+        if is_first {
+            watermark.see(state, objects.uptime());
+        }
+        if confirms || is_first {
+            watermark.save(cx, &record);
         }
     }
 }

@@ -1,0 +1,44 @@
+//! Refuses a policy under which the data would not fit on the disks.
+//!
+//! The membership service knows nothing of disks, so the command checks this, by the servers' reports.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use dbqs_client::internal::Exchange;
+use dbqs_config::{Ring, request::Change};
+use dbqs_node::health::Overfilled;
+
+use crate::{output, survey::survey};
+
+const PATIENCE: Duration = Duration::from_secs(1);
+const SERVERS_NAMED: usize = 3;
+
+pub async fn check(exchange: &mut Exchange, change: &Change, timeout: Duration) -> Result<()> {
+    let (Change::Set(settings), configuration) = (change, exchange.configuration().await?) else {
+        return Ok(());
+    };
+    let (mut policy, mut roster) = (configuration.policy().clone(), configuration.roster().clone());
+    let is_valid = roster.parameters.set(&mut policy, settings).is_ok();
+    let (old, new) =
+        (configuration.ring(), Ring::following(Some(configuration.ring()), &policy, &roster));
+    // What is invalid, or needs more servers, is left for the service to refuse.
+    if !is_valid
+        || (old.resilience(), old.is_coded()) == (new.resilience(), new.is_coded())
+        || new.group(0).members.len() < policy.resilience.group_size()
+    {
+        return Ok(());
+    }
+    let overfilled = survey(exchange, PATIENCE, timeout).await?.overfilled_by(&new);
+    let describe = |Overfilled { server, needed_bytes, usable_bytes }: &Overfilled| {
+        let [needed, usable] = [*needed_bytes, *usable_bytes].map(output::bytes);
+        format!("{server} would hold {needed} and has room for {usable}")
+    };
+    let named: Vec<_> = overfilled.iter().take(SERVERS_NAMED).map(describe).collect();
+    ensure!(
+        named.is_empty(),
+        "refused: the data would not fit: {}. Add servers or delete data first. If a server reports falsely, give --force",
+        named.join("; ")
+    );
+    Ok(())
+}

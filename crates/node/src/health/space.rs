@@ -1,0 +1,103 @@
+//! How much is stored, as users count it and as disks do, and whether another policy would fit.
+//!
+//! A value counts as long as a server has it: also once it is replaced and not yet collected, and twice
+//! while its range is handed over.
+
+use std::collections::BTreeMap;
+
+use dbqs_config::{Configuration, Range, Ring, ServerId};
+use dbqs_dht::{Footprint, Stored, protocol::coding::Layout};
+use serde::Serialize;
+
+use super::Survey;
+
+/// The bytes of one server, or of the cluster.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub struct SpaceUse {
+    /// Each value counts once. A server counts its part, so the servers' figures add up to the cluster's.
+    pub user_bytes: u64,
+    /// Each copy and each fragment counts.
+    pub disk_bytes: u64,
+    /// The part of `user_bytes` that is whole, and that coding could shrink.
+    pub whole_bytes: u64,
+}
+
+/// A server that a change of policy would overfill.
+pub struct Overfilled {
+    pub server: String,
+    pub needed_bytes: u64,
+    pub usable_bytes: u64,
+}
+
+/// What a server's values would take if all were whole.
+fn uncoded_bytes(stored: Stored, footprint: Footprint) -> u64 {
+    stored.bytes.saturating_sub(footprint.fragment_bytes).saturating_add(footprint.coded_bytes)
+}
+
+/// The fraction of the ring that each server holds.
+pub fn shares(ring: &Ring) -> BTreeMap<ServerId, f64> {
+    let mut shares = BTreeMap::new();
+    for (range, group) in ring.groups_over(Range::ALL) {
+        group.members.into_iter().for_each(|it| *shares.entry(it).or_default() += range.share());
+    }
+    shares
+}
+
+impl SpaceUse {
+    pub fn of_server(configuration: &Configuration, stored: Stored, footprint: Footprint) -> Self {
+        let copies = configuration.policy().resilience.group_size() as u64;
+        let user_bytes = uncoded_bytes(stored, footprint) / copies;
+        Self { user_bytes, disk_bytes: stored.bytes, whole_bytes: footprint.whole_bytes / copies }
+    }
+}
+
+impl Survey {
+    /// Adds up `bytes` of the members that have answered, as if each position were on one of them. Members
+    /// that have not answered are taken to be as full.
+    fn per_copy(
+        &self,
+        shares: &BTreeMap<ServerId, f64>,
+        bytes: fn(Stored, Footprint) -> u64,
+    ) -> f64 {
+        let (mut sum, mut share) = (0.0, 0.0);
+        for (server, own) in shares {
+            if let Some(report) = self.report(*server).filter(|it| it.ready) {
+                (sum, share) = (
+                    sum + bytes(report.stored, self.details(*server).footprint) as f64,
+                    share + own,
+                );
+            }
+        }
+        if share > 0.0 { sum / share } else { 0.0 }
+    }
+
+    /// `disk_bytes` has only the servers that have answered.
+    pub fn space(&self) -> SpaceUse {
+        let (shares, reports) = (shares(self.configuration.ring()), self.reports.values());
+        SpaceUse {
+            user_bytes: self.per_copy(&shares, uncoded_bytes).round() as u64,
+            disk_bytes: reports.fold(0, |sum, (_, report)| report.stored.bytes.saturating_add(sum)),
+            whole_bytes: self.per_copy(&shares, |_, it| it.whole_bytes).round() as u64,
+        }
+    }
+
+    /// The servers that would have to hold more than now, and more than they can, under `ring`.
+    pub fn overfilled_by(&self, ring: &Ring) -> Vec<Overfilled> {
+        let now = shares(self.configuration.ring());
+        let codable = self.per_copy(&now, |_, it| it.whole_bytes.saturating_add(it.coded_bytes));
+        let per_share = self.per_copy(&now, uncoded_bytes) - codable
+            + codable / f64::from(Layout::of(ring).data);
+        let overfilled = |(server, share): (ServerId, f64)| {
+            let (report, needed_bytes) = (self.report(server)?, (share * per_share) as u64);
+            let spare = report.host.free_bytes.saturating_sub(report.host.reserve_bytes);
+            let usable_bytes = report.stored.bytes.saturating_add(spare);
+            let server = self.configuration.label_of(server);
+            (needed_bytes > usable_bytes).then_some(Overfilled {
+                server,
+                needed_bytes,
+                usable_bytes,
+            })
+        };
+        shares(ring).into_iter().filter_map(overfilled).collect()
+    }
+}

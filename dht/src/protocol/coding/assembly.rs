@@ -1,0 +1,120 @@
+//! Puts a piece together from what several servers have sent, of which some may be false.
+//!
+//! Invariants:
+//! - What it returns matches its header.
+//! - It names only a server whose fragment is neither the committed one nor a cut of the whole. A
+//!   correct server may hold either, and they differ if the writer encoded inconsistently.
+
+use dbqs_config::ServerId;
+
+use super::{Fragment, VerifiedCopy};
+use crate::protocol::object::{VerifiedHeader, VerifiedObject};
+
+/// The fragments of one piece that have arrived, at most one from each server.
+#[derive(Default)]
+pub struct Assembly {
+    parts: Vec<Part>,
+    /// The servers that have sent a false fragment, for the caller to take. That shows only once the
+    /// whole is known.
+    pub forgers: Vec<ServerId>,
+}
+
+struct Part {
+    from: ServerId,
+    header: VerifiedHeader,
+    fragment: Fragment,
+}
+
+impl Part {
+    fn is_usable(&self) -> bool {
+        self.fragment.is_committed != Some(false)
+    }
+
+    fn goes_with(&self, other: &Self) -> bool {
+        let (own, its) = (self.fragment.label, other.fragment.label);
+        (own.layout, self.header.length) == (its.layout, other.header.length)
+            && own.index != its.index
+    }
+}
+
+/// The piece that exactly these parts decode to, if that matches the first one's header.
+fn decode(parts: &[&Part]) -> Option<VerifiedObject> {
+    let Part { header, fragment, .. } = parts.first()?;
+    let (length, (_, commitment)) = (header.length as usize, fragment.parts());
+    let shards: Vec<_> =
+        parts.iter().map(|it| (it.fragment.label.index, it.fragment.parts().0)).collect();
+    let mut value = Vec::with_capacity(length);
+    fragment.label.layout.restore(length - commitment.len(), &shards, &mut value)?;
+    value.extend_from_slice(commitment);
+    let is_proven =
+        |it: &&Part| it.fragment.label.is_data() && it.fragment.is_committed == Some(true);
+    match parts.iter().all(is_proven) {
+        true => Some(VerifiedObject::new(header.clone(), value.into())),
+        false => header.clone().with_value(value.into()).ok(),
+    }
+}
+
+/// Tries each way to complete `chosen` from `rest`. On success `chosen` has the parts that decoded.
+fn search<'a>(chosen: &mut Vec<&'a Part>, mut rest: &[&'a Part]) -> Option<VerifiedObject> {
+    if chosen.len() == usize::from(chosen.first()?.fragment.label.layout.data) {
+        return decode(chosen);
+    }
+    while let Some(next) = rest.split_off_first() {
+        if chosen.iter().all(|it| it.goes_with(next)) {
+            chosen.push(next);
+            if let Some(whole) = search(chosen, rest) {
+                return Some(whole);
+            }
+            chosen.pop();
+        }
+    }
+    None
+}
+
+impl Assembly {
+    /// Takes a server's copy, and returns the whole once that is known. It then starts anew.
+    pub fn add(&mut self, from: ServerId, copy: VerifiedCopy) -> Option<VerifiedObject> {
+        let (header, fragment) = match copy {
+            VerifiedCopy::Whole(whole) => return Some(self.finish(whole, &[])),
+            VerifiedCopy::Fragment(header, fragment) => (header, fragment),
+        };
+        let new = Part { from, header, fragment };
+        let is_news = new.is_usable()
+            && !self.parts.iter().any(|it| {
+                it.is_usable()
+                    && it.header.length == new.header.length
+                    && it.fragment == new.fragment
+            });
+        self.parts.retain(|it| it.from != from);
+        // The sets without the new part have been tried.
+        let (others, mut chosen): (Vec<_>, _) =
+            (self.parts.iter().filter(|it| it.is_usable()).collect(), vec![&new]);
+        let whole = is_news.then(|| search(&mut chosen, &others)).flatten();
+        let used: Vec<_> = chosen.iter().map(|it| it.from).collect();
+        self.parts.push(new);
+        whole.map(|whole| self.finish(whole, &used))
+    }
+
+    fn finish(&mut self, whole: VerifiedObject, used: &[ServerId]) -> VerifiedObject {
+        let is_false = |Part { from, fragment, .. }: &Part| {
+            let cut = || Fragment::cut(whole.header(), whole.value(), fragment.label);
+            !used.contains(from)
+                && fragment.is_committed != Some(true)
+                && cut().as_ref() != Some(fragment.value())
+        };
+        self.forgers.extend(self.parts.drain(..).filter(is_false).map(|it| it.from));
+        whole
+    }
+
+    /// How many more fragments it is likely to need, if it has any that it can use.
+    pub fn missing(&self) -> Option<usize> {
+        let usable = || self.parts.iter().filter(|it| it.is_usable());
+        let missing_beside = |part: &Part| {
+            let others = usable().filter(|it| it.goes_with(part));
+            let indexes = others.fold(0u16, |all, it| all | 1 << it.fragment.label.index);
+            usize::from(part.fragment.label.layout.data - 1)
+                .saturating_sub(indexes.count_ones() as usize)
+        };
+        usable().map(missing_beside).min().map(|missing| missing.max(1))
+    }
+}
