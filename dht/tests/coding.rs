@@ -1,4 +1,5 @@
 //! The code and the formats that stored fragments depend on. No digest here may change once released.
+#![allow(clippy::unwrap_used, reason = "these are tests")]
 
 use bytes::Bytes;
 use dbqs_config::{Resilience, ServerId};
@@ -110,4 +111,22 @@ fn slice_proves_its_own_range_of_its_own_chunk_only() {
         }
     }
     assert_eq!(Slice::cut(header, whole, &(0..200_001)), None);
+}
+
+#[test]
+fn true_fragment_under_a_false_header_does_not_hide_the_same_under_the_true_one() {
+    let (layout, server) = (Layout { data: 2, total: 4 }, |index: u8| ServerId(Hash([index; 32])));
+    let node = sign(Draft::blob_node(key().public(), body(5000).into()));
+    let mut plain = Draft::blob(key().public(), body(5000).into());
+    plain.header.content = node.header.key().id;
+    let (plain, mut assembly) = (sign(plain), Assembly::default());
+    assert_eq!(plain.header.key(), node.header.key());
+    let mut add = |from, under: &Payload, index| {
+        assembly.add(
+            server(from),
+            VerifiedCopy::new(under.header.clone(), cut(&node, layout, index)).unwrap(),
+        )
+    };
+    assert!(add(0, &node, 0).is_none() && add(9, &plain, 1).is_none());
+    assert!(add(1, &node, 1).is_some());
 }

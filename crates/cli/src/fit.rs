@@ -29,7 +29,17 @@ pub async fn check(exchange: &mut Exchange, change: &Change, timeout: Duration) 
     {
         return Ok(());
     }
-    let overfilled = survey(exchange, PATIENCE, timeout).await?.overfilled_by(&new);
+    let survey = survey(exchange, PATIENCE, timeout).await?;
+    let silent =
+        configuration.members().filter(|(id, it)| it.stores() && survey.report(*id).is_none());
+    let silent: Vec<_> = silent.map(|(id, _)| configuration.label_of(id)).collect();
+    if !silent.is_empty() {
+        eprintln!(
+            "No answer from {}, so it is not known whether the data will fit there.",
+            silent.join(", ")
+        );
+    }
+    let overfilled = survey.overfilled_by(&new);
     let describe = |Overfilled { server, needed_bytes, usable_bytes }: &Overfilled| {
         let [needed, usable] = [*needed_bytes, *usable_bytes].map(output::bytes);
         format!("{server} would hold {needed} and has room for {usable}")

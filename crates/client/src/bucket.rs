@@ -16,6 +16,8 @@ use crate::{
     Version, namespace::Namespace, only_writer::LastVersions, upload::SHORTEST_CODED_BYTES,
 };
 
+const MOST_TRIES_OF_A_SHORT_VALUE: u32 = 16;
+
 /// A namespace of keys. Reads and writes of each key are linearizable.
 ///
 /// A key is 1 to 1,024 bytes of UTF-8, kept byte for byte. Servers see keys and sizes, but neither
@@ -95,11 +97,13 @@ impl Bucket {
 
     /// Reads a whole value into memory, or gives `None` if the key has none.
     pub async fn get(&self, key: &str) -> Result<Option<Object>> {
+        let mut tries = 1..MOST_TRIES_OF_A_SHORT_VALUE;
         loop {
             let Some(Download { info, contents }) = self.open(key).await? else { return Ok(None) };
             match contents.collect().await {
                 // A value that a record could hold is read as if one did, however soon it is replaced.
-                Err(Error::Changed) if info.size <= CHUNK_BYTES as u64 => {}
+                Err(Error::Changed)
+                    if info.size <= CHUNK_BYTES as u64 && tries.next().is_some() => {}
                 value => return Ok(Some(Object { value: value?, info })),
             }
         }

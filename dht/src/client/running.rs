@@ -148,10 +148,9 @@ impl Running {
             }
             _ => plan.begin_slice_read(cx, selector, &self.token),
         };
-        let (round, phase) = self.round.insert(
-            shortcut
-                .unwrap_or_else(|| plan.begin(cx, selector, &self.token, self.operation.intent())),
-        );
+        let (round, phase) = self.round.insert(shortcut.unwrap_or_else(|| {
+            plan.begin(cx, selector, &self.token, (self.operation.intent(), self.timeout))
+        }));
         round.send_due(cx, |server| phase.action(server));
         round.group.members.iter().for_each(|member| selector.asked(cx.now, *member));
         self.rounds = self.rounds.saturating_add(1);

@@ -214,8 +214,8 @@ impl Target {
         match self {
             Self::Record(name) => name.object_key(),
             Self::Blob(id) => ObjectKey { id: *id, class: Class::Blob },
-            Self::Chunk(name) => name.object_key(None),
-            Self::UploadChunk(name, upload) => name.object_key(Some(*upload)),
+            Self::Chunk(name) => name.object_key(),
+            Self::UploadChunk(name, upload) => name.object_key_in(*upload),
             Self::RecordId(id) => ObjectKey { id: *id, class: Class::Record },
         }
     }

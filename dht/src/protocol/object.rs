@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     coding::commitment::Commitment,
     extension::EncodedHeader,
+    message::Target,
     upload::{Seal, UploadId},
 };
 pub use super::{
@@ -185,14 +186,15 @@ impl Name {
 }
 
 impl ChunkName {
-    /// The key of the chunk with this name, in this upload. Its hash covers the account, so that nobody
-    /// else can seal the chunk.
-    pub fn object_key(&self, upload: Option<UploadId>) -> ObjectKey {
-        let id = match upload {
-            Some(upload) => Hash::of("dbqs upload chunk id", &(self, upload)),
-            None => Hash::of("dbqs chunk id", self),
-        };
-        ObjectKey { id, class: Class::Chunk }
+    /// The key of the chunk of level 1 with this name. Its hash covers the account, so that nobody else
+    /// can seal the chunk.
+    pub fn object_key(&self) -> ObjectKey {
+        ObjectKey { id: Hash::of("dbqs chunk id", self), class: Class::Chunk }
+    }
+
+    /// The same for a chunk that names its upload.
+    pub fn object_key_in(&self, upload: UploadId) -> ObjectKey {
+        ObjectKey { id: Hash::of("dbqs upload chunk id", &(self, upload)), class: Class::Chunk }
     }
 }
 
@@ -218,7 +220,7 @@ impl Header {
                 id: blob_id(self.content, self.kind == Kind::BlobNode),
                 class: Class::Blob,
             },
-            Kind::Chunk(chunk) => self.chunk_name(chunk).object_key(self.upload),
+            Kind::Chunk(chunk) => Target::chunk(self.chunk_name(chunk), self.upload).object_key(),
         }
     }
 

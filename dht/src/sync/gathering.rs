@@ -1,6 +1,6 @@
 //! What several sources have delivered of one object, each its whole copy or its fragment.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use dbqs_config::{ServerId, accusation::Offence};
 
@@ -21,7 +21,7 @@ pub struct Gathering {
     /// With how much of its lease had passed, if it is a pending chunk's.
     highest: Option<(VerifiedHeader, Duration)>,
     /// The sources that have been caught with a false fragment.
-    pub forgers: Vec<ServerId>,
+    pub forgers: BTreeSet<ServerId>,
 }
 
 impl Gathering {
@@ -46,7 +46,7 @@ impl Gathering {
         let whole = self.assembly.add(source, copy);
         for forger in self.assembly.forgers.drain(..) {
             cx.accusations.accuse(cx.configuration, forger, Offence::ForgedObject);
-            self.forgers.push(forger);
+            self.forgers.insert(forger);
         }
         let (highest, age) = self.highest.as_ref()?;
         Some((whole?.resealed(highest), *age))

@@ -23,7 +23,7 @@ const PARTS_PER_RESERVE: i64 = 4;
 /// What the limit rests on, beside the free space.
 #[derive(Default)]
 pub struct Headroom {
-    /// The first position that has not been synced by every member and then shrunk, if there is one.
+    /// The first position of the hand-over that not every member has synced, or that is not shrunk yet, if there is one.
     pub front: Option<u64>,
     /// A source has sent a fragment.
     pub has_met_fragment: bool,
@@ -40,26 +40,25 @@ impl Headroom {
             && (self.has_met_fragment || footprint.fragment_bytes + footprint.whole_bytes > 0)
     }
 
-    /// Whether a hand-over may fetch the object at `position` now.
-    pub fn allows(&mut self, cx: &Context, local: &LocalState, position: u64) -> bool {
-        let (room, space) = (cx.disk.room, cx.disk.space);
-        let is_allowed = match self.wants_order(cx, local) {
-            true if space == Space::Enough && room.spare_bytes as f64 > excess_bytes(cx, local) => {
-                true
-            }
-            // What cleaning is about to free is used before the reserve, on which clients' writes depend.
-            true => {
-                space != Space::Exhausted
-                    && room.spare_bytes > -room.reserve_bytes / 2
-                    && !(room.is_cleaning && room.is_tight())
-                    && self
-                        .front
-                        .is_none_or(|front| position <= front.saturating_add(part_width(cx, local)))
-            }
-            false => space == Space::Enough,
-        };
-        self.held_back_since = (!is_allowed).then(|| self.held_back_since.unwrap_or(cx.now));
-        is_allowed
+    /// The last position from which a hand-over may fetch now, or `None` if it may fetch nothing.
+    pub fn limit(&self, cx: &Context, local: &LocalState) -> Option<u64> {
+        let (room, has_space) = (cx.disk.room, cx.disk.space == Space::Enough);
+        if !self.wants_order(cx, local) {
+            return has_space.then_some(u64::MAX);
+        }
+        if has_space && room.spare_bytes as f64 > excess_bytes(cx, local) {
+            return Some(u64::MAX);
+        }
+        // What cleaning is about to free is used before the reserve, on which clients' writes depend.
+        let may_borrow = cx.disk.space != Space::Exhausted
+            && room.spare_bytes > -room.reserve_bytes / 2
+            && !(room.is_cleaning && room.is_tight());
+        may_borrow.then(|| self.front.unwrap_or(u64::MAX).saturating_add(part_width(cx, local)))
+    }
+
+    /// Notes whether the limit has kept a pass from fetching.
+    pub fn note(&mut self, now: Time, is_held_back: bool) {
+        self.held_back_since = is_held_back.then(|| self.held_back_since.unwrap_or(now));
     }
 }
 

@@ -214,12 +214,9 @@ impl Syncer {
             self.intake.rebuilds.handle_answer(cx, local, (server, key), delivery);
         } else if self.pulls.awaits(id) {
             self.pulls.handle_answer(cx, local, &mut self.intake, (server, id), answer);
-        } else if self.shrinker.awaits(id) {
-            let vouched = match answer {
-                Answer::Vouched(vouched) if tip == cx.configuration.tip() => vouched,
-                _ => Vec::new(),
-            };
-            self.shrinker.handle_answer(cx, local, server, vouched);
+        } else if let Answer::Vouched(mut vouched) = answer {
+            vouched.retain(|_| tip == cx.configuration.tip());
+            self.shrinker.handle_answer(cx, local, (server, id), vouched);
         } else {
             self.healing.handle_answer(cx, local, &mut self.intake, (server, tip, id), answer);
         }
@@ -253,7 +250,7 @@ impl Syncer {
         self.repair_when_due(cx, local);
         self.shrinker.handle_tick(cx, local);
         if self.sessions.keys().any(|(_, purpose)| matches!(purpose, Purpose::Sync(_))) {
-            self.intake.headroom.front = self.shrinker.front(local);
+            self.intake.headroom.front = self.shrinker.front();
         } else {
             self.intake.headroom = Default::default();
         }
@@ -308,9 +305,14 @@ impl Syncer {
     fn review(&mut self, cx: &mut Context, local: &mut LocalState) {
         let mut open = goals(cx, local, &self.shrinker.open);
         self.next_review = cx.now + REVIEW_GAP_PER_GOAL * open.len().min(4000) as u32;
+        self.shrinker.follow(local);
         let mut achieved = BTreeMap::<Purpose, Vec<Range>>::new();
         for goal in &open {
-            let ranges = self.achieved(local, goal);
+            let mut ranges = self.achieved(local, goal);
+            // Only from its start, or one liar could cut what is open into any number of ranges.
+            if matches!(goal.purpose, Purpose::Shrink(_)) {
+                ranges = ranges.iter().take_while(|it| it.first() == goal.range.first()).collect();
+            }
             if !ranges.is_empty() {
                 achieved.entry(goal.purpose).or_default().extend(ranges.iter());
             }

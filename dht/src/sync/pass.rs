@@ -60,6 +60,17 @@ struct Page {
     answered: Vec<Entry>,
 }
 
+/// The entries of a page that can be fetched now, and why there are no more.
+#[derive(Default)]
+struct Choice {
+    keys: Vec<ObjectKey>,
+    bytes: usize,
+    /// Some entry is on its way already.
+    has_met_claim: bool,
+    /// The disk has no room for the next.
+    has_met_limit: bool,
+}
+
 /// What a pass does next.
 pub enum Next {
     /// Asks this question, whose answer should bring so many bytes.
@@ -179,7 +190,12 @@ impl Pass {
                 self.let_down = true;
             }
         }
-        let (keys, bytes, is_claimed) = self.choose(cx, local, intake, &mut page);
+        let limit = match self.first {
+            Some(_) => intake.headroom.limit(cx, local),
+            None => (!cx.disk.is_nearly_full()).then_some(u64::MAX),
+        };
+        let Choice { keys, bytes, has_met_claim, has_met_limit } =
+            self.choose(cx, local, intake, &mut page, limit);
         let open = page.unsettled.iter().chain(&page.answered).map(|it| it.key.position()).min();
         let Some(open) = open else {
             self.settled.push((page.range, page.statuses));
@@ -193,17 +209,16 @@ impl Pass {
             self.settled.push((settled, page.statuses.clone()));
             page.range = rest;
         }
-        let may_fetch = keys.first().is_some_and(|key| match self.first {
-            Some(_) => intake.headroom.allows(cx, local, key.position()),
-            None => !cx.disk.is_nearly_full(),
-        });
+        if self.first.is_some() && (has_met_limit || !keys.is_empty()) {
+            intake.headroom.note(cx.now, keys.is_empty());
+        }
         let next = match () {
-            () if may_fetch && page.answered.len() < MAX_REBUILDS => {
+            () if !keys.is_empty() && page.answered.len() < MAX_REBUILDS => {
                 Next::Ask(Question::Fetch(keys), bytes)
             }
-            () if !page.answered.is_empty() || (self.is_in_order && is_claimed) => Next::Wait,
+            () if !page.answered.is_empty() || (self.is_in_order && has_met_claim) => Next::Wait,
             // The next pass begins again at the front, in case this one has left a gap.
-            () if self.is_in_order && !keys.is_empty() => return Some(Next::End),
+            () if self.is_in_order && has_met_limit => return Some(Next::End),
             // What others are sending is left to them. The next pass finds this range equal.
             () => return None,
         };
@@ -211,34 +226,37 @@ impl Pass {
         Some(next)
     }
 
-    /// Picks the next entries to fetch, and drops the settled ones that it meets. Gives their keys and
-    /// bytes, and whether it has passed over one that is on its way already.
+    /// Picks the next entries to fetch, up to the position `limit`, and drops the settled ones that it meets.
     fn choose(
         &self,
         cx: &Context,
         local: &mut LocalState,
         intake: &Intake,
         page: &mut Page,
-    ) -> (Vec<ObjectKey>, usize, bool) {
-        let (mut keys, mut bytes, mut has_met_claim) = (Vec::new(), 0, false);
+        limit: Option<u64>,
+    ) -> Choice {
+        let mut choice = Choice::default();
         page.unsettled.retain(|entry| {
             let is_claimed = intake.rebuilds.has(&entry.key)
                 || intake.claims.get(&entry.key).is_some_and(|until| cx.now < *until);
-            has_met_claim |= is_claimed;
-            if is_claimed || bytes >= MAX_FETCHED_BYTES || keys.len() == ENTRIES_PER_PAGE {
+            choice.has_met_claim |= is_claimed;
+            let is_full =
+                choice.bytes >= MAX_FETCHED_BYTES || choice.keys.len() == ENTRIES_PER_PAGE;
+            if is_claimed || is_full || choice.has_met_limit {
                 return true;
             }
             if intake::is_settled(cx, local, entry, self.first) {
                 return false;
             }
+            choice.has_met_limit = Some(entry.key.position()) > limit;
             // Only healing can replace a row that cannot be read, so a copy would just fill the link.
-            if local.header_row(cx.disk, &entry.key).is_ok() {
-                bytes += (entry.length as usize).min(MAX_FETCHED_BYTES) + BYTES_PER_ROW;
-                keys.push(entry.key);
+            if !choice.has_met_limit && local.header_row(cx.disk, &entry.key).is_ok() {
+                choice.bytes += (entry.length as usize).min(MAX_FETCHED_BYTES) + BYTES_PER_ROW;
+                choice.keys.push(entry.key);
             }
             true
         });
-        (keys, bytes, has_met_claim)
+        choice
     }
 
     /// Takes the source's answer to a question: narrows down the parts that differ, keeps a listed

@@ -85,7 +85,9 @@ impl Sources {
 impl Rebuild {
     /// Asks as many further sources as fragments are missing. Returns whether the rebuild goes on.
     fn advance(&mut self, cx: &mut Context, local: &mut LocalState, sources: &mut Sources) -> bool {
-        self.gathering.forgers.drain(..).for_each(|forger| sources.shun(cx.now, forger));
+        std::mem::take(&mut self.gathering.forgers)
+            .into_iter()
+            .for_each(|forger| sources.shun(cx.now, forger));
         let Ok(held) = local.header_row(cx.disk, &self.key) else { return false };
         if held.is_some_and(|it| intake::is_enough(cx, local, &self.key, it.form(), self.first)) {
             return false;

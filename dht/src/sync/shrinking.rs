@@ -8,7 +8,7 @@
 //! not risen.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::Duration,
 };
 
@@ -36,6 +36,7 @@ const CUTS_AT_ONCE: usize = 4;
 /// A write makes the stretch of the ring around it due, which is all positions with the same first bits.
 const STRETCH_BITS: u32 = 14;
 const PATIENCE: Duration = Duration::from_secs(2);
+const PATIENCE_WITH_THE_SILENT: Duration = Duration::from_millis(50);
 /// The wait before pieces are tried again grows with their number, so that a member which is down costs
 /// little.
 const SHORTEST_REST: Duration = Duration::from_secs(1);
@@ -64,7 +65,7 @@ struct Batch {
     cuts: VecDeque<Cut>,
     /// The members that have not answered, each with the places in `cuts` that it was asked about.
     awaited: BTreeMap<ServerId, Vec<usize>>,
-    until: Time,
+    began: Time,
     cutting: usize,
 }
 
@@ -73,10 +74,14 @@ struct Batch {
 pub struct Shrinker {
     pub throttle: Throttle,
     pub open: RangeSet,
-    /// The open ranges that it has not been through yet. They go first, as a hand-over waits for them.
-    unvisited: RangeSet,
-    /// The ranges in which pieces have been stored whole since, or are to be tried again.
+    /// The ranges that we sync, or have synced and not been through. They go first once they are open, as
+    /// the hand-over waits for them.
+    handed_over: RangeSet,
+    /// The open ranges that may have whole pieces, and the position from which it goes on among them.
     due: RangeSet,
+    cursor: u64,
+    /// The members that have left a batch unanswered. Until they answer one, they are not waited for.
+    silent: BTreeSet<ServerId>,
     /// Where pieces were left whole, how many, and since when.
     left_over: (RangeSet, u32, Option<Time>),
     batch: Option<Batch>,
@@ -102,22 +107,27 @@ impl Cut {
 impl Shrinker {
     /// Forgets all that was said under the ring that has just been replaced.
     pub fn restart(&mut self) {
-        *self = Self { throttle: std::mem::take(&mut self.throttle), ..Self::default() };
+        let Self { throttle, handed_over, .. } = std::mem::take(self);
+        *self = Self { throttle, handed_over, ..Self::default() };
     }
 
     /// Takes ranges in which every member is synced.
     pub fn open(&mut self, ranges: &RangeSet) {
-        (self.open, self.unvisited) = (self.open.union(ranges), self.unvisited.union(ranges));
+        (self.open, self.due) = (self.open.union(ranges), self.due.union(ranges));
     }
 
-    /// The first position of our groups that it has not been through, if there is one.
-    pub fn front(&self, local: &LocalState) -> Option<u64> {
-        let own = local.range_map.iter().filter(|(_, it)| !it.left).map(|(range, _)| range);
-        let unopened = RangeSet::from_iter(own).minus(&self.open);
-        [&unopened, &self.unvisited]
-            .iter()
-            .filter_map(|it| Some(it.ranges().first()?.first()))
-            .min()
+    /// Notes which ranges we have yet to sync, and forgets those that we have left.
+    pub fn follow(&mut self, local: &LocalState) {
+        let own = local.range_map.iter().filter(|(_, it)| !it.left);
+        let unsynced =
+            own.clone().filter(|(_, it)| !it.unsynced.is_empty()).map(|it| it.0).collect();
+        self.handed_over =
+            self.handed_over.intersect(&own.map(|it| it.0).collect()).union(&unsynced);
+    }
+
+    /// The first position of the hand-over that it has not been through, if there is one.
+    pub fn front(&self) -> Option<u64> {
+        self.handed_over.ranges().first().map(|range| range.first())
     }
 
     /// Notes what has been stored whole, and goes on with the batch or begins the next.
@@ -141,7 +151,7 @@ impl Shrinker {
             self.start_cuts(cx, local);
             let is_over = |it: &mut Batch| it.cuts.is_empty() && it.cutting == 0;
             if let Some(batch) = self.batch.take_if(is_over) {
-                self.unvisited = self.unvisited.minus(&batch.range.into());
+                self.handed_over = self.handed_over.minus(&batch.range.into());
             }
             if self.batch.is_some()
                 || !self.throttle.is_open(cx)
@@ -161,10 +171,13 @@ impl Shrinker {
     /// Finds the whole pieces at the start of the first range that is due, and asks about them.
     fn begin_batch(&mut self, cx: &mut Context, local: &mut LocalState) -> Option<()> {
         let footprint = local.objects.counter.footprint;
-        if footprint.is_complete && footprint.whole_bytes == 0 {
-            (self.unvisited, self.due) = Default::default();
+        if !self.due.is_empty() && footprint.is_complete && footprint.whole_bytes == 0 {
+            self.handed_over = self.handed_over.minus(&std::mem::take(&mut self.due));
         }
-        let range = *self.unvisited.ranges().first().or(self.due.ranges().first())?;
+        let awaited = || self.handed_over.iter().flat_map(|range| self.due.within(range)).next();
+        let onward = || self.due.within(Range::new(self.cursor, u64::MAX)?).next();
+        let first = *self.due.ranges().first()?;
+        let range = awaited().or_else(onward).unwrap_or(first);
         let (id, mut rows, mut found) = (cx.rng.r#gen(), 0, Vec::new());
         let through = objects::visit(cx.disk, range, ROWS_PER_BATCH, |key, row| {
             let held = objects::piece_row(&key, &row).and_then(Result::ok);
@@ -177,7 +190,7 @@ impl Shrinker {
             self.leave_over(cx.now, range);
         }
         let range = through.ok().and_then(|through| range.through(through)).unwrap_or(range);
-        self.due = self.due.minus(&range.into());
+        (self.due, self.cursor) = (self.due.minus(&range.into()), range.last().wrapping_add(1));
         let (mut cuts, mut awaited) = (VecDeque::new(), BTreeMap::<_, Vec<_>>::new());
         let sealing = LONGEST_SEALING.min(cx.configuration.policy().upload_lease / 4);
         for (key, held) in found {
@@ -198,25 +211,21 @@ impl Shrinker {
             let (first, question) = (cx.configuration.epoch(), Question::Vouch(seals.collect()));
             cx.send(*member, Message::Ask { id, first, question });
         }
-        self.batch = Some(Batch { id, range, cuts, awaited, until: cx.now + PATIENCE, cutting: 0 });
+        self.batch = Some(Batch { id, range, cuts, awaited, began: cx.now, cutting: 0 });
         Some(())
     }
 
-    /// Whether `id` is that of the batch.
-    pub fn awaits(&self, id: u64) -> bool {
-        self.batch.as_ref().is_some_and(|batch| batch.id == id)
-    }
-
-    /// Takes a member's answer for the batch. `vouched` must have been said in the current epoch, and is
-    /// otherwise empty.
+    /// Takes a member's answer to the question `id`. `vouched` must have been said in the current epoch,
+    /// and is otherwise empty.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
         local: &mut LocalState,
-        member: ServerId,
+        (member, id): (ServerId, u64),
         vouched: Vec<bool>,
     ) {
-        let Some(batch) = &mut self.batch else { return };
+        self.silent.remove(&member);
+        let Some(batch) = self.batch.as_mut().filter(|batch| batch.id == id) else { return };
         for (at, vouches) in batch.awaited.remove(&member).into_iter().flatten().zip(vouched) {
             batch.cuts.get_mut(at).into_iter().for_each(|cut| cut.vouchers += usize::from(vouches));
         }
@@ -226,8 +235,9 @@ impl Shrinker {
     /// Once the others have answered, hands out the cuts that they allow, a few at a time.
     fn start_cuts(&mut self, cx: &Context, local: &mut LocalState) {
         let Some(mut batch) = self.batch.take() else { return };
-        if batch.until <= cx.now {
-            batch.awaited.clear();
+        let is_in_vain = batch.awaited.keys().all(|member| self.silent.contains(member));
+        if batch.began + if is_in_vain { PATIENCE_WITH_THE_SILENT } else { PATIENCE } <= cx.now {
+            self.silent.extend(std::mem::take(&mut batch.awaited).into_keys());
         }
         while batch.awaited.is_empty()
             && batch.cutting < CUTS_AT_ONCE
@@ -270,7 +280,7 @@ fn allowed_row(cx: &Context, local: &mut LocalState, cut: &Cut) -> Option<crate:
     let held = local.sound_header_row(cx.disk, &cut.key).ok()??;
     let (holding, resilience) =
         (local.holding(cx.configuration, &cut.key, &held), cx.configuration.ring().resilience());
-    // The fragment takes room before the whole gives any back.
-    let has_room = cx.disk.space != Space::Exhausted;
+    // The fragment takes room before the whole gives any back, so it may go deeper into the reserve than sync.
+    let has_room = cx.disk.room.spare_bytes > -cx.disk.room.reserve_bytes / 4 * 3;
     (has_room && holding.may_shrink(resilience, cut.vouchers, &cut.seal)).then_some(held)
 }

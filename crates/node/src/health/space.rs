@@ -53,15 +53,16 @@ impl SpaceUse {
 
 impl Survey {
     /// Adds up `bytes` of the members that have answered, as if each position were on one of them. Members
-    /// that have not answered are taken to be as full.
+    /// that have not answered, or are still being filled, are taken to be as full as the others.
     fn per_copy(
         &self,
         shares: &BTreeMap<ServerId, f64>,
         bytes: fn(Stored, Footprint) -> u64,
     ) -> f64 {
         let (mut sum, mut share) = (0.0, 0.0);
+        let is_any_ready = self.reports.values().any(|(_, report)| report.ready);
         for (server, own) in shares {
-            if let Some(report) = self.report(*server).filter(|it| it.ready) {
+            if let Some(report) = self.report(*server).filter(|it| it.ready || !is_any_ready) {
                 (sum, share) = (
                     sum + bytes(report.stored, self.details(*server).footprint) as f64,
                     share + own,

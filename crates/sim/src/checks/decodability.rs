@@ -14,6 +14,7 @@ use dbqs_dht::{
         coding::Form,
         message::Action,
         object::{Header, ObjectKey, Version},
+        upload::UploadId,
     },
 };
 use dbqs_store::Table;
@@ -27,8 +28,9 @@ pub struct Promises {
     writing: BTreeMap<Ticket, Header>,
     /// Each with the epoch in which its write was complete.
     complete: BTreeMap<ObjectKey, (Header, Epoch)>,
-    /// The highest version that has been sent for each record. Chunks with a lower seal may go.
-    highest_sent: BTreeMap<Hash, Version>,
+    /// The highest version that has been sent for each record, and its upload. Chunks with a lower seal
+    /// may go, and so may those of another upload with that very seal.
+    highest_sent: BTreeMap<Hash, (Version, Option<UploadId>)>,
     /// The servers that have lied, or whose disks have.
     pub excused: BTreeSet<usize>,
 }
@@ -68,16 +70,15 @@ impl Promises {
         {
             let highest =
                 self.highest_sent.entry(object.signed.header.object_key().id).or_default();
-            *highest = record.version.max(*highest);
+            *highest = (record.version, object.signed.header.upload).max(*highest);
             self.forget_outdated();
         }
     }
 
     fn forget_outdated(&mut self) {
         self.complete.retain(|_, (header, _)| {
-            header
-                .chunk()
-                .is_none_or(|it| self.highest_sent.get(&it.record) <= Some(&it.seal.version()))
+            let sent = header.chunk().and_then(|chunk| self.highest_sent.get(&chunk.record));
+            sent.is_none_or(|sent| sent.0 < seal(header) || *sent == (seal(header), header.upload))
         });
     }
 }

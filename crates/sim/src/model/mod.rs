@@ -19,7 +19,7 @@ use dbqs_dht::{
         object::{Class, ObjectKey},
     },
     replica::{Assignment, RangeState},
-    sync::{SyncCondition, usual_conditions},
+    sync::{message::SourceStatus, usual_conditions},
 };
 use stateright::{Checker, HasDiscoveries, Model, Property};
 
@@ -29,6 +29,7 @@ use crate::Violation;
 const RESILIENCE: Resilience = Resilience { byzantine: 1, crash: 0 };
 /// The correct servers are those below it.
 const LIAR: u8 = 6;
+const GROUPS: usize = 3;
 const INVARIANT: &str = "any two ready members decode a complete chunk";
 const SHRINKS: &str = "the last group shrinks a chunk that the first has stored";
 
@@ -49,14 +50,17 @@ const fn bound(groups: &'static [[u8; 4]], has_leases: bool, late_writes: u8) ->
 
 /// These take seconds.
 pub const SMALL: &[Bound] = &[
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], true, 1),
+    bound(&[[0, 1, 2, 6]], true, 1),
+    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], false, 1),
+    bound(&[[0, 1, 2, 6], [1, 2, 3, 6]], false, 0),
     bound(&[[0, 1, 2, 6], [0, 1, 3, 6], [0, 1, 2, 6]], false, 0),
+    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], true, 1),
 ];
 
 /// Members leave, return, keep their index or change it, and come two at a time; and so does the liar.
 pub const FULL: &[Bound] = &[
     bound(&[[0, 1, 2, 6], [0, 1, 3, 6], [0, 1, 2, 6]], true, 1),
-    bound(&[[0, 1, 2, 6], [1, 2, 3, 6], [2, 3, 4, 6]], true, 1),
+    bound(&[[0, 1, 2, 6], [1, 2, 3, 6], [2, 3, 4, 6]], false, 1),
     bound(&[[0, 1, 2, 6], [0, 1, 3, 6], [0, 1, 4, 6]], false, 1),
     bound(&[[0, 1, 2, 6], [0, 3, 4, 6], [1, 3, 4, 6]], false, 1),
     bound(&[[0, 1, 2, 6], [0, 1, 2, 6], [1, 2, 3, 6]], false, 1),
@@ -79,8 +83,8 @@ struct Server {
     epoch: u8,
     /// The latest group for which it is synced.
     synced: u8,
-    /// It has released the range in this epoch, so earlier groups no longer count.
-    released: Option<u8>,
+    /// Unless this is zero, it has released the range in this epoch, so earlier groups no longer count.
+    released: u8,
     copy: Option<Copy>,
     sync: Option<Sync>,
     /// Who has vouched in this epoch, and whether that was for the sealed chunk.
@@ -122,10 +126,10 @@ pub struct HandOver {
     bound: Bound,
     /// By epoch and server.
     labels: Vec<[Option<Label>; LIAR as usize]>,
-    /// By the first epoch of the group.
-    conditions: Vec<Vec<SyncCondition>>,
+    /// Whether a sync condition is met: by the group, and the sets of ready and of synced sources.
+    is_synced_by: Vec<[[bool; 1 << LIAR]; 1 << LIAR]>,
     /// By the server, and its `epoch`, `synced` and `released`.
-    range_states: BTreeMap<(u8, u8, u8, Option<u8>), RangeState>,
+    range_states: Vec<[[[RangeState; GROUPS]; GROUPS]; GROUPS]>,
 }
 
 fn id(server: u8) -> ServerId {
@@ -134,6 +138,10 @@ fn id(server: u8) -> ServerId {
 
 fn epoch(place: u8) -> Epoch {
     Epoch(u64::from(place) + 1)
+}
+
+fn table<T, const N: usize>(entry: impl Fn(u8) -> T) -> [T; N] {
+    std::array::from_fn(|at| entry(at as u8))
 }
 
 impl HandOver {
@@ -151,10 +159,10 @@ impl HandOver {
             group: group(place),
             previous: group(place.saturating_sub(1)),
         };
-        let range_state = |server: u8, now: u8, synced: u8, released: Option<u8>| {
-            let is_founder = group(0).has(id(server)) && released.is_none();
+        let range_state = |server: u8, now: u8, synced: u8, released: u8| {
+            let is_founder = group(0).has(id(server)) && released == 0;
             let mut state = if is_founder { RangeState::first() } else { RangeState::default() };
-            for place in released.unwrap_or(0) + 1..=now {
+            for place in released + 1..=now.min(count - 1) {
                 match group(place).has(id(server)) {
                     true => state.assign(assignment(place)),
                     false => state.left = true,
@@ -165,18 +173,29 @@ impl HandOver {
             }
             state
         };
-        let mut range_states = BTreeMap::new();
-        for (server, now) in (0..LIAR).flat_map(|server| (0..count).map(move |now| (server, now))) {
-            for (synced, released) in
-                (0..=now).flat_map(|it| (0..=now).map(move |other| (it, other)))
-            {
-                let released = (released > 0).then_some(released);
-                range_states.insert(
-                    (server, now, synced, released),
-                    range_state(server, now, synced, released),
-                );
-            }
-        }
+        let range_states = |server| {
+            table(|now| {
+                table(|synced| table(|released| range_state(server, now, synced, released)))
+            })
+        };
+        let is_synced_by = |place| {
+            let conditions = usual_conditions(&assignment(place));
+            let is_met = |ready: Set, synced: Set| {
+                let statuses = |from: u8| {
+                    let sets =
+                        [(SourceStatus::Ready, ready), (SourceStatus::Synced, synced)].into_iter();
+                    (
+                        id(from),
+                        sets.filter(|it| from == LIAR || it.1 >> from & 1 == 1)
+                            .map(|it| it.0)
+                            .collect(),
+                    )
+                };
+                let delivered = BTreeMap::from_iter((0..=LIAR).map(statuses));
+                conditions.iter().any(|it| it.is_met_by(&delivered))
+            };
+            table(|ready| table(|synced| is_met(ready, synced)))
+        };
         let key = ObjectKey { id: Hash::default(), class: Class::Chunk };
         Self {
             bound,
@@ -185,8 +204,8 @@ impl HandOver {
                     std::array::from_fn(|server| Label::of(&group(it), &key, id(server as u8)))
                 })
                 .collect(),
-            conditions: (0..count).map(|place| usual_conditions(&assignment(place))).collect(),
-            range_states,
+            is_synced_by: (0..count).map(is_synced_by).collect(),
+            range_states: (0..LIAR).map(range_states).collect(),
         }
     }
 
@@ -195,13 +214,19 @@ impl HandOver {
         self.bound.groups[usize::from(place)].into_iter().filter(|it| *it != LIAR)
     }
 
+    /// The last group that has this server.
+    fn last_of(&self, server: u8) -> Option<u8> {
+        self.bound.groups.iter().rposition(|it| it.contains(&server)).map(|it| it as u8)
+    }
+
     fn liars(&self, place: u8) -> usize {
         RESILIENCE.group_size() - self.members(place).count()
     }
 
     fn range_state(&self, state: &State, server: u8) -> &RangeState {
         let Server { epoch, synced, released, .. } = state.servers[usize::from(server)];
-        &self.range_states[&(server, epoch, synced, released)]
+        let [server, epoch, synced, released] = [server, epoch, synced, released].map(usize::from);
+        &self.range_states[server][epoch][synced][released]
     }
 
     /// Whether the server answers clients whose epoch is `place`.

@@ -1,13 +1,8 @@
 //! What can happen next, and what it does.
 
-use std::collections::BTreeMap;
-
-use dbqs_dht::{
-    protocol::coding::{
-        Form,
-        rules::{self, Holding},
-    },
-    sync::message::{SourceStatus, Statuses},
+use dbqs_dht::protocol::coding::{
+    Form,
+    rules::{self, Holding},
 };
 
 use super::{Copy, HandOver, LIAR, RESILIENCE, Server, Set, State, Sync, Writer, epoch, id};
@@ -36,10 +31,6 @@ pub enum Step {
     },
     Cut(u8),
     Release(u8),
-}
-
-fn has(set: Set, member: u8) -> bool {
-    set >> member & 1 == 1
 }
 
 impl Server {
@@ -98,8 +89,9 @@ impl HandOver {
         }
         for (server, own) in (0..LIAR).zip(&state.servers) {
             let range_state = self.range_state(state, server);
-            let is_involved = self.bound.groups.iter().any(|it| it.contains(&server));
-            steps.extend((is_involved && own.epoch < last).then_some(Step::Enter(server)));
+            // Once it has left its last group, nothing that it enters or releases helps or harms another.
+            let is_done = self.last_of(server).is_none_or(|last| last < own.epoch);
+            steps.extend((!is_done && own.epoch < last).then_some(Step::Enter(server)));
             steps.extend(own.copy.is_some_and(|it| !it.is_sealed).then_some(Step::Expire(server)));
             for first in range_state.unsynced.iter().map(|it| it.first.0 as u8 - 1) {
                 let sources =
@@ -107,8 +99,11 @@ impl HandOver {
                 steps.extend(sources.map(|source| Step::Sync { server, first, source }));
             }
             if range_state.left {
-                steps.push(Step::Release(server));
-            } else if own.copy.is_some_and(|it| it.form == Form::Whole) {
+                steps.extend((!is_done).then_some(Step::Release(server)));
+            } else if self
+                .holding(state, server)
+                .is_some_and(|it| it.may_shrink(RESILIENCE, 3, &true))
+            {
                 let others = self.members(own.epoch).filter(|it| *it != server);
                 steps.extend(
                     others
@@ -181,10 +176,10 @@ impl HandOver {
                 };
                 let synced =
                     self.members(own.epoch).filter(is_synced).count() + self.liars(own.epoch);
-                let has_been_member = (own.released.map_or(0, |it| it + 1)..own.epoch)
-                    .any(|it| self.members(it).any(|it| it == server));
+                let has_been_member =
+                    (own.released..own.epoch).any(|it| self.members(it).any(|it| it == server));
                 (has_been_member && synced >= RESILIENCE.quorum()).then_some(())?;
-                *own = Server { epoch: own.epoch, released: Some(own.epoch), ..Server::default() };
+                *own = Server { epoch: own.epoch, released: own.epoch, ..Server::default() };
             }
         }
         Some(())
@@ -217,25 +212,27 @@ impl HandOver {
         (before.servers[usize::from(source)].epoch >= first).then_some(())?;
         let mut sync =
             own.sync.filter(|it| it.first == first).unwrap_or(Sync { first, ..Sync::default() });
-        for from in [server, source] {
+        let add = |sync: &mut Sync, own: &mut Server, from: u8| {
+            let is_in = |place| self.members(place).any(|it| it == from);
             let range_state = self.range_state(before, from);
-            sync.ready |= Set::from(range_state.is_ready(id(from), epoch(first - 1), None)) << from;
-            sync.synced |= Set::from(range_state.is_synced(epoch(first))) << from;
+            sync.ready |= Set::from(
+                is_in(first - 1) && range_state.is_ready(id(from), epoch(first - 1), None),
+            ) << from;
+            sync.synced |= Set::from(is_in(first) && range_state.is_synced(epoch(first))) << from;
             sync.add(before.servers[usize::from(from)].copy, own);
-        }
-        let statuses = |from: u8| {
-            let sets = [(SourceStatus::Ready, sync.ready), (SourceStatus::Synced, sync.synced)];
-            (
-                id(from),
-                Statuses::from_iter(
-                    sets.into_iter().filter(|it| from == LIAR || has(it.1, from)).map(|it| it.0),
-                ),
-            )
         };
-        let delivered = BTreeMap::from_iter((0..=LIAR).map(statuses));
-        match self.conditions[usize::from(first)].iter().any(|it| it.is_met_by(&delivered)) {
+        add(&mut sync, own, source);
+        // What it has itself is taken anew each time, and so is not remembered.
+        let mut with_own = sync;
+        add(&mut with_own, own, server);
+        if own.copy.is_some_and(|it| it.form == Form::Whole) {
+            (sync.fragments, sync.is_sealed) = (0, false);
+        }
+        match self.is_synced_by[usize::from(first)][usize::from(with_own.ready)]
+            [usize::from(with_own.synced)]
+        {
             true => (own.synced, own.sync) = (first, None),
-            false => own.sync = Some(sync),
+            false => own.sync = Some(sync).filter(|it| *it != Sync { first, ..Sync::default() }),
         }
         Some(())
     }

@@ -98,6 +98,20 @@ fn writer_does_without_a_member_that_is_always_late_and_returns_to_it() {
 }
 
 #[test]
+fn write_that_took_the_others_most_of_its_time_out_still_does_without_a_dead_member() {
+    let mut world = cluster(4, &[]);
+    world.put(0, "k", "for a lease").unwrap();
+    world.crash(3);
+    let draft = Upload::new(&world, world.name("k"), pieces(0, 1, 9000), 1).chunks.remove(0);
+    let late = hold(&mut world, is_write);
+    let ticket = world.start(0, Task::Store(draft), 30 * SECOND);
+    world.run_for(20 * SECOND);
+    world.filter = None;
+    late.take().into_iter().for_each(|packet| world.deliver(packet));
+    world.finish(ticket).unwrap();
+}
+
+#[test]
 fn member_that_dies_before_the_seal_makes_the_writer_store_the_chunks_whole() {
     let (mut world, pieces) = (cluster(4, &[]), pieces(0, 40, 9000));
     let mut upload = Upload::new(&world, world.name("k"), pieces.clone(), 64);

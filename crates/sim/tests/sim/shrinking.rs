@@ -1,11 +1,12 @@
 //! Pieces that become whole in a hand-over, a repair or a healing, and shrink again.
 
 use dbqs_config::{Level, request::Change};
+use dbqs_crypto::Hash;
 use dbqs_dht::{
     client::{Task, jobs::Commit},
     protocol::{
         coding::Form,
-        object::{ObjectKey, Version},
+        object::{Class, Draft, ObjectKey, Version},
         upload::Seal,
     },
     sync::message::{Answer, Message, Question},
@@ -219,5 +220,27 @@ fn hand_over_fits_in_the_free_space_and_says_whom_it_waits_for() {
         let least = run_with_disks(&mut world, (size, reserve), is_over).min(waiting);
         assert!(least >= least_free, "{least}");
         assert_pieces(&mut world, &pieces);
+    }
+}
+
+#[test]
+fn member_that_never_vouches_holds_up_only_its_own_groups() {
+    let (mut world, pieces) = (cluster(8, &["tokens=8"]), pieces(0, 200, 5000));
+    world.run_for(SECOND);
+    world.lose(|it| {
+        it.from == Server(0)
+            && matches!(sync(it), Some(Message::Tell { answer: Answer::Vouched(_), .. }))
+    });
+    for piece in &pieces {
+        world
+            .perform(0, Task::Store(Draft::blob(world.cluster.account.public(), piece.clone())))
+            .unwrap();
+    }
+    world.run_for(20 * SECOND);
+    for key in pieces.iter().map(|it| ObjectKey { id: Hash::of_bytes(it), class: Class::Blob }) {
+        let members = world.newest().ring().group(key.position()).members;
+        let (liar, others): (Vec<_>, Vec<_>) =
+            members.iter().map(|it| world.index_of(*it)).partition(|it| *it == 0);
+        assert_eq!(forms(&world, &key, &others), if liar.is_empty() { "ffff" } else { "WWW" });
     }
 }

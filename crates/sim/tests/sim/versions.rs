@@ -39,7 +39,7 @@ fn put_that_failed_does_not_replace_a_later_one() {
             let key = format!("k{round}");
             let put = |world: &mut World, client, value: &'static str| match is_large {
                 true => world
-                    .run_job(client, Upload::new(world.name(&key), vec![value.into()], 4))
+                    .run_job(client, Upload::new(world, world.name(&key), vec![value.into()], 4))
                     .is_ok(),
                 false => world.put(client, &key, value).is_ok(),
             };

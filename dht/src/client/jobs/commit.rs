@@ -30,6 +30,9 @@ pub struct Commit {
     /// A chunk that is not stored yet, and so is sent with its seal.
     unstored: Option<Draft>,
     unsealed: Vec<Link>,
+    /// The chunks that must be stored again. They wait until every chunk has been sent its seal, since no
+    /// lease is renewed meanwhile.
+    to_refill: Vec<Link>,
     next: Vec<(Step, Task)>,
     running: usize,
     carrying: usize,
@@ -90,6 +93,7 @@ impl Commit {
             seal: Some(Seal::Pending(number.into())),
             unstored: None,
             unsealed: links,
+            to_refill: Vec::new(),
             next: Vec::new(),
             running: 0,
             carrying: 0,
@@ -105,6 +109,9 @@ impl Commit {
             return Some((Step::Store, Task::Store(chunk.with_seal(seal))));
         }
         let Some(link) = self.unsealed.pop() else {
+            if let Some(link) = self.to_refill.pop() {
+                return Some((Step::Refill(link), Task::Fetch(self.upload.target(&link))));
+            }
             let record = self.record.take_if(|_| self.running == 0)?;
             return Some((Step::Store, Task::Store(record.at_version(seal.version()))));
         };
@@ -135,10 +142,7 @@ impl Job for Commit {
         };
         match (step, done) {
             (Step::Version, Done::NextVersion(version)) => self.seal = Some(Seal::Plain(version)),
-            // Behind what has been fetched already, so that few chunks wait in memory.
-            (Step::Seal(link), Done::Unsealed) => {
-                self.next.insert(0, (Step::Refill(link), Task::Fetch(self.upload.target(&link))))
-            }
+            (Step::Seal(link), Done::Unsealed) => self.to_refill.push(link),
             (Step::Open, done) => {
                 let (value, header) = fetched(done)?;
                 let links = manifest::decode(&header.body(value));

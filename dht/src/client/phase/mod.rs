@@ -10,6 +10,8 @@ pub mod round;
 pub mod slice_read;
 pub mod write;
 
+use std::time::Duration;
+
 use dbqs_config::{Group, Resilience, ServerId};
 use dbqs_crypto::Signed;
 
@@ -107,7 +109,7 @@ impl Plan {
         cx: &mut Context,
         selector: &ReplicaSelector,
         token: &Token,
-        intent: Intent,
+        (intent, timeout): (Intent, Duration),
     ) -> (Round, Phase) {
         let (ring, token) = (cx.configuration.ring(), token.clone());
         match self {
@@ -125,7 +127,7 @@ impl Plan {
             }
             Self::Write(payload) => {
                 let round = Round::new(cx, ring.group(payload.header.key().position()), token);
-                let phase = WritePhase::new(payload.clone(), intent, &round, selector);
+                let phase = WritePhase::new(payload.clone(), (intent, timeout), &round, selector);
                 (round, Phase::Write(phase.into()))
             }
             Self::List(listing) => {

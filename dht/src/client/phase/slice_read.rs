@@ -15,8 +15,8 @@ use crate::{
     },
 };
 
-/// The longest wait for a member that is sending something.
-const PATIENCE_WHILE_ARRIVING: Duration = Duration::from_secs(8);
+/// A member that is sending something is waited for as if it sent the range at this rate.
+const SLOWEST_BYTES_PER_MS: usize = 128;
 
 /// A slice read within one epoch.
 pub struct SliceRead {
@@ -105,9 +105,10 @@ impl SliceRead {
         round: &Round,
         selector: &ReplicaSelector,
     ) -> Option<ServerId> {
-        let patience = |is_arriving| {
-            if is_arriving { PATIENCE_WHILE_ARRIVING } else { selector.hedge_after(u32::MAX) }
-        };
+        let bytes: usize = self.parts.iter().map(|it| it.range.len()).sum();
+        let sending = Duration::from_millis((bytes / SLOWEST_BYTES_PER_MS) as u64);
+        let patience =
+            |is_arriving| selector.hedge_after(u32::MAX) + sending * u32::from(is_arriving);
         let mut awaited = round.awaited();
         awaited
             .find(|(_, transit)| round.began + patience(transit.is_arriving) <= now)

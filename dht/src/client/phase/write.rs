@@ -24,8 +24,9 @@ use crate::{
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 /// They may take this many times as long while their bytes are moving.
 const PATIENCE_WHILE_MOVING: u32 = 8;
-/// How long a member that is alive gets to answer a seal, before the chunk is stored again.
-const WAIT_FOR_A_HOLDER: Duration = Duration::from_secs(2);
+/// The longest wait for a member that may be alive and shows no progress. It is also what one gets to
+/// answer a seal, before the chunk is stored again.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// A write phase within one epoch.
 pub struct WritePhase {
@@ -38,6 +39,7 @@ pub struct WritePhase {
     sent_fragment: Vec<ServerId>,
     /// When that last changed.
     since: Time,
+    longest_wait: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,7 +65,7 @@ impl WritePhase {
     /// Begins with no answers. Stragglers are not waited for.
     pub fn new(
         payload: Payload,
-        intent: Intent,
+        (intent, timeout): (Intent, Duration),
         round: &Round,
         selector: &ReplicaSelector,
     ) -> Self {
@@ -78,6 +80,8 @@ impl WritePhase {
             acknowledged: BTreeMap::new(),
             sent_fragment,
             since: now,
+            // The operation must have time left to do without the member.
+            longest_wait: LONGEST_WAIT.min(timeout / 4),
         };
         let mut stragglers = phase.sent_fragment.clone();
         stragglers.retain(|it| {
@@ -163,7 +167,8 @@ impl WritePhase {
         let is_expected =
             |it| selector.is_answering(it) && !selector.stragglers.shirks_seals(now, it);
         let is_expected = round.awaited().any(|(member, _)| is_expected(member));
-        let patience = if is_expected { WAIT_FOR_A_HOLDER } else { WAIT_FOR_THE_REST };
+        let patience =
+            if is_expected { self.longest_wait } else { self.longest_wait.min(WAIT_FOR_THE_REST) };
         let gives_up = round.has_all_answers() || round.has_waited(now, patience);
         let lacking =
             self.group.members.iter().filter(|it| self.holds(**it, Holds::Fragment).is_none());
@@ -202,9 +207,13 @@ impl WritePhase {
         let (relied_on, others_done) = self.relied_on();
         let is_overdue = |member: ServerId, others_done: Time| {
             let moved_at = round.awaited().find(|it| it.0 == member).and_then(|it| it.1.moved_at);
-            let is_moving = moved_at.is_some_and(|at| now < at + LEAST_PATIENCE);
-            let times = if is_moving { PATIENCE_WHILE_MOVING } else { 2 };
-            others_done + LEAST_PATIENCE.max((others_done - self.since) * times) <= now
+            let (others_took, longest) = (others_done - self.since, self.longest_wait);
+            let patience = match moved_at.is_some_and(|at| now < at + LEAST_PATIENCE) {
+                true => LEAST_PATIENCE.max(others_took * PATIENCE_WHILE_MOVING),
+                false if selector.is_straggler(now, member) => LEAST_PATIENCE.min(longest),
+                false => LEAST_PATIENCE.max(others_took * 2).min(longest),
+            };
+            others_done + patience <= now
         };
         let has_failed = |member: &ServerId| match round.shortfall(*member) {
             None | Some(Shortfall::Forged) => true,

@@ -79,10 +79,12 @@ impl Assembly {
             VerifiedCopy::Fragment(header, fragment) => (header, fragment),
         };
         let new = Part { from, header, fragment };
+        // A blob's id may fit a false header too, under which a true fragment has decoded to nothing.
         let is_news = new.is_usable()
             && !self.parts.iter().any(|it| {
                 it.is_usable()
-                    && it.header.length == new.header.length
+                    && (it.header.length, it.header.content)
+                        == (new.header.length, new.header.content)
                     && it.fragment == new.fragment
             });
         self.parts.retain(|it| it.from != from);
