@@ -39,7 +39,8 @@ pub async fn check(exchange: &mut Exchange, change: &Change, timeout: Duration) 
             silent.join(", ")
         );
     }
-    let overfilled = survey.overfilled_by(&new);
+    let mut overfilled = survey.overfilled_by(&new);
+    overfilled.sort_by(|a, b| a.server.cmp(&b.server));
     let describe = |Overfilled { server, needed_bytes, usable_bytes }: &Overfilled| {
         let [needed, usable] = [*needed_bytes, *usable_bytes].map(output::bytes);
         format!("{server} would hold {needed} and has room for {usable}")

@@ -94,6 +94,12 @@ pub trait Store: Send + Sync {
     fn maintain(&self, _load: Load) -> Result<bool, StoreError> {
         Ok(false)
     }
+
+    /// How many bytes it will give back once the work that `maintain` has begun is done. They are at least
+    /// as many as that work has taken.
+    fn freeing_bytes(&self) -> u64 {
+        0
+    }
 }
 
 /// What decides how eagerly a store does its own work.

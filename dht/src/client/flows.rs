@@ -88,6 +88,17 @@ impl Flows {
         }
     }
 
+    /// Whether long messages wait for `server`, and none of their bytes reached it between the last two
+    /// measurements. A server that is merely far takes them in a steady stream.
+    pub fn is_stalled(&self, server: ServerId) -> bool {
+        self.flows.get(&server).is_some_and(
+            |Flow { traffic, delivered_at: [_, moved_at], .. }| {
+                let ([_, queued], [_, delivered]) = (traffic.queued, traffic.delivered);
+                delivered < queued && *moved_at < self.measured_at
+            },
+        )
+    }
+
     /// How many long values `server` has yet to send.
     pub fn owed_by(&self, server: ServerId) -> u64 {
         self.owed.get(&server).copied().unwrap_or(0)

@@ -5,7 +5,7 @@
 //!
 //! | The disk has | Sync fetches |
 //! |---|---|
-//! | More room above the reserve than shrinking will free | Anything |
+//! | Twice the reserve free, and as much again as shrinking will free | Anything |
 //! | Less, down to half of the reserve | Only the *front part*: the first that some member has yet to sync |
 //! | Less than that | Nothing |
 //!
@@ -13,11 +13,12 @@
 //! the first object that is missing. So the hand-over cannot deadlock.
 
 use dbqs_config::Time;
-use dbqs_store::Space;
+use dbqs_store::{Room, Space};
 
 use crate::{Context, protocol::coding::Layout, replica::storage::LocalState};
 
-/// A part is about this fraction of the reserve, once it is whole.
+/// Once it is whole, a part is about this fraction of the reserve; or of the room above that, while there
+/// is any and it is less.
 const PARTS_PER_RESERVE: i64 = 4;
 
 /// What the limit rests on, beside the free space.
@@ -46,7 +47,7 @@ impl Headroom {
         if !self.wants_order(cx, local) {
             return has_space.then_some(u64::MAX);
         }
-        if has_space && room.spare_bytes as f64 > excess_bytes(cx, local) {
+        if has_space && (room.spare_bytes - room.reserve_bytes) as f64 > excess_bytes(cx, local) {
             return Some(u64::MAX);
         }
         // What cleaning is about to free is used before the reserve, on which clients' writes depend.
@@ -72,7 +73,9 @@ fn excess_bytes(cx: &Context, local: &LocalState) -> f64 {
 fn part_width(cx: &Context, local: &LocalState) -> u64 {
     let footprint = local.objects.counter.footprint;
     let share: f64 = local.range_map.iter().map(|(range, _)| range.share()).sum();
-    let part_bytes = (cx.disk.room.reserve_bytes / PARTS_PER_RESERVE) as f64;
+    let Room { spare_bytes, reserve_bytes, .. } = cx.disk.room;
+    let room = if spare_bytes > 0 { spare_bytes.min(reserve_bytes) } else { reserve_bytes };
+    let part_bytes = (room / PARTS_PER_RESERVE) as f64;
     let bytes = (footprint.whole_bytes + footprint.coded_bytes).max(1) as f64;
     (u64::MAX as f64 * share * part_bytes / bytes) as u64
 }

@@ -164,6 +164,10 @@ impl Session {
             self.last_smooth = Some(cx.now);
         }
         self.ask_overdue_again(cx, intake);
+        // Members that take turns would otherwise each wait out the other's growing pause.
+        if intake.headroom.held_back_since.is_some_and(|since| cx.now < since + STUCK_AFTER) {
+            self.rest_until = self.rest_until.min(cx.now + REST * 2);
+        }
         if self.asked_status.is_some() || cx.now < self.rest_until {
             return false;
         }

@@ -27,6 +27,8 @@ pub struct DiskState(Arc<Mutex<State>>);
 struct State {
     space: Space,
     room: Room,
+    /// What the cleaning that is under way will give back.
+    freeing_bytes: u64,
     /// When the call to the store that is under way began.
     busy_since: Option<Time>,
     is_stopping: bool,
@@ -37,6 +39,7 @@ impl DiskState {
         Self(Arc::new(Mutex::new(State {
             space: Space::Enough,
             room: Room::AMPLE,
+            freeing_bytes: 0,
             busy_since: None,
             is_stopping: false,
         })))
@@ -51,6 +54,11 @@ impl DiskState {
         let mut state = self.lock();
         (state.space, state.room) = (space, Room { is_cleaning: state.room.is_cleaning, ..room });
         state.room
+    }
+
+    /// See [`Store::freeing_bytes`].
+    pub fn freeing_bytes(&self) -> u64 {
+        self.lock().freeing_bytes
     }
 
     /// Whether the disk has stopped answering.
@@ -121,7 +129,8 @@ impl Work {
 
     fn maintain(&self, is_idle: bool) -> Result<bool, StoreError> {
         let has_more = self.state.watch(|| self.store.maintain(self.state.load(is_idle)))?;
-        self.state.lock().room.is_cleaning = has_more;
+        let (freeing_bytes, mut state) = (self.store.freeing_bytes(), self.state.lock());
+        (state.room.is_cleaning, state.freeing_bytes) = (has_more, freeing_bytes);
         Ok(has_more)
     }
 

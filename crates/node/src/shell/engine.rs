@@ -291,6 +291,7 @@ impl Engine {
             self.free_space.handle_batch(batch.bytes());
             committer.commit(output.level, batch);
         }
+        self.free_space.handle_cleaning(self.handle.disk.freeing_bytes());
         let space = self.free_space.space(self.node.backlog());
         self.node.set_disk_space(space);
         let room = self.handle.disk.set_space(space, self.free_space.room(self.node.backlog()));

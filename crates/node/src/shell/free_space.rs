@@ -17,11 +17,20 @@ pub struct FreeSpace {
     inodes: u64,
     /// What has been handed to the store since.
     written: usize,
+    /// What cleaning has taken for the moment. The reserve is there for that, so it refuses no write.
+    freeing_bytes: u64,
 }
 
 impl FreeSpace {
     pub fn new(folder: PathBuf, reserve_bytes: u64) -> Self {
-        Self { folder, reserve_bytes, bytes: u64::MAX, inodes: u64::MAX, written: 0 }
+        Self {
+            folder,
+            reserve_bytes,
+            bytes: u64::MAX,
+            inodes: u64::MAX,
+            written: 0,
+            freeing_bytes: 0,
+        }
     }
 
     pub fn measure(&mut self) {
@@ -44,6 +53,13 @@ impl FreeSpace {
         }
     }
 
+    /// Takes how far cleaning has come.
+    pub fn handle_cleaning(&mut self, freeing_bytes: u64) {
+        if std::mem::replace(&mut self.freeing_bytes, freeing_bytes) != freeing_bytes {
+            self.measure();
+        }
+    }
+
     pub fn lacks_inodes(&self) -> bool {
         self.inodes < RESERVE_INODES
     }
@@ -62,7 +78,11 @@ impl FreeSpace {
         let last_reserve = (self.reserve_bytes / 2).min(LAST_RESERVE_BYTES);
         match () {
             () if free < last_reserve || self.inodes < RESERVE_INODES / 2 => Space::Exhausted,
-            () if free < self.reserve_bytes || self.lacks_inodes() => Space::Reserve,
+            () if free.saturating_add(self.freeing_bytes) < self.reserve_bytes
+                || self.lacks_inodes() =>
+            {
+                Space::Reserve
+            }
             () => Space::Enough,
         }
     }

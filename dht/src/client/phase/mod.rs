@@ -126,8 +126,9 @@ impl Plan {
                 (round, Phase::Gather(phase.into()))
             }
             Self::Write(payload) => {
-                let round = Round::new(cx, ring.group(payload.header.key().position()), token);
-                let phase = WritePhase::new(payload.clone(), (intent, timeout), &round, selector);
+                let mut round = Round::new(cx, ring.group(payload.header.key().position()), token);
+                let phase =
+                    WritePhase::new(payload.clone(), (intent, timeout), &mut round, selector);
                 (round, Phase::Write(phase.into()))
             }
             Self::List(listing) => {

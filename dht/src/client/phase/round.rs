@@ -190,6 +190,11 @@ impl Round {
         });
     }
 
+    /// Asks a member nothing, until `ask_anew`.
+    pub fn leave_out(&mut self, server: ServerId) {
+        self.update(server, |member| member.due = None);
+    }
+
     /// Why the member has not counted, or `None` if it has.
     pub fn shortfall(&self, server: ServerId) -> Option<Shortfall> {
         self.members.iter().find(|member| member.id == server)?.shortfall

@@ -62,11 +62,11 @@ pub enum Acknowledgement {
 }
 
 impl WritePhase {
-    /// Begins with no answers. Stragglers are not waited for.
+    /// Begins with no answers. Stragglers are not waited for, and one that takes no bytes is left to repair.
     pub fn new(
         payload: Payload,
         (intent, timeout): (Intent, Duration),
-        round: &Round,
+        round: &mut Round,
         selector: &ReplicaSelector,
     ) -> Self {
         let (group, now) = (round.group.clone(), round.began);
@@ -89,6 +89,8 @@ impl WritePhase {
         });
         if !stragglers.is_empty() {
             phase.do_without(stragglers);
+            let stalled = phase.sent_fragment.iter().filter(|it| selector.flows.is_stalled(**it));
+            stalled.for_each(|member| round.leave_out(*member));
         }
         phase
     }

@@ -132,7 +132,7 @@ fn assert_fragments_decode(disks: &SmallDisks, count: u64) {
 pub fn server_is_replaced_on_disks_that_are_70_percent_full_and_no_write_is_refused() {
     let mut disks = SmallDisks::start("");
     let count = fill_with_fragments(&disks, 70);
-    disks.cluster.admin("set coding=false").failed(1, &["would not fit", "n1 would hold"]);
+    disks.cluster.admin("set coding=false").failed(1, &["would not fit", "has room for"]);
     disks.cluster.admin("set gc_grace=1s").ok();
     let address = disks.cluster.address(5);
     disks.cluster.admin(&format!("replace n4 --address {address} --out cluster/n5")).ok();

@@ -30,6 +30,13 @@ pub struct Cleaning {
     next: u32,
 }
 
+impl Cleaning {
+    /// How much of the segment it has been through.
+    pub fn bytes_passed(&self) -> u64 {
+        self.bytes.len().min(self.next as usize) as u64
+    }
+}
+
 impl Writer {
     /// Does one step, and says whether there is more to do.
     pub fn clean(
@@ -96,7 +103,7 @@ impl Writer {
         let (active, least) =
             (self.log.end.segment, shared.options.segment_bytes / LEAST_GARBAGE_PART);
         // A busy store fills its newest segment soon enough, and by then more of that is garbage.
-        let is_patient = !load.is_idle && load.space == crate::Space::Enough;
+        let is_patient = !load.is_idle && self.usage.has_room_to_wait(load);
         let before = if is_patient { self.flushed.segment } else { u32::MAX };
         let suspect = shared.first_suspect(|segment| self.usage.0.contains_key(&segment));
         let best =

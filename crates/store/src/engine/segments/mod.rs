@@ -310,4 +310,8 @@ impl Store for SegmentStore {
             maintained => maintained,
         }
     }
+
+    fn freeing_bytes(&self) -> u64 {
+        lock(&self.writer).cleaning.as_ref().map_or(0, |cleaning| cleaning.bytes_passed())
+    }
 }

@@ -24,17 +24,21 @@ pub struct SegmentUsage {
 pub struct Usage(pub BTreeMap<u32, SegmentUsage>);
 
 impl Usage {
+    /// Whether there is more room above the reserve than garbage.
+    pub fn has_room_to_wait(&self, Load { space, room, .. }: Load) -> bool {
+        let garbage: u64 = self.0.values().map(|it| it.total.saturating_sub(it.live)).sum();
+        space == Space::Enough && room.spare_bytes >= garbage.try_into().unwrap_or(i64::MAX)
+    }
+
     /// The least percentage of garbage at which a segment is cleaned. Cleaning rewrites the rest, so a
     /// store waits until that is little, unless the garbage would fill the disk first.
-    pub fn threshold(&self, Load { is_idle, space, room }: Load) -> u64 {
-        let garbage: u64 = self.0.values().map(|it| it.total.saturating_sub(it.live)).sum();
-        let is_ample = room.spare_bytes >= garbage.try_into().unwrap_or(i64::MAX);
-        match space {
-            Space::Enough if is_ample && is_idle => 35,
-            Space::Enough if is_ample => 75,
+    pub fn threshold(&self, load: Load) -> u64 {
+        match self.has_room_to_wait(load) {
+            true if load.is_idle => 35,
+            true => 75,
             // A hand-over leaves a little garbage in every segment, and goes on only once that is freed.
-            _ if room.spare_bytes < -room.reserve_bytes / 4 => 1,
-            _ => 5,
+            false if load.room.spare_bytes < -load.room.reserve_bytes / 4 => 1,
+            false => 5,
         }
     }
 
