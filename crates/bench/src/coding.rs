@@ -24,8 +24,7 @@ pub async fn run(arguments: &Arguments) -> Result<Table> {
     if arguments.wants("disk") {
         disk(arguments, &mut table).await?;
     }
-    for kib in [64, 128, 256, 1024].into_iter().filter(|it| arguments.wants(&format!("size_{it}k")))
-    {
+    for kib in [128, 256, 1024].into_iter().filter(|it| arguments.wants(&format!("size_{it}k"))) {
         size(arguments, kib, &mut table).await?;
     }
     for fault in ["one_dead", "one_slow", "one_lying"].into_iter().filter(|it| arguments.wants(it))

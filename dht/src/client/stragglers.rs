@@ -10,6 +10,10 @@ use dbqs_config::{ServerId, Time};
 
 /// A server is a straggler if it is usually later than the others by this much, and by twice what they take.
 const LEAST_LAG: Duration = Duration::from_millis(20);
+/// If the others take this long, the link is likely to be the limit. The whole queue then stands before
+/// whichever server is last, at no cost, so that may be later by a larger factor.
+const LINK_BOUND_FROM: Duration = Duration::from_millis(60);
+const FACTOR_WHEN_LINK_BOUND: u32 = 12;
 const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 5;
 /// A server that fails a seal makes the writer fetch the chunk and store it again, so it is not soon
@@ -36,7 +40,10 @@ impl Stragglers {
     pub fn answered(&mut self, now: Time, server: ServerId, usual: Duration, lag: Duration) {
         let own = self.0.entry(server).or_default();
         (own.lag, own.usual) = ((own.lag * 3 + lag) / 4, (own.usual * 3 + usual) / 4);
-        let is_late = |usual: Duration, lag: Duration| lag > LEAST_LAG.max(usual * 2);
+        let is_late = |usual: Duration, lag: Duration| {
+            lag > LEAST_LAG
+                .max(usual * if usual < LINK_BOUND_FROM { 2 } else { FACTOR_WHEN_LINK_BOUND })
+        };
         if is_late(own.usual, own.lag) && is_late(usual, lag) {
             self.failed(now, server);
         } else if own.period.take_if(|(_, until)| *until + SHORTEST_PERIOD * 4 <= now).is_some() {

@@ -20,9 +20,9 @@ use crate::{
     },
 };
 
-/// The last members may take this much longer than the others, and twice what those took.
+/// The last members may show no progress for this long, or for twice what the others took.
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
-/// They may take this many times as long while their bytes are moving.
+/// While their bytes are moving they may take this many times as long as the others, or `LONGEST_WAIT`.
 const PATIENCE_WHILE_MOVING: u32 = 8;
 /// The longest wait for a member that may be alive and shows no progress. It is also what one gets to
 /// answer a seal, before the chunk is stored again.
@@ -209,13 +209,12 @@ impl WritePhase {
         let (relied_on, others_done) = self.relied_on();
         let is_overdue = |member: ServerId, others_done: Time| {
             let moved_at = round.awaited().find(|it| it.0 == member).and_then(|it| it.1.moved_at);
-            let (others_took, longest) = (others_done - self.since, self.longest_wait);
-            let patience = match moved_at.is_some_and(|at| now < at + LEAST_PATIENCE) {
-                true => LEAST_PATIENCE.max(others_took * PATIENCE_WHILE_MOVING),
-                false if selector.is_straggler(now, member) => LEAST_PATIENCE.min(longest),
-                false => LEAST_PATIENCE.max(others_took * 2).min(longest),
-            };
-            others_done + patience <= now
+            let others_took = others_done - self.since;
+            let pause =
+                if selector.is_straggler(now, member) { Duration::ZERO } else { others_took * 2 };
+            let last_sign = moved_at.map_or(others_done, |at| at.max(others_done));
+            last_sign + LEAST_PATIENCE.max(pause).min(self.longest_wait) <= now
+                || others_done + LONGEST_WAIT.max(others_took * PATIENCE_WHILE_MOVING) <= now
         };
         let has_failed = |member: &ServerId| match round.shortfall(*member) {
             None | Some(Shortfall::Forged) => true,
