@@ -112,17 +112,19 @@ fn large(
     let lab = Lab::start_far_apart(4, link, &[]);
     let sides = [Gateway::of_dbqs(&lab)?, Gateway::of_garage(&lab)?];
     let (size, mut rates) = (arguments.pick(mib, mib / 2) << 20, <[[Vec<f64>; 2]; 2]>::default());
-    let mut late = Vec::new();
+    let (mut late, mut amplification) = (Vec::new(), Vec::new());
     for round in 0..arguments.pick(3, 1) {
         let value = noise(round as u64, size);
         for (side, gateway) in sides.iter().enumerate() {
             for (method, rates) in ["PUT", "GET"].into_iter().zip(&mut rates) {
+                let before = lab.wan().carried(CLIENT)[0];
                 let (took, sent) =
                     (gateway.time(method, round, &value)?, lab.wan().carried(CLIENT)[0]);
                 rates[side].push(size as f64 / 1e6 / took);
                 std::thread::sleep(REST);
                 if (side, method) == (0, "PUT") {
                     late.push((lab.wan().carried(CLIENT)[0] - sent) as f64 / 1e6);
+                    amplification.push((sent - before) as f64 / size as f64);
                 }
             }
         }
@@ -132,6 +134,7 @@ fn large(
         table.compare(&format!("{name}_{case}"), "MB/s", Better::Higher, rates);
         table.note(&format!("{name}_{case}_of_limit"), "%", of_limit);
     }
+    table.note(&format!("{name}_sent_in_put"), "times the data", amplification);
     table.note(&format!("{name}_sent_after_put"), "MB", late);
     let memory = sides.each_ref().map(|it| vec![usage::peak_mib(it.processes[0].id())]);
     table.compare(&format!("{name}_gateway_memory"), "MiB", Better::Lower, memory);
