@@ -235,7 +235,7 @@ fn chunk_that_does_not_decode_stalls_no_range_and_gets_nobody_accused() {
     assert!(matches!(world.perform(1, Task::Fetch(lone_target)), Ok(Done::Read(None))));
 
     // With this one silent, some chunks have only fragments left that do not decode.
-    world.corrupt(0, &[Lie::HideObjects, Lie::NeverDeliver, Lie::Deny]);
+    world.corrupt(0, &[Lie::HideObjects, Lie::Deny]);
     for old in [3, 2] {
         world.join(Some(old));
         world.settle();
