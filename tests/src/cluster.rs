@@ -9,7 +9,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{BINARY, Outcome, PATIENCE, Ports, Process, command, run, wait_until};
+use crate::{BINARY, Outcome, PATIENCE, Ports, Process, comes_true, command, run, wait_until};
 
 /// A cluster in a temporary folder. Server `i` lives in `cluster/ni`, at port `base + i`.
 pub struct Cluster {
@@ -229,14 +229,21 @@ impl Cluster {
     /// Until all running servers are ready, and have nothing left to sync or release.
     #[track_caller]
     pub fn settle(&self) {
-        wait_until("the cluster is at rest", || {
-            self.running.keys().all(|server| {
-                let status = self.status(*server);
-                status["ready"] == true
-                    && status["sync"]["ranges_pending"] == 0
-                    && status["sync"]["ranges_to_release"] == 0
-            })
-        });
+        let is_at_rest = |server: &u16| {
+            let status = self.status(*server);
+            status["ready"] == true
+                && status["sync"]["ranges_pending"] == 0
+                && status["sync"]["ranges_to_release"] == 0
+        };
+        let progress = |server: &u16| {
+            let (status, bytes) = (self.status(*server), self.data_bytes(*server));
+            format!("\nn{server}, {bytes} bytes: {} {}", status["sync"], status["footprint"])
+        };
+        assert!(
+            comes_true(|| self.running.keys().all(is_at_rest)),
+            "the cluster does not come to rest:{}",
+            String::from_iter(self.running.keys().map(progress))
+        );
     }
 
     pub fn put(&self, object: &str, value: &[u8]) {

@@ -27,13 +27,21 @@ pub const PATIENCE: Duration = Duration::from_secs(90);
 pub const QUICK: [&str; 3] = ["epoch_min=100ms", "probe_every=200ms", "evict_after=100000"];
 pub const EVICTING: [&str; 3] = ["epoch_min=100ms", "probe_every=200ms", "evict_after=15"];
 
-#[track_caller]
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+/// Whether the condition holds within [`PATIENCE`].
+fn comes_true(mut condition: impl FnMut() -> bool) -> bool {
     let deadline = Instant::now() + PATIENCE;
     while !condition() {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        if deadline <= Instant::now() {
+            return false;
+        }
         std::thread::sleep(Duration::from_millis(20));
     }
+    true
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {
+    assert!(comes_true(condition), "gave up waiting until {what}");
 }
 
 /// Bytes that do not compress, the same for the same seed.
