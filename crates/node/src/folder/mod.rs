@@ -128,7 +128,8 @@ impl Folder {
 
     /// At level 1 the layout stays as it is, so that the first release can take the folder back.
     fn open_store(&self) -> Result<Arc<dyn Store>, StoreError> {
-        let (data, keys, options) = (&self.data, &self.keys, Options::default());
+        let (data, keys) = (&self.data, &self.keys);
+        let options = Options::for_reserve(self.settings.reserve_bytes());
         if self.format.level == Level::ONE && !data.join(SegmentStore::SEGMENTS).exists() {
             return Ok(Arc::new(FjallStore::open(data, keys)?));
         }

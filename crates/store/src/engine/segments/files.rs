@@ -129,8 +129,14 @@ impl Segments {
 
     /// The bytes at a location, and the segment's salt.
     fn read_bytes(&self, at: Location) -> Result<(Bytes, u64), StoreError> {
-        let ((file, salt), mut bytes) = (self.file(at.segment)?, vec![0; at.length as usize]);
-        file.read_exact_at(&mut bytes, at.offset.into())?;
+        let ((file, salt), length) = (self.file(at.segment)?, at.length as usize);
+        let mut bytes = Vec::with_capacity(length);
+        // One call nearly always brings it all, and then nothing need be zeroed first.
+        rustix::io::pread(&*file, rustix::buffer::spare_capacity(&mut bytes), at.offset.into())
+            .ok();
+        let read = bytes.len().min(length);
+        bytes.resize(length, 0);
+        file.read_exact_at(bytes.split_at_mut(read).1, u64::from(at.offset) + read as u64)?;
         Ok((bytes.into(), salt))
     }
 

@@ -42,6 +42,8 @@ use super::{miss_rate::MissRate, secrets::SecretFiles};
 use crate::{Batch, Load, Scan, Space, Store, StoreError, Table};
 
 const INDEX: &str = "index";
+const SEGMENTS_PER_RESERVE: u64 = 8;
+const LEAST_SEGMENT_BYTES: u64 = 4 << 20;
 
 /// The sizes that a store works with. Tests make them small.
 #[derive(Clone)]
@@ -66,6 +68,17 @@ impl Default for Options {
             padding_bytes: 128 << 10,
             device: Arc::new(RealDevice),
         }
+    }
+}
+
+impl Options {
+    /// The sizes for a disk on which so many bytes are kept free. Cleaning needs room for one segment,
+    /// also once a hand-over has borrowed most of that reserve.
+    pub fn for_reserve(reserve_bytes: u64) -> Self {
+        let usual = Self::default();
+        let sizes = (LEAST_SEGMENT_BYTES, usual.segment_bytes.into());
+        let segment_bytes = (reserve_bytes / SEGMENTS_PER_RESERVE).clamp(sizes.0, sizes.1) as u32;
+        Self { segment_bytes, ..usual }
     }
 }
 
