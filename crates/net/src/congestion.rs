@@ -31,6 +31,8 @@ const LEAST_QUEUE: Duration = Duration::from_millis(3);
 const PACKETS_PER_MEASUREMENT: u32 = 8;
 /// More loss than one byte in this many is congestion, also without a queue.
 const TOLERATED_LOSS: u64 = 32;
+/// A queue that is younger than this may be a burst's, and gone in a moment.
+const ROUND_TRIPS_OF_A_BURST: u32 = 2;
 const ROUND_TRIPS_AFTER_OVERFLOW: u32 = 16;
 const CONTESTED_AFTER: Duration = Duration::from_secs(1);
 const CONTESTED_GROWTH_PACKETS: u64 = 4;
@@ -165,15 +167,19 @@ impl Window {
         let credit = self.loss_credit.checked_sub(bytes * TOLERATED_LOSS);
         self.loss_credit = credit.unwrap_or(0);
         self.last_loss = now;
+        // With no bytes lost, a router has said that it is congested.
+        let is_tolerated = credit.is_some() && bytes > 0;
         match self.queue {
             // The last cut has answered it already.
             _ if sent <= self.last_cut => {}
             _ if self.is_contested(now) && now - self.last_cut < DRAIN_EVERY => {
                 self.bytes = self.bytes.saturating_sub(bytes).max(LEAST_PACKETS * self.mtu);
             }
+            // Connections that share our own link send in bursts, each of which makes a short queue.
+            Queue::Standing { since, .. }
+                if now - since < self.base * ROUND_TRIPS_OF_A_BURST && is_tolerated => {}
             Queue::Standing { .. } => self.cut(now, self.part_outside_queue()),
-            // With no bytes lost, a router has said that it is congested.
-            _ if credit.is_none() || bytes == 0 => {
+            _ if !is_tolerated => {
                 // The buffer is too small to show a queue, so growth is slow for a while.
                 let pause = self.base.min(DRAIN_EVERY) * ROUND_TRIPS_AFTER_OVERFLOW;
                 self.queue = Queue::Gone { since: now + pause };
