@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
 use crate::{Hash, Invalid, PublicKey, SecretKey, keys::derive};
@@ -86,16 +86,24 @@ impl EncryptionKey {
     /// Decrypts what [`EncryptionKey::encrypt`] returned. Fails if it was altered, or if the key or
     /// the context differs.
     pub fn decrypt(&self, context: &Hash, mut sealed: Vec<u8>) -> Result<Vec<u8>, Invalid> {
-        let length = self.open_in_place(context, &mut sealed)?;
+        let length = self.open_within(context, &mut sealed, 0)?;
         sealed.truncate(length);
         Ok(sealed)
     }
 
-    /// Leaves the plain text at the start of `sealed`, and returns its length.
-    fn open_in_place(&self, context: &Hash, sealed: &mut [u8]) -> Result<usize, Invalid> {
-        let (body, salt) = sealed.split_last_chunk_mut::<SALT_BYTES>().ok_or(Invalid)?;
+    /// Decrypts what `buffer` has from `start` on, to its very beginning. Returns the plain text's length.
+    fn open_within(
+        &self,
+        context: &Hash,
+        buffer: &mut [u8],
+        start: usize,
+    ) -> Result<usize, Invalid> {
+        let (body, salt) = buffer.split_last_chunk_mut::<SALT_BYTES>().ok_or(Invalid)?;
         let (cipher, nonce) = self.cipher(salt)?;
-        Ok(cipher.open_in_place(nonce, Aad::from(context.0), body).map_err(|_| Invalid)?.len())
+        Ok(cipher
+            .open_within(nonce, Aad::from(context.0), body, start..)
+            .map_err(|_| Invalid)?
+            .len())
     }
 
     /// Like [`EncryptionKey::encrypt`], in blocks that decrypt each by itself. Nothing here protects
@@ -120,10 +128,8 @@ impl EncryptionKey {
     pub fn decrypt_blocks(&self, context: &Hash, mut sealed: Vec<u8>) -> Result<Vec<u8>, Invalid> {
         let (total, mut plain) = (sealed.len(), 0);
         for start in (0..total).step_by(SEALED_BLOCK_BYTES) {
-            let block = sealed.get_mut(start..total.min(start + SEALED_BLOCK_BYTES));
-            let length = self.open_in_place(context, block.ok_or(Invalid)?)?;
-            sealed.copy_within(start..start + length, plain);
-            plain += length;
+            let buffer = sealed.get_mut(plain..total.min(start + SEALED_BLOCK_BYTES));
+            plain += self.open_within(context, buffer.ok_or(Invalid)?, start - plain)?;
         }
         sealed.truncate(plain);
         Ok(sealed)

@@ -12,6 +12,7 @@ mod memo;
 pub mod merkle;
 mod order;
 pub mod resharing;
+pub mod shared_bytes;
 mod signed;
 pub mod threshold;
 

@@ -77,6 +77,11 @@ impl Frames {
         Some(Self { bytes, room: self.room.clone(), ..*self })
     }
 
+    /// A frame from `preview`, without a copy.
+    pub fn shared(&self, frame: &[u8]) -> Bytes {
+        self.bytes.slice_ref(frame)
+    }
+
     /// Takes none of them.
     pub fn preview(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.bytes[..];

@@ -13,7 +13,7 @@ use rustls::{
         AlwaysResolvesClientRawPublicKeys, Resumption,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
-    crypto::{CryptoProvider, aws_lc_rs, verify_tls13_signature_with_raw_key},
+    crypto::{CryptoProvider, aws_lc_rs, ring, verify_tls13_signature_with_raw_key},
     pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime},
     server::{
         AlwaysResolvesServerRawPublicKeys, NoServerSessionStorage,
@@ -69,6 +69,7 @@ pub fn configure(
     protocols: &[&str],
 ) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
     let mut provider = aws_lc_rs::default_provider();
+    provider.cipher_suites = ring::DEFAULT_CIPHER_SUITES.into();
     // As strong as the keys that authenticate it, and faster than AES-256, which would come first.
     provider
         .cipher_suites

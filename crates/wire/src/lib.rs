@@ -92,6 +92,14 @@ impl Envelope {
     pub fn decode(frame: &[u8]) -> Result<Self, Malformed> {
         codec::decode_bounded(frame)
     }
+
+    /// Like `decode`, but a long value may stay in the frame's memory. Only a long frame has that to itself.
+    pub fn decode_shared(frame: &Bytes) -> Result<Self, Malformed> {
+        match frame.len() > 64 << 10 {
+            true => dbqs_crypto::shared_bytes::within(frame, Self::decode),
+            false => Self::decode(frame),
+        }
+    }
 }
 
 /// A message on its way out.

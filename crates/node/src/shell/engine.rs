@@ -265,7 +265,7 @@ impl Engine {
     fn serve_frames(&mut self) {
         self.lanes.serve(TURN, |now, (Frame { from, arrived, bytes }, prepared)| {
             let (envelope, prepared) = prepared.unzip();
-            match envelope.map_or_else(|| Envelope::decode(&bytes), Ok) {
+            match envelope.map_or_else(|| Envelope::decode_shared(&bytes), Ok) {
                 Ok(Envelope { tip, body: Body::Report(told @ (report::Message::Tell(_) | report::Message::Details(_))) }) => {
                     if let Some(server) = self.node.configuration().peer_id(&from.key) {
                         self.handle.status_poll.hear(server, tip, told);

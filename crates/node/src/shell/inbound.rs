@@ -51,7 +51,8 @@ impl Inbound {
         let mut preparer = Preparer { disk, configuration, is_cold, reserve: &mut reserve };
         let prepared = frames.preview().map(|frame| {
             let is_wanted = Envelope::is_for_replica(frame) && (preparer.reserve)(frame.len());
-            let envelope = is_wanted.then(|| Envelope::decode(frame).ok())??;
+            let envelope =
+                is_wanted.then(|| Envelope::decode_shared(&frames.shared(frame)).ok())??;
             crate::prepare(&mut preparer, frames.from, &envelope).map(|it| (envelope, it))
         });
         let prepared = prepared.collect();
