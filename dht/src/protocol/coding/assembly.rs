@@ -44,7 +44,7 @@ fn decode(parts: &[&Part]) -> Option<VerifiedObject> {
     let shards: Vec<_> =
         parts.iter().map(|it| (it.fragment.label.index, it.fragment.parts().0)).collect();
     let mut value = Vec::with_capacity(length);
-    fragment.label.layout.restore(length - commitment.len(), &shards, &mut value)?;
+    fragment.label.layout.restore(length - commitment.len(), shards, &mut value)?;
     value.extend_from_slice(commitment);
     let is_proven =
         |it: &&Part| it.fragment.label.is_data() && it.fragment.is_committed == Some(true);

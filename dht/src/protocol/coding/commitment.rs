@@ -46,22 +46,29 @@ fn content(commitment: &[u8]) -> Hash {
 pub fn commit(mut body: Vec<u8>, layout: Layout) -> Committed {
     let is_long = body.len() > LONGEST_UNCODED_BYTES as usize;
     let layout = if is_long { layout } else { Layout::UNCODED };
-    let described = layout.with_shards(&body, |shards| describe(body.len(), layout, shards));
-    let (commitment, fragments) = described.unwrap_or_default();
+    let (commitment, fragments) = describe(&body, layout).unwrap_or_default();
     body.extend_from_slice(&commitment);
     Committed { value: body.into(), content: content(&commitment), fragments }
 }
 
-/// The commitment to these shards, and the fragments that carry them.
-fn describe(body_bytes: usize, layout: Layout, shards: &[&[u8]]) -> (Vec<u8>, Vec<Bytes>) {
-    let mut commitment: Vec<_> = shards.iter().flat_map(|it| digest(&block_hashes(it)).0).collect();
-    commitment.extend((body_bytes as u32).to_le_bytes());
-    commitment.extend([layout.data, layout.total]);
-    let coded = (0..).zip(shards).filter(|_| layout != Layout::UNCODED);
+/// The commitment to the shards of a body, and the fragments that carry them.
+fn describe(body: &[u8], layout: Layout) -> Option<(Vec<u8>, Vec<Bytes>)> {
+    let ending = [&(body.len() as u32).to_le_bytes()[..], &[layout.data, layout.total]].concat();
+    if layout == Layout::UNCODED {
+        return Some(([&digest(&block_hashes(body)).0[..], &ending].concat(), Vec::new()));
+    }
+    let (labels, length) = (
+        (0..layout.total).map(|index| Label { layout, index }),
+        usize::from(layout.total) * DIGEST_BYTES + ending.len(),
+    );
+    let shards: Vec<_> =
+        labels.clone().map(|it| fragment::begin(body, it, length)).collect::<Option<_>>()?;
+    let commitment =
+        Vec::from_iter(shards.iter().flat_map(|it| digest(&block_hashes(it)).0).chain(ending));
     let fragments =
-        coded.map(|(index, shard)| fragment::encode(shard, &commitment, Label { layout, index }));
+        shards.into_iter().zip(labels).map(|(it, label)| fragment::finish(it, &commitment, label));
     let fragments = fragments.collect();
-    (commitment, fragments)
+    Some((commitment, fragments))
 }
 
 impl<'a> Commitment<'a> {

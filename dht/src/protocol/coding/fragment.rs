@@ -24,8 +24,25 @@ pub enum VerifiedCopy {
     Fragment(VerifiedHeader, Fragment),
 }
 
-pub(super) fn encode(shard: &[u8], commitment: &[u8], Label { layout, index }: Label) -> Bytes {
-    [shard, commitment, &[layout.data, layout.total, index]].concat().into()
+/// The start of a fragment of `body`, which is its shard. It has room for a commitment of so many bytes.
+pub(super) fn begin(
+    body: &[u8],
+    Label { layout, index }: Label,
+    commitment_bytes: usize,
+) -> Option<Vec<u8>> {
+    let length = layout.shard_bytes(body.len(), index) + commitment_bytes + size_of::<Label>();
+    let mut shard = Vec::with_capacity(length);
+    layout.append_shard(body, index, &mut shard).map(|()| shard)
+}
+
+/// The fragment that has this shard.
+pub(super) fn finish(
+    mut shard: Vec<u8>,
+    commitment: &[u8],
+    Label { layout, index }: Label,
+) -> Bytes {
+    shard.extend(commitment.iter().chain(&[layout.data, layout.total, index]));
+    shard.into()
 }
 
 /// The label that ends a fragment, and what is before it.
@@ -49,12 +66,8 @@ impl Fragment {
     /// Cuts one fragment from the whole value that `header` names, and returns its bytes.
     pub fn cut(header: &Header, whole: &[u8], label: Label) -> Option<Bytes> {
         let (body, commitment) = split_commitment(header, whole).filter(|_| label.is_valid())?;
-        let (commitment, index) = (commitment.map_or(&[][..], |it| it.encoded), label.index.into());
-        let wrap = |shard: &[u8]| encode(shard, commitment, label);
-        match label.is_data() {
-            true => label.layout.data_shards(body).nth(index).map(wrap),
-            false => label.layout.with_shards(body, |all| all.get(index).copied().map(wrap))?,
-        }
+        let commitment = commitment.map_or(&[][..], |it| it.encoded);
+        Some(finish(begin(body, label, commitment.len())?, commitment, label))
     }
 
     fn parse(header: &VerifiedHeader, value: Bytes) -> Option<Self> {
@@ -85,7 +98,7 @@ impl Fragment {
 impl VerifiedCopy {
     /// Joins a header with its value, or with a fragment of that. Fails if it is neither.
     pub fn new(header: VerifiedHeader, value: Bytes) -> Result<Self, Invalid> {
-        if value.len() == header.length as usize {
+        if value.len() == header.length as usize || header.is_bare(value.len()) {
             return header.with_value(value).map(Self::Whole);
         }
         Fragment::parse(&header, value).map(|it| Self::Fragment(header, it)).ok_or(Invalid)

@@ -20,7 +20,7 @@ pub use fragment::{Fragment, VerifiedCopy};
 use serde::{Deserialize, Serialize};
 pub use slice::Slice;
 
-use super::object::{Class, ObjectKey};
+use super::object::ObjectKey;
 
 /// A piece of at most this length stays whole. Its header is then a large part of what it takes.
 pub const LONGEST_UNCODED_BYTES: u32 = 4096;
@@ -51,7 +51,7 @@ pub enum Form {
 
 /// Whether an object of this length is coded, in a group that codes.
 pub fn is_codable(key: &ObjectKey, length: u32) -> bool {
-    key.class != Class::Record && length > LONGEST_UNCODED_BYTES
+    key.class.is_piece() && length > LONGEST_UNCODED_BYTES
 }
 
 impl Layout {
