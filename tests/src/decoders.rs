@@ -94,6 +94,7 @@ static PAST: LazyLock<Past> = LazyLock::new(|| {
         false
     });
     let mut workload = Workload::new(&world, 2, millis(10));
+    workload.swaps = 0.3;
     workload.jobs = 0.5;
     workload.run_for(&mut world, millis(500));
     world.join(Some(1));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use dbqs_dht::protocol::conditional::{Promised, Standing};
 use dbqs_dht::protocol::message::{Action, Answer, Reply};
 use dbqs_dht::protocol::object::{Kind, SignedHeader};
 use dbqs_net::{Bundle, Event, Lanes, PeerClass, Transport};
@@ -34,6 +35,10 @@ fn lie(action: Action, last_written: &mut Option<SignedHeader>) -> Answer {
             *last_written = Some(object.signed);
             Answer::Written { newer: None }
         }
+        (Action::Prepare(_), _) => {
+            Answer::Promised(Promised { record: Standing::AtBase, proposal: None }.into())
+        }
+        (Action::Propose(_), _) => Answer::Accepted,
         (Action::Seal(_), _) => Answer::Written { newer: None },
         (Action::Read { .. } | Action::ReadFragment { .. }, Some(mut signed)) if rand::random() => {
             if let Kind::Record(record) = &mut signed.header.kind {

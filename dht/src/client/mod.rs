@@ -24,8 +24,8 @@ use std::{collections::BTreeMap, time::Duration};
 use dbqs_config::{Configuration, Post, ServerId, Time, Tip, Traffic, UnixTime};
 use dbqs_crypto::{Rng, SecretKey, Signed};
 pub use task::{
-    Done, Failure, Found, Item, Located, OperationError, Outcome, Page, Shortfall, Stretch, Task,
-    Ticket,
+    Base, Done, Failure, Found, Item, Located, OperationError, Outcome, Page, Shortfall, Stretch,
+    Task, Ticket,
 };
 
 use self::{
@@ -66,6 +66,8 @@ pub struct Operations {
     /// Operations whose phase has no round yet.
     unsent: Vec<Ticket>,
     unsigned: Vec<(Ticket, Draft)>,
+    /// Operations that pause, each with for how long, and since when once a `flush` has seen it.
+    paused: Vec<(Ticket, Duration, Option<Time>)>,
     finished: Vec<(Ticket, Outcome)>,
     selector: ReplicaSelector,
     /// The read tokens that this account holds for other accounts' buckets.
@@ -81,6 +83,7 @@ impl Operations {
             by_request: BTreeMap::new(),
             unsent: Vec::new(),
             unsigned: Vec::new(),
+            paused: Vec::new(),
             finished: Vec::new(),
             selector: ReplicaSelector::default(),
             tokens: Vec::new(),
@@ -120,8 +123,17 @@ impl Operations {
         self.advance(ticket, progress);
     }
 
-    /// Signs the writes that are ready, and sends the phases that are.
+    /// Ends the pauses that are over, signs the writes that are ready, and sends the phases that are.
     pub fn flush(&mut self, cx: &mut Context) {
+        let is_over = |(_, length, since): &mut (_, Duration, Option<Time>)| {
+            *since.get_or_insert(cx.now) + *length <= cx.now
+        };
+        for (ticket, ..) in Vec::from_iter(self.paused.extract_if(.., is_over)) {
+            if let Some(operation) = self.running.get_mut(&ticket) {
+                let progress = operation.resume(cx, &self.selector);
+                self.advance(ticket, progress);
+            }
+        }
         while !self.unsigned.is_empty() {
             let count = self.unsigned.len().min(MAX_HEADERS_PER_SIGNATURE);
             let (tickets, drafts): (Vec<_>, _) = self.unsigned.drain(..count).unzip();
@@ -216,6 +228,7 @@ impl Operations {
             late.into_iter().for_each(|(ticket, it)| self.advance(ticket, Progress::Finished(it)));
             self.unsent.retain(|ticket| self.running.contains_key(ticket));
             self.unsigned.retain(|(ticket, _)| self.running.contains_key(ticket));
+            self.paused.retain(|(ticket, ..)| self.running.contains_key(ticket));
         }
     }
 
@@ -227,6 +240,7 @@ impl Operations {
         self.by_request.clear();
         self.unsent.clear();
         self.unsigned.clear();
+        self.paused.clear();
     }
 
     /// The next server that was caught sending what no correct one does. Each is returned once.
@@ -250,6 +264,7 @@ impl Operations {
             Progress::Waiting => {}
             Progress::NextPhase => self.unsent.push(ticket),
             Progress::Sign(draft) => self.unsigned.push((ticket, *draft)),
+            Progress::Pause(length) => self.paused.push((ticket, length, None)),
             Progress::Finished(outcome) => {
                 self.running.remove(&ticket);
                 self.finished.push((ticket, outcome));

@@ -11,7 +11,7 @@ use super::{
     operation::{self, Answers, Operation, Step},
     phase::{
         Phase, Plan, digest_read::DigestOutcome, gather::Gathered, round::Round,
-        slice_read::SliceOutcome, write::Acknowledgement,
+        slice_read::SliceOutcome, vote::Vote, write::Acknowledgement,
     },
     selector::ReplicaSelector,
 };
@@ -34,11 +34,12 @@ pub struct Running {
     /// When it last had bytes on their way.
     pub moved_at: Time,
     rounds: u32,
-    /// `None` while a draft waits for its signature.
+    /// `None` during a pause, and while a draft waits for its signature.
     plan: Option<Plan>,
     /// The plan's phase in the current epoch, once it has begun.
     round: Option<(Round, Phase)>,
     has_sent_write: bool,
+    has_sent_ballot: bool,
     /// A digest read or a slice read has been tried in vain.
     shortcut_has_failed: bool,
 }
@@ -51,6 +52,8 @@ pub enum Progress {
     NextPhase,
     /// Call `signed`, and then `begin_round`.
     Sign(Box<Draft>),
+    /// Call `resume`, once this long has passed.
+    Pause(Duration),
     /// The operation has ended, and can be dropped.
     Finished(Outcome),
 }
@@ -73,6 +76,7 @@ impl Running {
             plan: None,
             round: None,
             has_sent_write: false,
+            has_sent_ballot: false,
             shortcut_has_failed: false,
         };
         let step = running.operation.begin(rng);
@@ -89,14 +93,21 @@ impl Running {
                 Progress::NextPhase
             }
             Step::Sign(draft) => Progress::Sign(draft),
+            Step::Pause(length) => Progress::Pause(length),
             Step::Finish(result) => Progress::Finished(result.map_err(|error| self.failure(error))),
         }
     }
 
-    /// Takes the signed form of the draft from `Progress::Sign`, and plans the write phase.
+    /// Takes the signed form of the draft from `Progress::Sign`, and plans the phase that sends it.
     pub fn signed(&mut self, payload: Payload) {
         debug_assert!(self.plan.is_none() && !self.has_sent_write, "a write is signed twice");
-        self.plan = Some(Plan::Write(payload));
+        self.plan = Some(self.operation.handle_signed(payload));
+    }
+
+    /// Ends the pause from `Progress::Pause`.
+    pub fn resume(&mut self, cx: &mut Context, selector: &ReplicaSelector) -> Progress {
+        let step = self.operation.handle_resumed(cx, cx.wall_clock.plus(selector.ballot_lead));
+        self.take(step)
     }
 
     /// Whether it has made no progress for as long as it may.
@@ -141,6 +152,7 @@ impl Running {
     ) -> Option<RequestId> {
         let plan = self.plan.as_ref()?;
         self.has_sent_write |= matches!(plan, Plan::Write(_));
+        self.has_sent_ballot |= matches!(plan, Plan::Vote(_));
         let shortcut = match plan {
             _ if self.shortcut_has_failed => None,
             Plan::Read(_) if selector.favours_digest_read(cx.now, cx.rng) => {
@@ -279,6 +291,9 @@ impl Running {
                     }
                 }
             }
+            (answer, Phase::Vote(phase)) => {
+                phase.add(cx.configuration, from, answer).ok_or(Shortfall::Forged)
+            }
             (Answer::Listed(listed), Phase::List(phase)) => match phase.add(from, listed) {
                 Ok(true) => Ok(()),
                 Ok(false) => Err(Shortfall::Refused(Refusal::NotReady)),
@@ -340,6 +355,12 @@ impl Running {
                 phase.widen_when_stalled(cx.now, round, selector);
                 finish(Done::Unsealed).filter(|_| phase.gives_up_seal(cx.now, round, selector))
             }
+            Phase::Vote(phase) => phase.outcome(cx.now, round, selector).map(|vote| {
+                if let Vote::Outbid(ballot) = vote {
+                    selector.outbid(cx.wall_clock, ballot);
+                }
+                self.operation.handle_vote(cx.rng, vote, cx.now.saturating_sub(round.began))
+            }),
             Phase::List(phase) => {
                 for forger in phase.check(cx.configuration) {
                     round.forged(cx.now, forger);
@@ -378,8 +399,10 @@ impl Running {
     fn time_out(&self, fresh: Option<&Configuration>) -> Outcome {
         let configuration =
             fresh.ok_or_else(|| self.failure(OperationError::NotFresh(Vec::new())))?;
-        let (round, phase) =
-            self.round.as_ref().ok_or_else(|| self.failure(OperationError::Queued))?;
+        let (round, phase) = self
+            .round
+            .as_ref()
+            .ok_or_else(|| self.failure(self.operation.error_between_phases()))?;
         if let Phase::Read(phase) = phase
             && let Some(done) = self.operation.partial_result(configuration, round, &phase.query)
         {
@@ -395,6 +418,7 @@ impl Running {
 
     /// Wraps an error, adding whether a write may have taken effect all the same.
     pub fn failure(&self, error: OperationError) -> Failure {
-        Failure { error, outcome_unknown: self.has_sent_write && self.operation.changes_data() }
+        let has_sent = self.has_sent_write || self.has_sent_ballot;
+        Failure { error, outcome_unknown: has_sent && self.operation.changes_data() }
     }
 }

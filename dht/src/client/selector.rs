@@ -4,11 +4,12 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use dbqs_config::{Configuration, Group, ServerId, Time};
+use dbqs_config::{Configuration, Group, ServerId, Time, UnixTime};
 use dbqs_crypto::Rng;
 use rand::Rng as _;
 
 use super::{flows::Flows, stragglers::Stragglers};
+use crate::protocol::conditional::Ballot;
 
 /// Up to this size, a value costs little more than its header.
 pub const SMALL_VALUE_BYTES: u32 = 4096;
@@ -35,6 +36,9 @@ const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// Roughly the value that `lapses` reaches for a server that never helps.
 const MOST_LAPSES: u16 = 8192;
 
+/// A ballot that is further ahead of our clock is from one that is plainly wrong, and is not followed.
+const LONGEST_LEAD: Duration = Duration::from_secs(600);
+
 /// Guesses which replicas will answer, and how soon. A wrong guess costs time and nothing else.
 #[derive(Default)]
 pub struct ReplicaSelector {
@@ -53,6 +57,9 @@ pub struct ReplicaSelector {
     no_digest_read_until: Time,
     /// So many operations are under way that saving work matters more than the fastest answer.
     pub is_busy: bool,
+    /// How far other writers' ballots have been ahead of our clock. Without it, a writer whose clock is slow
+    /// would lose every first attempt.
+    pub ballot_lead: Duration,
     /// The servers that were caught forging since the caller last took them.
     pub forgers: Vec<ServerId>,
 }
@@ -167,6 +174,14 @@ impl ReplicaSelector {
 
     fn round_trip(&self) -> Duration {
         self.round_trip.unwrap_or_default().min(LONGEST_ROUND_TRIP)
+    }
+
+    /// Notes a ballot that has outbid ours.
+    pub fn outbid(&mut self, clock: UnixTime, ballot: Ballot) {
+        let lead = Duration::from_micros(ballot.counter.saturating_sub(clock.0));
+        if (self.ballot_lead..LONGEST_LEAD).contains(&lead) {
+            self.ballot_lead = lead;
+        }
     }
 
     /// Avoids `server` for a while, because another replica had to deliver in its place.

@@ -37,6 +37,22 @@ pub enum Task {
     List(Listing),
     /// Asks each member of the group what it holds, and changes nothing.
     Locate(Target),
+    /// Has a record's successor decided, and stores that. The draft is our own write, at that version. It
+    /// ends as `Written` if that was decided, as `Read` if a quorum holds another version than the base, and
+    /// else as `Overtaken`.
+    Agree { draft: Draft, base: Base },
+}
+
+/// What a conditional writer knows of the version that it means to replace.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Base {
+    /// Its caller says that the key has a value of this version, or has never been written. The first phase
+    /// is also the read that checks this.
+    Assumed(Version),
+    /// A read has returned it.
+    Read,
+    /// A read has returned it again, although some replica had shown a higher one.
+    Disputed,
 }
 
 /// A range of a chunk's body.
@@ -64,6 +80,8 @@ pub enum Done {
     NextVersion(Version),
     /// Too few members hold the chunk that was to be sealed, or too few of them have it whole.
     Unsealed,
+    /// Another conditional write was decided, or may have been. Ours will never be.
+    Overtaken,
     Listed(Page),
     Located(Located),
 }
@@ -133,6 +151,9 @@ pub enum OperationError {
     VersionsExhausted,
     /// A chunk of an upload was collected before the upload could be committed.
     ChunkLost,
+    /// Other conditional writers of the key kept getting in first, until time ran out or the replicas had
+    /// forgotten the base.
+    Contended,
 }
 
 /// Why a member did not count towards a quorum.

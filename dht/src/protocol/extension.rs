@@ -2,11 +2,11 @@
 //! their bytes.
 //!
 //! A header with extensions is encoded with one more variant of its kind, which holds the real kind
-//! and the list. A header with none keeps the bytes of format level 1.
+//! and the list. A header with none keeps the bytes of format level 1, unless its kind is newer.
 //!
 //! | Tag | Holds | In the header of |
 //! |---|---|---|
-//! | 1 | The id of an upload | A record with a manifest |
+//! | 1 | The id of an upload | A record with a manifest, a conditional write, or its proposal |
 //! | 2 | The id of an upload, and the seal. The seal's field of level 1 is zero | A chunk |
 
 use bytes::Bytes;
@@ -73,7 +73,7 @@ impl Serialize for Header {
         fields.serialize_field("account", &self.account)?;
         fields.serialize_field("length", &self.length)?;
         fields.serialize_field("content", &self.content)?;
-        match self.upload.is_none() && self.extensions.is_empty() {
+        match self.upload.is_none() && self.extensions.is_empty() && self.ballot().is_none() {
             true => fields.serialize_field("kind", &self.kind)?,
             false => fields.serialize_field("kind", &Extended(self))?,
         }
@@ -91,7 +91,9 @@ impl From<EncodedHeader> for Header {
             EncodedKind::Extended(extended) => extended,
         };
         let upload = extensions.first().and_then(|first| match (first.tag, &mut kind) {
-            (UPLOAD_OF_RECORD, Kind::Record(_)) => codec::decode(&first.value).ok(),
+            (UPLOAD_OF_RECORD, Kind::Record(_) | Kind::Proposal(_)) => {
+                codec::decode(&first.value).ok()
+            }
             (UPLOAD_OF_CHUNK, Kind::Chunk(chunk)) => {
                 let (upload, seal) = codec::decode(&first.value).ok()?;
                 chunk.seal = seal;

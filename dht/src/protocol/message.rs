@@ -8,8 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     coding::{Label, Slice},
+    conditional::{Prepare, Promise, Promised, Proposal, Propose},
     listing::{Listed, Listing},
-    object::{ChunkName, Class, Header, Kind, Name, Object, ObjectKey, SignedHeader, Stamp},
+    object::{
+        ChunkName, Class, Header, Kind, Name, Object, ObjectKey, Record, SignedHeader, Stamp,
+    },
     upload::UploadId,
 };
 
@@ -52,6 +55,10 @@ pub enum Action {
     ReadFragment { target: Target, label: Label },
     /// Reads a range of a chunk's body. A replica that lacks any of it answers "absent".
     ReadSlice { target: Target, range: Range<usize> },
+    /// The first phase of a conditional write. A replica to which its `unless` applies answers "found".
+    Prepare(Box<Prepare>),
+    /// Its second phase.
+    Propose(Box<Propose>),
 }
 
 /// Why an object is being written, which affects how the replica checks and answers the write.
@@ -97,6 +104,7 @@ pub enum Answer {
     /// The replica's copy. The value is left out if it is longer than the request allowed.
     Found {
         signed: SignedHeader,
+        #[serde(deserialize_with = "dbqs_crypto::shared_bytes::optional_field")]
         value: Option<Bytes>,
     },
     /// The replica holds this version or a higher one, whole and on disk. `newer` shows a higher one, but
@@ -113,6 +121,13 @@ pub enum Answer {
     /// The fragment that was asked for, from a replica that has the piece whole.
     Cut(Object),
     Slice(Slice),
+    Promised(Box<Promised>),
+    /// The replica has accepted the proposal.
+    Accepted,
+    /// It has given this promise, whose ballot is higher.
+    Outbid(SignedHeader),
+    /// It has so many proposals for higher versions that it keeps none for this one.
+    Forgotten,
 }
 
 /// Why a replica did not carry out a request. Each message is written to follow a server's name.
@@ -161,7 +176,30 @@ impl Action {
             Self::Read { target, .. }
             | Self::ReadFragment { target, .. }
             | Self::ReadSlice { target, .. } => Some(target),
-            Self::Write { .. } | Self::Seal(_) | Self::List(_) | Self::DigestRead(_) => None,
+            _ => None,
+        }
+    }
+
+    /// The object for which a replica must be ready, unless it is a listing.
+    pub fn object_key(&self) -> Option<ObjectKey> {
+        match self {
+            Self::Write { object: Object { signed, .. }, .. } | Self::Seal(signed) => {
+                Some(signed.header.object_key())
+            }
+            Self::DigestRead(name) => Some(name.object_key()),
+            other => other
+                .promise()
+                .map(|it| it.signed.header.owner_key())
+                .or_else(|| other.target().map(Target::object_key)),
+        }
+    }
+
+    /// The promise that it asks for, if it is a phase of a conditional write.
+    pub fn promise(&self) -> Option<&Object> {
+        match self {
+            Self::Prepare(prepare) => Some(&prepare.promise),
+            Self::Propose(propose) => Some(&propose.promise),
+            _ => None,
         }
     }
 }
@@ -174,14 +212,18 @@ impl Refusal {
 }
 
 impl Target {
-    /// The target that reads the object which `header` describes.
+    /// The target that reads the object which `header` describes, or the record of a promise or a proposal.
     pub fn of(header: &Header) -> Self {
         match &header.kind {
-            Kind::Record(record) => Self::Record(Name {
-                account: header.account,
-                bucket: record.bucket.clone(),
-                key: record.key.clone(),
-            }),
+            Kind::Record(Record { bucket, key, .. })
+            | Kind::Promise(Promise { bucket, key, .. })
+            | Kind::Proposal(Proposal { record: Record { bucket, key, .. }, .. }) => {
+                Self::Record(Name {
+                    account: header.account,
+                    bucket: bucket.clone(),
+                    key: key.clone(),
+                })
+            }
             Kind::Blob | Kind::BlobNode => Self::Blob(header.object_key().id),
             Kind::Chunk(chunk) => Self::chunk(header.chunk_name(chunk), header.upload),
         }

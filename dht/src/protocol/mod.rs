@@ -3,6 +3,7 @@
 
 pub mod binding;
 pub mod coding;
+pub mod conditional;
 mod draft;
 mod extension;
 pub mod listing;

@@ -1,11 +1,13 @@
 //! What is stored: a header that an account signed, and the value that it names by hash.
 //!
 //! There are three classes of object. A *record* is a named value with versions. A *blob* never
-//! changes, and is named by its hash. A *chunk* is one piece of a record's large value.
+//! changes, and is named by its hash. A *chunk* is one piece of a record's large value. Conditional
+//! writes add two more, *promises* and *proposals*.
 //!
 //! Invariants:
 //! - An object's key and stamp follow from its header alone.
-//! - The value of a [`VerifiedObject`] has the length and the hash that its header gives.
+//! - The value of a [`VerifiedObject`] has the length and the hash that its header gives. Only a
+//!   proposal may be *bare*, with an empty one in its place.
 
 use std::{ops::Deref, sync::Arc};
 
@@ -15,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     coding::commitment::Commitment,
+    conditional::{Promise, Proposal},
     extension::EncodedHeader,
     message::Target,
     upload::{Seal, UploadId},
@@ -22,7 +25,7 @@ use super::{
 pub use super::{
     draft::{Draft, Payload},
     extension::Extension,
-    version::Version,
+    version::{NotAVersion, Version},
 };
 
 /// The longest key of a record, in bytes.
@@ -66,6 +69,15 @@ pub enum Class {
     Record,
     Blob,
     Chunk,
+    Promise,
+    Proposal,
+}
+
+impl Class {
+    /// Whether it is a chunk or a blob.
+    pub fn is_piece(self) -> bool {
+        matches!(self, Self::Blob | Self::Chunk)
+    }
 }
 
 /// Where an object lives, on the ring and on a disk.
@@ -88,6 +100,7 @@ pub struct Header {
     pub content: Hash,
     pub kind: Kind,
     /// From level 2: the upload that a chunk is part of, or whose chunks a record's manifest lists.
+    /// Every conditional write has one, which tells it from another of the same value.
     pub upload: Option<UploadId>,
     /// Further fields, which this build does not know.
     pub extensions: Vec<Extension>,
@@ -104,6 +117,10 @@ pub enum Kind {
     BlobNode,
     /// A piece of a record's large value.
     Chunk(Chunk),
+    /// From level 2: the highest ballot that a record's conditional writers have prepared.
+    Promise(Promise),
+    /// From level 2: a conditional write that may not be decided.
+    Proposal(Proposal),
 }
 
 /// The header fields of a chunk.
@@ -148,6 +165,7 @@ pub struct SignedHeader {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
     pub signed: SignedHeader,
+    #[serde(deserialize_with = "dbqs_crypto::shared_bytes::field")]
     pub value: Bytes,
 }
 
@@ -221,6 +239,10 @@ impl Header {
                 class: Class::Blob,
             },
             Kind::Chunk(chunk) => Target::chunk(self.chunk_name(chunk), self.upload).object_key(),
+            Kind::Promise(it) => record_key(&self.account, &it.bucket, &it.key).promise(),
+            Kind::Proposal(Proposal { record, .. }) => {
+                record_key(&self.account, &record.bucket, &record.key).proposal(record.version)
+            }
         }
     }
 
@@ -256,7 +278,13 @@ impl Header {
 
     /// An upper bound on the bytes that the header takes in a message, with its signature.
     pub(crate) fn size_bound(&self) -> usize {
-        1280 + self.record().map_or(0, |record| record.key.len() + record.metadata.len())
+        1280 + match &self.kind {
+            Kind::Record(record) | Kind::Proposal(Proposal { record, .. }) => {
+                record.key.len() + record.metadata.len()
+            }
+            Kind::Promise(promise) => promise.key.len(),
+            Kind::Blob | Kind::BlobNode | Kind::Chunk(_) => 0,
+        }
     }
 
     /// The hash of the header: its leaf in the signed tree, and the tie-breaker in its stamp.
@@ -274,11 +302,19 @@ impl Header {
             Kind::Blob | Kind::BlobNode => {
                 Stamp { version: Version::default(), hash: self.content }
             }
+            Kind::Promise(promise) => Stamp { version: promise.ballot, hash },
+            // All copies are for one version, so the ballot takes the place that orders them.
+            Kind::Proposal(Proposal { ballot, record }) => {
+                Stamp { version: record.version, hash: Hash(ballot.to_ordered_bytes()) }
+            }
         }
     }
 
-    /// Whether `value` has the length and the hash that this header gives.
+    /// Whether `value` has the length and the hash that this header gives, or makes a proposal bare.
     pub(crate) fn names(&self, value: &[u8]) -> bool {
+        if self.is_bare(value.len()) {
+            return true;
+        }
         let is_committed = |(body, commitment): (_, Commitment)| commitment.has_body(body);
         value.len() == self.length as usize
             && match self.has_commitment() {
@@ -340,6 +376,12 @@ impl VerifiedHeader {
     /// The stamp that orders this copy of the object.
     pub fn stamp(&self) -> Stamp {
         self.stamp
+    }
+
+    /// Whether this record may have been written at level 1. Its version alone does not tell, since a
+    /// successor stays in the level of its base.
+    pub(crate) fn is_of_level_1(&self) -> bool {
+        self.stamp.version.is_of_level_1() && self.upload.is_none()
     }
 }
 

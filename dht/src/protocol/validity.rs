@@ -12,9 +12,10 @@ use dbqs_crypto::{EncryptionKey, Invalid, Purpose};
 
 use super::{
     coding::{Form, VerifiedCopy},
+    conditional::MAX_PROPOSED_BYTES,
     object::{
         Header, HeaderRoot, Kind, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES, Object,
-        SignedHeader, VerifiedHeader, Version,
+        Record, SignedHeader, VerifiedHeader, Version,
     },
     upload::Seal,
 };
@@ -29,19 +30,23 @@ fn is_within_limits(header: &Header) -> bool {
     let length = header.length as usize;
     let is_bucket =
         |name: &str| (1..=MAX_BUCKET_BYTES).contains(&name.len()) && !name.contains('/');
+    let is_name =
+        |bucket: &str, key: &str| is_bucket(bucket) && (1..=MAX_KEY_BYTES).contains(&key.len());
+    let is_record = |record: &Record, most_bytes| {
+        is_name(&record.bucket, &record.key)
+            && record.metadata.len() <= MAX_METADATA_BYTES + SLACK_BYTES
+            && length <= most_bytes + SLACK_BYTES
+            && (!record.tombstone || (length == 0 && record.metadata.is_empty()))
+    };
     match &header.kind {
         Kind::Blob | Kind::BlobNode => length <= MAX_VALUE_BYTES,
         Kind::Chunk(chunk) => {
             let slack = if header.upload.is_some() { UPLOAD_SLACK_BYTES } else { SLACK_BYTES };
             is_bucket(&chunk.bucket) && length <= MAX_VALUE_BYTES + slack
         }
-        Kind::Record(record) => {
-            (1..=MAX_KEY_BYTES).contains(&record.key.len())
-                && is_bucket(&record.bucket)
-                && record.metadata.len() <= MAX_METADATA_BYTES + SLACK_BYTES
-                && length <= MAX_VALUE_BYTES + SLACK_BYTES
-                && (!record.tombstone || (length == 0 && record.metadata.is_empty()))
-        }
+        Kind::Record(record) => is_record(record, MAX_VALUE_BYTES),
+        Kind::Promise(promise) => is_name(&promise.bucket, &promise.key) && length == 0,
+        Kind::Proposal(proposal) => is_record(&proposal.record, MAX_PROPOSED_BYTES),
     }
 }
 
@@ -49,10 +54,10 @@ fn is_within_limits(header: &Header) -> bool {
 fn may_name_upload(header: &Header, level: Level) -> bool {
     level >= Level::TWO
         && match &header.kind {
-            Kind::Record(record) => record.chunked && !record.tombstone,
+            Kind::Record(_) | Kind::Proposal(_) => true,
             // Each seal has a place of its own in the order.
             Kind::Chunk(chunk) => chunk.seal == Seal::at(chunk.seal.version()),
-            Kind::Blob | Kind::BlobNode => false,
+            Kind::Blob | Kind::BlobNode | Kind::Promise(_) => false,
         }
 }
 
@@ -61,12 +66,14 @@ impl SignedHeader {
     /// correct server holds passes under that server's configuration, and every later one.
     pub fn verify(self, configuration: &Configuration) -> Result<VerifiedHeader, Invalid> {
         let (header, hash) = (&self.header, self.header.hash());
+        let epoch = Version::current_epoch(configuration);
         let is_allowed = is_within_limits(header)
             // An extension changes what a header means, so one that no format level defines is
             // refused, not ignored.
             && header.extensions.is_empty()
             && (header.upload.is_none() || may_name_upload(header, configuration.level()))
-            && header.stamp(hash).version.epoch <= Version::current_epoch(configuration)
+            && header.stamp(hash).version.epoch <= epoch
+            && header.ballot().is_none_or(|it| configuration.level() >= Level::TWO && it.epoch <= epoch)
             && configuration.roster().accounts.contains_key(&header.account);
         if !is_allowed {
             return Err(Invalid);

@@ -1,6 +1,6 @@
 //! The order of the writes of a record.
 
-use std::fmt;
+use std::{fmt, str::FromStr};
 
 use dbqs_config::{Configuration, Epoch, Level, UnixTime};
 use serde::{Deserialize, Serialize};
@@ -64,13 +64,57 @@ impl fmt::Display for Version {
     }
 }
 
+/// The text is not that of a version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("expected a version as `dbqs stat` shows it: a number, a dash and hexadecimal digits")]
+pub struct NotAVersion;
+
+/// Reads just what `Display` writes.
+impl FromStr for Version {
+    type Err = NotAVersion;
+
+    fn from_str(text: &str) -> Result<Self, NotAVersion> {
+        let parse = || {
+            let (count, digits) = text.split_once('-')?;
+            let (count, hex) = (count.parse::<u64>().ok()?, |it| u128::from_str_radix(it, 16).ok());
+            let (place, nonce) = match digits.split_at_checked(32)? {
+                (nonce, "") => (u128::from(count), hex(nonce)?),
+                (place, rest) => {
+                    (hex(place)?, u128::from(count) << (128 - COUNT_BITS) | hex(rest)?)
+                }
+            };
+            Some(Self::from(Encoded { counter: place, nonce: nonce.to_be_bytes() }))
+        };
+        parse().filter(|version| version.to_string() == text).ok_or(NotAVersion)
+    }
+}
+
 impl Version {
+    /// The base of a conditional write to a key that has never been written. It is below the version of
+    /// every plain write.
+    pub const ABSENT: Self = Self { epoch: Epoch(0), counter: 1, nonce: [0; 16] };
+
+    /// The very next version in the order, so that no plain write can fall between the two. `None` if
+    /// the nonce is used up.
+    pub fn successor(self) -> Option<Self> {
+        Some(Self { nonce: u128::from_be_bytes(self.nonce).checked_add(1)?.to_be_bytes(), ..self })
+    }
+
+    /// Bytes that sort as the versions do.
+    pub(super) fn to_ordered_bytes(self) -> [u8; 32] {
+        let mut bytes = [0; 32];
+        bytes[..16].copy_from_slice(&Encoded::from(self).counter.to_be_bytes());
+        bytes[16..].copy_from_slice(&self.nonce);
+        bytes
+    }
+
     /// Whether this is the place of a pending seal, and not the version of a record.
     pub fn is_pending(&self) -> bool {
         (self.epoch, self.counter) == (Epoch(0), 0)
     }
 
-    /// Whether it was picked at format level 1, which is before any other was.
+    /// Whether it was picked at format level 1, which is before any other was, or is a successor of such a
+    /// version.
     pub fn is_of_level_1(&self) -> bool {
         self.epoch == Epoch(0)
     }

@@ -45,6 +45,9 @@ pub(crate) fn allows(
         },
         Action::List(listing) => may_read(&listing.account, listing.bucket()),
         Action::Seal(signed) => is_account && signed.header.account == *client,
+        Action::Prepare(_) | Action::Propose(_) => {
+            is_account && action.promise().is_some_and(|it| it.signed.header.account == *client)
+        }
         Action::Write { object, intent } => {
             let signer = &object.signed.header.account;
             match &object.signed.header.kind {
@@ -55,6 +58,7 @@ pub(crate) fn allows(
                         || (is_server && configuration.is_account(signer))
                 }
                 Kind::Record(_) | Kind::Chunk(_) => is_account && signer == client,
+                Kind::Promise(_) | Kind::Proposal(_) => false,
             }
         }
     }

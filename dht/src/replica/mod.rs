@@ -1,7 +1,8 @@
 //! The server's side of reads and writes.
 //!
 //! A request passes `access` (may this client do that?) and the readiness check (does this server
-//! hold all that it must for the object's range?), and then reaches `storage`. In the background,
+//! hold all that it must for the object's range?), and then reaches `storage`; that of a conditional write
+//! by way of `acceptor`. In the background,
 //! `gc` drops chunks that no record needs, and `scrub` finds copies that are damaged.
 //!
 //! Invariants:
@@ -12,10 +13,12 @@
 //! - A copy that cannot be read is never reported to a reader as absent.
 //! - A client is served only if its configuration is the same as the replica's.
 
+mod acceptor;
 mod access;
 mod admission;
 mod chore;
 mod context;
+mod decisions;
 pub(crate) mod gc;
 mod listing;
 mod prepared;
@@ -31,6 +34,7 @@ use dbqs_store::{Batch, Disk, StoreError, Table};
 
 use self::{
     admission::Admission,
+    decisions::Decisions,
     gc::Collector,
     reading::Portion,
     scrub::Scrubber,
@@ -53,7 +57,7 @@ use crate::{
         binding,
         coding::{Form, VerifiedCopy},
         message::{Action, Answer, Intent, Refusal, Reply, Request},
-        object::{Object, ObjectKey, SignedHeader, VerifiedHeader},
+        object::{Class, Object, ObjectKey, SignedHeader, VerifiedHeader},
     },
     sync::{self, Progress, Syncer},
 };
@@ -65,6 +69,7 @@ use crate::{
 pub struct Replica {
     local: LocalState,
     admission: Admission,
+    decisions: Decisions,
     syncer: Syncer,
     scrubber: Scrubber,
     collector: Collector,
@@ -106,6 +111,7 @@ impl Replica {
         Ok(Self {
             local: LocalState::open(me, configuration, disk)?,
             admission: Admission::default(),
+            decisions: Decisions::default(),
             syncer: Syncer::default(),
             scrubber: Scrubber::default(),
             collector: Collector::default(),
@@ -233,13 +239,7 @@ impl Replica {
         tip: Tip,
         request: Request,
     ) -> (Reply, bool) {
-        let key = match &request.action {
-            Action::Write { object: Object { signed, .. }, .. } | Action::Seal(signed) => {
-                Some(signed.header.object_key())
-            }
-            Action::DigestRead(name) => Some(name.object_key()),
-            other => other.target().map(|target| target.object_key()),
-        };
+        let key = request.action.object_key();
         let answer =
             self.admit(cx, client, tip, &request, key).and_then(|()| match request.action {
                 Action::Read { .. } | Action::ReadFragment { .. } | Action::ReadSlice { .. } => {
@@ -253,6 +253,12 @@ impl Replica {
                 }
                 Action::Write { object, intent } => self.write(cx, client, object, intent),
                 Action::Seal(signed) => self.seal(cx, signed),
+                Action::Prepare(it) => {
+                    self.prepare(cx, (client, &key.ok_or(Refusal::Malformed)?), *it)
+                }
+                Action::Propose(it) => {
+                    self.propose(cx, (client, &key.ok_or(Refusal::Malformed)?), *it)
+                }
                 Action::List(listing) if !listing.is_within_limits() => Err(Refusal::Malformed),
                 Action::List(listing) => {
                     Ok(Answer::Listed(listing.answer(cx.disk, &mut self.local, tip.epoch)?))
@@ -263,6 +269,12 @@ impl Replica {
         if let Some(signer) = cx.signer {
             binding::bind(cx.configuration, signer, !request.has_epoch_key, &mut reply);
         }
+        // These rest on further rows than the record's.
+        let is_of_a_ballot = matches!(
+            reply.answer,
+            Answer::Promised(_) | Answer::Accepted | Answer::Outbid(_) | Answer::Forgotten
+        );
+        let key = key.filter(|_| !is_of_a_ballot);
         (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &objects::disk_key(&key))))
     }
 
@@ -314,6 +326,12 @@ impl Replica {
     ) -> Result<Answer, Refusal> {
         let copy = cx.prepared.verify(cx.configuration, object).or(Err(Refusal::Malformed))?;
         let (key, stamp) = (copy.header().key(), copy.header().stamp());
+        if intent == Intent::WriteBack
+            && key.class == Class::Record
+            && copy.header().upload.is_some()
+        {
+            self.decisions.note(copy.header());
+        }
         let held = self.local.header_row(cx.disk, &key)?;
         let is_taken = match &copy {
             VerifiedCopy::Whole(object) => objects::is_improved_by(cx.disk, held.as_ref(), object),

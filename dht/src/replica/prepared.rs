@@ -13,7 +13,7 @@ use dbqs_store::{Disk, StoreError};
 use super::{
     access,
     reading::Portion,
-    storage::{objects, rows::HeaderRow},
+    storage::{ballots, objects, rows::HeaderRow},
 };
 use crate::{
     protocol::{
@@ -82,7 +82,10 @@ impl Preparer<'_> {
 
     fn verify(&self, into: &mut Prepared, object: &Object) {
         if let Ok(verified) = object.clone().verify(self.configuration) {
-            self.look_up(&verified.header().key());
+            // A replica caches its promises and proposals itself.
+            if verified.header().ballot().is_none() {
+                self.look_up(&verified.header().key());
+            }
             into.verified.push_back(verified);
         }
     }
@@ -104,6 +107,17 @@ impl Preparer<'_> {
             // The signature's verdict is remembered.
             Action::Seal(signed) => {
                 signed.clone().verify(self.configuration).map(|it| self.look_up(&it.key())).ok();
+            }
+            Action::Prepare(prepare) => {
+                self.verify(&mut prepared, &prepare.promise);
+                if self.is_cold {
+                    ballots::family_rows(self.disk, &prepare.promise.signed.header.object_key())
+                        .ok();
+                }
+            }
+            Action::Propose(propose) => {
+                let objects = [&propose.backed.proposal].into_iter().chain(&propose.backed.record);
+                objects.for_each(|it| self.verify(&mut prepared, it));
             }
             Action::List(listing) if self.is_cold && listing.is_within_limits() => {
                 let most =

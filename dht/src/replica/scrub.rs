@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     Context,
-    protocol::object::{ObjectKey, Stamp},
+    protocol::object::{Class, ObjectKey, Stamp},
 };
 
 /// Few, since clients' writes wait behind the removals. On a nearly full disk they wait for them anyway.
@@ -55,6 +55,8 @@ struct Sound {
     account: PublicKey,
     length: u32,
     unconfirmed: Option<Stamp>,
+    /// It is a proposal with a value, which its record may have outdated.
+    may_be_spent: bool,
 }
 
 impl ScrubStep {
@@ -65,7 +67,8 @@ impl ScrubStep {
             let held = HeaderRow::decode(&key, &row).ok();
             let sound = held.filter(|held| objects::object(disk, &key, held).is_ok()).map(|held| {
                 let unconfirmed = held.is_unconfirmed().then_some(held.stamp);
-                Sound { account: held.account, length: held.length, unconfirmed }
+                let may_be_spent = key.class == Class::Proposal && held.length > 0;
+                Sound { account: held.account, length: held.length, unconfirmed, may_be_spent }
             });
             found.push((key, sound));
             Ok(())
@@ -176,7 +179,9 @@ impl Scrubber {
     pub fn handle_scrubbed(&mut self, cx: &mut Context, local: &mut LocalState, found: Scrubbed) {
         let (mut rows, mut bytes) = (0, 0);
         for (key, sound) in found.objects {
-            match sound.filter(|it| !gc::is_given_up(cx.configuration, &key, &it.account)) {
+            match sound.filter(|it| {
+                !it.may_be_spent && !gc::is_given_up(cx.configuration, &key, &it.account)
+            }) {
                 Some(sound) => {
                     (rows, bytes) = (rows + 1, bytes + u64::from(sound.length));
                     local.objects.unconfirmed.extend(sound.unconfirmed.map(|stamp| (key, stamp)));
@@ -205,14 +210,15 @@ impl Scrubber {
         self.next_scrub = Some(next);
     }
 
-    /// Removes the object if it is given up, and marks it if it is damaged.
+    /// Removes the object if it is given up, marks it if it is damaged, and drops a proposal's value if
+    /// that is spent.
     fn look_again(&mut self, cx: &mut Context, local: &mut LocalState, key: &ObjectKey) {
         let Ok(Some(held)) = local.header_row(cx.disk, key) else { return };
         if gc::is_given_up(cx.configuration, key, &held.account) {
             local.objects.remove(cx.disk, key, Some(&held));
             self.removed += 1;
-        } else {
-            local.checked(key, objects::object(cx.disk, key, &held)).ok();
+        } else if local.checked(key, objects::object(cx.disk, key, &held)).is_ok() {
+            local.objects.drop_spent_value(cx.disk, key);
         }
     }
 }

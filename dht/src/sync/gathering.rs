@@ -9,7 +9,7 @@ use crate::{
     Context,
     protocol::{
         coding::{Assembly, Form, VerifiedCopy},
-        object::{Class, ObjectKey, VerifiedHeader, VerifiedObject},
+        object::{ObjectKey, VerifiedHeader, VerifiedObject},
     },
     replica::storage::LocalState,
 };
@@ -78,7 +78,7 @@ impl Gathering {
         key: &ObjectKey,
     ) -> Option<()> {
         let held = local.header_row(cx.disk, key).ok()?;
-        if key.class == Class::Record || held.is_none_or(|it| it.form() == Form::Whole) {
+        if !key.class.is_piece() || held.is_none_or(|it| it.form() == Form::Whole) {
             return Some(());
         }
         let own = local.object(cx.disk, key).ok()??;

@@ -16,8 +16,9 @@ use dbqs_config::{ServerId, Time, Tip};
 use rand::Rng as _;
 
 use super::{
+    family,
     gathering::Gathering,
-    intake::Intake,
+    intake::{self, Intake},
     message::{Answer, Message, Question},
     pace,
 };
@@ -182,12 +183,20 @@ impl Healing {
     ) -> Option<()> {
         let attempt = self.attempt.as_mut().filter(|it| it.id == id)?;
         let heard = attempt.sources.get_mut(&source)?.insert(Heard { tip, is_ready: false });
-        let (key, Answer::Pulled { current, object, age, .. }) = (attempt.key, answer) else {
+        let (key, Answer::Pulled { current, object, age, family, .. }) = (attempt.key, answer)
+        else {
             return None;
         };
+        // A record rests on nothing else, and until it is healed no bare proposal can be stored.
+        if key.class != Class::Record && !family::keep(cx, local, intake, (source, &key), family) {
+            return None;
+        }
         let stamp = |object: &Option<VerifiedObject>| object.as_ref().map(|it| it.header().stamp());
         if let Some(object) = object {
             let copy = intake.verify(cx, source, &key, object)?;
+            if matches!(&copy, VerifiedCopy::Whole(it) if !intake::is_backed(cx, it)) {
+                return None;
+            }
             // A fragment brings a higher seal for a chunk that is in hand.
             attempt.newest = attempt.newest.take().map(|it| it.resealed(copy.header()));
             if let Some((whole, age)) = attempt.gathering.add(cx, source, copy, age)

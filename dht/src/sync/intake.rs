@@ -13,7 +13,7 @@ use crate::{
     },
     replica::{
         gc::{is_collectable, is_given_up},
-        storage::{LocalState, objects},
+        storage::{LocalState, ballots, objects},
     },
 };
 
@@ -51,7 +51,9 @@ pub fn is_settled(
         || entry
             .record
             .is_some_and(|record| is_collectable(cx, &local.objects, &record, seal, entry.age))
-        || (first.is_some() && key.class != Class::Record && local.synced_through(key) >= first)
+        || (first.is_some() && key.class.is_piece() && local.synced_through(key) >= first)
+        || (key.class == Class::Proposal
+            && local.objects.has_forgotten(cx.disk, key, entry.stamp.version))
     {
         return true;
     }
@@ -103,6 +105,12 @@ fn is_unwanted(cx: &Context, local: &LocalState, header: &VerifiedHeader, age: D
             .is_some_and(|it| is_collectable(cx, &local.objects, &it.record, seal, age))
 }
 
+/// Whether it is anything but a bare proposal that our record has yet to reach. A liar could strip any
+/// proposal of its value, and no writer could then count our promise.
+pub fn is_backed(cx: &Context, object: &VerifiedObject) -> bool {
+    ballots::is_backed(cx.disk, object.header(), object.value()).is_ok_and(|it| it)
+}
+
 /// Stores the object if it is wanted and improves on ours. Says whether it is settled now.
 pub fn keep(
     cx: &mut Context,
@@ -121,7 +129,7 @@ pub fn keep(
     }
     if objects::is_improved_by(cx.disk, held.as_ref(), &object) {
         // The range may have been released since we asked.
-        if local.range_map.at(key.position()).is_none() {
+        if local.range_map.at(key.position()).is_none() || !is_backed(cx, &object) {
             return false;
         }
         local.objects.replace(cx.disk, held.as_ref(), &VerifiedCopy::Whole(object), age);

@@ -87,6 +87,9 @@ pub enum Answer {
         current: bool,
         object: Option<Object>,
         age: Duration,
+        /// The rest of the object's family. Level 1 has no such field, so it is sent as `PulledFamily`.
+        #[serde(skip)]
+        family: Vec<Object>,
     },
     /// The source cannot or will not answer: for example, it has not entered epoch `first` yet.
     Failed,
@@ -96,6 +99,8 @@ pub enum Answer {
     Vouched(Vec<bool>),
     /// Like `Listed`, for a page on which some chunk names its upload.
     ListedUploads { statuses: Statuses, through: u64, entries: Vec<(Entry, Option<UploadId>)> },
+    /// Like `Pulled`, for an object whose family has more than that.
+    PulledFamily { statuses: Statuses, current: bool, object: Option<Object>, family: Vec<Object> },
 }
 
 /// The state of a source in a range, which decides whether copying from it counts. It is relative
@@ -157,10 +162,27 @@ impl Answer {
         Self::ListedUploads { statuses, through, entries }
     }
 
-    /// Turns any page into `Listed`, with the uploads in its entries.
-    pub(super) fn unpacked(self) -> Self {
-        let Self::ListedUploads { statuses, through, entries } = self else { return self };
-        let entries = entries.into_iter().map(|(entry, upload)| Entry { upload, ..entry });
-        Self::Listed { statuses, through, entries: entries.collect() }
+    /// Turns `Pulled` into the answer that can carry its family, if it has any.
+    pub fn packed(self) -> Self {
+        match self {
+            Self::Pulled { statuses, current, object, family, .. } if !family.is_empty() => {
+                Self::PulledFamily { statuses, current, object, family }
+            }
+            other => other,
+        }
+    }
+
+    /// Turns any page into `Listed`, with the uploads in its entries, and any pull's answer into `Pulled`.
+    pub fn unpacked(self) -> Self {
+        match self {
+            Self::ListedUploads { statuses, through, entries } => {
+                let entries = entries.into_iter().map(|(entry, upload)| Entry { upload, ..entry });
+                Self::Listed { statuses, through, entries: entries.collect() }
+            }
+            Self::PulledFamily { statuses, current, object, family } => {
+                Self::Pulled { statuses, current, object, age: Duration::ZERO, family }
+            }
+            other => other,
+        }
     }
 }

@@ -21,6 +21,7 @@
 mod access;
 mod condition;
 mod confirmation;
+mod family;
 mod gathering;
 mod headroom;
 mod healing;
@@ -200,7 +201,7 @@ impl Syncer {
             {
                 return self.confirmation.handle_holds(cx, local, server, stamps);
             }
-            Message::Tell { id, answer } => (id, answer),
+            Message::Tell { id, answer } => (id, answer.unpacked()),
             Message::Replaced(_) => return,
         };
         let rebuilt = self.intake.rebuilds.heard(server, id);

@@ -269,7 +269,7 @@ impl Pass {
         source: ServerId,
         (question, answer): (Question, Answer),
     ) {
-        match (question, answer.unpacked()) {
+        match (question, answer) {
             (Question::Compare(parts), Answer::Compared(results))
                 if results.len() == parts.len() =>
             {
@@ -303,7 +303,8 @@ impl Pass {
                     false => Step::List,
                 };
                 self.steps.extend(asked.after(through).map(rest));
-                entries.sort_by_key(|entry| entry.key);
+                // A record comes before its proposals, which may be bare.
+                entries.sort_by_key(|it| (it.key.position(), it.key.class, it.key.id));
                 entries.dedup_by_key(|entry| entry.key);
                 self.page =
                     Some(Page { range, statuses, unsettled: entries, answered: Vec::new() });

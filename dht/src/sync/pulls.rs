@@ -7,6 +7,7 @@ use rand::Rng as _;
 
 use super::{
     condition::{self, SyncCondition},
+    family,
     gathering::Gathering,
     intake::Intake,
     message::{Answer, Message, Question, Statuses},
@@ -146,7 +147,7 @@ impl Pulls {
     }
 
     /// Takes a source's answer. Its statuses count only if it had nothing newer, or the object that
-    /// it sent is valid, and now settled or gathered.
+    /// it sent is valid, and now settled or gathered; and if the rest of its family is settled too.
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,
@@ -160,12 +161,13 @@ impl Pulls {
             return;
         };
         pull.next_ask.insert(source, cx.now + ASK_AGAIN_AFTER);
-        if let Answer::Pulled { statuses, object, age, .. } = answer
+        if let Answer::Pulled { statuses, object, age, family, .. } = answer
             && object.is_none_or(|it| {
                 intake
                     .verify(cx, source, &pull.key, it)
                     .is_some_and(|it| pull.gathering.take(cx, local, (source, it), age))
             })
+            && family::keep(cx, local, intake, (source, &pull.key), family)
         {
             pull.statuses.entry(source).or_default().extend(statuses);
         }

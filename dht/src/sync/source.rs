@@ -7,6 +7,7 @@
 use dbqs_config::{Epoch, Range, RangeSet};
 use dbqs_store::StoreError;
 
+use super::family;
 use super::message::{
     Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_RANGES, MAX_ROWS_COMPARED,
     Part, Question, RangesByStatus, SourceStatus, Statuses,
@@ -98,7 +99,9 @@ pub fn answer(
                     .map(|it| local.objects.lease_age(cx.disk, &key, it.signed.header.chunk()))
                     .unwrap_or_default(),
                 object,
+                family: family::read(cx, local, &key)?,
             }
+            .packed()
         }
         Question::Holds(mut stamps) if stamps.len() <= ENTRIES_PER_PAGE => {
             stamps.retain(|(key, stamp)| holds(cx, local, key, *stamp));

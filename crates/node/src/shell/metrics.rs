@@ -25,7 +25,7 @@ const FORGET_REQUEST_AFTER: Duration = Duration::from_secs(60);
 pub struct Metrics {
     registry: Registry,
     /// Reads, writes, seals and listings.
-    requests: [Histogram; 4],
+    requests: [Histogram; 6],
     refusals: IntCounterVec,
     pub commits: Histogram,
     protocol_cpu: Counter,
@@ -80,8 +80,8 @@ impl Metrics {
         registry.register(Box::new(requests.clone()))?;
         registry.register(Box::new(commits.clone()))?;
         registry.register(Box::new(refusals.clone()))?;
-        let requests =
-            ["read", "write", "seal", "list"].map(|kind| requests.with_label_values(&[kind]));
+        let requests = ["read", "write", "seal", "list", "prepare", "propose"]
+            .map(|kind| requests.with_label_values(&[kind]));
         Ok(Self { registry, requests, refusals, commits, protocol_cpu })
     }
 
@@ -230,6 +230,8 @@ impl Stopwatch {
             Action::Write { .. } => 1,
             Action::Seal(_) => 2,
             Action::List(_) => 3,
+            Action::Prepare(_) => 4,
+            Action::Propose(_) => 5,
         };
         if self.running.len() < MAX_TIMED_REQUESTS {
             self.running.insert(request.id.0, (arrived, kind));

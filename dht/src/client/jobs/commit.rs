@@ -23,6 +23,7 @@ const MAX_CARRYING: usize = 16;
 
 /// Turns pending chunks into a record: picks the version, seals every chunk for it, and only then
 /// writes the record. So no record can name a chunk that its holders are free to drop.
+#[derive(Clone)]
 pub struct Commit {
     upload: UploadName,
     record: Option<Draft>,
@@ -39,6 +40,7 @@ pub struct Commit {
 }
 
 /// What one task of a commit is for.
+#[derive(Clone)]
 pub enum Step {
     /// Picks the record's version.
     Version,
@@ -98,6 +100,22 @@ impl Commit {
             running: 0,
             carrying: 0,
         }
+    }
+
+    /// Takes the record out of a commit that has not begun, for a conditional write.
+    pub(super) fn take_record(&mut self) -> Option<Draft> {
+        self.next.clear();
+        self.record.take()
+    }
+
+    /// A job that only seals the chunks of this one, for `version`.
+    pub(super) fn sealing_for(&self, version: Version) -> Self {
+        Self { seal: Some(Seal::Plain(version)), ..self.clone() }
+    }
+
+    /// Whether it waits for no task.
+    pub(super) fn is_idle(&self) -> bool {
+        self.running == 0
     }
 
     fn next_task(&mut self) -> Option<(Step, Task)> {

@@ -1,9 +1,11 @@
 //! Protocols that take several quorum operations. The SDK and the simulator run their tasks.
 
 mod commit;
+mod conditional;
 mod list_page;
 
 pub use commit::Commit;
+pub use conditional::{Condition, ConditionalWrite, Refused};
 pub use list_page::ListPage;
 
 use super::{Done, OperationError, Task};

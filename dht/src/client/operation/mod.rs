@@ -3,6 +3,7 @@
 //! An operation does no I/O, and knows nothing of epochs or retries. To add one, implement
 //! [`Operation`] in a new file, and name it in [`for_task`].
 
+mod agree;
 mod fetch;
 mod list;
 mod locate;
@@ -13,12 +14,12 @@ mod write;
 
 use std::time::Duration;
 
-use dbqs_config::Configuration;
+use dbqs_config::{Configuration, UnixTime};
 use dbqs_crypto::Rng;
 
 use super::{
     Context, Done, Found, OperationError, Task,
-    phase::{Plan, query::Query, round::Round},
+    phase::{Plan, query::Query, round::Round, vote::Vote},
 };
 use crate::protocol::{
     message::Intent,
@@ -29,8 +30,10 @@ use crate::protocol::{
 pub enum Step {
     /// Runs this phase.
     Run(Plan),
-    /// Has the draft signed, and then runs a write phase with it.
+    /// Has the draft signed, and then runs the phase that `handle_signed` gives.
     Sign(Box<Draft>),
+    /// Waits at least this long, and then goes on with `handle_resumed`.
+    Pause(Duration),
     Finish(Result<Done, OperationError>),
 }
 
@@ -65,6 +68,21 @@ pub trait Operation: Send {
         None
     }
 
+    /// Goes on after a pause. `clock` is the wall clock, set forward to keep up with other writers' ballots.
+    fn handle_resumed(&mut self, cx: &mut Context, _clock: UnixTime) -> Step {
+        self.begin(cx.rng)
+    }
+
+    /// Takes the signed form of its draft, and returns the phase that sends it.
+    fn handle_signed(&mut self, payload: Payload) -> Plan {
+        Plan::Write(payload)
+    }
+
+    /// Takes the result of a phase of a conditional write, which `took` so long.
+    fn handle_vote(&mut self, _rng: &mut Rng, _vote: Vote, _took: Duration) -> Step {
+        Step::Finish(Ok(Done::Overtaken))
+    }
+
     /// The intent that the operation's write phase declares to the replicas.
     fn intent(&self) -> Intent {
         Intent::Write
@@ -86,6 +104,11 @@ pub trait Operation: Send {
         None
     }
 
+    /// The error if time runs out while no phase is under way.
+    fn error_between_phases(&self) -> OperationError {
+        OperationError::Queued
+    }
+
     /// The result if time runs out during a read phase. `None` makes that a failure.
     fn partial_result(&self, _: &Configuration, _: &Round, _: &Query) -> Option<Done> {
         None
@@ -103,5 +126,6 @@ pub fn for_task(task: Task) -> Box<dyn Operation> {
         Task::Store(draft) => Box::new(store::Store(draft)),
         Task::List(listing) => Box::new(list::List(listing)),
         Task::Locate(target) => Box::new(locate::Locate(target)),
+        Task::Agree { draft, base } => Box::new(agree::Agree::new(draft, base)),
     }
 }

@@ -28,7 +28,7 @@ use crate::{
 };
 
 /// Decoding costs about as much as waiting for so many more fragments from a server that is near.
-const COST_OF_PARITY: u64 = 12;
+const COST_OF_PARITY: u64 = 4;
 
 /// What a gather phase is to do.
 #[derive(Clone)]

@@ -8,6 +8,7 @@ pub mod query;
 pub mod read;
 pub mod round;
 pub mod slice_read;
+pub mod vote;
 pub mod write;
 
 use std::time::Duration;
@@ -23,6 +24,7 @@ use self::{
     read::{ReadPhase, Values},
     round::Round,
     slice_read::SliceRead,
+    vote::{VotePhase, VotePlan},
     write::WritePhase,
 };
 use super::{Context, Stretch, selector::ReplicaSelector};
@@ -41,6 +43,7 @@ pub enum Plan {
     /// twice.
     Write(Payload),
     List(Listing),
+    Vote(Box<VotePlan>),
 }
 
 /// What a read phase is to find out.
@@ -59,6 +62,7 @@ pub enum Phase {
     Gather(Box<Gather>),
     Write(Box<WritePhase>),
     List(Box<ListPhase>),
+    Vote(Box<VotePhase>),
 }
 
 type Token = Option<Box<Signed<ReadToken>>>;
@@ -135,6 +139,10 @@ impl Plan {
                 let (phase, servers) = ListPhase::new(cx.configuration, listing.clone());
                 (Round::new(cx, servers, token), Phase::List(phase.into()))
             }
+            Self::Vote(plan) => {
+                let round = Round::new(cx, ring.group(plan.record.position()), token);
+                (round, Phase::Vote(VotePhase::new(VotePlan::clone(plan)).into()))
+            }
         }
     }
 }
@@ -149,6 +157,7 @@ impl Phase {
             Self::Gather(phase) => phase.action(server),
             Self::Write(phase) => phase.action(server),
             Self::List(phase) => Action::List(phase.listing.clone()),
+            Self::Vote(phase) => phase.plan.action.clone(),
         }
     }
 }

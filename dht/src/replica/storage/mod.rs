@@ -5,6 +5,7 @@
 //! - A failure to read an object is an error, and is never turned into "absent".
 //! - The sets of damaged objects and of objects synced ahead are bounded, and kept only in memory.
 
+pub mod ballots;
 pub mod fingerprints;
 pub mod footprint;
 pub mod objects;

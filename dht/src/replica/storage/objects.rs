@@ -16,6 +16,7 @@ use dbqs_store::{Disk, StoreError, Table};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    ballots::{self, BallotCache},
     fingerprints::Fingerprints,
     footprint::FootprintCounter,
     rows::{self, Detail, HeaderRow, NameRow},
@@ -55,6 +56,8 @@ fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
         Some((id, [0])) => (id, Class::Record),
         Some((id, [1])) => (id, Class::Blob),
         Some((id, [2])) => (id, Class::Chunk),
+        Some((id, [3])) => (id, Class::Promise),
+        Some((id, [4])) => (id, Class::Proposal),
         _ => return Err(StoreError::Damaged),
     };
     Ok(ObjectKey { id: Hash(*id), class })
@@ -70,16 +73,18 @@ pub fn header_row(disk: &Disk, key: &ObjectKey) -> Result<Option<HeaderRow>, Sto
     disk.get(Table::Headers, &disk_key(key))?.map(|row| HeaderRow::decode(key, &row)).transpose()
 }
 
-/// Decodes a header row, unless it is a record's.
+/// Decodes a header row, if it is a chunk's or a blob's.
 pub fn piece_row(key: &ObjectKey, row: &[u8]) -> Option<Result<HeaderRow, StoreError>> {
-    (key.class != Class::Record).then(|| HeaderRow::decode(key, row))
+    key.class.is_piece().then(|| HeaderRow::decode(key, row))
 }
 
 /// Reads the signed header that a header row stands for.
 pub fn header(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<SignedHeader, StoreError> {
     let disk_key = disk_key(key);
     let (row, name) = match (&held.detail, held.name()) {
-        (Detail::Piece(signed) | Detail::Fragment { signed, .. }, _) => return Ok(signed.clone()),
+        (Detail::Piece(signed) | Detail::Fragment { signed, .. } | Detail::Ballot(signed), _) => {
+            return Ok(signed.clone());
+        }
         (_, Some(name)) => (disk.name_row(&disk_key, &name)?, name),
         (_, None) => (disk.get(Table::Values, &disk_key)?, disk_key.into()),
     };
@@ -110,6 +115,10 @@ pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, 
         _ => signed.header.names(value),
     };
     let value = value.filter(is_sound).ok_or(StoreError::Damaged)?;
+    // Healing may have set the record back, and the proposal must then be healed too.
+    if !ballots::is_backed(disk, &signed.header, &value)? {
+        return Err(StoreError::Damaged);
+    }
     Ok(Object { signed, value })
 }
 
@@ -173,7 +182,7 @@ fn manifest_replaced_by(disk: &Disk, old: &HeaderRow, new: &VerifiedHeader) -> O
     // A row of level 1 does not say whether it is a manifest's.
     let may_be_one = matches!(old.detail, Detail::Manifest { .. })
         || (old.is_live_record() && old.stamp.version.is_of_level_1());
-    if !may_be_one || new.stamp().version.is_of_level_1() {
+    if !may_be_one || new.is_of_level_1() {
         return None;
     }
     header(disk, &new.key(), old).ok().filter(|it| it.header.is_manifest())?;
@@ -205,6 +214,7 @@ pub struct ObjectTable {
     last_tick: Option<Time>,
     pub fingerprints: Fingerprints,
     pub counter: FootprintCounter,
+    pub(super) ballots: BallotCache,
     /// The positions of pieces that have been stored or sealed whole, for `sync::shrinking` to take.
     pub unshrunk: Vec<u64>,
     /// Tombstones that have been stored or met, for `sync::confirmation` to take.
@@ -272,13 +282,14 @@ impl ObjectTable {
         row.map_or(Duration::ZERO, |row| self.age(row.since))
     }
 
-    /// Advances the uptime, and saves it now and then while there are chunks.
+    /// Advances the uptime, and saves it now and then while there are chunks. Drops spent values.
     pub fn handle_tick(&mut self, now: Time, disk: &mut Disk) {
         let passed = self
             .last_tick
             .replace(now)
             .map_or(0, |last| now.as_millis().saturating_sub(last.as_millis()));
         self.uptime = self.uptime.saturating_add(passed as i64);
+        self.drop_spent_values(disk);
         if self.stored.chunks > 0
             && self.uptime.saturating_sub(self.saved_uptime) >= SAVE_UPTIME_EVERY_MS
         {
@@ -292,11 +303,22 @@ impl ObjectTable {
         self.counter.save(disk);
     }
 
-    /// Removes an object and its index rows. `old` is its header row, if that can be read.
-    pub fn remove(&mut self, disk: &mut Disk, key: &ObjectKey, old: Option<&HeaderRow>) {
+    /// Removes an object's header row and its value, and leaves the counts to the caller.
+    pub(super) fn remove_rows(&mut self, disk: &mut Disk, key: &ObjectKey) {
         self.fingerprints.forget(Range::point(key.position()));
+        self.ballots.note(key, None, self.uptime);
         disk.remove(Table::Headers, &disk_key(key));
         disk.remove(Table::Values, &disk_key(key));
+    }
+
+    pub(super) fn uncount_bytes(&mut self, disk: &mut Disk, length: u32) {
+        self.stored.bytes = self.stored.bytes.saturating_sub(length.into());
+        self.save_counters(disk);
+    }
+
+    /// Removes an object and its index rows. `old` is its header row, if that can be read.
+    pub fn remove(&mut self, disk: &mut Disk, key: &ObjectKey, old: Option<&HeaderRow>) {
+        self.remove_rows(disk, key);
         if let Some(name) = old.and_then(HeaderRow::name) {
             disk.remove(Table::Names, &name);
         }
@@ -308,7 +330,10 @@ impl ObjectTable {
             None if key.class == Class::Record => {
                 self.stored.records = self.stored.records.saturating_sub(1)
             }
-            None => self.stored.chunks = self.stored.chunks.saturating_sub(1),
+            None if key.class.is_piece() => {
+                self.stored.chunks = self.stored.chunks.saturating_sub(1)
+            }
+            None => {}
         }
         self.save_counters(disk);
     }
@@ -324,7 +349,8 @@ impl ObjectTable {
     ) {
         let (header, key) = (copy.header(), copy.header().key());
         self.replaced.extend(old.and_then(|old| manifest_replaced_by(disk, old, header)));
-        match header.length {
+        match copy.value().len() {
+            0 if key.class == Class::Promise => {}
             0 => disk.remove(Table::Values, &disk_key(&key)),
             _ => disk.put(Table::Values, &disk_key(&key), copy.value().clone()),
         }
@@ -333,6 +359,9 @@ impl ObjectTable {
         let row = higher.cloned().unwrap_or_else(|| HeaderRow::of(header));
         let row = row.in_form(&key, copy.form(), copy.value());
         self.put_row(disk, &key, old, (row, header.signed()), age);
+        if key.class == Class::Proposal {
+            self.drop_surplus(disk, &key);
+        }
     }
 
     /// Gives a chunk a higher seal, and leaves its value or fragment alone.
@@ -362,7 +391,7 @@ impl ObjectTable {
     }
 
     /// Stores a header row and its index rows. `signed` goes into a record's name row.
-    fn put_row(
+    pub(super) fn put_row(
         &mut self,
         disk: &mut Disk,
         key: &ObjectKey,
@@ -372,6 +401,7 @@ impl ObjectTable {
     ) {
         debug_assert!(old.is_none_or(|old| old.stamp <= held.stamp), "a stamp falls");
         self.fingerprints.forget(Range::point(key.position()));
+        self.ballots.note(key, Some(&held), self.uptime);
         self.unconfirmed.extend(held.is_unconfirmed().then_some((*key, held.stamp)));
         self.unshrunk.extend(held.can_shrink(key).then(|| key.position()));
         match held.name() {
@@ -396,12 +426,15 @@ impl ObjectTable {
 
     fn count(&mut self, key: &ObjectKey, held: &HeaderRow, sign: i64) {
         let stored = &mut self.stored;
-        let counter = match held.piece() {
-            Some(_) => &mut stored.chunks,
-            None if held.is_live_record() => &mut stored.records,
-            None => &mut stored.tombstones,
+        let counter = match key.class {
+            Class::Blob | Class::Chunk => Some(&mut stored.chunks),
+            Class::Record if held.is_live_record() => Some(&mut stored.records),
+            Class::Record => Some(&mut stored.tombstones),
+            Class::Promise | Class::Proposal => None,
         };
-        *counter = counter.saturating_add_signed(sign);
+        if let Some(counter) = counter {
+            *counter = counter.saturating_add_signed(sign);
+        }
         stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(held.length));
         self.counter.count(key, held, sign);
     }

@@ -39,6 +39,8 @@ pub enum Detail {
     Confirmed,
     /// One fragment of a blob or chunk. The header may have no hash of it, so it has a checksum.
     Fragment { label: Label, checksum: [u8; 8], signed: SignedHeader },
+    /// A promise or a proposal. The row of a bare one has the length zero.
+    Ballot(SignedHeader),
 }
 
 /// A row of the names table: a record's signed header, keyed by its account and path.
@@ -71,14 +73,13 @@ impl HeaderRow {
     /// The row that describes `header`.
     pub(crate) fn of(header: &VerifiedHeader) -> Self {
         let detail = match header.record() {
-            Some(record)
-                if record.chunked && !record.tombstone && !record.version.is_of_level_1() =>
-            {
+            Some(record) if record.chunked && !record.tombstone && !header.is_of_level_1() => {
                 Detail::Manifest { path: listing::path(record) }
             }
             Some(record) => {
                 Detail::Record { path: listing::path(record), tombstone: record.tombstone }
             }
+            None if header.ballot().is_some() => Detail::Ballot(header.signed().clone()),
             None => Detail::Piece(header.signed().clone()),
         };
         Self { stamp: header.stamp(), account: header.account, length: header.length, detail }
@@ -125,12 +126,12 @@ impl HeaderRow {
         self.form() == Form::Whole && is_codable(key, self.length)
     }
 
-    /// This row of a piece, for when `value` is stored in the given form.
+    /// This row, for when `value` is stored in the given form.
     pub(super) fn in_form(self, key: &ObjectKey, form: Form, value: &[u8]) -> Self {
-        let Some(signed) = self.piece().cloned() else { return self };
-        let detail = match form {
-            Form::Whole => Detail::Piece(signed),
-            Form::Fragment(label) => {
+        let detail = match (self.piece().cloned(), form) {
+            (None, _) => self.detail,
+            (Some(signed), Form::Whole) => Detail::Piece(signed),
+            (Some(signed), Form::Fragment(label)) => {
                 Detail::Fragment { label, checksum: checksum(&key.id.0, value), signed }
             }
         };
@@ -161,7 +162,9 @@ impl HeaderRow {
             Detail::Record { path, .. } | Detail::Manifest { path } => {
                 Some(listing::index_key(&self.account, path.as_bytes()))
             }
-            Detail::Piece(_) | Detail::Fragment { .. } | Detail::Confirmed => None,
+            Detail::Piece(_) | Detail::Fragment { .. } | Detail::Confirmed | Detail::Ballot(_) => {
+                None
+            }
         }
     }
 }
