@@ -38,6 +38,7 @@ pub fn failure(error: &anyhow::Error) -> ExitCode {
         (Some(Exit::Usage(_)), _) | (_, Some(dbqs_client::Error::InvalidArgument(_))) => 2,
         (Some(Exit::NotFound(_)), _) => 3,
         (Some(Exit::Unavailable(_)), _) => 4,
+        (_, Some(dbqs_client::Error::ConditionFailed { .. })) => 5,
         (_, Some(error)) if error.is_unavailable() => 4,
         _ if matches!(
             error.downcast_ref(),

@@ -2,7 +2,7 @@ use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
 use dbqs_dht::{
-    client::{Done, Task},
+    client::{Done, Found, Task},
     protocol::{
         manifest::CHUNK_BYTES,
         message::Target,
@@ -13,7 +13,7 @@ use tokio::io::AsyncRead;
 
 use crate::{
     Client, Download, Error, Location, Metadata, Object, ObjectInfo, ReplicaState, Result, Upload,
-    Version, namespace::Namespace, only_writer::LastVersions, upload::SHORTEST_CODED_BYTES,
+    Version, namespace::Namespace, turns::Turns, upload::SHORTEST_CODED_BYTES,
 };
 
 const MOST_TRIES_OF_A_SHORT_VALUE: u32 = 16;
@@ -27,7 +27,8 @@ pub struct Bucket {
     pub(crate) client: Client,
     pub(crate) namespace: Namespace,
     name: Arc<str>,
-    last_versions: Option<Arc<LastVersions>>,
+    /// For an only writer: the version of each key's last write that succeeded.
+    last_versions: Option<Arc<Turns<Option<RawVersion>>>>,
 }
 
 impl Bucket {
@@ -118,13 +119,17 @@ impl Bucket {
 
     /// Reads all but the value.
     pub async fn head(&self, key: &str) -> Result<Option<ObjectInfo>> {
-        let task =
-            Task::Read { target: Target::Record(self.namespace.name_of(key)?), with_value: false };
-        self.client
-            .read(task)
-            .await?
-            .map(|found| self.namespace.describe(&found.header))
-            .transpose()
+        self.read_header(key).await?.map(|found| self.namespace.describe(&found.header)).transpose()
+    }
+
+    /// Like [`Bucket::head`], but it works also for a record that does not decrypt.
+    pub(crate) async fn version_of(&self, key: &str) -> Result<Option<Version>> {
+        Ok(self.read_header(key).await?.map(|found| Version(found.header.stamp().version)))
+    }
+
+    async fn read_header(&self, key: &str) -> Result<Option<Box<Found>>> {
+        let target = Target::Record(self.namespace.name_of(key)?);
+        self.client.read(Task::Read { target, with_value: false }).await
     }
 
     /// Deletes a key. It succeeds also if the key has no value.

@@ -17,6 +17,7 @@ use crate::{
     profile::Profile,
     remembered,
     share::Shares,
+    turns::Turns,
     window::{Place, Window},
 };
 
@@ -45,6 +46,8 @@ pub(crate) struct Shared {
     pub uploads: Window,
     pub downloads: Window,
     pub read_ahead: Arc<Semaphore>,
+    /// Conditional writes of one key queue here, or they would outbid each other.
+    pub conditional_turns: Turns<()>,
     in_flight: Semaphore,
     /// About the longest value of late. The next read is taken to be as long.
     read_bytes: AtomicUsize,
@@ -97,6 +100,7 @@ impl ClientBuilder {
             uploads: Window::up_to(CHUNKS_GOING_OUT),
             downloads: Window::up_to(CHUNKS_COMING_IN),
             read_ahead: Arc::new(Semaphore::new(SPARE_READ_AHEAD)),
+            conditional_turns: Turns::default(),
             in_flight,
             read_bytes: AtomicUsize::new(0),
         };
@@ -153,7 +157,9 @@ impl Client {
 
     pub(crate) async fn run(&self, task: Task) -> Result<Done> {
         let bytes = match &task {
-            Task::Write { draft, .. } | Task::Store(draft) => draft.value_bytes(),
+            Task::Write { draft, .. } | Task::Store(draft) | Task::Agree { draft, .. } => {
+                draft.value_bytes()
+            }
             Task::Fetch(_) => CHUNK_BYTES,
             Task::FetchStretch(_, stretch) => stretch.range.len(),
             Task::Read { with_value: true, .. } => self.shared.read_bytes.load(Relaxed),

@@ -174,7 +174,10 @@ impl Driver {
                 match input {
                     Input::Close(closed) => break 'running closed,
                     Input::Start { task, timeout, caller } => {
-                        self.has_written |= matches!(*task, Task::Write { .. } | Task::Store(_));
+                        self.has_written |= matches!(
+                            *task,
+                            Task::Write { .. } | Task::Store(_) | Task::Agree { .. }
+                        );
                         self.last_ticket += 1;
                         self.waiting.insert(Ticket(self.last_ticket), caller);
                         self.core.start(now(), Ticket(self.last_ticket), *task, timeout);
@@ -194,7 +197,7 @@ impl Driver {
                 }
             }
             lanes.serve(TURN, |now, frame| {
-                if let Ok(envelope) = Envelope::decode(&frame.bytes) {
+                if let Ok(envelope) = Envelope::decode_shared(&frame.bytes) {
                     self.core.handle_message(now, frame.from, envelope);
                 }
             });

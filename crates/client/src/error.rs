@@ -2,6 +2,8 @@ use std::fmt;
 
 use dbqs_dht::client::{Failure, OperationError};
 
+use crate::Version;
+
 pub(crate) const OTHER_CLUSTER: &str = "belongs to another cluster";
 pub(crate) const SUPERSEDED: &str = "has been left behind by a recovery of the cluster";
 
@@ -69,6 +71,27 @@ pub enum Error {
     /// version. The outcome is unknown; writing again is safe.
     #[error("this handle is not the key's only writer{}", unknown(true))]
     OtherWriter,
+    /// The condition of a write did not hold. Nothing was written.
+    #[error("the condition does not hold, as the key {}; nothing was written", holds(*current))]
+    #[non_exhaustive]
+    ConditionFailed {
+        /// The version that the key had instead, or `None` if it had no value.
+        current: Option<Version>,
+    },
+    /// Other conditional writers of the key kept getting in first.
+    #[error("too many others are writing this key{}", if *outcome_unknown { unknown(true) } else { "; nothing was written" })]
+    #[non_exhaustive]
+    Contended {
+        /// See [`Error::outcome_unknown`].
+        outcome_unknown: bool,
+    },
+    /// The cluster is still at format level 1. Nothing was written.
+    #[error("{feature} need level 2, and the cluster is at level 1; see `dbqs admin upgrade`")]
+    #[non_exhaustive]
+    NeedsUpgrade {
+        /// What was asked for, in the plural.
+        feature: &'static str,
+    },
     /// The object was overwritten or deleted while it was being read, longer ago than the
     /// cluster's `gc_grace`. All that was handed over before is of the old version.
     #[error("the object was overwritten or deleted during the download; read it again")]
@@ -105,6 +128,10 @@ pub struct ServerProblem {
 
 fn unknown(outcome_unknown: bool) -> &'static str {
     if outcome_unknown { "; outcome unknown: the write may or may not have happened" } else { "" }
+}
+
+fn holds(current: Option<Version>) -> String {
+    current.map_or("has no value".into(), |version| format!("has version {version}"))
 }
 
 fn way_to_freshness(problems: &[ServerProblem]) -> &'static str {
@@ -163,15 +190,19 @@ impl Error {
             Self::NoQuorum { outcome_unknown, .. }
             | Self::NotFresh { outcome_unknown, .. }
             | Self::Refused { outcome_unknown, .. }
+            | Self::Contended { outcome_unknown }
             | Self::UnknownAccount { outcome_unknown } => *outcome_unknown,
             Self::OtherWriter | Self::Closed => true,
             _ => false,
         }
     }
 
-    /// Whether time ran out for lack of servers, so that trying again may succeed.
+    /// Whether time ran out for lack of servers, or behind other calls, so that trying again may succeed.
     pub fn is_unavailable(&self) -> bool {
-        matches!(self, Self::NoQuorum { .. } | Self::NotFresh { .. } | Self::Busy)
+        matches!(
+            self,
+            Self::NoQuorum { .. } | Self::NotFresh { .. } | Self::Busy | Self::Contended { .. }
+        )
     }
 
     /// `problems` stand for the servers that the failure names.
@@ -186,6 +217,7 @@ impl Error {
             OperationError::NotAnAccount => Self::UnknownAccount { outcome_unknown },
             OperationError::Queued => Self::Busy,
             OperationError::ChunkLost => Self::UploadExpired,
+            OperationError::Contended => Self::Contended { outcome_unknown },
             OperationError::OtherWriter => Self::OtherWriter,
             OperationError::VersionsExhausted => Self::Unusable(
                 "a writer has used up its versions; from level 2 they are free again in the next epoch",

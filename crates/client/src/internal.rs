@@ -4,9 +4,15 @@
 use std::path::Path;
 
 use dbqs_config::Configuration;
-use dbqs_dht::protocol::{manifest, upload::UploadId};
+use dbqs_dht::{
+    client::jobs::{Condition, ConditionalWrite},
+    protocol::{manifest, object::Draft, upload::UploadId},
+};
 
-use crate::{Bucket, Bytes, Client, Error, Result, Upload, namespace::Namespace, remembered};
+use crate::{
+    Bucket, Bytes, Client, Error, Metadata, ObjectInfo, Result, Upload, Version,
+    namespace::Namespace, remembered,
+};
 pub use crate::{
     diagnosis::Diagnosis, driver::Notice, exchange::Exchange, prepared::PreparedWrite,
     profile::Profile,
@@ -30,12 +36,7 @@ pub fn reserved_bucket(client: &Client, purpose: &str) -> Bucket {
 
 /// Begins a part of an upload in parts, or its completion. All must have the same `id`, and the same
 /// `began`: a version that was picked when the first began.
-pub fn upload_in_parts(
-    bucket: &Bucket,
-    key: &str,
-    id: &str,
-    began: &crate::Version,
-) -> Result<Upload> {
+pub fn upload_in_parts(bucket: &Bucket, key: &str, id: &str, began: &Version) -> Result<Upload> {
     let (mut upload, digest) =
         (bucket.upload(key)?, dbqs_crypto::Hash::of("dbqs upload in parts", id));
     let id = digest.0.first_chunk().copied().map(UploadId);
@@ -57,8 +58,43 @@ pub async fn append_part(upload: &mut Upload, part: &[u8]) -> Result<()> {
         .await
 }
 
+/// A condition on anything that is known of an object, such as its ETag.
+pub struct Test(Condition);
+
+impl Test {
+    /// `holds` gets the key's object, or `None` if it has no value. It must hold for the version that the
+    /// caller has `seen`.
+    pub fn new(
+        bucket: &Bucket,
+        seen: Option<Version>,
+        holds: impl Fn(Option<&ObjectInfo>) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        let namespace = bucket.namespace.clone();
+        Self(Condition::tested(seen.map(|it| it.0), move |record| {
+            let info = record.map(|it| namespace.describe_listed(it)).transpose();
+            info.is_ok_and(|info| holds(info.as_ref()))
+        }))
+    }
+
+    /// Like [`Upload::finish_if`].
+    pub async fn finish(self, upload: Upload, metadata: Metadata) -> Result<Version> {
+        upload.finish_on(metadata, self.0).await
+    }
+
+    /// Like [`Bucket::delete_if`].
+    pub async fn delete(self, bucket: &Bucket, key: &str) -> Result<()> {
+        let write = ConditionalWrite::new(Draft::tombstone(bucket.name_to_write(key)?), self.0);
+        bucket.write_in_turn(key, write).await.map(drop)
+    }
+}
+
+/// Fails unless the cluster has conditional writes. It may read `key` to find out.
+pub async fn demand_level_2(bucket: &Bucket, key: &str) -> Result<()> {
+    bucket.demand_level_2(key).await
+}
+
 /// Whether the version was picked at level 1, where the first release may have been in use.
-pub fn is_of_level_1(version: &crate::Version) -> bool {
+pub fn is_of_level_1(version: &Version) -> bool {
     version.0.is_of_level_1()
 }
 

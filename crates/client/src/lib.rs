@@ -15,7 +15,8 @@
 //! # }
 //! ```
 //!
-//! Values of any size stream through [`Bucket::put_stream`] and [`Bucket::open`].
+//! Values of any size stream through [`Bucket::put_stream`] and [`Bucket::open`]. [`Bucket::put_if`] and
+//! [`Bucket::update`] write only if nobody else has.
 //!
 //! It needs a tokio runtime with I/O and time enabled.
 #![warn(missing_docs)]
@@ -23,6 +24,7 @@
 mod blob;
 mod bucket;
 mod client;
+mod conditional;
 mod diagnosis;
 mod download;
 mod driver;
@@ -34,12 +36,12 @@ pub mod internal;
 mod list;
 mod namespace;
 mod object;
-mod only_writer;
 mod prepared;
 mod profile;
 mod read_ahead;
 mod remembered;
 mod share;
+mod turns;
 mod upload;
 mod window;
 
@@ -47,6 +49,7 @@ pub use blob::{Blob, BlobId};
 pub use bucket::Bucket;
 pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder};
+pub use conditional::{Change, Condition};
 pub use download::Download;
 pub use epochs::{Epoch, Server, ServerState};
 pub use error::{Error, ServerProblem};

@@ -1,8 +1,10 @@
 //! What reads give back.
 
-use std::{collections::BTreeMap, fmt, time::SystemTime};
+use std::{collections::BTreeMap, fmt, str::FromStr, time::SystemTime};
 
 use bytes::Bytes;
+
+use crate::Error;
 
 /// Names and values that are stored with an object, encrypted. At most 8 KiB in all.
 pub type Metadata = BTreeMap<String, String>;
@@ -14,6 +16,15 @@ pub struct Version(pub(crate) dbqs_dht::protocol::object::Version);
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// Reads the text that `Display` gives.
+impl FromStr for Version {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        text.parse().map(Self).map_err(|error| Error::InvalidArgument(format!("{error}")))
     }
 }
 

@@ -242,6 +242,15 @@ impl Writer {
         self.store_nodes().await
     }
 
+    /// All that has been written, if none of it has been stored as a chunk yet.
+    pub fn take_only_chunk(&mut self) -> Result<Option<Bytes>> {
+        if self.size > 0 {
+            return Ok(None);
+        }
+        self.begin()?;
+        Ok(Some(std::mem::take(&mut self.buffer).freeze()))
+    }
+
     /// Stores the rest, and gives at most `most` links to the whole.
     pub async fn finish(&mut self, most: usize) -> Result<Vec<Link>> {
         self.begin()?;
@@ -257,8 +266,8 @@ impl Writer {
 /// A value on its way in. Nobody can read it before [`Upload::finish`]; dropped, it leaves only
 /// pieces that the cluster collects.
 pub struct Upload {
-    bucket: Bucket,
-    name: Name,
+    pub(crate) bucket: Bucket,
+    pub(crate) name: Name,
     pub(crate) writer: Writer,
     /// For a value of one chunk, if it has been picked already.
     pub(crate) version: Option<object::Version>,
@@ -281,14 +290,33 @@ impl Upload {
 
     /// Makes all that was written the key's value.
     pub async fn finish(mut self, metadata: Metadata) -> Result<Version> {
-        if self.writer.size > 0 {
-            let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
-            let links = self.writer.finish(LINKS_PER_RECORD).await?;
-            return self.commit(Commit::new(self.upload_name(), metadata, links)).await;
+        match self.writer.take_only_chunk()? {
+            Some(value) => self.finish_short(value, metadata).await,
+            None => {
+                let commit = self.commit_of_all_chunks(metadata).await?;
+                self.commit(commit).await
+            }
         }
-        self.writer.begin()?;
-        let value = std::mem::take(&mut self.writer.buffer).freeze();
-        self.finish_short(value, metadata).await
+    }
+
+    /// Stores the chunks that are left, and returns the job that makes them the key's value.
+    pub(crate) async fn commit_of_all_chunks(&mut self, metadata: Metadata) -> Result<Commit> {
+        let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
+        let links = self.writer.finish(LINKS_PER_RECORD).await?;
+        Ok(Commit::new(self.upload_name(), metadata, links))
+    }
+
+    /// The job that stores `value` as the only chunk, and makes that the key's value.
+    pub(crate) async fn commit_of_one_chunk(
+        &mut self,
+        value: Bytes,
+        metadata: Metadata,
+    ) -> Result<Commit> {
+        self.writer.name_by_level().await?;
+        let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
+        let (size, chunk) =
+            (value.len() as u64, self.writer.home.leaf(&self.bucket.client, value)?);
+        Ok(Commit::of_one_chunk(self.upload_name(), metadata, (chunk, size), self.version))
     }
 
     /// Makes `value` the key's value. It must fit in one chunk, and nothing else must have been written.
@@ -301,11 +329,7 @@ impl Upload {
         if value.len() >= SHORTEST_CODED_BYTES && !self.bucket.is_only_writer() {
             self.writer.name_by_level().await?;
             if self.upload_name().id.is_some() && self.bucket.client.layout() != Layout::UNCODED {
-                let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
-                let (size, chunk) =
-                    (value.len() as u64, self.writer.home.leaf(&self.bucket.client, value)?);
-                let commit =
-                    Commit::of_one_chunk(self.upload_name(), metadata, (chunk, size), self.version);
+                let commit = self.commit_of_one_chunk(value, metadata).await?;
                 return self.commit(commit).await;
             }
         }

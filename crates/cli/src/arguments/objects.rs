@@ -3,7 +3,7 @@
 use std::{ops::RangeInclusive, path::PathBuf};
 
 use clap::Subcommand;
-use dbqs_client::BlobId;
+use dbqs_client::{BlobId, Version};
 
 use super::values::{ObjectPath, Prefix, range};
 
@@ -14,7 +14,8 @@ pub enum ObjectCommand {
 Examples:
   dbqs put photos/cat.jpg cat.jpg
   tar c notes | dbqs put backups/notes.tar
-  dbqs put -r photos/2026 ~/Pictures")]
+  dbqs put -r photos/2026 ~/Pictures
+  dbqs put releases/1.0.tar 1.0.tar --if-absent")]
     Put {
         #[arg(value_name = "BUCKET/KEY")]
         object: Prefix,
@@ -23,6 +24,12 @@ Examples:
         /// Store every file in the folder, under KEY as a prefix
         #[arg(short, long)]
         recursive: bool,
+        /// Only if the key has no value; otherwise exit with 5
+        #[arg(long, conflicts_with_all = ["recursive", "if_version"])]
+        if_absent: bool,
+        /// Only if the key has this version, as `stat` shows it; otherwise exit with 5
+        #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
+        if_version: Option<Version>,
     },
     /// Read an object into a file or to standard output, or many into a folder
     #[command(after_help = "\
@@ -86,6 +93,9 @@ Examples:
         /// Do not ask before emptying a whole bucket
         #[arg(long, requires = "recursive")]
         yes: bool,
+        /// Only if the key has this version, as `stat` shows it; otherwise exit with 5
+        #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
+        if_version: Option<Version>,
     },
     /// Show an object's size, version and metadata
     Stat {

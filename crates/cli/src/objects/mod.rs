@@ -7,7 +7,7 @@ mod show;
 mod streams;
 
 use anyhow::{Result, ensure};
-use dbqs_client::{Client, Metadata};
+use dbqs_client::{Client, Condition, Metadata};
 
 use self::progress::Progress;
 use self::streams::Input;
@@ -17,14 +17,19 @@ use crate::output;
 
 pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
     match command {
-        ObjectCommand::Put { object, file, recursive: true } => {
+        ObjectCommand::Put { object, file, recursive: true, .. } => {
             folders::put(&client.bucket(&object.bucket)?, &object.folder(), &file).await?;
         }
-        ObjectCommand::Put { object, file, .. } => {
+        ObjectCommand::Put { object, file, if_absent, if_version, .. } => {
             let (object, progress) = (object.into_object()?, Progress::new());
             let bucket = client.bucket(&object.bucket)?;
             let input = Input::open(&file, &progress).await?;
-            bucket.put_stream(&object.key, input, Metadata::new()).await?;
+            match if_version.map(Condition::Version).or(if_absent.then_some(Condition::Absent)) {
+                Some(condition) => {
+                    bucket.put_stream_if(&object.key, input, Metadata::new(), condition).await?
+                }
+                None => bucket.put_stream(&object.key, input, Metadata::new()).await?,
+            };
             if object.key.ends_with('/') && file.metadata().is_ok_and(|it| it.len() > 0) {
                 output::warn(&format!(
                     "the file is now the key {object} itself, and not in that folder"
@@ -54,10 +59,12 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             progress.expect(range.end - range.start);
             streams::write(&file, download.read(range), &progress).await?;
         }
-        ObjectCommand::Rm { object, recursive: true, dry_run, yes } => {
+        ObjectCommand::Rm { object, recursive: true, dry_run, yes, .. } => {
             remove::all(client, object, dry_run, yes).await?;
         }
-        ObjectCommand::Rm { object, .. } => remove::one(client, object).await?,
+        ObjectCommand::Rm { object, if_version, .. } => {
+            remove::one(client, object, if_version).await?
+        }
         ObjectCommand::Stat { object, json } => {
             let found = client.bucket(&object.bucket)?.head(&object.key).await?;
             show::info(&object.bucket, &found.ok_or(Exit::NotFound(object.to_string()))?, json)?;

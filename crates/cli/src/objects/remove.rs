@@ -3,7 +3,7 @@
 use std::{cell::Cell, time::Duration};
 
 use anyhow::{Context, Result};
-use dbqs_client::{Bucket, Client, Error, ListOptions, ObjectInfo};
+use dbqs_client::{Bucket, Client, Condition, Error, ListOptions, ObjectInfo, Version};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::show;
@@ -27,7 +27,7 @@ pub async fn folder_with_keys(bucket: &Bucket, key: &str) -> Option<String> {
 }
 
 /// Deletes one key, and warns if a folder was probably meant.
-pub async fn one(client: &Client, object: Prefix) -> Result<()> {
+pub async fn one(client: &Client, object: Prefix, if_version: Option<Version>) -> Result<()> {
     if object.folder().is_empty() {
         let cause = format!(
             "{:?} names no object: write a bucket, a slash and a key, or use `rm -r` to empty the bucket",
@@ -37,6 +37,9 @@ pub async fn one(client: &Client, object: Prefix) -> Result<()> {
     }
     let ObjectPath { bucket, key } = object.into_object()?;
     let bucket = client.bucket(&bucket)?;
+    if let Some(version) = if_version {
+        return Ok(bucket.delete_if(&key, Condition::Version(version)).await?);
+    }
     // Beside the delete, whose first round only reads, so that it costs no time.
     let (before, deleted) = tokio::join!(bucket.head(&key), bucket.delete(&key));
     deleted?;

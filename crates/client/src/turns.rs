@@ -1,26 +1,24 @@
+//! Lets the writes of one key take turns.
+
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, PoisonError},
 };
 
-use dbqs_dht::protocol::object::Version;
 use tokio::sync::OwnedMutexGuard;
 
 const MAX_KEYS: usize = 65_536;
 
-type Slot = Arc<tokio::sync::Mutex<Option<Version>>>;
-
-/// The version of the last write that succeeded, for each key of a handle.
+/// A queue for each key, with what one write leaves for the next. That may be forgotten while nobody waits.
 #[derive(Default)]
-pub struct LastVersions(Mutex<HashMap<String, Slot>>);
+pub struct Turns<T>(Mutex<HashMap<String, Arc<tokio::sync::Mutex<T>>>>);
 
-impl LastVersions {
-    /// Writes of one key take turns: each needs the version of the one before.
-    pub async fn lock(&self, key: &str) -> OwnedMutexGuard<Option<Version>> {
+impl<T: Default> Turns<T> {
+    /// Waits behind those that asked earlier for this key.
+    pub async fn lock(&self, key: &str) -> OwnedMutexGuard<T> {
         let slot = {
             let mut slots = self.0.lock().unwrap_or_else(PoisonError::into_inner);
             if slots.len() >= MAX_KEYS {
-                // A key that is forgotten takes two rounds again, no more.
                 slots.retain(|_, slot| Arc::strong_count(slot) > 1);
             }
             slots.entry(key.into()).or_default().clone()
