@@ -2,7 +2,7 @@ import hashlib
 import re
 import subprocess
 
-from harness import ROOT, connect
+from harness import BINARY, ROOT, connect, refused
 
 
 def test_what_s3_stored_in_format_1_reads_the_same(blank):
@@ -29,3 +29,9 @@ def test_what_s3_stored_in_format_1_reads_the_same(blank):
     part = s3.get_object(Bucket="archive", Key="parts", PartNumber=1)
     digest = hashlib.md5(hashlib.md5(b"the only part").digest()).hexdigest()
     assert (part["Body"].read(), part["ETag"]) == (b"the only part", f'"{digest}-1"')
+
+    with refused("NotImplemented", 501):
+        s3.put_object(Bucket="archive", Key="new", Body=b"value", IfNoneMatch="*")
+    command = [BINARY, "put", "archive/new", "--if-absent"]
+    put = subprocess.run(command, env=blank.environment, input=b"value", capture_output=True, check=False)
+    assert put.returncode == 1 and b"dbqs admin upgrade" in put.stderr

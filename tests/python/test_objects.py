@@ -209,29 +209,22 @@ def test_checksum_is_checked_and_kept(s3, bucket, algorithm):
 
 
 def test_what_cannot_be_honoured_is_refused(s3, bucket):
-    def put(options):
-        with refused("NotImplemented", 501):
-            s3.put_object(Bucket=bucket, Key="k", **options)
-
-    racing = [{"IfNoneMatch": "*"}] * 8
-    others = [
-        {"IfMatch": '"x"'},
+    for options in (
+        {"IfNoneMatch": '"x"'},
         {"ACL": "public-read"},
         {"GrantRead": "id=x"},
         {"ServerSideEncryption": "AES256"},
         {"StorageClass": "GLACIER"},
         {"ObjectLockLegalHoldStatus": "ON"},
-    ]
-    with concurrent.futures.ThreadPoolExecutor(8) as pool:
-        list(pool.map(put, racing + others))
+    ):
+        with refused("NotImplemented", 501):
+            s3.put_object(Bucket=bucket, Key="k", **options)
     for call in (
         lambda: s3.put_bucket_versioning(
             Bucket=bucket, VersioningConfiguration={"Status": "Enabled"}
         ),
         lambda: s3.put_bucket_policy(Bucket=bucket, Policy="{}"),
         lambda: s3.put_bucket_acl(Bucket=bucket, ACL="public-read"),
-        lambda: s3.delete_object(Bucket=bucket, Key="k", IfMatch='"x"'),
-        lambda: s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": "k", "ETag": '"x"'}]}),
     ):
         with refused("NotImplemented", 501):
             call()

@@ -32,6 +32,8 @@ const TRAILER: &str = "x-amz-trailer";
 const SOURCE: &str = "x-amz-copy-source x-amz-copy-source-if-match x-amz-copy-source-if-none-match \
     x-amz-copy-source-if-modified-since x-amz-copy-source-if-unmodified-since";
 const DIRECTIVES: &str = "x-amz-metadata-directive x-amz-tagging-directive";
+const WRITE_CONDITIONS: &str = "if-match if-none-match";
+const DELETE_CONDITIONS: &str = "if-match x-amz-if-match-size x-amz-if-match-last-modified-time";
 const READ_HEADERS: &str = "range if-range if-match if-none-match if-modified-since \
     if-unmodified-since x-amz-checksum-mode";
 const READ_PARAMETERS: &str = "versionId partNumber response-cache-control response-expires \
@@ -105,7 +107,7 @@ static OPERATIONS: &[Operation] = &operations! {
         reads_body: true,
     }
     CompleteMultipartUpload: POST Object "uploadId" => multipart::complete {
-        headers: &[ALGORITHM, CHECKSUM, CHECKSUM_TYPE, "x-amz-mp-object-size"],
+        headers: &[ALGORITHM, CHECKSUM, CHECKSUM_TYPE, "x-amz-mp-object-size", WRITE_CONDITIONS],
         reads_body: true,
     }
     AbortMultipartUpload: DELETE Object "uploadId" => multipart::abort {}
@@ -119,13 +121,16 @@ static OPERATIONS: &[Operation] = &operations! {
         headers: &[READ_HEADERS],
     }
     CopyObject: PUT Object "" => copy::object {
-        headers: &[SOURCE, DIRECTIVES, ATTRIBUTES, ALGORITHM, CHECKSUM],
+        headers: &[SOURCE, DIRECTIVES, ATTRIBUTES, ALGORITHM, CHECKSUM, WRITE_CONDITIONS],
     }
     PutObject: PUT Object "" => write::put {
-        headers: &[ATTRIBUTES, ALGORITHM, CHECKSUM, TRAILER],
+        headers: &[ATTRIBUTES, ALGORITHM, CHECKSUM, TRAILER, WRITE_CONDITIONS],
         reads_body: true,
     }
-    DeleteObject: DELETE Object "" => write::delete { parameters: "versionId" }
+    DeleteObject: DELETE Object "" => write::delete {
+        parameters: "versionId",
+        headers: &[DELETE_CONDITIONS],
+    }
     DeleteObjects: POST Bucket "delete" => write::delete_many {
         headers: &[ALGORITHM, CHECKSUM, TRAILER],
         reads_body: true,

@@ -12,18 +12,24 @@ pub enum Precondition {
     Failed,
 }
 
+/// Whether a list of ETags names that of the object, or has a `*`.
+pub fn has_etag_among(etags: &str, info: &ObjectInfo) -> bool {
+    let own = attributes::etag(info);
+    let is_own = |tag: &str| {
+        ["*", own.value()].contains(&tag.trim().trim_start_matches("W/").trim_matches('"'))
+    };
+    etags.split(',').any(is_own)
+}
+
 /// `prefix` begins the headers' names. As HTTP has it, a condition on the tag overrules the one on
 /// the date, and a date that cannot be read sets no condition.
 pub fn judge(request: &Request, prefix: &str, info: &ObjectInfo) -> Precondition {
     let text = |name: &str| request.header(&format!("{prefix}{name}"));
-    let (etag, modified) = (attributes::etag(info), attributes::modified(info));
-    let is_ours = |tag: &str| {
-        ["*", etag.value()].contains(&tag.trim().trim_start_matches("W/").trim_matches('"'))
-    };
+    let modified = attributes::modified(info);
     let is_unchanged = |by_tag, by_date| {
         let date = text(by_date).and_then(date::parse);
         let by_date = date.map(|date| modified <= date.into());
-        text(by_tag).map(|tags| tags.split(',').any(is_ours)).or(by_date)
+        text(by_tag).map(|tags| has_etag_among(tags, info)).or(by_date)
     };
     match (
         is_unchanged("if-match", "if-unmodified-since"),

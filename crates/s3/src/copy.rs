@@ -16,7 +16,7 @@ use crate::escape::unescape;
 use crate::multipart::{self, Pending};
 use crate::reply::{self, Reply};
 use crate::request::Request;
-use crate::{Gateway, attributes, date, guard, tags};
+use crate::{Gateway, attributes, date, guard, tags, write_conditions};
 
 /// Opens the source, if it meets the request's conditions. Also gives its bucket.
 async fn open(gateway: &Gateway, request: &Request) -> S3Result<(String, Download)> {
@@ -66,8 +66,8 @@ fn replaces(request: &Request, directive: &str) -> S3Result<bool> {
 }
 
 pub async fn object(gateway: &Gateway, request: Request) -> Reply {
-    let mut upload =
-        gateway.writable_bucket(&request.bucket).await?.upload(&request.key).or_s3()?;
+    let bucket = gateway.writable_bucket(&request.bucket).await?;
+    let mut upload = bucket.upload(&request.key).or_s3()?;
     let (from, source) = open(gateway, &request).await?;
     let (info, algorithm) = (source.info(), Algorithm::of_request(&request.headers)?);
 
@@ -92,11 +92,13 @@ pub async fn object(gateway: &Gateway, request: Request) -> Reply {
     let algorithm = algorithm.or(attributes::checksum(&info.metadata).map(|it| it.algorithm));
     attributes::check_room_for_digests(&metadata, algorithm)?;
 
-    let headers = request.headers;
+    let (test, headers) = (write_conditions::check(&request, &bucket).await?, request.headers);
     reply::kept_alive(async move {
         let digests = pour(&source, 0..source.info().size, algorithm, &mut upload).await?;
         digests.check_checksum(&headers, &HeaderMap::new())?;
-        upload.finish(attributes::with_digests(metadata, &digests)).await.or_s3()?;
+        write_conditions::finish(upload, attributes::with_digests(metadata, &digests), test)
+            .await
+            .or_s3()?;
         let result = CopyObjectResult {
             e_tag: Some(ETag::Strong(hex::encode(digests.md5))),
             last_modified: Some(SystemTime::now().into()),

@@ -10,17 +10,27 @@ pub fn custom(code: &str, status: http::StatusCode, message: &str) -> S3Error {
     error
 }
 
+/// Another request for the same thing was in the way, and this one may be tried again.
+pub fn conflict(message: &str) -> S3Error {
+    custom("ConditionalRequestConflict", http::StatusCode::CONFLICT, message)
+}
+
 fn to_s3(error: Error) -> S3Error {
     let code = match &error {
+        Error::ConditionFailed { current: None, .. } => S3ErrorCode::NoSuchKey,
+        Error::ConditionFailed { .. } => S3ErrorCode::PreconditionFailed,
+        Error::Contended { outcome_unknown: false, .. } => return conflict(&error.to_string()),
+        Error::NeedsUpgrade { .. } => S3ErrorCode::NotImplemented,
         Error::InvalidArgument(_) => S3ErrorCode::InvalidArgument,
         Error::TooLarge { what: "metadata", .. } => S3ErrorCode::MetadataTooLarge,
         Error::TooLarge { .. } => S3ErrorCode::EntityTooLarge,
         Error::ReadOnly | Error::UnknownAccount { .. } => S3ErrorCode::AccessDenied,
         Error::UploadExpired => S3ErrorCode::InvalidPart,
         Error::Busy => S3ErrorCode::SlowDown,
-        Error::NoQuorum { .. } | Error::NotFresh { .. } | Error::Refused { .. } => {
-            S3ErrorCode::ServiceUnavailable
-        }
+        Error::NoQuorum { .. }
+        | Error::NotFresh { .. }
+        | Error::Refused { .. }
+        | Error::Contended { .. } => S3ErrorCode::ServiceUnavailable,
         _ => S3ErrorCode::InternalError,
     };
     if code.status_code().is_some_and(|status| status.is_server_error()) {

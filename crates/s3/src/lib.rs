@@ -34,6 +34,7 @@ mod signature;
 mod tags;
 mod tls;
 mod write;
+mod write_conditions;
 
 pub use credentials::Credentials;
 pub use server::{Options, serve};

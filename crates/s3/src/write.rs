@@ -10,6 +10,7 @@ use crate::document::{Element, malformed};
 use crate::error::OrS3;
 use crate::reply::{self, Reply};
 use crate::request::{Request, header};
+use crate::write_conditions::{self, Conditions};
 use crate::{Gateway, attributes, body, guard};
 
 const MAX_KEYS_PER_DELETE: usize = 1000;
@@ -32,10 +33,20 @@ pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
     let (metadata, algorithm) =
         (attributes::requested(&request)?, Algorithm::of_request(&request.headers)?);
     attributes::check_room_for_digests(&metadata, algorithm)?;
-    let mut upload =
-        prepare(gateway, &request, gateway.writable_bucket(&request.bucket)).await?.upload();
+    let check = gateway.writable_bucket(&request.bucket);
+    let (mut upload, test) = match Conditions::of(&request)? {
+        None => (prepare(gateway, &request, check).await?.upload(), None),
+        Some(conditions) => {
+            let bucket = gateway.bucket(&request.bucket)?;
+            let (checked, test) =
+                future::join(check, conditions.check(&bucket, &request.key)).await;
+            (checked?.upload(&request.key).or_s3()?, Some(test?))
+        }
+    };
     let (digests, _) = body::receive(&mut request, algorithm, &mut upload).await?;
-    upload.finish(attributes::with_digests(metadata, &digests)).await.or_s3()?;
+    write_conditions::finish(upload, attributes::with_digests(metadata, &digests), test)
+        .await
+        .or_s3()?;
     let mut headers = digests.headers();
     let kind = digests.checksum.as_ref().map(Checksum::kind);
     headers.extend(kind.and_then(|it| header("x-amz-checksum-type", it.as_str())));
@@ -44,15 +55,17 @@ pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
 
 pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
     let check = gateway.bucket_to_delete_from(&request.bucket);
-    prepare(gateway, &request, check).await?.delete().await.or_s3()?;
+    match Conditions::of(&request)? {
+        None => prepare(gateway, &request, check).await?.delete().await.or_s3()?,
+        Some(conditions) => conditions.delete(&check.await?, &request.key).await?,
+    }
     reply::no_content()
 }
 
-/// The key and the version that an `<Object>` names.
-fn read_object(mut object: Element) -> S3Result<(String, Option<String>)> {
-    // These would make the delete conditional.
-    object.refuse(&["ETag", "LastModifiedTime", "Size"])?;
-    let named = (object.require_text("Key")?, object.take_text("VersionId")?);
+/// The key and the version that an `<Object>` names, and its conditions.
+fn read_object(mut object: Element) -> S3Result<(String, Option<String>, Option<Conditions>)> {
+    let conditions = Conditions::take_from(&mut object)?;
+    let named = (object.require_text("Key")?, object.take_text("VersionId")?, conditions);
     object.finish().map(|()| named)
 }
 
@@ -71,12 +84,13 @@ pub async fn delete_many(gateway: &Gateway, mut request: Request) -> Reply {
         return Err(malformed(format!("it must name 1 to {MAX_KEYS_PER_DELETE} objects")));
     }
     let bucket = gateway.bucket_to_delete_from(&request.bucket).await?;
-    let deletes = stream::iter(objects).map(move |(key, version_id)| {
+    let deletes = stream::iter(objects).map(move |(key, version_id, conditions)| {
         let bucket = bucket.clone();
         async move {
-            let deleted = match guard::check_version(version_id.as_deref()) {
-                Ok(()) => bucket.delete(&key).await.or_s3(),
-                refused => refused,
+            let deleted = match (guard::check_version(version_id.as_deref()), conditions) {
+                (Ok(()), None) => bucket.delete(&key).await.or_s3(),
+                (Ok(()), Some(conditions)) => conditions.delete(&bucket, &key).await,
+                (refused, _) => refused,
             };
             (Some(key), version_id, deleted)
         }

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use dbqs_client::{Metadata, ObjectInfo, internal};
-use futures_util::future::maybe_done;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use s3s::crypto::{Checksum as _, Md5, Sha256};
 use s3s::dto::{ChecksumType, CompleteMultipartUploadOutput, ETag};
 use s3s::{S3ErrorCode, S3Result, s3_error};
+use tokio::sync::oneshot;
 
 use super::{ALGORITHM, CHECKSUM_TYPE, KEY, MAX_PARTS, Pending, part_record, size_of_part};
 use crate::checksum::{Algorithm, Checksum, with_checksum};
@@ -15,7 +15,7 @@ use crate::document::{Element, malformed};
 use crate::error::OrS3;
 use crate::reply::{self, Reply};
 use crate::request::Request;
-use crate::{Gateway, attributes, body};
+use crate::{Gateway, attributes, body, write_conditions};
 
 const MIN_PART_BYTES: u64 = 5 << 20;
 const READS_IN_FLIGHT: usize = 64;
@@ -202,14 +202,18 @@ fn output(request: &Request, metadata: &Metadata) -> CompleteMultipartUploadOutp
 }
 
 /// For a client that missed the answer and asks again. It must ask for what was done.
-fn repeat(request: &Request, named: &[NamedPart], done: &ObjectInfo) -> Reply {
+fn repeat(
+    request: &Request,
+    named: &[NamedPart],
+    done: &ObjectInfo,
+) -> S3Result<CompleteMultipartUploadOutput> {
     // Objects from the first release have no fingerprint.
     let fits = done.metadata.get(attributes::COMPLETION).is_none_or(|it| *it == fingerprint(named));
     if !fits || attributes::etag(done).value() != etag_of(named) {
         return Err(s3_error!(NoSuchUpload, "The upload has been completed, with other parts."));
     }
     check_claims(request, done.size, attributes::checksum(&done.metadata).as_ref())?;
-    reply::xml(&output(request, &done.metadata))
+    Ok(output(request, &done.metadata))
 }
 
 /// Reads and checks the parts' records. Gives them, with the metadata that the object will have.
@@ -231,36 +235,80 @@ async fn check_parts(
     Ok((parts, metadata))
 }
 
+/// Checks the request, and claims the upload for it.
+async fn begin(gateway: &Gateway, request: &Request, named: &[NamedPart]) -> S3Result<Completion> {
+    let mut pending = Pending::find(gateway, request).await?;
+    let (parts, metadata) = check_parts(&pending, request, named.into()).await?;
+    let test = write_conditions::check(request, &gateway.bucket(&request.bucket)?).await?;
+    pending.claim(&format!("{} {}", etag_of(named), fingerprint(named))).await?;
+    Ok(Completion { pending, parts, metadata, test })
+}
+
+/// A completion that has its claim, and has yet to write the object.
+struct Completion {
+    pending: Pending,
+    parts: Vec<dbqs_client::Object>,
+    metadata: Metadata,
+    test: Option<internal::Test>,
+}
+
+impl Completion {
+    async fn finish(self, request: &Request) -> S3Result<CompleteMultipartUploadOutput> {
+        let Self { pending, parts, metadata, test } = self;
+        let (output, mut upload) = (output(request, &metadata), pending.begin_part()?);
+        let written = async {
+            for part in &parts {
+                internal::append_part(&mut upload, part.bytes()).await?;
+            }
+            write_conditions::finish(upload, metadata, test).await
+        };
+        match written.await {
+            Ok(()) => {
+                if let Err(error) = pending.forget().await {
+                    tracing::warn!(%error, "an upload is complete, but may still be listed");
+                }
+                Ok(output)
+            }
+            Err(error) => {
+                let is_free = !error.outcome_unknown()
+                    && completed(&pending.gateway, request).await?.is_none();
+                if is_free && let Err(error) = pending.release().await {
+                    tracing::warn!(%error, "an upload was not completed, but cannot be aborted yet");
+                }
+                Err(error).or_s3()
+            }
+        }
+    }
+}
+
+/// The key's object, if the request's upload has made it.
+async fn completed(gateway: &Gateway, request: &Request) -> S3Result<Option<ObjectInfo>> {
+    let current = gateway.bucket(&request.bucket)?.head(&request.key).await.or_s3()?;
+    let id = request.parameter("uploadId");
+    Ok(current.filter(|it| it.metadata.get(attributes::UPLOAD).map(|it| &**it) == id))
+}
+
 pub async fn complete(gateway: &Gateway, mut request: Request) -> Reply {
-    let named = named_parts(&mut request).await?;
-    let pending = match Pending::find(gateway, &request).await {
-        Err(error) if *error.code() == S3ErrorCode::NoSuchUpload => {
-            let current = gateway.bucket(&request.bucket)?.head(&request.key).await.or_s3()?;
-            let id = request.parameter("uploadId");
-            let done =
-                current.filter(|it| it.metadata.get(attributes::UPLOAD).map(|it| &**it) == id);
-            return repeat(&request, &named, &done.ok_or(error)?);
+    let (named, gateway) = (named_parts(&mut request).await?, gateway.clone());
+    let (checked, has_checked) = oneshot::channel();
+    // A task of its own, so that a client which hangs up leaves no claim behind.
+    let completing = tokio::spawn(async move {
+        let result = async {
+            let completion = begin(&gateway, &request, &named).await?;
+            checked.send(()).ok();
+            completion.finish(&request).await
+        };
+        // An earlier request for the same may have succeeded, also just now.
+        let overtaken =
+            [S3ErrorCode::NoSuchUpload, S3ErrorCode::InvalidPart, S3ErrorCode::PreconditionFailed];
+        match result.await {
+            Err(error) if overtaken.contains(error.code()) => {
+                repeat(&request, &named, &completed(&gateway, &request).await?.ok_or(error)?)
+            }
+            result => result,
         }
-        found => found?,
-    };
-    let mut checking = Box::pin(maybe_done(async move {
-        let (parts, metadata) = check_parts(&pending, &request, named).await?;
-        Ok::<_, s3s::S3Error>((pending, parts, output(&request, &metadata), metadata))
-    }));
-    tokio::time::timeout(CHECK_PATIENCE, &mut checking).await.ok();
-    reply::kept_alive(async move {
-        checking.as_mut().await;
-        let checked = checking.as_mut().take_output().ok_or_else(|| s3_error!(InternalError))?;
-        let (pending, parts, output, metadata) = checked?;
-        let mut upload = pending.begin_part()?;
-        for part in &parts {
-            internal::append_part(&mut upload, part.bytes()).await.or_s3()?;
-        }
-        upload.finish(metadata).await.or_s3()?;
-        if let Err(error) = pending.forget().await {
-            tracing::warn!(%error, "an upload is complete, but may still be listed");
-        }
-        Ok(output)
-    })
-    .await
+    });
+    tokio::time::timeout(CHECK_PATIENCE, has_checked).await.ok();
+    reply::kept_alive(async { completing.await.unwrap_or_else(|_| Err(s3_error!(InternalError))) })
+        .await
 }

@@ -1,6 +1,7 @@
 //! Uploads in parts. A part's bytes are pending chunks of the final object, so completing an upload
 //! copies nothing. An upload and each of its parts have a record in the reserved bucket.
 
+mod claim;
 mod complete;
 mod list;
 mod locate;
@@ -52,6 +53,10 @@ fn size_of_part(part: &ObjectInfo) -> u64 {
     part.metadata.get(SIZE).and_then(|size| size.parse().ok()).unwrap_or(0)
 }
 
+fn no_such_upload() -> s3s::S3Error {
+    s3_error!(NoSuchUpload, "The specified upload does not exist.")
+}
+
 /// The part that a request uploads.
 pub fn part_number(request: &Request) -> S3Result<i32> {
     check_part_number(request.number("partNumber")?.unwrap_or(0))
@@ -81,10 +86,7 @@ impl Pending {
         match record.map(|record| Self { gateway: gateway.clone(), bucket: bucket.into(), record })
         {
             Some(pending) if pending.key() == key => Ok(pending),
-            _ => gateway
-                .existing_bucket(bucket)
-                .await
-                .and(Err(s3_error!(NoSuchUpload, "The specified upload does not exist."))),
+            _ => gateway.existing_bucket(bucket).await.and(Err(no_such_upload())),
         }
     }
 
@@ -154,8 +156,12 @@ impl Pending {
 
     /// Chunks that no object has come to need are collected when their lease ends.
     async fn forget(self) -> dbqs_client::Result<()> {
+        self.gateway.records.delete(&self.record.key).await?;
+        self.forget_parts().await
+    }
+
+    async fn forget_parts(self) -> dbqs_client::Result<()> {
         let records = &self.gateway.records;
-        records.delete(&self.record.key).await?;
         let delete = |part: ObjectInfo| async move { records.delete(&part.key).await };
         self.parts_after(0).try_for_each_concurrent(DELETES_IN_FLIGHT, delete).await
     }
@@ -228,10 +234,17 @@ pub async fn upload_part(gateway: &Gateway, mut request: Request) -> Reply {
 }
 
 pub async fn abort(gateway: &Gateway, request: Request) -> Reply {
-    Pending::find(gateway, &request).await?.forget().await.or_s3()?;
+    Pending::find(gateway, &request).await?.abort().await?;
     reply::no_content()
 }
 
 pub async fn abort_all(gateway: &Gateway, bucket: &str) -> S3Result<()> {
-    Pending::all(gateway, bucket).boxed().try_for_each(Pending::forget).await.or_s3()
+    let mut all = Pending::all(gateway, bucket).boxed();
+    while let Some(pending) = all.try_next().await.or_s3()? {
+        match pending.abort().await {
+            Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchUpload => {}
+            aborted => aborted?,
+        }
+    }
+    Ok(())
 }
