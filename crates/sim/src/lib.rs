@@ -9,7 +9,7 @@
 //! | [`faults`] | What goes wrong: liars, bad disks, crashes and partitions |
 //! | [`checks`] | What must hold all the same |
 //! | [`suites`], [`registers`] | Runs that draw all of this from a seed |
-//! | [`model`] | The exhaustive check of hand-over and shrinking |
+//! | [`model`] | The exhaustive checks of one chunk, and of one key's conditional writes |
 //!
 //! The scenarios in `tests/sim` script a [`World`] by hand.
 

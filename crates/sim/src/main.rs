@@ -1,9 +1,9 @@
 //! Runs the simulator over a range of seeds.
 
-use std::{ops::Range, process::ExitCode};
+use std::{fmt::Debug, ops::Range, process::ExitCode};
 
 use clap::{Parser, ValueEnum};
-use dbqs_sim::{model, suites};
+use dbqs_sim::{Violation, model, suites};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -19,8 +19,19 @@ enum Command {
         #[arg(long, default_value = "store")]
         suite: Suite,
     },
-    /// Check the hand-over and shrinking of one chunk exhaustively
-    Model,
+    /// Check one object exhaustively
+    Model {
+        /// Both, if none is named
+        object: Option<Object>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Object {
+    /// The hand-over and shrinking of a chunk
+    Chunk,
+    /// The conditional writes of a key
+    Key,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -49,21 +60,24 @@ fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
 fn main() -> ExitCode {
     match Command::parse() {
         Command::Run { seeds, suite } => run(seeds, suite),
-        Command::Model => check_model(),
+        Command::Model { object } => {
+            use model::{chunk, key};
+            let holds = (object == Some(Object::Key)
+                || check_all([chunk::SMALL, chunk::FULL], chunk::check))
+                && (object == Some(Object::Chunk)
+                    || check_all([key::SMALL, key::FULL], key::check));
+            if holds { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+        }
     }
 }
 
-fn check_model() -> ExitCode {
-    for bound in model::SMALL.iter().chain(model::FULL) {
-        match model::check(*bound) {
-            Ok(states) => println!("{states:>12} states  {bound:?}"),
-            Err(violation) => {
-                println!("{bound:?}: {violation}");
-                return ExitCode::FAILURE;
-            }
-        }
-    }
-    ExitCode::SUCCESS
+fn check_all<B: Copy + Debug>(bounds: [&[B]; 2], check: fn(B) -> Result<usize, Violation>) -> bool {
+    bounds.concat().into_iter().all(|bound| {
+        check(bound)
+            .map(|states| println!("{states:>12} states  {bound:?}"))
+            .map_err(|violation| println!("{bound:?}: {violation}"))
+            .is_ok()
+    })
 }
 
 fn run(seeds: Range<u64>, suite: Suite) -> ExitCode {

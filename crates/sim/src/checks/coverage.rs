@@ -5,8 +5,8 @@ use dbqs_config::{Epoch, Tip, follow};
 use dbqs_crypto::codec;
 use dbqs_dht::protocol::object::ObjectKey;
 use dbqs_dht::{
-    protocol::message::{Answer, Refusal},
-    sync::message::{Message as Sync, Question},
+    protocol::message::{Action, Answer, Intent, Refusal},
+    sync::message::{Answer as SyncAnswer, Message as Sync, Question},
 };
 use dbqs_membership::message::{Message as Membership, Statement};
 use dbqs_pbft::message::Message as Pbft;
@@ -40,7 +40,17 @@ pub fn path_of(world: &World, packet: &Packet) -> Option<&'static str> {
     Some(match &packet.envelope.body {
         Body::Follow(follow::Message::History(deltas)) if !deltas.is_empty() => "history fetched",
         Body::Request(_) if packet.is_write_back() => "write-back sent",
+        Body::Request(request) => match &request.action {
+            Action::Propose(it) if it.backed.record.is_some() => "bare proposal proposed again",
+            Action::Propose(it) if it.intent == Intent::WriteBack => {
+                "proposal of a delete, or repeated"
+            }
+            _ => return None,
+        },
+        Body::Sync(Sync::Tell { answer: SyncAnswer::PulledFamily { .. }, .. }) => "family pulled",
         Body::Reply(reply) => match reply.answer {
+            Answer::Outbid(_) => "writer outbid",
+            Answer::Forgotten => "base forgotten",
             Answer::Refused(Refusal::WrongEpoch) => "request in another epoch",
             Answer::Refused(Refusal::NotReady) => "request for an unsynced range",
             Answer::Refused(Refusal::Unreadable) => "request for a damaged copy",

@@ -19,6 +19,11 @@ pub type Value = Option<u64>;
 pub enum Access {
     Read(Value),
     Write(Value),
+    /// A conditional write that succeeded, or may have. One that was refused is a read.
+    Swap {
+        expected: Value,
+        new: Value,
+    },
 }
 
 /// One operation on one key. The times need only be in the right order.
@@ -35,33 +40,41 @@ struct Register;
 
 impl Model for Register {
     type State = Value;
-    type Op = Access;
+    /// With whether it is known to have happened.
+    type Op = (Access, bool);
     type Metadata = ();
 
     fn init() -> Value {
         None
     }
 
-    fn step(state: &Value, access: &Access) -> (bool, Value) {
+    fn step(state: &Value, (access, has_ended): &(Access, bool)) -> (bool, Value) {
         match access {
             Access::Read(value) => (value == state, *state),
             Access::Write(value) => (true, *value),
+            Access::Swap { expected, new } if expected == state => (true, *new),
+            Access::Swap { .. } => (!has_ended, *state),
         }
     }
 }
 
 pub fn is_linearizable(calls: &[Call]) -> bool {
-    let read = |call: &Call| if let Access::Read(value) = call.access { Some(value) } else { None };
+    let read = |call: &Call| match call.access {
+        Access::Read(value) | Access::Swap { expected: value, .. } => Some(value),
+        Access::Write(_) => None,
+    };
     let seen: BTreeSet<_> = calls.iter().filter_map(read).collect();
     // An unfinished write that nobody saw can go last, and leaving it out spares the search.
-    let matters = |call: &&Call| {
-        call.ended.is_some() || matches!(call.access, Access::Write(value) if seen.contains(&value))
+    let matters = |call: &&Call| match call.access {
+        _ if call.ended.is_some() => true,
+        Access::Write(value) | Access::Swap { new: value, .. } => seen.contains(&value),
+        Access::Read(_) => false,
     };
     let operation = |call: &Call| Operation::<Register> {
         client_id: None,
         call_time: call.began,
         return_time: call.ended.unwrap_or(i64::MAX),
-        op: call.access,
+        op: (call.access, call.ended.is_some()),
         metadata: None,
     };
     porcupine_rs::check_operations(&calls.iter().filter(matters).map(operation).collect::<Vec<_>>())
@@ -73,7 +86,7 @@ pub struct History {
     calls: BTreeMap<Ticket, (ObjectKey, Call)>,
 }
 
-fn value(header: &Header) -> Value {
+pub fn value(header: &Header) -> Value {
     (!header.is_tombstone()).then(|| header.content.prefix())
 }
 
@@ -93,6 +106,15 @@ impl History {
         let ended = self.tick();
         let call = Call { began, ended: Some(ended), access: Access::Read(shown.and_then(value)) };
         self.calls.insert(Ticket(ended as u64), (key, call));
+    }
+
+    /// A conditional write that has just ended. Unless `has_ended`, its outcome is unknown.
+    pub fn swapped(&mut self, key: ObjectKey, began: i64, access: Access, has_ended: bool) {
+        let now = self.tick();
+        self.calls.insert(
+            Ticket(now as u64),
+            (key, Call { began, ended: has_ended.then_some(now), access }),
+        );
     }
 
     pub fn call(&mut self, task: &Task) -> Ticket {

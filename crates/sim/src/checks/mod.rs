@@ -1,5 +1,6 @@
 //! What must hold in a simulated cluster, and which paths a run has taken.
 
+pub mod agreement;
 mod convergence;
 pub(crate) mod coverage;
 pub mod decodability;

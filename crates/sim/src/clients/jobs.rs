@@ -30,11 +30,20 @@ pub struct Runner<J: Job> {
     running: Vec<(Ticket, J::Step)>,
     /// On the history's clock.
     pub began: i64,
+    /// The task that failed may have taken effect.
+    pub is_outcome_unknown: bool,
 }
 
 impl<J: Job> Runner<J> {
     pub fn new(world: &mut World, client: usize, timeout: Duration, job: J) -> Self {
-        Self { job: Some(job), client, timeout, running: Vec::new(), began: world.history.tick() }
+        Self {
+            job: Some(job),
+            client,
+            timeout,
+            running: Vec::new(),
+            began: world.history.tick(),
+            is_outcome_unknown: false,
+        }
     }
 
     /// Gives the result once.
@@ -45,7 +54,10 @@ impl<J: Job> Runner<J> {
             .extract_if(.., |(ticket, _)| world.is_finished(*ticket))
             .collect::<Vec<_>>()
         {
-            let outcome = world.take_outcome(ticket)?.map_err(|failure| failure.error);
+            let outcome = world.take_outcome(ticket)?.map_err(|failure| {
+                self.is_outcome_unknown = failure.outcome_unknown;
+                failure.error
+            });
             if let Err(error) = outcome.and_then(|done| job.handle_done(step, done)) {
                 self.job = None;
                 return Some(Err(error));
@@ -64,12 +76,12 @@ impl<J: Job> Runner<J> {
 }
 
 /// Stores chunks as pending, and then commits them.
-pub struct Upload {
+pub struct Upload<J = Commit> {
     pub name: UploadName,
     pub chunks: Vec<Draft>,
     storing: usize,
     pub links: Vec<Link>,
-    commit: Commit,
+    commit: J,
     /// Its writer dies once it has started so many more tasks.
     pub tasks_left: usize,
 }
@@ -110,6 +122,12 @@ impl Upload {
         Self { name, chunks, storing: 0, commit, links, tasks_left: usize::MAX }
     }
 
+    /// Ends with the job that `commit` makes, in place of its own.
+    pub fn ending_with<J>(self, commit: impl FnOnce(Commit) -> J) -> Upload<J> {
+        let Self { name, chunks, storing, links, tasks_left, .. } = self;
+        Upload { name, chunks, storing, links, commit: commit(self.commit), tasks_left }
+    }
+
     /// Sends the only chunk with its seal, as the SDK does for a value that fits in one.
     pub fn of_one_chunk(world: &World, name: Name, piece: Bytes) -> Self {
         let (size, mut upload) = (piece.len() as u64, Self::new(world, name, vec![piece], 1));
@@ -121,9 +139,9 @@ impl Upload {
     }
 }
 
-impl Job for Upload {
-    type Step = Option<<Commit as Job>::Step>;
-    type Output = Version;
+impl<J: Job> Job for Upload<J> {
+    type Step = Option<J::Step>;
+    type Output = J::Output;
 
     fn poll_task(&mut self) -> Option<(Self::Step, Task)> {
         self.tasks_left.checked_sub(1)?;
@@ -141,7 +159,7 @@ impl Job for Upload {
         step.map_or(Ok(()), |step| self.commit.handle_done(step, done))
     }
 
-    fn finish(self) -> Version {
+    fn finish(self) -> J::Output {
         self.commit.finish()
     }
 }

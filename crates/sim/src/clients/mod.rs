@@ -3,4 +3,5 @@
 pub mod jobs;
 mod operator;
 mod script;
+pub mod swap;
 pub mod workload;

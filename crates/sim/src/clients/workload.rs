@@ -1,20 +1,23 @@
 //! Clients that read and write a few keys, so that their operations collide.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
-use dbqs_config::Time;
+use dbqs_config::{Level, Time};
 use dbqs_crypto::Hash;
 use dbqs_dht::{
     client::{Done, Item, OperationError, Task, Ticket},
     protocol::{
         message::Target,
-        object::{Draft, Name, Version},
+        object::{Draft, Name, ObjectKey, Version},
     },
 };
 use rand::Rng as _;
 
-use super::jobs::{Download, Downloaded, ListAll, Runner, Upload};
+use super::{
+    jobs::{Download, Downloaded, ListAll, Runner, Upload},
+    swap::{self, New, Seen, Swap, Swapped},
+};
 use crate::{
     Host, Violation, World,
     faults::writer::{BOTCHED_BUCKET, botched_chunk},
@@ -33,6 +36,10 @@ pub struct Workload {
     solo_version: Option<Version>,
     /// The share of operations that are uploads, downloads and listings.
     pub jobs: f64,
+    /// The share that are conditional writes, from level 2 on.
+    pub swaps: f64,
+    /// What any client has last seen of each key. They share it, so that many write on one base.
+    seen: BTreeMap<ObjectKey, Seen>,
 }
 
 enum Activity {
@@ -42,6 +49,7 @@ enum Activity {
         writes_solo: bool,
     },
     Uploading(Box<Runner<Upload>>),
+    Swapping(Box<Swap>),
     Downloading(Runner<Download>),
     /// The record has been asked for, and the chunks will not be before then.
     Dawdling(Time, Runner<Download>),
@@ -71,12 +79,23 @@ fn botched_name(world: &World) -> Name {
 impl Workload {
     pub fn new(world: &World, keys: usize, longest_pause: Duration) -> Self {
         let clients = world.clients.iter().map(|_| Activity::RestingUntil(Time::ZERO)).collect();
-        Self { keys, longest_pause, clients, values: 0, solo_version: None, jobs: 0.0 }
+        Self {
+            keys,
+            longest_pause,
+            clients,
+            values: 0,
+            solo_version: None,
+            jobs: 0.0,
+            swaps: 0.0,
+            seen: BTreeMap::new(),
+        }
     }
 
     /// Stops driving the last client, and gives its number.
-    pub fn retire_last_client(&mut self) -> usize {
-        self.clients.pop();
+    pub fn retire_last_client(&mut self, world: &mut World) -> usize {
+        if let Some(Activity::Swapping(swap)) = self.clients.pop() {
+            swap.abandon(world);
+        }
         self.clients.len()
     }
 
@@ -111,6 +130,9 @@ impl Workload {
             }
             Activity::Running { ticket, writes_solo } => match world.take_outcome(*ticket)? {
                 Ok(Done::Written(version)) if *writes_solo => self.solo_version = Some(version),
+                Ok(Done::Read(Some(found))) => {
+                    self.seen.insert(found.header.key(), swap::seen(Some(&found.header)));
+                }
                 Err(failure) if failure.outcome_unknown => world.count("write of unknown outcome"),
                 _ => {}
             },
@@ -119,6 +141,11 @@ impl Workload {
                 Err(OperationError::ChunkLost) => world.count("upload expired"),
                 Err(_) => world.count("upload abandoned"),
             },
+            Activity::Swapping(swap) => {
+                if let Swapped::Written(seen) | Swapped::Refused(seen) = swap.poll(world)? {
+                    self.seen.insert(swap.key, seen);
+                }
+            }
             Activity::Downloading(runner) => match runner.poll(world)? {
                 Ok(Downloaded::ChunkMissing) => panic!("a committed object lacks a chunk"),
                 Ok(Downloaded::Replaced) => world.count("download overtaken by collection"),
@@ -152,6 +179,10 @@ impl Workload {
     fn begin(&mut self, world: &mut World, client: usize) -> Activity {
         // Some give up early, as a client that crashes would, and leave a write half done.
         let timeout = millis([15, 150, 3000, 3000][world.rng.gen_range(0..4)]);
+        let level = world.clients[client].core.configuration().map(|it| it.level());
+        if level >= Some(Level::TWO) && world.rng.gen_bool(self.swaps) {
+            return Activity::Swapping(self.draw_swap(world, client, timeout).into());
+        }
         if !world.rng.gen_bool(self.jobs) {
             let (task, writes_solo) = self.draw(world, client);
             return Activity::Running { ticket: world.start(client, task, timeout), writes_solo };
@@ -188,6 +219,26 @@ impl Workload {
                 Activity::Listing(Runner::new(world, client, timeout, listing))
             }
         }
+    }
+
+    fn draw_swap(&mut self, world: &mut World, client: usize, timeout: Duration) -> Swap {
+        // Most go to the first key, so that they duel, and its bases are forgotten.
+        let key = world.rng.gen_range(0..self.keys) * usize::from(world.rng.gen_bool(0.3));
+        let name = world.name(&format!("key{key}"));
+        let seen = self.seen.get(&name.object_key()).copied().flatten();
+        let expected = seen.filter(|_| world.rng.gen_bool(0.9));
+        let new = match world.rng.gen_range(0..8) {
+            0 if expected.is_some() => New::Tombstone,
+            1 | 2 if self.jobs > 0.0 => {
+                let piece = Bytes::from(self.new_value_of(world, 0.7));
+                New::Chunks(Box::new(match world.rng.r#gen() {
+                    true => Upload::of_one_chunk(world, name.clone(), piece),
+                    false => Upload::new(world, name.clone(), vec![piece], 1),
+                }))
+            }
+            _ => New::Value(self.new_value(world).into()),
+        };
+        Swap::new(world, (client, timeout), name, expected, new)
     }
 
     fn draw_upload(&mut self, world: &mut World, name: Name) -> Upload {
@@ -272,9 +323,37 @@ impl Workload {
         (task, false)
     }
 
+    /// Ends the conditional writes that are under way, and then has one succeed, on the base that they left.
+    fn demand_swaps(&mut self, world: &mut World) -> Result<(), Violation> {
+        for activity in &mut self.clients {
+            if matches!(activity, Activity::Swapping(_))
+                && let Activity::Swapping(swap) =
+                    std::mem::replace(activity, Activity::RestingUntil(Time::ZERO))
+            {
+                swap.finish(world);
+            }
+        }
+        if self.swaps == 0.0 || world.newest().level() < Level::TWO {
+            return Ok(());
+        }
+        let mut expected = None;
+        // Writes of unknown outcome may come to light meanwhile.
+        for _ in 0..20 {
+            let (name, new) = (world.name("key0"), New::Value(self.new_value(world).into()));
+            match Swap::new(world, (0, Duration::from_secs(30)), name, expected, new).finish(world)
+            {
+                Swapped::Written(_) => return Ok(()),
+                Swapped::Refused(current) => expected = current,
+                failed => return Err(format!("no progress after healing: {failed:?}")),
+            }
+        }
+        Err("after healing, every conditional write is refused".into())
+    }
+
     /// With the network healed and the liars still lying, every kind of operation must complete.
     pub fn demand_progress(&mut self, world: &mut World) -> Result<(), Violation> {
         let stuck = |error| format!("no progress after healing: {error:?}");
+        self.demand_swaps(world)?;
         let mut tasks = Vec::new();
         for key in self.all_keys() {
             if world.run_job(0, Download::new(world.name(&key))).map_err(stuck)?

@@ -1,314 +1,37 @@
-//! Checks the writing, hand-over and shrinking of one chunk exhaustively, with `stateright`.
+//! Exhaustive checks with `stateright`, each of one object.
 //!
-//! Groups have four members, and one server lies. The liar needs no state: it acknowledges, vouches and
-//! claims every status whenever that is of use, and delivers nothing.
-//!
-//! The decisions are the shipped ones: `coding::rules`, `RangeState` and the sync conditions. The model
-//! itself has only who may ask whom, and when. A request and its answer are one step, and any other steps
-//! may come between two of one write, sync or shrinking.
+//! Groups have four members, and one server lies. The liar needs no state, as it says whatever is of use.
 
-mod steps;
+pub mod chunk;
+mod groups;
+pub mod key;
 
-use std::collections::BTreeMap;
+use std::{fmt::Debug, hash::Hash};
 
-use dbqs_config::{Epoch, Group, Resilience, ServerId};
-use dbqs_crypto::Hash;
-use dbqs_dht::{
-    protocol::{
-        coding::{Form, Label},
-        object::{Class, ObjectKey},
-    },
-    replica::{Assignment, RangeState},
-    sync::{message::SourceStatus, usual_conditions},
-};
-use stateright::{Checker, HasDiscoveries, Model, Property};
+use stateright::{Checker, Expectation, HasDiscoveries, Model};
 
-use self::steps::Step;
 use crate::Violation;
 
-const RESILIENCE: Resilience = Resilience { byzantine: 1, crash: 0 };
-/// The correct servers are those below it.
-const LIAR: u8 = 6;
-const GROUPS: usize = 3;
-const INVARIANT: &str = "any two ready members decode a complete chunk";
-const SHRINKS: &str = "the last group shrinks a chunk that the first has stored";
-
-/// What one run of the checker covers.
-#[derive(Debug, Clone, Copy)]
-pub struct Bound {
-    /// The members of each group. Server 6 lies.
-    pub groups: &'static [[u8; 4]],
-    /// Whether the chunk is first stored as pending, and may then expire.
-    pub has_leases: bool,
-    /// How many copies may still arrive once the write is complete, as from a repair or a retry.
-    pub late_writes: u8,
-}
-
-const fn bound(groups: &'static [[u8; 4]], has_leases: bool, late_writes: u8) -> Bound {
-    Bound { groups, has_leases, late_writes }
-}
-
-/// These take seconds.
-pub const SMALL: &[Bound] = &[
-    bound(&[[0, 1, 2, 6]], true, 1),
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], false, 1),
-    bound(&[[0, 1, 2, 6], [1, 2, 3, 6]], false, 0),
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6], [0, 1, 2, 6]], false, 0),
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], true, 1),
-];
-
-/// Members leave, return, keep their index or change it, and come two at a time; and so does the liar.
-pub const FULL: &[Bound] = &[
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6], [0, 1, 2, 6]], true, 1),
-    bound(&[[0, 1, 2, 6], [1, 2, 3, 6], [2, 3, 4, 6]], false, 1),
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6], [0, 1, 4, 6]], false, 1),
-    bound(&[[0, 1, 2, 6], [0, 3, 4, 6], [1, 3, 4, 6]], false, 1),
-    bound(&[[0, 1, 2, 6], [0, 1, 2, 6], [1, 2, 3, 6]], false, 1),
-    bound(&[[0, 1, 2, 3], [1, 2, 3, 6], [0, 2, 3, 6]], false, 1),
-    bound(&[[0, 1, 2, 6], [1, 2, 3, 6], [0, 1, 2, 3]], false, 1),
-];
-
-/// A set of servers, or of the indexes of fragments.
-type Set = u8;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-struct Copy {
-    form: Form,
-    is_sealed: bool,
-}
-
-/// A correct server. Epochs are the places of the groups.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-struct Server {
-    epoch: u8,
-    /// The latest group for which it is synced.
-    synced: u8,
-    /// Unless this is zero, it has released the range in this epoch, so earlier groups no longer count.
-    released: u8,
-    copy: Option<Copy>,
-    sync: Option<Sync>,
-    /// Who has vouched in this epoch, and whether that was for the sealed chunk.
-    vouched: (Set, bool),
-}
-
-/// What a sync has been delivered so far.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-struct Sync {
-    first: u8,
-    ready: Set,
-    synced: Set,
-    fragments: Set,
-    is_sealed: bool,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-enum Writer {
-    /// With the members that have acknowledged the seal in this epoch.
-    Sealing {
-        epoch: u8,
-        holders: Set,
-        whole: Set,
-    },
-    Complete {
-        epoch: u8,
-        late_writes: u8,
-    },
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct State {
-    servers: [Server; LIAR as usize],
-    writer: Writer,
-}
-
-/// What follows from a bound, worked out once by the shipped code.
-pub struct HandOver {
-    bound: Bound,
-    /// By epoch and server.
-    labels: Vec<[Option<Label>; LIAR as usize]>,
-    /// Whether a sync condition is met: by the group, and the sets of ready and of synced sources.
-    is_synced_by: Vec<[[bool; 1 << LIAR]; 1 << LIAR]>,
-    /// By the server, and its `epoch`, `synced` and `released`.
-    range_states: Vec<[[[RangeState; GROUPS]; GROUPS]; GROUPS]>,
-}
-
-fn id(server: u8) -> ServerId {
-    ServerId(Hash([server; 32]))
-}
-
-fn epoch(place: u8) -> Epoch {
-    Epoch(u64::from(place) + 1)
-}
-
-fn table<T, const N: usize>(entry: impl Fn(u8) -> T) -> [T; N] {
-    std::array::from_fn(|at| entry(at as u8))
-}
-
-impl HandOver {
-    fn new(bound: Bound) -> Self {
-        let count = bound.groups.len() as u8;
-        let group = |place: u8| {
-            let members = bound.groups[usize::from(place)].map(id).into();
-            // The same members make a new group only if coding is switched on.
-            let is_coded =
-                bound.groups.get(usize::from(place) + 1) != Some(&bound.groups[usize::from(place)]);
-            Group { members, resilience: RESILIENCE, is_coded }
-        };
-        let assignment = |place: u8| Assignment {
-            first: epoch(place),
-            group: group(place),
-            previous: group(place.saturating_sub(1)),
-        };
-        let range_state = |server: u8, now: u8, synced: u8, released: u8| {
-            let is_founder = group(0).has(id(server)) && released == 0;
-            let mut state = if is_founder { RangeState::first() } else { RangeState::default() };
-            for place in released + 1..=now.min(count - 1) {
-                match group(place).has(id(server)) {
-                    true => state.assign(assignment(place)),
-                    false => state.left = true,
-                }
-                if place == synced {
-                    state.mark_synced(epoch(place));
-                }
+/// Visits every state, and gives their number. What must always hold may never fail, and what must
+/// sometimes hold must be reached, so that the check is not empty.
+fn explore<M>(model: M) -> Result<usize, Violation>
+where
+    M: Model + Send + Sync + 'static,
+    M::State: Hash + Clone + PartialEq + Send + Sync + 'static,
+    M::Action: Debug + Clone + PartialEq,
+{
+    let (properties, threads) =
+        (model.properties(), std::thread::available_parallelism().map_or(1, usize::from));
+    let builder = model.checker().threads(threads).finish_when(HasDiscoveries::AnyFailures);
+    let checker = builder.spawn_bfs().join();
+    for property in properties {
+        match (property.expectation, checker.discovery(property.name)) {
+            (Expectation::Sometimes, None) => return Err(format!("never: {}", property.name)),
+            (Expectation::Always, Some(path)) => {
+                return Err(format!("not so: {}, after {:?}", property.name, path.into_actions()));
             }
-            state
-        };
-        let range_states = |server| {
-            table(|now| {
-                table(|synced| table(|released| range_state(server, now, synced, released)))
-            })
-        };
-        let is_synced_by = |place| {
-            let conditions = usual_conditions(&assignment(place));
-            let is_met = |ready: Set, synced: Set| {
-                let statuses = |from: u8| {
-                    let sets =
-                        [(SourceStatus::Ready, ready), (SourceStatus::Synced, synced)].into_iter();
-                    (
-                        id(from),
-                        sets.filter(|it| from == LIAR || it.1 >> from & 1 == 1)
-                            .map(|it| it.0)
-                            .collect(),
-                    )
-                };
-                let delivered = BTreeMap::from_iter((0..=LIAR).map(statuses));
-                conditions.iter().any(|it| it.is_met_by(&delivered))
-            };
-            table(|ready| table(|synced| is_met(ready, synced)))
-        };
-        let key = ObjectKey { id: Hash::default(), class: Class::Chunk };
-        Self {
-            bound,
-            labels: (0..count)
-                .map(|it| {
-                    std::array::from_fn(|server| Label::of(&group(it), &key, id(server as u8)))
-                })
-                .collect(),
-            is_synced_by: (0..count).map(is_synced_by).collect(),
-            range_states: (0..LIAR).map(range_states).collect(),
+            _ => {}
         }
     }
-
-    /// The correct members of a group.
-    fn members(&self, place: u8) -> impl Iterator<Item = u8> + Clone {
-        self.bound.groups[usize::from(place)].into_iter().filter(|it| *it != LIAR)
-    }
-
-    /// The last group that has this server.
-    fn last_of(&self, server: u8) -> Option<u8> {
-        self.bound.groups.iter().rposition(|it| it.contains(&server)).map(|it| it as u8)
-    }
-
-    fn liars(&self, place: u8) -> usize {
-        RESILIENCE.group_size() - self.members(place).count()
-    }
-
-    fn range_state(&self, state: &State, server: u8) -> &RangeState {
-        let Server { epoch, synced, released, .. } = state.servers[usize::from(server)];
-        let [server, epoch, synced, released] = [server, epoch, synced, released].map(usize::from);
-        &self.range_states[server][epoch][synced][released]
-    }
-
-    /// Whether the server answers clients whose epoch is `place`.
-    fn serves(&self, state: &State, server: u8, place: u8) -> bool {
-        state.servers[usize::from(server)].epoch == place
-            && self.range_state(state, server).is_ready(id(server), epoch(place), None)
-    }
-
-    fn is_decodable(&self, state: &State) -> bool {
-        let Writer::Complete { epoch: since, .. } = state.writer else { return true };
-        let decode = |copies: [Option<Copy>; 2]| {
-            let forms = copies.map(|it| it.map(|it| it.form));
-            copies.iter().flatten().any(|it| it.is_sealed)
-                && (forms.contains(&Some(Form::Whole))
-                    || (!forms.contains(&None) && forms[0] != forms[1]))
-        };
-        (since..self.bound.groups.len() as u8).all(|place| {
-            let ready = self.members(place).filter(|it| self.serves(state, *it, place));
-            let copy = |server: u8| state.servers[usize::from(server)].copy;
-            ready.clone().all(|one| {
-                ready.clone().all(|other| one == other || decode([one, other].map(copy)))
-            })
-        })
-    }
-
-    fn has_shrunk(&self, state: &State) -> bool {
-        let last = self.bound.groups.len() as u8 - 1;
-        let is_own_fragment = |server: u8| {
-            let (own, form) = (
-                self.labels[usize::from(last)][usize::from(server)],
-                state.servers[usize::from(server)].copy,
-            );
-            state.servers[usize::from(server)].synced == last
-                && form.map(|it| it.form) == own.map(Form::Fragment)
-        };
-        matches!(state.writer, Writer::Complete { epoch: 0, .. })
-            && self.members(last).all(is_own_fragment)
-    }
-}
-
-impl Model for HandOver {
-    type State = State;
-    type Action = Step;
-
-    fn init_states(&self) -> Vec<State> {
-        // Nobody asks a server anything before the epoch in which it first is a member.
-        let first = |server: u8| {
-            self.bound.groups.iter().position(|it| it.contains(&server)).unwrap_or(0) as u8
-        };
-        let server =
-            |server| Server { epoch: first(server as u8).saturating_sub(1), ..Server::default() };
-        vec![State {
-            servers: std::array::from_fn(server),
-            writer: Writer::Sealing { epoch: 0, holders: 0, whole: 0 },
-        }]
-    }
-
-    fn actions(&self, state: &State, steps: &mut Vec<Step>) {
-        self.possible_steps(state, steps);
-    }
-
-    fn next_state(&self, state: &State, step: Step) -> Option<State> {
-        let mut next = *state;
-        self.take_step(&mut next, step).map(|()| next).filter(|next| next != state)
-    }
-
-    fn properties(&self) -> Vec<Property<Self>> {
-        vec![
-            Property::always(INVARIANT, Self::is_decodable),
-            Property::sometimes(SHRINKS, Self::has_shrunk),
-        ]
-    }
-}
-
-/// Visits every state within the bound, and gives their number. A violation comes with its steps.
-pub fn check(bound: Bound) -> Result<usize, Violation> {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    let builder = HandOver::new(bound).checker().threads(threads);
-    let checker = builder.finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
-    match (checker.discovery(INVARIANT), checker.discovery(SHRINKS)) {
-        (Some(path), _) => Err(format!("not so: {INVARIANT}, after {:?}", path.into_actions())),
-        (None, None) => Err(format!("never: {SHRINKS}")),
-        (None, Some(_)) => Ok(checker.unique_state_count()),
-    }
+    Ok(checker.unique_state_count())
 }

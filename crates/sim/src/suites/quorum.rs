@@ -35,6 +35,7 @@ pub fn run_altered(seed: u64, alter: impl FnOnce(&mut World)) -> Result<Run, Vio
     alter(&mut world);
 
     let mut workload = Workload::new(&world, rng.gen_range(1..4), millis(rng.gen_range(1..40)));
+    workload.swaps = [0.0, 0.3, 0.9][rng.gen_range(0..3)];
     let mut nemesis = Nemesis::begin(&mut world);
     for _ in 0..12 {
         workload.run_for(&mut world, millis(rng.gen_range(50..600)));

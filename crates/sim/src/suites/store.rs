@@ -42,6 +42,8 @@ enum Adversary {
 
 /// A run of many seeds must take each of these.
 pub const RARE_PATHS: &[&str] = &[
+    "bare proposal proposed again",
+    "base forgotten",
     "bit rot",
     "catch-up by batch",
     "catch-up by checkpoint",
@@ -50,10 +52,15 @@ pub const RARE_PATHS: &[&str] = &[
     "colluding liars",
     "commit lost in a crash",
     "commit torn by a crash",
+    "conditional write",
+    "conditional write of chunks",
+    "conditional write of unknown outcome",
+    "conditional write refused",
     "deferred move",
     "download overtaken by collection",
     "eviction",
     "eviction held back",
+    "family pulled",
     "fragment acknowledged",
     "fragment cut",
     "fragment cut for a reader",
@@ -86,6 +93,7 @@ pub const RARE_PATHS: &[&str] = &[
     "write of unknown outcome",
     "write to a full disk",
     "write-back sent",
+    "writer outbid",
     "writer that dies",
 ];
 
@@ -276,8 +284,9 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
 
     let mut workload = Workload::new(&world, rng.gen_range(2..9), millis(rng.gen_range(20..150)));
     workload.jobs = *[0.0, 0.2, 0.6].choose(rng).unwrap();
+    workload.swaps = *[0.0, 0.3, 0.9].choose(rng).unwrap();
     workload.run_for(&mut world, millis(300));
-    let sleeper = workload.retire_last_client();
+    let sleeper = workload.retire_last_client(&mut world);
     let (past, then) = (world.backups(), world.newest().tip());
     world.pause(Host::Client(sleeper), millis(u32::MAX.into()));
 

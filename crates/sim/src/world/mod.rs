@@ -27,7 +27,7 @@ use self::{
 };
 use crate::{
     Coverage, Host, Network, Packet, Setup,
-    checks::{decodability::Promises, linearizability::History},
+    checks::{agreement::Decisions, decodability::Promises, linearizability::History},
     faults::liar::Liar,
     millis,
 };
@@ -87,6 +87,7 @@ pub struct World {
     pub slowest_cut: Duration,
     pub history: History,
     pub promises: Promises,
+    decisions: Decisions,
     pub coverage: Coverage,
     pub rng: Rng,
     /// Every configuration that any server has entered.
@@ -126,6 +127,7 @@ impl World {
             slowest_cut: millis(2),
             history: History::default(),
             promises: Promises::default(),
+            decisions: Decisions::default(),
             coverage: Coverage::new(),
             rng,
             configurations: BTreeMap::new(),
@@ -549,6 +551,7 @@ impl World {
         let envelope = Envelope::decode(&frame).unwrap();
         let mut packet = Packet { from, to, is_reply: transmit.to.link != 0, envelope };
         self.promises.overhear(&packet);
+        self.decisions.overhear(&packet);
         if let Some(path) = crate::checks::coverage::path_of(self, &packet) {
             self.count(path);
         }

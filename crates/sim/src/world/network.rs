@@ -28,7 +28,10 @@ impl Packet {
         use dbqs_dht::sync::message::{Answer, Message};
         matches!(
             self.envelope.body,
-            Body::Sync(Message::Tell { answer: Answer::Pulled { .. }, .. })
+            Body::Sync(Message::Tell {
+                answer: Answer::Pulled { .. } | Answer::PulledFamily { .. },
+                ..
+            })
         )
     }
 
@@ -48,6 +51,8 @@ pub struct Network {
     pub longest_delay: Duration,
     /// Each entry cuts one direction.
     pub cut: BTreeSet<(Host, Host)>,
+    /// What these hosts send takes a twentieth of a second longer.
+    pub slow: BTreeSet<Host>,
 }
 
 impl Network {
@@ -55,7 +60,7 @@ impl Network {
         let mut rate = |most: f64| if rng.gen_bool(0.7) { rng.gen_range(0.0..most) } else { 0.0 };
         let (loss, duplication, stragglers) = (rate(0.1), rate(0.1), rate(0.5));
         let longest_delay = millis([20, 100, 400][rng.gen_range(0..3)]);
-        Self { loss, duplication, stragglers, longest_delay, cut: BTreeSet::new() }
+        Self { loss, duplication, stragglers, longest_delay, ..Self::default() }
     }
 
     /// Cuts a random part of `hosts` off from the rest, in one direction or in both.
@@ -82,7 +87,8 @@ impl Network {
         let delay = |_| {
             let extra =
                 if rng.gen_bool(self.stragglers) { self.longest_delay } else { Duration::ZERO };
-            rng.gen_range(Duration::from_micros(100)..=millis(2) + extra)
+            let slowness = millis(if self.slow.contains(&from) { 50 } else { 0 });
+            slowness + rng.gen_range(Duration::from_micros(100)..=millis(2) + extra)
         };
         (0..copies).map(delay).collect()
     }

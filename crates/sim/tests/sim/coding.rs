@@ -45,8 +45,8 @@ fn traffic(world: &mut World, data: usize, work: impl FnOnce(&mut World)) -> f64
 
 #[test]
 fn hand_over_and_shrinking_keep_a_complete_chunk_decodable_in_every_state() {
-    for bound in model::SMALL {
-        assert!(model::check(*bound).unwrap() > 10_000);
+    for bound in model::chunk::SMALL {
+        assert!(model::chunk::check(*bound).unwrap() > 10_000);
     }
 }
 

@@ -1,9 +1,11 @@
 //! Seeded runs, and scenarios that each pin down one way to get a protocol wrong.
 
+mod acceptors;
 mod access;
 mod amnesia;
 mod chunks;
 mod coding;
+mod conditional;
 mod digest_reads;
 mod freshness;
 mod history;

@@ -1,5 +1,6 @@
 //! Faulty servers. Each runs the real code, and then changes what that wants sent.
 
+mod ballots;
 mod fragments;
 mod membership;
 pub mod pbft;
@@ -45,6 +46,10 @@ pub enum Lie {
     Withhold,
     /// Refuses everything, for a reason that would be final.
     Refuse,
+    /// Says that it has forgotten every base.
+    Forget,
+    /// Shows the latest proposal as if it were the record.
+    PublishProposal,
 
     /// Acknowledges each fragment and each seal, and stores no fragment.
     DropFragments,
@@ -61,6 +66,8 @@ pub enum Lie {
     ListForEver,
     /// Lists truly, and delivers nothing.
     NeverDeliver,
+    /// Delivers each proposal without its value, and no record.
+    StripProposals,
 
     /// Proposes and votes one thing to some members, and another to the rest.
     Equivocate,
@@ -91,12 +98,19 @@ impl Lie {
         Self::CorruptValue,
         Self::Withhold,
         Self::Refuse,
+        Self::Forget,
+        Self::PublishProposal,
     ];
     /// These are told to clients and to other replicas alike.
     pub const ABOUT_FRAGMENTS: &[Self] =
         &[Self::DropFragments, Self::FalseFragment, Self::OtherFragment, Self::ClaimToHold];
-    pub const IN_SYNC: &[Self] =
-        &[Self::HideObjects, Self::ListForEver, Self::NeverDeliver, Self::CorruptValue];
+    pub const IN_SYNC: &[Self] = &[
+        Self::HideObjects,
+        Self::ListForEver,
+        Self::NeverDeliver,
+        Self::StripProposals,
+        Self::CorruptValue,
+    ];
     pub const IN_PBFT: &[Self] =
         &[Self::Equivocate, Self::Censor, Self::ForgeViewChange, Self::ForgeCatchUp];
     pub const IN_THE_SERVICE: &[Self] =

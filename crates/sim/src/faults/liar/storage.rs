@@ -12,7 +12,7 @@ use dbqs_dht::protocol::{
 
 use dbqs_node::Node;
 
-use super::{Lie, fragments};
+use super::{Lie, ballots::Ballots, fragments};
 
 /// All that a liar has been sent, whether or not it was ever synced or acknowledged.
 #[derive(Default)]
@@ -20,6 +20,7 @@ pub struct Overheard {
     objects: BTreeMap<ObjectKey, Vec<Object>>,
     reads: BTreeMap<RequestId, ObjectKey>,
     digest_reads: BTreeSet<RequestId>,
+    ballots: Ballots,
 }
 
 fn version(object: &&Object) -> Option<Version> {
@@ -59,6 +60,7 @@ impl Overheard {
                     .or_default()
                     .push(object.clone());
             }
+            Action::Prepare(_) | Action::Propose(_) => self.ballots.overhear(request),
             Action::Seal(_) | Action::List(_) => {}
         }
     }
@@ -111,6 +113,9 @@ impl Overheard {
     }
 
     pub fn distort(&self, lie: Lie, reply: &mut Reply) {
+        if self.ballots.distort(lie, reply) {
+            return;
+        }
         if Lie::ABOUT_FRAGMENTS.contains(&lie) {
             return self.distort_fragment(lie, &mut reply.answer);
         }
@@ -142,6 +147,7 @@ impl Overheard {
                 }
                 found(&object)
             }),
+            Lie::PublishProposal => self.ballots.published(key).as_ref().map(found),
             Lie::OtherObject => {
                 let others = self.objects.iter().filter(|(other, _)| *other != key);
                 others.flat_map(|(_, versions)| versions).max_by_key(version).map(found)

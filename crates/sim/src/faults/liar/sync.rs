@@ -34,6 +34,13 @@ fn phantom(range: Range, rng: &mut Rng) -> Entry {
     }
 }
 
+fn stripped(mut object: Object) -> Option<Object> {
+    if object.signed.header.proposed().is_some() {
+        object.value.clear();
+    }
+    object.signed.header.record().is_none().then_some(object)
+}
+
 impl Questions {
     pub fn overhear(&mut self, message: &Message) {
         if let Message::Ask { id, question, .. } = message {
@@ -56,9 +63,13 @@ impl Questions {
             (Lie::HideObjects, Question::List(range), _) => {
                 Answer::Listed { statuses, through: range.last(), entries: Vec::new() }
             }
-            (Lie::HideObjects, Question::Pull { .. }, _) => {
-                Answer::Pulled { statuses, current: true, object: None, age: Default::default() }
-            }
+            (Lie::HideObjects, Question::Pull { .. }, _) => Answer::Pulled {
+                statuses,
+                current: true,
+                object: None,
+                age: Default::default(),
+                family: Vec::new(),
+            },
             (Lie::ListForEver, Question::List(range), _) => Answer::Listed {
                 statuses,
                 through: range.first(),
@@ -67,6 +78,22 @@ impl Questions {
             (_, Question::Holds(stamps), _) if lie != Lie::Truth => Answer::Holds(stamps),
             (Lie::NeverDeliver, Question::Fetch(keys), _) => {
                 Answer::Fetched(vec![None; keys.len()])
+            }
+            (Lie::StripProposals, _, Answer::Fetched(objects)) => Answer::Fetched(
+                objects.into_iter().map(|it| Some(stripped(*it?)?.into())).collect(),
+            ),
+            (
+                Lie::StripProposals,
+                _,
+                Answer::PulledFamily { statuses, current, object, family },
+            ) => {
+                let family = family.into_iter().filter_map(stripped).collect();
+                Answer::PulledFamily {
+                    statuses,
+                    current,
+                    object: object.and_then(stripped),
+                    family,
+                }
             }
             (Lie::CorruptValue, _, Answer::Fetched(mut objects)) => {
                 objects.iter_mut().flatten().for_each(|object| object.value = "forged".into());

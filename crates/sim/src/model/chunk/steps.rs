@@ -5,7 +5,8 @@ use dbqs_dht::protocol::coding::{
     rules::{self, Holding},
 };
 
-use super::{Copy, HandOver, LIAR, RESILIENCE, Server, Set, State, Sync, Writer, epoch, id};
+use super::{Copy, HandOver, Server, State, Sync, Writer};
+use crate::model::groups::{LIAR, RESILIENCE, Set, epoch, id};
 
 /// One step. Its first number is the server that takes it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,7 +75,7 @@ impl HandOver {
             Writer::Complete { .. } => 0..last + 1,
         };
         for place in written {
-            for server in self.members(place).filter(|it| self.serves(state, *it, place)) {
+            for server in self.groups.members(place).filter(|it| self.serves(state, *it, place)) {
                 let fragment =
                     self.labels[usize::from(place)][usize::from(server)].map(Form::Fragment);
                 for form in [None, Some(Form::Whole), fragment] {
@@ -90,12 +91,15 @@ impl HandOver {
         for (server, own) in (0..LIAR).zip(&state.servers) {
             let range_state = self.range_state(state, server);
             // Once it has left its last group, nothing that it enters or releases helps or harms another.
-            let is_done = self.last_of(server).is_none_or(|last| last < own.epoch);
+            let is_done = self.groups.last_of(server).is_none_or(|last| last < own.epoch);
             steps.extend((!is_done && own.epoch < last).then_some(Step::Enter(server)));
             steps.extend(own.copy.is_some_and(|it| !it.is_sealed).then_some(Step::Expire(server)));
             for first in range_state.unsynced.iter().map(|it| it.first.0 as u8 - 1) {
-                let sources =
-                    self.members(first - 1).chain(self.members(first)).filter(|it| *it != server);
+                let sources = self
+                    .groups
+                    .members(first - 1)
+                    .chain(self.groups.members(first))
+                    .filter(|it| *it != server);
                 steps.extend(sources.map(|source| Step::Sync { server, first, source }));
             }
             if range_state.left {
@@ -104,7 +108,7 @@ impl HandOver {
                 .holding(state, server)
                 .is_some_and(|it| it.may_shrink(RESILIENCE, 3, &true))
             {
-                let others = self.members(own.epoch).filter(|it| *it != server);
+                let others = self.groups.members(own.epoch).filter(|it| *it != server);
                 steps.extend(
                     others
                         .map(|other| Step::AskToVouch { server, other })
@@ -161,7 +165,7 @@ impl HandOver {
             Step::Cut(_) => {
                 let (holding, others) = (
                     self.holding(&before, server)?,
-                    own.vouched.0.count_ones() as usize + self.liars(own.epoch),
+                    own.vouched.0.count_ones() as usize + self.groups.liars(own.epoch),
                 );
                 if holding.may_shrink(RESILIENCE, others, &own.vouched.1) {
                     own.copy =
@@ -174,10 +178,10 @@ impl HandOver {
                     before.servers[usize::from(*it)].epoch >= own.epoch
                         && self.range_state(&before, *it).is_synced(epoch(own.epoch))
                 };
-                let synced =
-                    self.members(own.epoch).filter(is_synced).count() + self.liars(own.epoch);
-                let has_been_member =
-                    (own.released..own.epoch).any(|it| self.members(it).any(|it| it == server));
+                let synced = self.groups.members(own.epoch).filter(is_synced).count()
+                    + self.groups.liars(own.epoch);
+                let has_been_member = (own.released..own.epoch)
+                    .any(|it| self.groups.members(it).any(|it| it == server));
                 (has_been_member && synced >= RESILIENCE.quorum()).then_some(())?;
                 *own = Server { epoch: own.epoch, released: own.epoch, ..Server::default() };
             }
@@ -192,7 +196,7 @@ impl HandOver {
             (Writer::Sealing { epoch, holders, whole }, Some(holding)) => {
                 *holders |= 1 << server;
                 *whole |= Set::from(holding.form == Form::Whole) << server;
-                let count = |set: Set| set.count_ones() as usize + self.liars(*epoch);
+                let count = |set: Set| set.count_ones() as usize + self.groups.liars(*epoch);
                 if rules::is_complete(RESILIENCE, count(*holders), count(*whole)) {
                     state.writer =
                         Writer::Complete { epoch: *epoch, late_writes: self.bound.late_writes };
@@ -213,7 +217,7 @@ impl HandOver {
         let mut sync =
             own.sync.filter(|it| it.first == first).unwrap_or(Sync { first, ..Sync::default() });
         let add = |sync: &mut Sync, own: &mut Server, from: u8| {
-            let is_in = |place| self.members(place).any(|it| it == from);
+            let is_in = |place| self.groups.members(place).any(|it| it == from);
             let range_state = self.range_state(before, from);
             sync.ready |= Set::from(
                 is_in(first - 1) && range_state.is_ready(id(from), epoch(first - 1), None),
@@ -228,9 +232,7 @@ impl HandOver {
         if own.copy.is_some_and(|it| it.form == Form::Whole) {
             (sync.fragments, sync.is_sealed) = (0, false);
         }
-        match self.is_synced_by[usize::from(first)][usize::from(with_own.ready)]
-            [usize::from(with_own.synced)]
-        {
+        match self.groups.is_synced_by(first, with_own.ready, with_own.synced) {
             true => (own.synced, own.sync) = (first, None),
             false => own.sync = Some(sync).filter(|it| *it != Sync { first, ..Sync::default() }),
         }
