@@ -1,6 +1,7 @@
 //! Clusters of real `dbqs` processes on loopback, for the tests in `tests/`.
 
 mod cluster;
+pub mod counter;
 pub mod decoders;
 mod impostor;
 pub mod lab;

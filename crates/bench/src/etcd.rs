@@ -29,6 +29,48 @@ struct Pair {
     value: Bytes,
 }
 
+/// A put on the condition that the key was last changed in some revision.
+#[derive(Message)]
+struct Transaction {
+    #[prost(message, optional, tag = "1")]
+    compare: Option<Compare>,
+    #[prost(message, optional, tag = "2")]
+    success: Option<Operation>,
+}
+
+#[derive(Message)]
+struct Compare {
+    #[prost(int32, tag = "2")]
+    target: i32,
+    #[prost(string, tag = "3")]
+    key: String,
+    #[prost(int64, optional, tag = "6")]
+    mod_revision: Option<i64>,
+}
+
+/// The value of `target` that compares the revision of the last change.
+const MOD_REVISION: i32 = 2;
+
+#[derive(Message)]
+struct Operation {
+    #[prost(message, optional, tag = "2")]
+    put: Option<Request>,
+}
+
+#[derive(Message)]
+struct Transacted {
+    #[prost(message, optional, tag = "1")]
+    header: Option<Header>,
+    #[prost(bool, tag = "2")]
+    succeeded: bool,
+}
+
+#[derive(Message)]
+struct Header {
+    #[prost(int64, tag = "3")]
+    revision: i64,
+}
+
 pub struct Etcd {
     pub version: String,
     pub members: Vec<Process>,
@@ -93,7 +135,7 @@ impl Etcd {
 }
 
 impl Client {
-    async fn call(&self, method: &'static str, request: Request) -> Result<Bytes> {
+    async fn call(&self, method: &'static str, request: impl Message) -> Result<Bytes> {
         let mut body = BytesMut::with_capacity(5 + request.encoded_len());
         body.put_u8(0);
         body.put_u32(request.encoded_len() as u32);
@@ -122,6 +164,17 @@ impl Client {
 
     pub async fn put(&self, key: String, value: Bytes) -> Result<()> {
         self.call("http://etcd/etcdserverpb.KV/Put", Request { key, value }).await.map(drop)
+    }
+
+    /// Gives the new revision, unless the key was not at `revision`. That is zero for a key that is absent.
+    pub async fn put_if(&self, key: String, value: Bytes, revision: i64) -> Result<Option<i64>> {
+        let compare =
+            Compare { target: MOD_REVISION, key: key.clone(), mod_revision: Some(revision) };
+        let success = Operation { put: Some(Request { key, value }) };
+        let transaction = Transaction { compare: Some(compare), success: Some(success) };
+        let done =
+            Transacted::decode(self.call("http://etcd/etcdserverpb.KV/Txn", transaction).await?)?;
+        Ok(done.header.filter(|_| done.succeeded).map(|it| it.revision))
     }
 
     pub async fn get(&self, key: String) -> Result<Option<Bytes>> {

@@ -3,6 +3,7 @@
 //! Linux only, since CPU time and memory come from `/proc`. `docs/performance.md` has the figures.
 
 mod coding;
+mod conditional;
 mod etcd;
 mod far;
 mod faults;
@@ -35,12 +36,19 @@ struct Arguments {
     /// Only the cases whose name holds this
     #[arg(long, default_value = "")]
     only: String,
+    /// Makes this one of the writing processes of `conditional`, with this profile
+    #[arg(long, hide = true, requires = "count_ms")]
+    count_with: Option<String>,
+    #[arg(long, hide = true)]
+    count_ms: Option<u64>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Suite {
     /// Small reads and writes, beside etcd
     Etcd,
+    /// Conditional writes, beside etcd's transactions, and from many writers of one key
+    Conditional,
     /// Large objects through S3, beside Garage
     Garage,
     /// Erasure coding: disk space, values of middle size, and large ones with a dead, slow or lying server
@@ -78,8 +86,12 @@ impl Arguments {
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let arguments = Arguments::parse();
+    if let Some((profile, ms)) = arguments.count_with.as_ref().zip(arguments.count_ms) {
+        return conditional::count(profile, Duration::from_millis(ms)).await;
+    }
     let table = match arguments.suite {
         Suite::Etcd => versus_etcd::run(&arguments).await?,
+        Suite::Conditional => conditional::run(&arguments).await?,
         Suite::Garage => versus_garage::run(&arguments)?,
         Suite::Coding => coding::run(&arguments).await?,
         Suite::Far => far::run(&arguments)?,

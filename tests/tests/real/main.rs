@@ -3,6 +3,7 @@
 mod advice;
 mod bad_input;
 mod coding;
+mod conditional;
 mod disks;
 mod failures;
 mod hostile;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use dbqs_client::{Bucket, Client};
 use dbqs_tests::lab::{CLIENT, Lab, PORT};
 use dbqs_tests::wan::{Link, ip};
-use dbqs_tests::{Load, noise, wait_until};
+use dbqs_tests::{Load, counter, noise, wait_until};
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
 use rustix::process::Signal;
 use serde_json::Value;
@@ -188,6 +188,12 @@ pub fn run(length: Duration, seed: u64) {
     let bucket =
         runtime.block_on(Client::from_profile(&profile)).unwrap().bucket("keepsakes").unwrap();
     let keepsakes = runtime.spawn(write_keepsakes(bucket.clone(), end));
+    let counters = [(); 3].map(|()| {
+        let client =
+            runtime.block_on(Client::builder().timeout(Duration::from_secs(5)).open(&profile));
+        let bucket = client.unwrap().bucket("keepsakes").unwrap();
+        runtime.spawn(counter::increment_until(bucket, end, Duration::from_millis(20)))
+    });
     let (down, filtered, slowed, seen, counts) = Default::default();
     let mut chaos = Chaos {
         lab,
@@ -236,6 +242,17 @@ pub fn run(length: Duration, seed: u64) {
             "object {number} is lost"
         );
     }
+    let increments = counters.map(|it| runtime.block_on(it).unwrap());
+    let (sure, unknown) =
+        increments.iter().fold((0, 0), |sum, it| (sum.0 + it.acknowledged, sum.1 + it.unknown));
+    let counted = runtime.block_on(counter::read(&bucket)).unwrap();
+    assert!(
+        sure > 0 && (sure..=sure + unknown).contains(&counted),
+        "{counted} after {increments:?}"
+    );
+    println!(
+        "the counter is at {counted}, after {sure} increments and {unknown} of unknown outcome"
+    );
     chaos.counts.iter().for_each(|(fault, count)| println!("{count:>8}  {fault}"));
     println!(
         "{} epochs; {completed} operations completed and {failed} timed out, all linearizable; all {} objects that were written once are whole",
