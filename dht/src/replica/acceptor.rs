@@ -6,7 +6,8 @@ use dbqs_crypto::PublicKey;
 
 use super::{
     Context, Replica,
-    storage::{Unreadable, ballots, objects},
+    admission::Need,
+    storage::{Unreadable, ballots, objects, rows::HeaderRow},
 };
 use crate::protocol::{
     coding::VerifiedCopy,
@@ -19,8 +20,8 @@ use crate::protocol::{
 struct Grant {
     /// The ballot of its proposal for the successor.
     held: Option<Ballot>,
-    /// It has promised this very ballot already.
-    is_promised: bool,
+    /// The ballot that it has promised so far.
+    promised: Option<Ballot>,
 }
 
 fn verify(cx: &mut Context, object: Object, class: Class) -> Result<VerifiedCopy, Refusal> {
@@ -55,13 +56,13 @@ impl Replica {
             Some(_) => Standing::Elsewhere,
             None => Standing::Unwritten,
         };
-        let Grant { held, is_promised } =
+        let Grant { held, promised } =
             match self.judge(cx, key, successor, promise.header().stamp().version)? {
                 Ok(grant) => grant,
                 Err(objection) => return Ok(objection),
             };
-        if !is_promised {
-            self.promise(cx, client, &promise)?;
+        if promised < promise.header().ballot() {
+            self.promise(cx, client, &promise, promised)?;
         }
         let read =
             held.map(|_| self.local.object(cx.disk, &key.proposal(successor))?.ok_or(Unreadable));
@@ -87,7 +88,7 @@ impl Replica {
         let is_of_key = header.key() == key.proposal(successor)
             && record.as_ref().is_none_or(|it| it.signed.header.object_key() == *key);
         let ballot = ballot.filter(|_| is_of_key).ok_or(Refusal::Malformed)?;
-        let Grant { held, is_promised } = match self.judge(cx, key, successor, ballot)? {
+        let Grant { held, promised } = match self.judge(cx, key, successor, ballot)? {
             Ok(grant) => grant,
             Err(objection) => return Ok(objection),
         };
@@ -97,14 +98,23 @@ impl Replica {
         if !self.local.checked(key, ballots::is_backed(cx.disk, header, proposal.value()))? {
             return Err(Refusal::Malformed);
         }
-        if !is_promised {
+        if promised < Some(ballot) {
             let promise = verify(cx, promise, Class::Promise)?;
-            self.promise(cx, client, &promise)?;
+            self.promise(cx, client, &promise, promised)?;
         }
         if held < Some(ballot) {
             let old =
                 held.map(|_| self.local.header_row(cx.disk, &header.key())).transpose()?.flatten();
-            self.admission.admit(cx.disk, client, &proposal, None, intent)?;
+            let deletes = header.proposed().is_some_and(|it| it.tombstone);
+            let record = deletes.then(|| self.local.header_row(cx.disk, key)).transpose()?;
+            let need = match intent {
+                _ if record.flatten().as_ref().is_some_and(HeaderRow::is_live_record) => {
+                    Need::Nothing
+                }
+                Intent::WriteBack => Need::Ballot,
+                Intent::Write | Intent::OnlyWriter => Need::Growth,
+            };
+            self.admission.admit(cx.disk, client, &proposal, need)?;
             self.local.objects.replace(cx.disk, old.as_ref(), &proposal, Duration::ZERO);
         }
         Ok(Answer::Accepted)
@@ -121,10 +131,9 @@ impl Replica {
         let ballots = self.local.sound_ballots(cx.disk, key)?;
         let acceptor = ballots.acceptor();
         Ok(match acceptor.judge(&successor, &ballot) {
-            Verdict::Granted => Ok(Grant {
-                held: ballots.proposal(successor),
-                is_promised: acceptor.promise >= Some(ballot),
-            }),
+            Verdict::Granted => {
+                Ok(Grant { held: ballots.proposal(successor), promised: acceptor.promise })
+            }
             Verdict::Forgotten => Err(Answer::Forgotten),
             Verdict::Outbid => Err(Answer::Outbid(
                 self.local.object(cx.disk, &key.promise())?.ok_or(Unreadable)?.signed,
@@ -139,8 +148,10 @@ impl Replica {
         cx: &mut Context,
         client: &PublicKey,
         promise: &VerifiedCopy,
+        old: Option<Ballot>,
     ) -> Result<(), Refusal> {
-        self.admission.admit(cx.disk, client, promise, None, Intent::WriteBack)?;
+        let need = if old.is_some() { Need::Nothing } else { Need::Ballot };
+        self.admission.admit(cx.disk, client, promise, need)?;
         // The old row need not be read, as it adds nothing to the counts of what is stored.
         self.local.objects.replace(cx.disk, None, promise, Duration::ZERO);
         Ok(())

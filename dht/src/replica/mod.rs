@@ -33,7 +33,7 @@ use dbqs_crypto::{Hash, PublicKey};
 use dbqs_store::{Batch, Disk, StoreError, Table};
 
 use self::{
-    admission::Admission,
+    admission::{Admission, Need},
     decisions::Decisions,
     gc::Collector,
     reading::Portion,
@@ -346,7 +346,7 @@ impl Replica {
             _ => return self.raise_seal(cx, copy.header()),
         };
         if is_taken {
-            self.admission.admit(cx.disk, client, &copy, held.as_ref(), intent)?;
+            self.admission.admit(cx.disk, client, &copy, Need::of(&copy, held.as_ref(), intent))?;
             self.local.objects.replace(cx.disk, held.as_ref(), &copy, Duration::ZERO);
             self.local.damaged.remove(&key);
         } else if self.local.damaged.contains_key(&key) {

@@ -34,7 +34,8 @@ pub fn read(cx: &Context, local: &mut LocalState, key: &ObjectKey) -> Option<Vec
     others.iter().map(|other| local.object(cx.disk, other).ok()?).collect()
 }
 
-/// Stores what `source` has sent of this object's family. Says whether all of it is settled now.
+/// Stores what `source` has sent of this object's family. Says whether all of it is settled now. While we heal the
+/// object, another that waits to be healed counts as settled, or each would wait for the other.
 pub fn keep(
     cx: &mut Context,
     local: &mut LocalState,
@@ -49,6 +50,7 @@ pub fn keep(
             match is_related.then(|| intake.verify(cx, source, &other, object)).flatten() {
                 Some(VerifiedCopy::Whole(object)) => {
                     intake::keep(cx, local, object, Duration::ZERO)
+                        || (local.damaged.contains_key(key) && local.damaged.contains_key(&other))
                 }
                 _ => false,
             }

@@ -14,7 +14,7 @@ use super::message::{
 };
 use crate::{
     Context,
-    protocol::object::{Object, ObjectKey, Stamp},
+    protocol::object::{Class, Object, ObjectKey, Stamp},
     replica::storage::{LocalState, objects, rows::HeaderRow},
 };
 
@@ -91,15 +91,21 @@ pub fn answer(
             let newer = local.header_row(cx.disk, &key).ok()?.filter(|it| Some(it.stamp) > have);
             let read = newer.map(|held| cx.prepared.object(cx.disk, &key, &held)).transpose();
             let object = local.checked(&key, read).ok()?;
+            // A record can be healed without its family. For a sync, such an answer must not count.
+            let (statuses, family) = match family::read(cx, local, &key) {
+                Some(family) => (object_statuses(local, first, &key), family),
+                None if key.class == Class::Record => Default::default(),
+                None => return None,
+            };
             Answer::Pulled {
-                statuses: object_statuses(local, first, &key),
+                statuses,
                 current: local.is_member(&key) && local.is_ready(&key, epoch),
                 age: object
                     .as_ref()
                     .map(|it| local.objects.lease_age(cx.disk, &key, it.signed.header.chunk()))
                     .unwrap_or_default(),
                 object,
-                family: family::read(cx, local, &key)?,
+                family,
             }
             .packed()
         }

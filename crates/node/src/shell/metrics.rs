@@ -24,7 +24,7 @@ const FORGET_REQUEST_AFTER: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct Metrics {
     registry: Registry,
-    /// Reads, writes, seals and listings.
+    /// Reads, writes, seals, listings, prepares and proposals.
     requests: [Histogram; 6],
     refusals: IntCounterVec,
     pub commits: Histogram,

@@ -11,7 +11,7 @@ use dbqs_dht::{
     sync::message::{Message, Question},
 };
 use dbqs_sim::{Host::Client, Packet, World, faults::liar::Lie};
-use dbqs_store::{Batch, Store, Table};
+use dbqs_store::{Batch, Space, Store, Table};
 use dbqs_wire::Body;
 use rand::Rng as _;
 
@@ -163,19 +163,16 @@ fn new_member_is_ready_for_a_record_only_with_its_promise_and_proposals() {
 
 #[test]
 fn damaged_promise_or_proposal_is_an_error_until_it_is_healed() {
-    for is_promise in [true, false] {
+    for damaged in [0..1, 1..2, 0..2] {
         let mut world = cluster(4, &[]);
         (0..4).for_each(|server| _ = ask(&mut world, server, |it| propose(it, 1, 5)));
-        rot(
-            &world,
-            0,
-            if is_promise { key(&world).promise() } else { key(&world).proposal(nth(1)) },
-        );
+        let keys = [key(&world).promise(), key(&world).proposal(nth(1))];
+        keys[damaged].iter().for_each(|key| rot(&world, 0, *key));
         world.restart(0);
         assert_eq!(ask(&mut world, 0, |it| prepare(it, 2, 6)), UNREADABLE);
         assert_eq!(ask(&mut world, 0, |it| propose(it, 2, 3)), UNREADABLE);
         world.set(&[]).unwrap();
-        world.run_for(3 * SECOND);
+        world.run_for(5 * SECOND);
         assert!(is_outbid(ask(&mut world, 0, |it| prepare(it, 1, 4))));
         assert_eq!(shown(ask(&mut world, 0, |it| prepare(it, 1, 6))), Some(nth(5)));
     }
@@ -249,4 +246,35 @@ fn ballots_are_refused_at_level_1_and_if_they_are_not_what_they_claim() {
         intent: Intent::Write,
     };
     assert_eq!(ask(&mut world, 0, as_a_write), Some(Answer::Refused(Refusal::Forbidden)));
+}
+
+#[test]
+fn ballots_on_a_full_disk_leave_room_for_reads_and_deletes() {
+    let mut world = cluster(4, &[]);
+    world.put(0, "k", "live").unwrap();
+    ask(&mut world, 0, |it| prepare(it, 1, 1));
+    world.servers[0].node.as_mut().unwrap().set_disk_space(Space::Exhausted);
+    let large = |successor| {
+        move |world: &World| {
+            let draft = Draft::record(world.name("k"), 0, Bytes::new(), vec![0; 90_000].into());
+            let draft = draft.at_version(nth(successor)).proposed_under(nth(successor));
+            let backed = Backed { proposal: signed(world, draft), record: None };
+            let (promise, intent) = (promise(world, successor), Intent::WriteBack);
+            Action::Propose(Propose { promise, backed, intent }.into())
+        }
+    };
+    let is_full = |it: &usize| ask(&mut world, 0, large(*it)) != Some(Answer::Accepted);
+    assert!((2..200).find(is_full).is_some_and(|it| it > 50));
+    let delete = |world: &World| {
+        let draft = Draft::tombstone(world.name("k")).at_version(nth(300));
+        let backed =
+            Backed { proposal: signed(world, draft.proposed_under(nth(300))), record: None };
+        Action::Propose(Propose { backed, ..proposal(world, 300, 300) }.into())
+    };
+    assert_eq!(ask(&mut world, 0, delete), Some(Answer::Accepted));
+    let write_back = |world: &World| {
+        let draft = Draft::record(world.name("other"), 0, Bytes::new(), vec![0; 90_000].into());
+        Action::Write { object: signed(world, draft.at_version(nth(1))), intent: Intent::WriteBack }
+    };
+    assert_eq!(ask(&mut world, 0, write_back), Some(Answer::Written { newer: None }));
 }

@@ -182,7 +182,7 @@ fn of_two_equal_deletes_only_one_succeeds() {
 
 #[test]
 fn writer_whose_base_is_forgotten_is_told_that_its_outcome_is_unknown() {
-    let mut world = cluster(4, &[]);
+    let mut world = cluster(4, &["repair_every=2s"]);
     let stalled = stall_after_proposing(&mut world, None, value("stalled"), &[]);
     (0..=KEPT_PROPOSALS).fold(None, |seen, it| written(swap(&mut world, 1, seen, &it.to_string())));
     assert_eq!(resume(&mut world, stalled, true), Swapped::Unknown(OperationError::Contended));

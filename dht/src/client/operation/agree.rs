@@ -162,6 +162,10 @@ impl Operation for Agree {
                 let longest = took.min(LONGEST_ROUND) * (1 << self.outbids.min(most));
                 Step::Pause(rng.gen_range(Duration::ZERO..=longest))
             }
+            // Only the answers to a prepare can show a record that was decided long ago.
+            Vote::Forgotten if self.is_bound && self.candidate.is_some() => {
+                Step::Pause(Duration::ZERO)
+            }
             Vote::Forgotten | Vote::Unclear if self.is_bound => {
                 Step::Finish(Err(OperationError::Contended))
             }
