@@ -49,13 +49,15 @@ impl Pending {
         Ok(())
     }
 
-    /// Claims the upload for the completion whose parts have this digest.
-    pub(super) async fn claim(&mut self, parts: &str) -> S3Result<()> {
+    /// Claims the upload for the completion whose parts have this digest. Says whether the claim is ours alone
+    /// to give up. If the same completion has it already, that may still write the object.
+    pub(super) async fn claim(&mut self, parts: &str) -> S3Result<bool> {
         if !self.has_claims().await? {
-            return Ok(());
+            return Ok(false);
         }
         for _ in 0..MOST_TRIES {
-            if self.is_claimed()
+            let is_first = !self.is_claimed();
+            if !is_first
                 && let Some(claim) = self.gateway.records.get(&self.record.key).await.or_s3()?
                 && claim.bytes() != parts.as_bytes()
             {
@@ -63,7 +65,7 @@ impl Pending {
             }
             match self.rewrite(parts).await {
                 Err(Error::ConditionFailed { .. }) => self.read_again().await?,
-                result => return result.or_s3(),
+                result => return result.map(|()| is_first).or_s3(),
             }
         }
         Err(conflict("Too many others are completing the upload."))
@@ -72,7 +74,7 @@ impl Pending {
     /// Gives the claim up, unless another has taken it over. The completion must be known to have failed.
     pub(super) async fn release(mut self) -> S3Result<()> {
         match self.rewrite("").await {
-            Err(Error::ConditionFailed { .. } | Error::NeedsUpgrade { .. }) => Ok(()),
+            Err(Error::ConditionFailed { .. }) => Ok(()),
             result => result.or_s3(),
         }
     }

@@ -240,13 +240,15 @@ async fn begin(gateway: &Gateway, request: &Request, named: &[NamedPart]) -> S3R
     let mut pending = Pending::find(gateway, request).await?;
     let (parts, metadata) = check_parts(&pending, request, named.into()).await?;
     let test = write_conditions::check(request, &gateway.bucket(&request.bucket)?).await?;
-    pending.claim(&format!("{} {}", etag_of(named), fingerprint(named))).await?;
-    Ok(Completion { pending, parts, metadata, test })
+    let is_only_claim =
+        pending.claim(&format!("{} {}", etag_of(named), fingerprint(named))).await?;
+    Ok(Completion { pending, is_only_claim, parts, metadata, test })
 }
 
 /// A completion that has its claim, and has yet to write the object.
 struct Completion {
     pending: Pending,
+    is_only_claim: bool,
     parts: Vec<dbqs_client::Object>,
     metadata: Metadata,
     test: Option<internal::Test>,
@@ -254,7 +256,7 @@ struct Completion {
 
 impl Completion {
     async fn finish(self, request: &Request) -> S3Result<CompleteMultipartUploadOutput> {
-        let Self { pending, parts, metadata, test } = self;
+        let Self { pending, is_only_claim, parts, metadata, test } = self;
         let (output, mut upload) = (output(request, &metadata), pending.begin_part()?);
         let written = async {
             for part in &parts {
@@ -270,7 +272,8 @@ impl Completion {
                 Ok(output)
             }
             Err(error) => {
-                let is_free = !error.outcome_unknown()
+                let is_free = is_only_claim
+                    && !error.outcome_unknown()
                     && completed(&pending.gateway, request).await?.is_none();
                 if is_free && let Err(error) = pending.release().await {
                     tracing::warn!(%error, "an upload was not completed, but cannot be aborted yet");

@@ -6,7 +6,7 @@ mod complete;
 mod list;
 mod locate;
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub use complete::complete;
 use dbqs_client::{ListEntry, ListOptions, ObjectInfo, Upload, internal};
@@ -100,6 +100,12 @@ impl Pending {
 
     fn id(&self) -> &str {
         last_segment(&self.record)
+    }
+
+    /// When it began, which its id tells. Its record is written again by each claim.
+    fn began(&self) -> Option<Timestamp> {
+        let seconds = u64::from_str_radix(self.id().get(..12)?, 16).ok()? / 1000;
+        Some((SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into()))).into())
     }
 
     fn key(&self) -> &str {
