@@ -29,6 +29,7 @@ pub use task::{
 };
 
 use self::{
+    operation::Leads,
     running::{Progress, Running},
     selector::ReplicaSelector,
 };
@@ -70,6 +71,7 @@ pub struct Operations {
     paused: Vec<(Ticket, Duration, Option<Time>)>,
     finished: Vec<(Ticket, Outcome)>,
     selector: ReplicaSelector,
+    leads: Leads,
     /// The read tokens that this account holds for other accounts' buckets.
     pub tokens: Vec<Signed<ReadToken>>,
 }
@@ -86,6 +88,7 @@ impl Operations {
             paused: Vec::new(),
             finished: Vec::new(),
             selector: ReplicaSelector::default(),
+            leads: Leads::default(),
             tokens: Vec::new(),
         }
     }
@@ -117,8 +120,12 @@ impl Operations {
             .tokens
             .iter()
             .find(|it| bucket == Some((&it.unverified().owner, &it.unverified().bucket)));
-        let (operation, progress) =
-            Running::new(task, token.cloned().map(Box::new), (now, timeout), rng);
+        let (operation, progress) = Running::new(
+            operation::for_task(task, &mut self.leads),
+            token.cloned().map(Box::new),
+            (now, timeout),
+            rng,
+        );
         self.running.insert(ticket, operation.into());
         self.advance(ticket, progress);
     }
@@ -266,7 +273,8 @@ impl Operations {
             Progress::Sign(draft) => self.unsigned.push((ticket, *draft)),
             Progress::Pause(length) => self.paused.push((ticket, length, None)),
             Progress::Finished(outcome) => {
-                self.running.remove(&ticket);
+                let lead = self.running.remove(&ticket).and_then(|mut it| it.operation.take_lead());
+                lead.into_iter().for_each(|lead| self.leads.keep(lead));
                 self.finished.push((ticket, outcome));
             }
         }

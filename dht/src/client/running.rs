@@ -6,9 +6,9 @@ use dbqs_config::{Configuration, ServerId, Time, Tip};
 use dbqs_crypto::{Rng, Signed};
 
 use super::{
-    Context, Done, Failure, OperationError, Outcome, Shortfall, Task,
+    Context, Done, Failure, OperationError, Outcome, Shortfall,
     flows::Flows,
-    operation::{self, Answers, Operation, Step},
+    operation::{Answers, Operation, Step},
     phase::{
         Phase, Plan, digest_read::DigestOutcome, gather::Gathered, round::Round,
         slice_read::SliceOutcome, vote::Vote, write::Acknowledgement,
@@ -26,7 +26,7 @@ const ROUNDS_FOLLOWED: u32 = 8;
 
 /// An operation that is under way.
 pub struct Running {
-    operation: Box<dyn Operation>,
+    pub operation: Box<dyn Operation>,
     token: Option<Box<Signed<ReadToken>>>,
     /// It fails once it has made no progress for this long.
     timeout: Duration,
@@ -61,13 +61,13 @@ pub enum Progress {
 impl Running {
     /// Starts the task. Nothing is sent yet.
     pub fn new(
-        task: Task,
+        operation: Box<dyn Operation>,
         token: Option<Box<Signed<ReadToken>>>,
         (now, timeout): (Time, Duration),
         rng: &mut Rng,
     ) -> (Self, Progress) {
         let mut running = Self {
-            operation: operation::for_task(task),
+            operation,
             token,
             timeout,
             began: now,

@@ -122,12 +122,15 @@ pub enum Answer {
     Cut(Object),
     Slice(Slice),
     Promised(Box<Promised>),
-    /// The replica has accepted the proposal.
+    /// The replica has accepted the proposal, and has none for a higher version. So this is also its promise,
+    /// under the same ballot, for the version after.
     Accepted,
     /// It has given this promise, whose ballot is higher.
     Outbid(SignedHeader),
     /// It has so many proposals for higher versions that it keeps none for this one.
     Forgotten,
+    /// It has accepted the proposal, and has one for a higher version too.
+    AcceptedLate,
 }
 
 /// Why a replica did not carry out a request. Each message is written to follow a server's name.

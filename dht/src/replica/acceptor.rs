@@ -22,6 +22,8 @@ struct Grant {
     held: Option<Ballot>,
     /// The ballot that it has promised so far.
     promised: Option<Ballot>,
+    /// It has a proposal for a higher version.
+    is_late: bool,
 }
 
 fn verify(cx: &mut Context, object: Object, class: Class) -> Result<VerifiedCopy, Refusal> {
@@ -56,7 +58,7 @@ impl Replica {
             Some(_) => Standing::Elsewhere,
             None => Standing::Unwritten,
         };
-        let Grant { held, promised } =
+        let Grant { held, promised, .. } =
             match self.judge(cx, key, successor, promise.header().stamp().version)? {
                 Ok(grant) => grant,
                 Err(objection) => return Ok(objection),
@@ -88,7 +90,7 @@ impl Replica {
         let is_of_key = header.key() == key.proposal(successor)
             && record.as_ref().is_none_or(|it| it.signed.header.object_key() == *key);
         let ballot = ballot.filter(|_| is_of_key).ok_or(Refusal::Malformed)?;
-        let Grant { held, promised } = match self.judge(cx, key, successor, ballot)? {
+        let Grant { held, promised, is_late } = match self.judge(cx, key, successor, ballot)? {
             Ok(grant) => grant,
             Err(objection) => return Ok(objection),
         };
@@ -117,7 +119,7 @@ impl Replica {
             self.admission.admit(cx.disk, client, &proposal, need)?;
             self.local.objects.replace(cx.disk, old.as_ref(), &proposal, Duration::ZERO);
         }
-        Ok(Answer::Accepted)
+        Ok(if is_late { Answer::AcceptedLate } else { Answer::Accepted })
     }
 
     /// Grants a ballot, or returns the answer that refuses it.
@@ -131,9 +133,11 @@ impl Replica {
         let ballots = self.local.sound_ballots(cx.disk, key)?;
         let acceptor = ballots.acceptor();
         Ok(match acceptor.judge(&successor, &ballot) {
-            Verdict::Granted => {
-                Ok(Grant { held: ballots.proposal(successor), promised: acceptor.promise })
-            }
+            Verdict::Granted => Ok(Grant {
+                held: ballots.proposal(successor),
+                promised: acceptor.promise,
+                is_late: acceptor.proposals.iter().any(|(other, _)| *other > successor),
+            }),
             Verdict::Forgotten => Err(Answer::Forgotten),
             Verdict::Outbid => Err(Answer::Outbid(
                 self.local.object(cx.disk, &key.promise())?.ok_or(Unreadable)?.signed,

@@ -272,7 +272,11 @@ impl Replica {
         // These rest on further rows than the record's.
         let is_of_a_ballot = matches!(
             reply.answer,
-            Answer::Promised(_) | Answer::Accepted | Answer::Outbid(_) | Answer::Forgotten
+            Answer::Promised(_)
+                | Answer::Accepted
+                | Answer::AcceptedLate
+                | Answer::Outbid(_)
+                | Answer::Forgotten
         );
         let key = key.filter(|_| !is_of_a_ballot);
         (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &objects::disk_key(&key))))

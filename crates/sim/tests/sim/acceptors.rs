@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use dbqs_config::Level;
 use dbqs_dht::{
+    client::{Base, Done, Task},
     protocol::{
         conditional::{Backed, Prepare, Propose, Unless, rules::KEPT_PROPOSALS},
         message::{Action, Answer, Intent, Refusal, Request, RequestId},
@@ -277,4 +278,29 @@ fn ballots_on_a_full_disk_leave_room_for_reads_and_deletes() {
         Action::Write { object: signed(world, draft.at_version(nth(1))), intent: Intent::WriteBack }
     };
     assert_eq!(ask(&mut world, 0, write_back), Some(Answer::Written { newer: None }));
+}
+
+#[test]
+fn acceptance_is_no_promise_for_a_version_that_has_a_proposal() {
+    let mut world = cluster(4, &[]);
+    let first = Version::ABSENT.successor().unwrap();
+    let at = |world: &World, version, value: &'static str| {
+        Draft::record(world.name("k"), 5, Bytes::new(), value.into()).at_version(version)
+    };
+    // The second version is decided under a low ballot, and has not been committed.
+    let decided = at(&world, first.successor().unwrap(), "older");
+    for server in 0..4 {
+        let backed = Backed {
+            proposal: signed(&world, decided.clone().proposed_under(nth(1))),
+            record: None,
+        };
+        ask(&mut world, server, |it| {
+            Action::Propose(Propose { backed, ..proposal(it, 1, 1) }.into())
+        });
+    }
+    let agree = |draft, base| Task::Agree { draft, base: Base::Assumed(base) };
+    world.perform(0, agree(at(&world, first, "first"), Version::ABSENT)).unwrap();
+    let ended = world.perform(0, agree(at(&world, first.successor().unwrap(), "newer"), first));
+    assert!(matches!(ended, Ok(Done::Overtaken)), "{ended:?}");
+    assert_eq!(world.get(1, "k").unwrap().unwrap(), "older");
 }

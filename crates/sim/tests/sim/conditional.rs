@@ -318,3 +318,33 @@ fn chunks_of_the_loser_are_collected_and_those_of_the_winner_stay() {
     world.run_for(10 * SECOND);
     assert_pieces(&mut world, &pieces(2, 3, 9000));
 }
+
+#[test]
+fn writer_that_keeps_its_lead_prepares_only_once() {
+    let mut world = cluster(4, &[]);
+    let prepares = record(&mut world, |it| {
+        (matches!(action(it), Some(Action::Prepare(_))) && it.to == Server(1)).then_some(())
+    });
+    let last = (0..5).fold(None, |seen, it| written(swap(&mut world, 0, seen, &it.to_string())));
+    assert_eq!(prepares.take().len(), 1);
+    let plain = world.put(1, "k", "plain").unwrap();
+    assert_eq!(refused(swap(&mut world, 0, last, "too late")).map(|it| it.0), Some(plain));
+    world.history.check().unwrap();
+}
+
+#[test]
+fn busy_writer_does_without_a_member_that_falls_silent() {
+    for silent in 0..4 {
+        let mut world = cluster(4, &[]);
+        world.get(0, "other").unwrap();
+        world.crash(silent);
+        let on_own_key = |world: &mut World, key: usize| {
+            let name = world.name(&key.to_string());
+            let mut swap = Swap::new(world, (0, 5 * SECOND), name, None, value("value"));
+            assert_eq!(swap.poll(world), None);
+            swap
+        };
+        let swaps = Vec::from_iter((0..40).map(|key| on_own_key(&mut world, key)));
+        swaps.into_iter().for_each(|swap| _ = written(swap.finish(&mut world)));
+    }
+}

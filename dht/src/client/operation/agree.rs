@@ -1,29 +1,35 @@
 //! The proposer of a conditional write: it runs Paxos for one base, and commits what is decided.
 //!
+//! The acceptances of one write are also the promises for the next, as in Multi-Paxos. A writer that keeps this
+//! *lead* begins its next write of the key with a plain read, which costs the replicas no disk and no signature.
+//!
 //! Invariants:
-//! - A ballot is used for one proposal, and only after a quorum has promised it.
+//! - For each version, a ballot is used for one proposal, and only after a quorum has promised it.
 //! - A write is signed as a record only once it is decided.
 //! - Once our own write has been proposed, we go on until we know what is decided.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use dbqs_config::UnixTime;
 use dbqs_crypto::Rng;
 use rand::Rng as _;
 
-use super::{Operation, Step};
+use super::{Answers, Operation, Step};
 use crate::{
     client::{
         Base, Context, Done, Found, OperationError,
         phase::{
-            Plan,
+            Plan, ReadPlan,
+            digest_read::Want,
+            query::ReadOutcome,
+            read::Values,
             vote::{Candidate, Vote, VotePlan},
         },
     },
     protocol::{
         conditional::{Backed, Ballot, Prepare, Propose, Unless},
         message::{Action, Intent, Target},
-        object::{Draft, Kind, Object, Payload, Version},
+        object::{Draft, Kind, Object, ObjectKey, Payload, Stamp, Version},
         upload::UploadId,
     },
 };
@@ -35,6 +41,29 @@ const MOST_DOUBLINGS: u32 = 6;
 const MOST_DOUBLINGS_WHEN_BOUND: u32 = 3;
 /// A round that took longer has met a fault, and says nothing of how long the other writers need.
 const LONGEST_ROUND: Duration = Duration::from_millis(500);
+
+const MAX_LEADS: usize = 4096;
+
+/// A promise that a quorum has given for the successor of our last write, without showing any proposal.
+pub struct Lead {
+    record: ObjectKey,
+    successor: Version,
+    promise: Object,
+}
+
+/// A client's leads, by their records. Forgetting one only costs a prepare.
+#[derive(Default)]
+pub struct Leads(BTreeMap<ObjectKey, Lead>);
+
+impl Leads {
+    /// Keeps a lead for the next write of its key.
+    pub fn keep(&mut self, lead: Lead) {
+        if self.0.len() >= MAX_LEADS {
+            self.0.pop_first();
+        }
+        self.0.insert(lead.record, lead);
+    }
+}
 
 /// Runs [`Task::Agree`](crate::client::Task::Agree).
 pub struct Agree {
@@ -48,13 +77,37 @@ pub struct Agree {
     /// Our own write has been proposed, and may be decided.
     is_bound: bool,
     outbids: u32,
+    /// The one that this write has earned.
+    lead: Option<Lead>,
 }
 
 impl Agree {
-    /// `own` is a record at the base's successor.
-    pub fn new(own: Draft, base: Base) -> Self {
-        let ballot = Ballot::default();
-        Self { own, base, ballot, promise: None, candidate: None, is_bound: false, outbids: 0 }
+    /// `own` is a record at the base's successor. It uses up the key's lead.
+    pub fn new(own: Draft, base: Base, leads: &mut Leads) -> Self {
+        let lead = leads.0.remove(&own.header.object_key());
+        let is_for_this =
+            |it: &Lead| own.header.record().is_some_and(|own| own.version == it.successor);
+        let promise = lead.filter(is_for_this).map(|it| it.promise);
+        let ballot = promise.as_ref().and_then(|it| it.signed.header.ballot()).unwrap_or_default();
+        Self {
+            own,
+            base,
+            ballot,
+            promise,
+            candidate: None,
+            is_bound: false,
+            outbids: 0,
+            lead: None,
+        }
+    }
+
+    /// Goes on from the read that a writer with the lead makes.
+    fn handle_read(&mut self, found: Option<Box<Found>>) -> Step {
+        let live = found.as_ref().filter(|it| !it.header.is_tombstone());
+        match live.map(|it| Base::Assumed(it.header.stamp().version)) == Some(self.base) {
+            true => self.propose(None),
+            false => Step::Finish(Ok(Done::Read(found))),
+        }
     }
 
     fn successor(&self) -> Version {
@@ -102,7 +155,31 @@ impl Operation for Agree {
         if !self.own.header.is_manifest() {
             self.own.header.upload = Some(UploadId(rng.r#gen()));
         }
-        Step::Pause(Duration::ZERO)
+        match (&self.promise, self.base) {
+            (None, _) => Step::Pause(Duration::ZERO),
+            (Some(_), Base::Read | Base::Disputed) => self.propose(None),
+            (Some(_), Base::Assumed(_)) => Step::Run(Plan::Read(ReadPlan {
+                target: Target::of(&self.own.header),
+                values: Values::ForWriteBack,
+                digest: Some(Want::Header),
+            })),
+        }
+    }
+
+    fn handle_agreement(
+        &mut self,
+        _: &mut Context,
+        _: Option<Stamp>,
+        found: Option<Box<Found>>,
+    ) -> Option<Step> {
+        Some(self.handle_read(found))
+    }
+
+    fn handle_answers(&mut self, _: &mut Context, answers: Answers) -> Option<Step> {
+        Some(match answers.query.outcome(false, answers.is_patient)? {
+            ReadOutcome::Agreed(found) => self.handle_read(found),
+            ReadOutcome::WriteBack(_) => Step::Pause(Duration::ZERO),
+        })
     }
 
     fn handle_resumed(&mut self, cx: &mut Context, clock: UnixTime) -> Step {
@@ -145,10 +222,17 @@ impl Operation for Agree {
 
     fn handle_vote(&mut self, rng: &mut Rng, vote: Vote, took: Duration) -> Step {
         match vote {
-            Vote::Granted(bound_to) => match self.candidate.take() {
-                Some(accepted) => self.commit(accepted.draft),
-                None => self.propose(bound_to),
-            },
+            Vote::Promised(bound_to) => self.propose(bound_to),
+            Vote::Accepted { leads } => {
+                // On a key that others write too, the lead is soon lost, and a proposal in vain binds us.
+                let promise = self.promise.take().filter(|_| leads && self.outbids == 0);
+                let record = self.own.header.object_key();
+                self.lead = promise
+                    .zip(self.successor().successor())
+                    .map(|(promise, successor)| Lead { record, successor, promise });
+                let accepted = self.candidate.take();
+                accepted.map_or(Step::Finish(Ok(Done::Overtaken)), |it| self.commit(it.draft))
+            }
             Vote::Decided(record) => {
                 let header = record.signed().header.clone();
                 self.commit(Draft { header, value: None, fragments: Vec::new() })
@@ -180,6 +264,10 @@ impl Operation for Agree {
 
     fn handle_written(&mut self, _: Payload) -> Done {
         if self.is_bound { Done::Written(self.successor()) } else { Done::Overtaken }
+    }
+
+    fn take_lead(&mut self) -> Option<Lead> {
+        self.lead.take().filter(|_| self.is_bound)
     }
 
     fn changes_data(&self) -> bool {

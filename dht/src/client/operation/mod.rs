@@ -14,6 +14,7 @@ mod write;
 
 use std::time::Duration;
 
+pub use agree::{Lead, Leads};
 use dbqs_config::{Configuration, UnixTime};
 use dbqs_crypto::Rng;
 
@@ -93,6 +94,11 @@ pub trait Operation: Send {
         Done::Written(payload.header.stamp().version)
     }
 
+    /// What a conditional write that has ended leaves for the next.
+    fn take_lead(&mut self) -> Option<Lead> {
+        None
+    }
+
     /// Whether its write phase can change what others read.
     fn changes_data(&self) -> bool {
         false
@@ -116,7 +122,7 @@ pub trait Operation: Send {
 }
 
 /// The operation that runs a task.
-pub fn for_task(task: Task) -> Box<dyn Operation> {
+pub fn for_task(task: Task, leads: &mut Leads) -> Box<dyn Operation> {
     match task {
         Task::Read { target, with_value } => Box::new(read::Read { target, with_value }),
         Task::Write { draft, after } => Box::new(write::Write { draft, after }),
@@ -126,6 +132,6 @@ pub fn for_task(task: Task) -> Box<dyn Operation> {
         Task::Store(draft) => Box::new(store::Store(draft)),
         Task::List(listing) => Box::new(list::List(listing)),
         Task::Locate(target) => Box::new(locate::Locate(target)),
-        Task::Agree { draft, base } => Box::new(agree::Agree::new(draft, base)),
+        Task::Agree { draft, base } => Box::new(agree::Agree::new(draft, base, leads)),
     }
 }

@@ -140,8 +140,9 @@ impl Plan {
                 (Round::new(cx, servers, token), Phase::List(phase.into()))
             }
             Self::Vote(plan) => {
-                let round = Round::new(cx, ring.group(plan.record.position()), token);
-                (round, Phase::Vote(VotePhase::new(VotePlan::clone(plan)).into()))
+                let mut round = Round::new(cx, ring.group(plan.record.position()), token);
+                let phase = VotePhase::new(VotePlan::clone(plan), &mut round, selector);
+                (round, Phase::Vote(phase.into()))
             }
         }
     }

@@ -27,6 +27,9 @@ use crate::{
 /// liar could send it back to its read for ever.
 const LONGEST_STALL: Duration = Duration::from_secs(2);
 
+/// A vote waits for a disk, so it takes longer than the read by which a hedge is timed.
+const PATIENCE_IN_HEDGES: u32 = 2;
+
 /// What such a phase asks, and what its writer may do.
 #[derive(Clone)]
 pub struct VotePlan {
@@ -51,8 +54,12 @@ pub struct Candidate {
 
 /// How such a phase ends.
 pub enum Vote {
-    /// A quorum has promised or accepted. Promises may bind the writer to another's write.
-    Granted(Option<Box<Candidate>>),
+    /// A quorum has promised, which may bind the writer to another's write.
+    Promised(Option<Box<Candidate>>),
+    /// A quorum has accepted. With `leads`, none of it has a proposal for a higher version.
+    Accepted {
+        leads: bool,
+    },
     /// A quorum holds this record, which is not the base.
     Current(Option<VerifiedHeader>),
     /// This record is the successor.
@@ -73,13 +80,37 @@ pub struct VotePhase {
     records: Vec<VerifiedHeader>,
     /// The highest ballot that has been shown, and by how many members some was.
     outbid: Option<(Ballot, usize)>,
+    /// A member that has accepted has a proposal for a higher version.
+    is_late: bool,
+    /// The members that are asked only if the others do not all agree soon.
+    spared: Vec<ServerId>,
 }
 
 impl VotePhase {
-    /// Begins with no answers.
-    pub fn new(plan: VotePlan) -> Self {
+    /// Begins with no answers. A busy client first asks just a quorum, and leaves the others to repair.
+    pub fn new(plan: VotePlan, round: &mut Round, selector: &ReplicaSelector) -> Self {
         let (tally, answered, records) = Default::default();
-        Self { plan, tally, answered, records, outbid: None }
+        let (mut asked, mut spared) = (round.group.clone(), round.group.members.clone());
+        selector.narrow(round.began, &mut asked);
+        spared.retain(|member| selector.is_busy && !selector.is_far() && !asked.has(*member));
+        spared.iter().for_each(|member| round.leave_out(*member));
+        Self { plan, tally, answered, records, outbid: None, is_late: false, spared }
+    }
+
+    /// Asks the spared members too, if the others have not settled it or are overdue. Says whether it did.
+    fn widen(&mut self, now: Time, round: &mut Round, selector: &mut ReplicaSelector) -> bool {
+        let asked = || round.shortfalls().filter(|(member, _)| !self.spared.contains(member));
+        let silent = || asked().filter(|it| it.1 == Some(Shortfall::Silent)).map(|it| it.0);
+        let is_overdue = round.began + selector.hedge_after(0) * PATIENCE_IN_HEDGES <= now;
+        let is_going_well = silent().next().is_some()
+            && asked().all(|it| matches!(it.1, None | Some(Shortfall::Silent)))
+            && self.outbid.is_none();
+        if self.spared.is_empty() || (is_going_well && !is_overdue) {
+            return false;
+        }
+        silent().filter(|_| is_overdue).for_each(|member| selector.let_down(now, member));
+        self.spared.drain(..).for_each(|member| round.ask_anew(now, member));
+        true
     }
 
     fn unless(&self) -> Option<Unless> {
@@ -141,7 +172,8 @@ impl VotePhase {
                 self.tally.add(Verdict::Granted, shown.transpose().ok()?);
                 Some(record)
             }
-            (Answer::Accepted, None) => {
+            (answer @ (Answer::Accepted | Answer::AcceptedLate), None) => {
+                self.is_late |= answer == Answer::AcceptedLate;
                 self.tally.add(Verdict::Granted, None);
                 None
             }
@@ -180,8 +212,8 @@ impl VotePhase {
     pub fn outcome(
         &mut self,
         now: Time,
-        round: &Round,
-        selector: &ReplicaSelector,
+        round: &mut Round,
+        selector: &mut ReplicaSelector,
     ) -> Option<Vote> {
         let (resilience, quorum) = (round.group.resilience, round.group.quorum());
         if let Some(decided) =
@@ -190,7 +222,10 @@ impl VotePhase {
             return Some(Vote::Decided(decided.clone()));
         }
         if self.tally.is_granted(resilience) && self.shows_base(resilience) {
-            return Some(Vote::Granted(std::mem::take(&mut self.tally).bound_write()));
+            return Some(match self.unless() {
+                Some(_) => Vote::Promised(std::mem::take(&mut self.tally).bound_write()),
+                None => Vote::Accepted { leads: !self.is_late },
+            });
         }
         let is_agreed = |record: &&VerifiedHeader| {
             self.records.iter().filter(|it| it.stamp() == record.stamp()).count() >= quorum
@@ -203,6 +238,9 @@ impl VotePhase {
         }
         if self.tally.is_forgotten(resilience) {
             return Some(Vote::Forgotten);
+        }
+        if self.widen(now, round, selector) {
+            return None;
         }
         let is_expected =
             |(server, it)| it == Some(Shortfall::Silent) && selector.is_answering(server);
