@@ -1,15 +1,17 @@
 //! Epochs, and the certificates that prove their configurations.
 //!
-//! The chain of trust has two links: the authority signs the cluster key ([`Founding`]), and the
+//! The chain of trust has two links: the authority stands for the cluster key ([`Warrant`]), and the
 //! cluster key signs each epoch's [`Claim`].
 
 use std::fmt;
 
 use dbqs_crypto::{
-    Hash, Invalid, PublicKey, Purpose, Signed,
+    Hash, Invalid, PublicKey, Purpose,
     threshold::{ThresholdKey, ThresholdSignature},
 };
 use serde::{Deserialize, Serialize};
+
+use crate::Warrant;
 
 /// The number of an epoch: a period during which the configuration does not change.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -45,15 +47,15 @@ pub struct Tip {
     pub epoch: Epoch,
 }
 
-/// The cluster's id, which is derived from the authority's key. Every signature covers it.
-pub fn cluster_id(authority: &PublicKey) -> Hash {
-    Hash::of("dbqs cluster id", authority)
+/// The cluster's id, which is derived from its root. Every signature covers it.
+pub fn cluster_id(root: &PublicKey) -> Hash {
+    Hash::of("dbqs cluster id", root)
 }
 
 /// The authority's statement of which key signs configurations.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Founding {
-    /// Tells cluster keys apart. It rises with each disaster recovery.
+    /// Tells cluster keys apart. It rises with each rekey and each disaster recovery.
     pub generation: u32,
     pub cluster_key: ThresholdKey,
 }
@@ -76,27 +78,32 @@ impl Purpose for Claim {
     const TAG: &str = "dbqs certificate";
 }
 
-/// Proves one epoch's configuration to anyone who knows the authority's public key.
+/// Proves one epoch's configuration to anyone who knows the cluster's root.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Certificate {
-    pub founding: Signed<Founding>,
+    pub founding: Warrant,
     pub claim: Claim,
     pub signature: ThresholdSignature,
 }
 
 impl Certificate {
-    /// Checks that the authority signed the cluster key, and that this key signed the claim.
-    pub fn verify(&self, authority: &PublicKey) -> Result<(), Invalid> {
-        let cluster = cluster_id(authority);
-        let founding = self.founding.check(&cluster, authority)?;
+    /// Checks that the authority stands for the cluster key, and that this key signed the claim. Whoever has a
+    /// configuration must use [`Configuration::trusts`](crate::Configuration::trusts) for a newer one.
+    pub fn verify(&self, root: &PublicKey) -> Result<(), Invalid> {
+        let founding = self.founding.check(root)?;
         if founding.generation != self.claim.tip.generation {
             return Err(Invalid);
         }
-        founding.cluster_key.verify(&self.claim.digest(&cluster), &self.signature)
+        let digest = self.claim.digest(&self.founding.scope(&cluster_id(root)));
+        founding.cluster_key.verify(&digest, &self.signature)
     }
 
-    /// The hash by which the next epoch's claim names this certificate.
+    /// The hash by which the next epoch's claim names this certificate. It leaves a lineage out, since any
+    /// sufficient set of holders may have signed that. The cluster key has only one signature for a claim.
     pub fn hash(&self) -> Hash {
-        Hash::of("dbqs certificate hash", self)
+        match self.founding {
+            Warrant::Direct(_) => Hash::of("dbqs certificate hash", self),
+            Warrant::Lineage(_) => Hash::of("dbqs claim hash", &(&self.claim, self.signature)),
+        }
     }
 }

@@ -15,15 +15,18 @@ use dbqs_crypto::{Hash, PublicKey, codec, merkle, threshold::ThresholdKey};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, Claim, Entry, Epoch, Head, Level, Parameters, Peer, Policy, Ring, Roster, Server,
-    ServerId, Service, State, Tip, cluster_id,
+    Authority, Certificate, Claim, Entry, Epoch, Head, Level, Parameters, Peer, Policy, Ring,
+    Roster, Server, ServerId, Service, State, Tip, Warrant, cluster_id,
 };
 
 const ENTRIES_PER_PAGE: usize = 512;
 
 /// One epoch's servers, accounts and policy, whose certificate has been checked.
 pub struct Configuration {
-    authority: PublicKey,
+    root: PublicKey,
+    /// The warrant for the next certificate.
+    warrant: Warrant,
+    authority: Authority,
     cluster: Hash,
     certificate: Certificate,
     head: Head,
@@ -95,14 +98,14 @@ impl Claim {
 
 impl Configuration {
     /// Verifies a whole configuration, without needing any earlier one.
-    pub fn from_snapshot(authority: PublicKey, snapshot: Delta) -> Result<Self, Rejected> {
-        Self::build(authority, None, snapshot)
+    pub fn from_snapshot(root: PublicKey, snapshot: Delta) -> Result<Self, Rejected> {
+        Self::build(root, None, snapshot)
     }
 
     /// Reads what [`Configuration::to_file`] gave, if it verifies.
-    pub fn from_file(authority: PublicKey, bytes: &[u8]) -> Option<Self> {
+    pub fn from_file(root: PublicKey, bytes: &[u8]) -> Option<Self> {
         let (format, snapshot): (u32, Delta) = codec::decode(bytes).ok()?;
-        Self::from_snapshot(authority, snapshot).ok().filter(|it| format == u32::from(it.level().0))
+        Self::from_snapshot(root, snapshot).ok().filter(|it| format == u32::from(it.level().0))
     }
 
     /// The contents of a file that holds this configuration. The file's format is its level.
@@ -115,17 +118,20 @@ impl Configuration {
     pub fn apply(&self, delta: Delta) -> Result<Self, Rejected> {
         let claim = &delta.certificate.claim;
         if claim.tip.epoch != self.epoch().next()
-            || claim.tip.generation < self.tip().generation
+            || claim.tip.generation < self.warrant.unverified().generation
             || claim.previous != self.certificate.hash()
         {
             return Err(Rejected::NotNext);
         }
-        Self::build(self.authority, Some(self), delta)
+        if !self.certificate.pin().admits(&delta.certificate) {
+            return Err(Rejected::Signature);
+        }
+        Self::build(self.root, Some(self), delta)
     }
 
-    fn build(authority: PublicKey, base: Option<&Self>, delta: Delta) -> Result<Self, Rejected> {
+    fn build(root: PublicKey, base: Option<&Self>, delta: Delta) -> Result<Self, Rejected> {
         let Delta { certificate, head, changes } = delta;
-        certificate.verify(&authority).map_err(|_| Rejected::Signature)?;
+        certificate.verify(&root).map_err(|_| Rejected::Signature)?;
         let empty = Roster::default();
         let roster =
             base.map_or(&empty, |base| &base.roster).advanced(certificate.claim.tip.epoch, changes);
@@ -138,10 +144,18 @@ impl Configuration {
         }
         let by_key = roster.iter_servers().map(|(id, server)| (server.key, id)).collect();
         let ring = Ring::following(base.map(|base| &base.ring), &head.policy, &roster);
-        let cluster = cluster_id(&authority);
+        let cluster = cluster_id(&root);
         let lost_servers = roster.iter_servers().filter(|(_, it)| it.state == State::Lost).count();
+        let warrant = match &roster.amendment {
+            Some((_, amendment)) => {
+                certificate.amended(&root, amendment).or(Err(Rejected::Signature))?
+            }
+            None => certificate.founding.clone(),
+        };
         Ok(Self {
-            authority,
+            root,
+            authority: certificate.founding.authority(&root),
+            warrant,
             cluster,
             certificate,
             head,
@@ -172,9 +186,25 @@ impl Configuration {
         numbered.map(|(index, page)| (page, self.tree.path(index)))
     }
 
-    /// The public key of the authority: the offline key that signs changes to the cluster.
-    pub fn authority(&self) -> &PublicKey {
+    /// What names the cluster's first authority. All trust starts from it.
+    pub fn root(&self) -> &PublicKey {
+        &self.root
+    }
+
+    /// The offline keys that sign changes to the cluster in this epoch.
+    pub fn authority(&self) -> &Authority {
         &self.authority
+    }
+
+    /// The warrant that the next certificate has, unless a recovery makes that.
+    pub fn warrant(&self) -> &Warrant {
+        &self.warrant
+    }
+
+    /// Whether a certificate verifies, and is not by an authority that we know to be replaced.
+    pub fn trusts(&self, other: &Certificate) -> bool {
+        other.founding.includes(self.certificate.pin().succession)
+            && other.verify(&self.root).is_ok()
     }
 
     /// The cluster's id, which is the scope of signatures that count in any epoch.
@@ -211,9 +241,9 @@ impl Configuration {
         &self.certificate
     }
 
-    /// The threshold public key with which the membership service signs configurations.
+    /// The threshold public key with which the membership service signs the next configuration.
     pub fn cluster_key(&self) -> ThresholdKey {
-        self.certificate.founding.unverified().cluster_key
+        self.warrant.unverified().cluster_key
     }
 
     /// The epoch, together with the generation of the cluster key.
@@ -326,13 +356,13 @@ impl Configuration {
         }
     }
 
-    /// Whether the key belongs to an account that has not been revoked.
+    /// Whether the key is an account's, and still counts.
     pub fn is_account(&self, key: &PublicKey) -> bool {
-        self.roster.accounts.get(key).is_some_and(|account| !account.revoked)
+        self.roster.live_credential(key).is_some()
     }
 
     /// Whether the key is a server's, an account's or the authority's. Anyone else is a stranger.
     pub fn knows(&self, key: &PublicKey) -> bool {
-        self.is_account(key) || self.peer_id(key).is_some() || *key == self.authority
+        self.is_account(key) || self.peer_id(key).is_some() || self.authority.keys.contains(key)
     }
 }

@@ -58,7 +58,7 @@ impl Message {
 
 /// A configuration that arrives page by page, from any servers, each page checked by itself.
 pub struct Download {
-    authority: PublicKey,
+    root: PublicKey,
     certificate: Certificate,
     count: Option<u32>,
     pages: BTreeMap<u32, Page>,
@@ -66,9 +66,9 @@ pub struct Download {
 
 impl Download {
     /// Starts to download the configuration that the certificate proves, if it verifies.
-    pub fn begin(authority: PublicKey, certificate: Certificate) -> Result<Self, Rejected> {
-        certificate.verify(&authority).map_err(|_| Rejected::Signature)?;
-        Ok(Self { authority, certificate, count: None, pages: BTreeMap::new() })
+    pub fn begin(root: PublicKey, certificate: Certificate) -> Result<Self, Rejected> {
+        certificate.verify(&root).map_err(|_| Rejected::Signature)?;
+        Ok(Self { root, certificate, count: None, pages: BTreeMap::new() })
     }
 
     /// The verified certificate of the configuration that is being downloaded.
@@ -104,6 +104,6 @@ impl Download {
         }
         let head = head.ok_or(Rejected::Contents)?;
         let snapshot = Delta { certificate: self.certificate, head, changes };
-        Configuration::from_snapshot(self.authority, snapshot)
+        Configuration::from_snapshot(self.root, snapshot)
     }
 }

@@ -26,7 +26,7 @@ pub struct Service {
     /// The number of the attempt, at the end of the epoch before `formed`, that handed the key
     /// over.
     pub attempt: u8,
-    /// The dealings that the key shares are made from. Empty if the authority dealt them.
+    /// The dealings that the key shares are made from. Empty for the first group of a cluster key.
     pub dealings: Vec<FixedDealing>,
     /// A move is due, and failed at the end of the epoch before this one.
     pub move_deferred: bool,
@@ -50,6 +50,11 @@ pub struct Committees {
 }
 
 impl Service {
+    /// The first group of a cluster key.
+    pub fn without_dealings(members: Vec<ServerId>, commitment: Commitment, formed: Epoch) -> Self {
+        Self { members, commitment, formed, attempt: 0, dealings: Vec::new(), move_deferred: false }
+    }
+
     /// How many of the members may be faulty.
     pub fn faults(&self) -> usize {
         self.members.len().saturating_sub(1) / 3

@@ -51,6 +51,8 @@ pub struct Parameters {
     pub remove_after: Duration,
     /// Whether groups keep large values as erasure-coded fragments.
     pub coding: bool,
+    /// For how long the revoking of an account can be undone.
+    pub revoke_grace: Duration,
 }
 
 /// One field of [`Parameters`], as an entry of the roster. A field with its default has no entry,
@@ -61,6 +63,7 @@ pub enum Parameter {
     Time(Option<UnixTime>),
     RemoveAfter(Duration),
     Coding(bool),
+    RevokeGrace(Duration),
 }
 
 /// A setting that cannot be applied, and its place among those of its request.
@@ -90,6 +93,15 @@ impl Period {
     }
 }
 
+fn parse_time(key: &str, value: &str) -> Result<Duration, PolicyError> {
+    let time = humantime::parse_duration(value).ok().filter(|time| *time <= CENTURY);
+    time.ok_or_else(|| PolicyError::BadValue {
+        key: key.into(),
+        value: value.into(),
+        expected: "a duration such as 30d, from 0s to 36500d".into(),
+    })
+}
+
 fn parse_switch(key: &str, value: &str) -> Result<bool, PolicyError> {
     value.parse().map_err(|_| PolicyError::BadValue {
         key: key.into(),
@@ -109,6 +121,7 @@ impl Parameters {
                 time: None,
                 remove_after: 30 * DAY,
                 coding: true,
+                revoke_grace: 30 * DAY,
             },
         }
     }
@@ -118,6 +131,7 @@ impl Parameters {
     pub fn raise(&mut self, level: Level, since: Epoch, policy: &Policy) {
         (self.level, self.level_since, self.coding) = (level, since, true);
         self.remove_after = policy.epoch_every.saturating_mul(policy.remove_after);
+        self.revoke_grace = Self::new(level).revoke_grace;
     }
 
     /// Applies each `KEY=VALUE` as this level reads it. After an error, `self` and `policy` may be
@@ -131,6 +145,9 @@ impl Parameters {
                 }
                 Some((key @ "coding", value)) if self.level >= Level::TWO => {
                     parse_switch(key, value).map(|coding| self.coding = coding)
+                }
+                Some((key @ "revoke_grace", value)) if self.level >= Level::TWO => {
+                    parse_time(key, value).map(|time| self.revoke_grace = time)
                 }
                 _ => policy.set(setting).map_err(|error| self.with_nearest_key(policy, error)),
             };
@@ -166,16 +183,20 @@ impl Parameters {
                 *value = format_period(self.remove_after);
             }
         }
-        settings.extend((self.level >= Level::TWO).then(|| ("coding", self.coding.to_string())));
+        if self.level >= Level::TWO {
+            settings.push(("coding", self.coding.to_string()));
+            settings.push(("revoke_grace", format_period(self.revoke_grace)));
+        }
         settings
     }
 
-    fn all(&self) -> [Parameter; 4] {
+    fn all(&self) -> [Parameter; 5] {
         [
             Parameter::Level { level: self.level, since: self.level_since },
             Parameter::Time(self.time),
             Parameter::RemoveAfter(self.remove_after),
             Parameter::Coding(self.coding),
+            Parameter::RevokeGrace(self.revoke_grace),
         ]
     }
 
@@ -191,6 +212,7 @@ impl Parameters {
             Parameter::Time(time) => self.time = time,
             Parameter::RemoveAfter(period) => self.remove_after = period,
             Parameter::Coding(coding) => self.coding = coding,
+            Parameter::RevokeGrace(period) => self.revoke_grace = period,
         }
     }
 }

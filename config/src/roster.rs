@@ -13,7 +13,11 @@ use std::{
 use dbqs_crypto::{Hash, PublicKey};
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Parameter, Parameters, Server, ServerId, State, UnixTime, request::Refusal};
+use crate::{
+    Amendment, Epoch, Level, Parameter, Parameters, Server, ServerId, State, UnixTime,
+    account::{Account, Key, Share, ShareName, Terms},
+    request::Refusal,
+};
 
 /// The part of a configuration that grows: with the cluster, and with new kinds of [`Entry`].
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -25,14 +29,22 @@ pub struct Roster {
     pub parameters: Parameters,
     /// From level 2: the agreed time at which each evicted server was evicted.
     pub evicted_at: BTreeMap<ServerId, UnixTime>,
+    pub keys: BTreeMap<PublicKey, Arc<Key>>,
+    pub terms: BTreeMap<PublicKey, Terms>,
+    pub shares: BTreeMap<ShareName, Share>,
+    /// By the hash of what was changed.
+    pub last_changes: BTreeMap<Hash, LastChange>,
+    /// From level 2: only in the one epoch that brings a new authority or a new cluster key.
+    pub amendment: Option<(Epoch, Arc<Amendment>)>,
 }
 
-/// A client identity that the authority has admitted. The roster lists it by its public key.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Account {
-    pub name: String,
-    /// A revoked account stays listed: its key never returns, and its blobs stay valid.
-    pub revoked: bool,
+/// From level 2: the request that last changed a server, an account or a policy key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastChange {
+    /// The first epoch that held it.
+    pub epoch: Epoch,
+    /// See [`Request::place`](crate::request::Request::place).
+    pub place: (UnixTime, Epoch),
 }
 
 /// The record of a request that has run, or been refused. It keeps the request from running again.
@@ -51,6 +63,11 @@ pub enum Entry {
     Request(Hash, Remembered),
     Parameter(Parameter),
     EvictedAt(ServerId, UnixTime),
+    Key(PublicKey, Arc<Key>),
+    Terms(PublicKey, Terms),
+    Share(ShareName, Share),
+    LastChange(Hash, LastChange),
+    Amendment(Epoch, Arc<Amendment>),
 }
 
 impl Roster {
@@ -62,6 +79,11 @@ impl Roster {
             Entry::Request(hash, request) => drop(self.requests.insert(hash, request)),
             Entry::Parameter(parameter) => self.parameters.insert(parameter),
             Entry::EvictedAt(id, time) => drop(self.evicted_at.insert(id, time)),
+            Entry::Key(key, listed) => drop(self.keys.insert(key, listed)),
+            Entry::Terms(account, terms) => drop(self.terms.insert(account, terms)),
+            Entry::Share(name, share) => drop(self.shares.insert(name, share)),
+            Entry::LastChange(subject, it) => drop(self.last_changes.insert(subject, it)),
+            Entry::Amendment(epoch, amendment) => self.amendment = Some((epoch, amendment)),
         }
     }
 
@@ -77,19 +99,25 @@ impl Roster {
     }
 
     fn differences<'a>(&'a self, base: &'a Self) -> impl Iterator<Item = Entry> + 'a {
-        fn changed<'a, K: Ord + Copy, V: PartialEq + Clone>(
+        fn changed<'a, K: Ord + Clone, V: PartialEq + Clone>(
             new: &'a BTreeMap<K, V>,
             old: &'a BTreeMap<K, V>,
             entry: fn(K, V) -> Entry,
         ) -> impl Iterator<Item = Entry> + 'a {
             let changed = new.iter().filter(|(key, value)| old.get(key) != Some(value));
-            changed.map(move |(key, value)| entry(*key, value.clone()))
+            changed.map(move |(key, value)| entry(key.clone(), value.clone()))
         }
+        let amendment = self.amendment.iter().filter(|_| self.amendment != base.amendment);
         changed(&self.servers, &base.servers, Entry::Server)
             .chain(changed(&self.accounts, &base.accounts, Entry::Account))
             .chain(changed(&self.requests, &base.requests, Entry::Request))
             .chain(self.parameters.changes_from(&base.parameters).map(Entry::Parameter))
             .chain(changed(&self.evicted_at, &base.evicted_at, Entry::EvictedAt))
+            .chain(changed(&self.keys, &base.keys, Entry::Key))
+            .chain(changed(&self.terms, &base.terms, Entry::Terms))
+            .chain(changed(&self.shares, &base.shares, Entry::Share))
+            .chain(changed(&self.last_changes, &base.last_changes, Entry::LastChange))
+            .chain(amendment.map(|(epoch, amendment)| Entry::Amendment(*epoch, amendment.clone())))
     }
 
     /// The roster of `epoch`, given its changes. A request is kept for one epoch past its interval,
@@ -101,7 +129,16 @@ impl Roster {
         let is_evicted =
             |id: &_| next.servers.get(id).is_some_and(|it| it.state == State::Inactive);
         next.evicted_at.retain(|id, _| is_evicted(id));
+        next.amendment.take_if(|(only_in, _)| *only_in != epoch);
         next
+    }
+
+    /// Lists a new account. The caller has checked its name and its key.
+    pub fn grant(&mut self, name: String, key: PublicKey) {
+        self.accounts.insert(key, Account { name, revoked: false });
+        if self.parameters.level >= Level::TWO {
+            self.terms.insert(key, Terms { is_of_level_2: true, ..Terms::default() });
+        }
     }
 
     /// Every server ever listed, including removed ones, in the order of their ids.

@@ -1,6 +1,9 @@
 //! The messages of the membership service, and the operations that its log orders.
 
-use dbqs_config::{ServerId, UnixTime, request::Request, upgrade::Upgrade};
+use dbqs_config::{
+    Cosigned, ServerId, UnixTime, account::AccountRequest, ceremony::JointKey, request::Request,
+    upgrade::Upgrade,
+};
 use dbqs_crypto::{
     Hash, Purpose, Signed,
     resharing::{Dealing, Row, RowPoint},
@@ -23,6 +26,12 @@ pub enum Operation {
     Beacon(ThresholdSignature),
     /// The authority's request for a higher level, with the servers' signed support.
     Upgrade(Box<Upgrade>),
+    /// From level 2: a request that names its signers.
+    Cosigned(Box<Cosigned<Request>>),
+    /// From level 2: an account's change to itself.
+    Manage(Box<Signed<AccountRequest>>),
+    /// From level 2: a new cluster key, with the request that has asked for it.
+    Adopt(Box<JointKey>),
 }
 
 /// Something that one server tells the service. It is signed for one epoch, and counts in no other.

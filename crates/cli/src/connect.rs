@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use dbqs_client::{Client, Error};
+use dbqs_client::{Client, ClientBuilder, Error};
 
 use crate::{arguments::Global, exit::Exit, output, signals};
 
@@ -31,20 +31,32 @@ pub fn find_profile(global: &Global) -> Result<PathBuf> {
     Ok(profile)
 }
 
-pub async fn open(global: &Global, profile: &Path) -> Result<Client> {
+pub fn builder(global: &Global) -> ClientBuilder {
     let builder = Client::builder().timeout(global.timeout);
-    let builder = global.seeds.iter().cloned().fold(builder, |builder, seed| builder.seed(seed));
-    Ok(builder.open(profile).await?)
+    global.seeds.iter().cloned().fold(builder, |builder, seed| builder.seed(seed))
 }
 
-/// Runs `work` to its end or until a signal, and closes the client either way. An error that the
-/// wrong profile may have caused names the profile.
+pub async fn open(global: &Global, profile: &Path) -> Result<Client> {
+    Ok(builder(global).open(profile).await?)
+}
+
 pub async fn with_profile(
     global: &Global,
     profile: &Path,
     work: impl AsyncFnOnce(&Client) -> Result<()>,
 ) -> Result<()> {
-    let (client, stop) = (open(global, profile).await?, signals::stop_requested(false)?);
+    with_open(global, profile, open(global, profile).await?, work).await
+}
+
+/// Runs `work` to its end or until a signal, and closes the client either way. An error that the
+/// wrong profile may have caused names the profile.
+pub async fn with_open(
+    global: &Global,
+    profile: &Path,
+    client: Client,
+    work: impl AsyncFnOnce(&Client) -> Result<()>,
+) -> Result<()> {
+    let stop = signals::stop_requested(false)?;
     let result = tokio::select! {
         result = work(&client) => result,
         () = stop => Err(anyhow!("interrupted; a change that was under way may or may not have happened")),

@@ -45,8 +45,10 @@ pub async fn run(options: Dev, global: &Global) -> Result<()> {
     let listener = tokio::net::TcpListener::bind(&s3_address).await?;
     let credentials = credentials(&options.dir)?;
     let s3 = credentials.first().map(|keys| advice(&s3_address, keys)).unwrap_or_default();
-    let gateway = dbqs_s3::Options { credentials, domains: Vec::new(), tls: None };
-    let client = connect::open(global, &options.dir.join(init::PROFILE)).await?;
+    let users =
+        crate::gateway::connect_all(credentials, global, || Ok(options.dir.join(init::PROFILE)))
+            .await?;
+    let gateway = dbqs_s3::Options { users, domains: Vec::new(), tls: None };
     let mut children =
         servers.iter().map(|it| spawn(&it.folder, global)).collect::<Result<Vec<_>>>()?;
     // `wait` would close them, and that is the signal to stop.
@@ -54,7 +56,7 @@ pub async fn run(options: Dev, global: &Global) -> Result<()> {
     let result = tokio::select! {
         () = &mut stop => Ok(()),
         result = supervise(&options.dir, &servers, &mut children, &s3, global) => result,
-        () = dbqs_s3::serve(client, listener, gateway, std::future::pending()) => Ok(()),
+        () = dbqs_s3::serve(listener, gateway, std::future::pending()) => Ok(()),
     };
     drop(lifelines);
     let stopped = join_all(children.iter_mut().map(Child::wait));
@@ -71,7 +73,7 @@ fn credentials(dir: &Path) -> Result<Vec<Credentials>> {
     Ok(Credentials::read(&path)?)
 }
 
-fn advice(address: &str, Credentials { access_key, secret_key }: &Credentials) -> String {
+fn advice(address: &str, Credentials { access_key, secret_key, .. }: &Credentials) -> String {
     format!(
         "S3 is at http://{address}:\n\n  \
          export AWS_ACCESS_KEY_ID={access_key}\n  \

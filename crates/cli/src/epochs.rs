@@ -7,7 +7,7 @@ use dbqs_client::{
     Client,
     internal::{Exchange, Notice},
 };
-use dbqs_config::{Configuration, Delta, Entry, Epoch, Peer, State, follow::Message};
+use dbqs_config::{Authority, Configuration, Delta, Entry, Epoch, Peer, State, follow::Message};
 use dbqs_node::view;
 use dbqs_wire::Body;
 use rand::seq::IteratorRandom;
@@ -48,7 +48,7 @@ pub async fn show(client: &Client, global: &Global, follow: bool, as_json: bool)
         for delta in deltas {
             let verified = match &replayed {
                 Some(before) => before.apply(delta),
-                None => Configuration::from_snapshot(*newest.authority(), delta),
+                None => Configuration::from_snapshot(*newest.root(), delta),
             };
             let Some(entered) =
                 verified.ok().filter(|it| replayed.is_some() || it.epoch() == Epoch::FIRST)
@@ -97,7 +97,10 @@ fn print(delta: &Delta, before: Option<&Configuration>, entered: &Configuration)
             Entry::Account(_, it) => {
                 format!("account {} {}", it.name, if it.revoked { "revoked" } else { "granted" })
             }
-            Entry::Request(..) | Entry::Parameter(_) | Entry::EvictedAt(..) => continue,
+            other => match view::account_news(other, entered) {
+                Some((account, state)) => format!("account {account} {state}"),
+                None => continue,
+            },
         });
     }
     notes.sort();
@@ -114,6 +117,10 @@ fn print(delta: &Delta, before: Option<&Configuration>, entered: &Configuration)
         notes.extend(
             (before.cluster_key() != entered.cluster_key()).then(|| "new cluster key".into()),
         );
+        let Authority { need, keys } = entered.authority();
+        let is_new =
+            before.certificate().pin().succession != entered.certificate().pin().succession;
+        notes.extend(is_new.then(|| format!("new authority, {need} of {}", keys.len())));
     }
     let service = entered.service();
     if service.formed == entered.epoch() {

@@ -1,7 +1,11 @@
 //! `dbqs s3`.
 
+use std::{collections::HashMap, path::PathBuf};
+
 use anyhow::{Context, Result};
+use dbqs_client::Client;
 use dbqs_s3::{Credentials, Options, Tls};
+use futures_util::future::join_all;
 use tokio::net::TcpListener;
 
 use crate::arguments::{Gateway, Global};
@@ -18,7 +22,25 @@ fn credentials(options: &Gateway) -> Result<Vec<Credentials>> {
     let advice = "set DBQS_S3_ACCESS_KEY and DBQS_S3_SECRET_KEY, or give --credentials FILE";
     let (access_key, secret_key) =
         pair.ok_or(Exit::Usage(format!("the gateway needs keys: {advice}")))?;
-    Ok(vec![Credentials { access_key, secret_key }])
+    Ok(vec![Credentials { access_key, secret_key, profile: None }])
+}
+
+/// Gives each access key the client of its profile. `own` finds the one for those that name none.
+pub async fn connect_all(
+    credentials: Vec<Credentials>,
+    global: &Global,
+    own: impl Fn() -> Result<PathBuf>,
+) -> Result<Vec<(Credentials, Client)>> {
+    let (mut clients, mut users) = (HashMap::<Option<PathBuf>, Client>::new(), Vec::new());
+    for keys in credentials {
+        let client = match clients.get(&keys.profile) {
+            Some(client) => client.clone(),
+            None => connect::open(global, &keys.profile.clone().map_or_else(&own, Ok)?).await?,
+        };
+        clients.insert(keys.profile.clone(), client.clone());
+        users.push((keys, client));
+    }
+    Ok(users)
 }
 
 pub async fn run(options: Gateway, global: &Global) -> Result<()> {
@@ -29,7 +51,8 @@ pub async fn run(options: Gateway, global: &Global) -> Result<()> {
         .map(|(chain, key)| Tls::read(&chain, &key))
         .transpose()?;
     let stop = signals::stop_requested(options.until_stdin_closes)?;
-    let client = connect::open(global, &connect::find_profile(global)?).await?;
+    let users = connect_all(credentials, global, || connect::find_profile(global)).await?;
+    let clients = Vec::from_iter(users.iter().map(|it| it.1.clone()));
     let listener = TcpListener::bind(&options.listen)
         .await
         .with_context(|| format!("cannot listen on {}", options.listen))?;
@@ -40,13 +63,7 @@ pub async fn run(options: Gateway, global: &Global) -> Result<()> {
         );
     }
     eprintln!("Serving S3 at {}://{address}", if tls.is_some() { "https" } else { "http" });
-    dbqs_s3::serve(
-        client.clone(),
-        listener,
-        Options { credentials, domains: options.domains, tls },
-        stop,
-    )
-    .await;
-    client.close().await;
+    dbqs_s3::serve(listener, Options { users, domains: options.domains, tls }, stop).await;
+    join_all(clients.into_iter().map(Client::close)).await;
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use dbqs_client::internal::{self, Profile};
+use dbqs_client::internal::{self, Cluster};
 use dbqs_config::{Admission, Configuration, Level, Parameters, Policy, ServerId, genesis};
 use dbqs_crypto::{Rng, SecretKey};
 use dbqs_files::StagedFolder;
@@ -16,7 +16,7 @@ use rand::Rng as _;
 use crate::{
     arguments::{Init, ServerSpec},
     exit::Exit,
-    output, slips,
+    output, passphrase, slips,
 };
 
 pub const PROFILE: &str = "client.toml";
@@ -25,7 +25,9 @@ pub const AUTHORITY: &str = "authority";
 pub const AUTHORITY_PROFILE: &str = "authority.toml";
 /// In the authority's folder: the cluster's first configuration.
 pub const FIRST_EPOCH: &str = "first-epoch";
-const MAX_SEEDS: usize = 16;
+/// In a folder from `dbqs keygen`, and in an authority's: the key.
+pub const KEY_FILE: &str = "identity";
+pub const AUTHORITY_TITLE: &str = "the authority of a cluster";
 
 pub fn command(options: Init) -> Result<()> {
     let servers = match options.local {
@@ -35,10 +37,15 @@ pub fn command(options: Init) -> Result<()> {
     let count = servers.len();
     let first = servers.first().map(|server| options.dir.join(&server.name)).unwrap_or_default();
     create(&options.dir, servers, &options.settings)?;
-    let path = |name| options.dir.join(name).display().to_string();
     output::line(format_args!("Created a cluster of {count} servers. Next:"))?;
+    say_what_is_next(&options.dir, ("each server", &first))
+}
+
+/// `first` is the folder of one of the servers that `servers` stands for.
+pub fn say_what_is_next(dir: &Path, (servers, first): (&str, &Path)) -> Result<()> {
+    let path = |name| dir.join(name).display().to_string();
     Ok(output::table(&[
-        vec!["  start each server on its host:".into(), format!("dbqs node {}", first.display())],
+        vec![format!("  start {servers} on its host:"), format!("dbqs node {}", first.display())],
         vec!["  see that they run:".into(), format!("dbqs status --profile {}", path(PROFILE))],
         vec![
             "  back up, and keep secret:".into(),
@@ -67,22 +74,18 @@ pub fn admission(
     Admission { salt: rng.r#gen(), name, key, forward_key, address, zone, weight, roles, replaces }
 }
 
-/// Addresses to write into a new profile or server's folder.
-pub fn seeds(configuration: &Configuration) -> Vec<String> {
-    let members = dbqs_node::view::members(configuration).into_iter();
-    let placed = members.filter(|(_, server)| server.state.is_placed());
-    placed.map(|(_, server)| server.address.clone()).take(MAX_SEEDS).collect()
+/// A server's folder must not take the place of the authority's, or of the profile.
+pub fn check_name_is_free(name: &str) -> Result<()> {
+    if name.eq_ignore_ascii_case(AUTHORITY) || name.starts_with(PROFILE) {
+        return Err(Exit::Usage(format!("the name {name} is reserved; choose another")).into());
+    }
+    Ok(())
 }
 
 pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Result<()> {
     let (mut policy, mut parameters) = (Policy::default(), Parameters::new(Level::HIGHEST));
     parameters.set(&mut policy, settings)?;
-    let reserved = |name: &str| name.eq_ignore_ascii_case(AUTHORITY) || name.starts_with(PROFILE);
-    if let Some(server) = servers.iter().find(|server| reserved(&server.name)) {
-        return Err(
-            Exit::Usage(format!("the name {} is reserved; choose another", server.name)).into()
-        );
-    }
+    servers.iter().try_for_each(|server| check_name_is_free(&server.name))?;
 
     let rng = &mut dbqs_crypto::system_rng();
     let (authority, account) = (SecretKey::generate(rng), SecretKey::generate(rng));
@@ -95,16 +98,16 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
     let mut founded =
         genesis::first(&authority, policy, parameters, admissions.clone(), accounts, rng)?;
     let configuration = Configuration::from_snapshot(authority.public(), founded.delta.clone())?;
-    let seeds = seeds(&configuration);
+    let cluster = Cluster::of(&configuration);
 
     let staged = StagedFolder::new(dir)?;
     let write_profile = |path: &Path, title, key| {
-        let text = Profile::render(title, &authority.public(), Some(key), &seeds);
+        let text = cluster.render(title, Ok(key));
         dbqs_files::create(path, text.as_bytes()).map(|()| internal::remember(path, &configuration))
     };
     let office = staged.path().join(AUTHORITY);
     dbqs_files::create_private_folder(&office)?;
-    write_profile(&office.join(AUTHORITY_PROFILE), "the authority of a cluster", &authority)?;
+    write_profile(&office.join(AUTHORITY_PROFILE), AUTHORITY_TITLE, &authority)?;
     dbqs_files::create(&office.join(FIRST_EPOCH), &configuration.to_file())?;
     write_profile(&staged.path().join(PROFILE), "the profile of the account \"first\"", &account)?;
 
@@ -116,7 +119,7 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
         NewServer {
             name: &admission.name,
             address: &admission.address,
-            seeds: &seeds,
+            seeds: &cluster.seeds,
             level: configuration.level(),
             provision: Provision { id, key: admission.key, authority: authority.public(), first },
             keys: Some(keys),
@@ -127,10 +130,16 @@ pub fn create(dir: &Path, servers: Vec<ServerSpec>, settings: &[String]) -> Resu
     Ok(staged.finish()?)
 }
 
-pub fn keygen(folder: &Path) -> Result<()> {
+pub fn keygen(folder: &Path, has_passphrase: bool) -> Result<()> {
     let (staged, keys) =
         (StagedFolder::new(folder)?, Keys::generate(&mut dbqs_crypto::system_rng()));
-    keys.write(staged.path())?;
+    match has_passphrase {
+        true => dbqs_files::create(
+            &staged.path().join(KEY_FILE),
+            passphrase::lock(&keys.identity)?.as_bytes(),
+        )?,
+        false => keys.write(staged.path())?,
+    }
     staged.finish()?;
     eprintln!(
         "The secret keys are in {}. Give this to the authority, for --public-key:",

@@ -9,12 +9,16 @@ mod doctor;
 mod epochs;
 mod exit;
 mod fit;
+mod founding;
 mod gateway;
 mod healthcheck;
 mod init;
+mod keys;
 mod objects;
 mod output;
+mod passphrase;
 mod register;
+mod request;
 mod signals;
 mod slips;
 mod status;
@@ -95,7 +99,16 @@ async fn run(command: Command, global: &Global) -> Result<()> {
         }
         Command::S3(options) => gateway::run(options, global).await,
         Command::Admin(options) => admin::run(options, global).await,
-        Command::Keygen { folder } => init::keygen(&folder),
+        Command::Found(command) => founding::run(command).await,
+        Command::Key(command) => keys::run(command, global).await,
+        Command::Whoami { json } => {
+            connect::with_client(global, async |client| keys::whoami(client, json).await).await
+        }
+        Command::Keygen { folder, passphrase } => init::keygen(&folder, passphrase),
+        Command::Passphrase { folder, remove } => passphrase::command(&folder, remove),
+        Command::Cosign { authority, file, yes } => {
+            request::cosign(&authority, &file, yes, global).await
+        }
         Command::Submit { file, force } => submit::command(&file, force, global).await,
         Command::Epochs { follow, json } => {
             connect::with_client(global, async |client| {

@@ -7,8 +7,8 @@ use std::{net::IpAddr, time::Duration};
 
 use anyhow::{Result, bail, ensure};
 use dbqs_config::{
-    Admission, Configuration, Level, Parameters, Policy, ServerId, check_address, fold_name,
-    format_period, request::Change,
+    Admission, Configuration, Level, Parameters, Policy, ServerId, account::AccountChange,
+    check_address, fold_name, format_period, request::Change,
 };
 use dbqs_crypto::PublicKey;
 use humantime::format_duration;
@@ -41,6 +41,12 @@ pub fn check_change(configuration: &Configuration, change: &Change) -> Result<()
             address: &it.address,
         })
     };
+    ensure!(
+        change.level() <= configuration.level(),
+        "this needs level {}, and the cluster is at level {}; see `dbqs admin upgrade`",
+        change.level(),
+        configuration.level()
+    );
     match change {
         Change::Add(admission) => {
             check_key(&admission.key)?;
@@ -56,10 +62,14 @@ pub fn check_change(configuration: &Configuration, change: &Change) -> Result<()
             let accounts = configuration.roster().accounts.values().filter(|it| !it.revoked);
             check_name_differs("account", name, accounts.map(|it| it.name.as_str()))
         }
-        Change::Set(settings) | Change::Recover { settings, .. } => {
+        Change::Set(settings)
+        | Change::Recover { settings, .. }
+        | Change::Refound { settings, .. } => {
             check_settings(configuration.policy(), configuration.parameters(), settings)
         }
-        Change::Remove(_) | Change::Dismiss(_) | Change::Revoke(_) | Change::Upgrade(_) => Ok(()),
+        Change::Account(_, AccountChange::AddKey(key, _)) => check_key(key),
+        Change::Succeed(succession) => succession.authority.keys.iter().try_for_each(check_key),
+        _ => Ok(()),
     }
 }
 

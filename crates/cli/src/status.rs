@@ -6,7 +6,7 @@ use anyhow::Result;
 use dbqs_client::{Client, internal::Exchange};
 use dbqs_config::{Server, ServerId, State};
 use dbqs_node::{
-    health::{SpaceUse, Survey, checks},
+    health::{AccountUse, SpaceUse, Survey, checks},
     view,
 };
 use serde_json::{Value, json};
@@ -27,7 +27,7 @@ fn to_json(survey: &Survey) -> Value {
         let own = match survey.reports.get(&id) {
             Some((tip, report)) => view::merged(
                 json!({ "reachable": true, "epoch": tip.epoch.0 }),
-                view::report(&survey.configuration, report, &survey.details(id)),
+                view::report(&survey.configuration, report, survey.details(id)),
             ),
             None => json!({ "reachable": false }),
         };
@@ -38,6 +38,7 @@ fn to_json(survey: &Survey) -> Value {
     let reported = json!({
         "safety": survey.safety(),
         "space": survey.space(),
+        "accounts": survey.accounts(),
         "servers": list(view::members(configuration)),
         "retiring": list(view::retiring(configuration)),
     });
@@ -71,8 +72,20 @@ fn print(survey: &Survey) -> io::Result<()> {
         ]);
     }
     output::table(&rows)?;
+    accounts(survey)?;
     output::line(format_args!("\n{}\n{}", space(survey), output::printable(&survey.releases())))?;
     warnings(survey).iter().try_for_each(|warning| output::line(output::printable(warning)))
+}
+
+fn accounts(survey: &Survey) -> io::Result<()> {
+    let mut rows = vec![["ACCOUNT", "STATE", "USED", "QUOTA"].map(String::from).to_vec()];
+    for AccountUse { name, state, used_bytes, quota_bytes } in survey.accounts() {
+        let [used, quota] =
+            [used_bytes, quota_bytes].map(|it| it.map_or("-".into(), output::bytes));
+        rows.push(vec![name, state.into(), used, quota]);
+    }
+    output::line("")?;
+    output::table(&rows)
 }
 
 fn space(survey: &Survey) -> String {

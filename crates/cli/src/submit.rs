@@ -1,56 +1,43 @@
 //! Gets a signed request to the membership service, and waits to hear how it ran.
 
-use std::{io::Read, path::Path, sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, anyhow, bail};
-use dbqs_client::internal::{Exchange, Notice};
+use anyhow::{Result, bail};
+use dbqs_client::{
+    Error,
+    internal::{Cluster, Exchange, Notice},
+};
 use dbqs_config::{
-    Admission, Configuration, Level, Quorum, ServerId, Tip,
+    Admission, Configuration, Cosigned, Level, Origin, Post, Quorum, ServerId, Tip,
     request::{Change, Message, Refusal, Request},
     upgrade::Gathering,
 };
-use dbqs_crypto::{Signed, codec};
+use dbqs_membership::ceremony::Convener;
 use dbqs_node::health::{
     ServiceState,
     checks::{self, Finding, Severity},
 };
-use dbqs_wire::Body;
+use dbqs_wire::{Body, Outbox};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{
-    admin::upgrade, arguments::Global, connect, exit::Exit, output, slips, survey::survey,
+    admin::upgrade, arguments::Global, connect, exit::Exit, output, request, slips, survey::survey,
 };
 
 const RESEND_EVERY: Duration = Duration::from_millis(200);
 /// How long the servers get to say why a request is overdue.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(2);
-/// Begins the text form of a request, and names its format.
-const PREFIX: &str = "dbqs-request-1:";
-const MAX_TEXT_BYTES: u64 = 64 << 10;
-
-pub fn to_text(request: &Signed<Request>) -> String {
-    format!("{PREFIX}{}", hex::encode(codec::encode(request)))
-}
+/// Enough to hear of a newer epoch from the servers that are up.
+const NEWS_PATIENCE: Duration = Duration::from_millis(100);
 
 pub async fn command(file: &Path, force: bool, global: &Global) -> Result<()> {
-    let text = if file == Path::new("-") {
-        let mut bytes = Vec::new();
-        let read = std::io::stdin().take(MAX_TEXT_BYTES).read_to_end(&mut bytes);
-        read.context("cannot read the request")?;
-        dbqs_files::decode_text(&bytes).unwrap_or_default()
-    } else {
-        dbqs_files::read_text(file)?
-    };
-    let text = dbqs_files::unwrap_token(&text);
-    let request: Option<Signed<Request>> =
-        text.strip_prefix(PREFIX).and_then(|it| codec::decode(&hex::decode(it).ok()?).ok());
-    let request = request.with_context(|| {
-        format!("{} is not a request from `dbqs admin --sign-only`", file.display())
-    })?;
+    let root = || Ok(Cluster::read(&connect::find_profile(global)?)?.root);
+    let (_, request) = request::read(file, root)?;
     connect::with_client(global, async |client| {
         let exchange = &mut Exchange::new(client);
         // It was signed against an older configuration, and perhaps by an older release.
-        let configuration = exchange.configuration().await?;
+        let configuration = survey(exchange, NEWS_PATIENCE, global.timeout).await?.configuration;
+        let request = request.pruned(configuration.cluster(), configuration.authority());
         if !configuration.roster().requests.contains_key(&request.unverified().hash()) {
             slips::check_change(&configuration, &request.unverified().change)?;
             if !force {
@@ -90,7 +77,7 @@ impl Answers {
 /// Like [`decide`], and says how it went.
 pub async fn submit(
     exchange: &mut Exchange,
-    signed: &Signed<Request>,
+    signed: &Cosigned<Request>,
     timeout: Duration,
 ) -> Result<Arc<Configuration>> {
     let configuration = match decide(exchange, signed, timeout).await? {
@@ -102,6 +89,13 @@ pub async fn submit(
     if signed.unverified().level().is_some() {
         let (epoch, level) = (configuration.parameters().level_since, configuration.level());
         output::line(format_args!("The cluster is at level {level} from epoch {epoch} on."))?;
+        return Ok(configuration);
+    }
+    if signed.unverified().change.charter().is_some() {
+        let epoch = configuration.epoch();
+        output::line(format_args!(
+            "Epoch {epoch} has begun under the new cluster key. Profiles need no change."
+        ))?;
         return Ok(configuration);
     }
     if !configuration.roster().requests.contains_key(&signed.unverified().hash()) {
@@ -129,20 +123,25 @@ pub enum Decision {
 /// take effect.
 pub async fn decide(
     exchange: &mut Exchange,
-    signed: &Signed<Request>,
+    signed: &Cosigned<Request>,
     timeout: Duration,
 ) -> Result<Decision> {
     let (deadline, mut next_send) = (Instant::now() + timeout, Instant::now());
     let mut configuration = exchange.configuration().await?;
-    let request = signed.check(configuration.cluster(), configuration.authority());
-    let request =
-        request.map_err(|_| anyhow!("the request is not signed by this cluster's authority"))?;
-    let (hash, mut answers) = (request.hash(), Answers::new(&configuration));
+    let (request, hash) = (signed.unverified(), signed.unverified().hash());
+    if !configuration.roster().requests.contains_key(&hash) {
+        check_signatures(&configuration, signed)?;
+    }
+    let (mut answers, began) = (Answers::new(&configuration), Instant::now());
     let refused = |refusal: Refusal| anyhow::Error::new(refusal).context("refused");
-    let (mut gathering, began) = (Gathering::new(signed), Instant::now());
+    let single = signed.to_single(configuration.root());
+    let (mut gathering, mut convener) =
+        (single.as_ref().and_then(Gathering::new), Convener::new(signed));
     loop {
-        if let Some(remembered) = configuration.roster().requests.get(&hash) {
-            remembered.outcome.clone().map_err(refused)?;
+        let remembered = configuration.roster().requests.get(&hash).map(|it| it.outcome.clone());
+        let has_run = remembered.transpose().map_err(refused)?.is_some();
+        // A new authority or cluster key shows in certificates one epoch later.
+        if has_run && (configuration.roster().amendment.is_none() || deadline <= Instant::now()) {
             return Ok(Decision::Taken(configuration));
         }
         let accepted = answers.agreed().transpose().map_err(refused)?.is_some();
@@ -152,12 +151,22 @@ pub async fn decide(
                 let wait = wait_for_listing(&configuration, new).min(timeout);
                 accepted && began + wait <= Instant::now()
             }
+            (Change::Refound { .. }, _) => matches!(
+                configuration.warrant().lineage().map(|it| &it.origin),
+                Some(Origin::Joint(key)) if key.request.unverified() == request
+            ),
             _ => false,
         };
         if is_enough {
             return Ok(Decision::Taken(configuration));
         }
-        if configuration.epoch() > request.until {
+        if let Some(culprits) = convener.as_ref().and_then(|it| it.spoilt) {
+            let [dealer, witness] = culprits.map(|it| configuration.label_of(it));
+            bail!(
+                "{dealer} has sent something false, according to {witness}; nothing was changed. Make a new request, for a rekey with --without {dealer}"
+            );
+        }
+        if !has_run && configuration.epoch() > request.until {
             bail!(
                 "the request was good until epoch {}, and this is epoch {}; sign a new one",
                 request.until,
@@ -165,6 +174,14 @@ pub async fn decide(
             );
         }
         if deadline <= Instant::now() {
+            let absent = convener.iter().flat_map(Convener::missing);
+            let absent = Vec::from_iter(absent.map(|it| configuration.label_of(it.0)));
+            if !absent.is_empty() {
+                return Ok(Decision::Undecided(format!(
+                    "the new cluster key lacks the part of {}; see `dbqs doctor`, and run this again",
+                    absent.join(", ")
+                )));
+            }
             let missing = gathering.iter().flat_map(|it| it.missing(&configuration));
             let missing: Vec<_> = missing.map(|server| configuration.label_of(server)).collect();
             if missing.is_empty() {
@@ -177,19 +194,27 @@ pub async fn decide(
         }
         if next_send <= Instant::now() {
             next_send = Instant::now() + RESEND_EVERY;
-            let mut messages = Vec::new();
-            match &gathering {
-                Some(gathering) => gathering.resend(&configuration, &mut messages),
-                None => messages.extend(
-                    configuration
-                        .service_peers()
-                        .map(|it| (it, Message::Submit(signed.clone().into()))),
-                ),
+            let mut out = Outbox::default();
+            match (&gathering, &convener) {
+                _ if has_run => {}
+                (Some(gathering), _) => gathering.resend(&configuration, &mut out),
+                (_, Some(convener)) => {
+                    convener.resend(&configuration, &mut out).map_err(refused)?
+                }
+                _ => configuration.service_peers().for_each(|member| {
+                    out.post(member, Message::submitting(signed, configuration.root()))
+                }),
             }
-            messages.into_iter().for_each(|(to, message)| exchange.post(to, message));
+            out.transmits.into_iter().for_each(|it| exchange.post(it.to, it.envelope.body));
         }
-        if let Some(Notice::Message(from, envelope)) =
-            timeout_at(next_send, exchange.next()).await.ok().transpose()?
+        let notice = match timeout_at(next_send, exchange.next()).await.ok().transpose() {
+            // No server tells a holder of the epoch that has replaced its key.
+            Err(Error::UnknownAccount { .. }) if matches!(request.change, Change::Succeed(_)) => {
+                return Ok(Decision::Taken(configuration));
+            }
+            notice => notice?,
+        };
+        if let Some(Notice::Message(from, envelope)) = notice
             && let Body::Authority(message) = &envelope.body
         {
             let is_member = |it: &ServerId| configuration.service().index_of(*it).is_some();
@@ -202,6 +227,14 @@ pub async fn decide(
                 (Message::Support(support), _, Some(gathering)) => {
                     gathering.handle_support(&configuration, &from.key, support.clone())
                 }
+                (Message::Contribute(request, contribution), ..) if *request == hash => {
+                    let take = |it: &mut Convener| {
+                        it.handle(&configuration, &from.key, (**contribution).clone())
+                    };
+                    if convener.as_mut().is_some_and(take) {
+                        next_send = Instant::now();
+                    }
+                }
                 _ => {}
             }
         }
@@ -209,6 +242,18 @@ pub async fn decide(
         if configuration.tip() != answers.tip {
             (answers, next_send) = (Answers::new(&configuration), Instant::now());
         }
+    }
+}
+
+fn check_signatures(configuration: &Configuration, signed: &Cosigned<Request>) -> Result<()> {
+    let (cluster, authority) = (configuration.cluster(), configuration.authority());
+    match signed.signers(cluster).intersection(&authority.keys).count() {
+        _ if signed.check(cluster, authority).is_ok() => Ok(()),
+        0 => bail!("the request is not signed by this cluster's authority"),
+        has => bail!(
+            "the request has {has} of the {} signatures that it needs; see `dbqs cosign`",
+            authority.need
+        ),
     }
 }
 

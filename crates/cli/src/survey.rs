@@ -52,7 +52,7 @@ pub async fn survey(
                         reports.insert(id, (envelope.tip, (**report).clone().bounded()));
                     }
                     (Body::Report(Message::Details(told)), Some(id)) => {
-                        details.insert(id, *told);
+                        details.insert(id, told.clone().bounded());
                     }
                     _ => {}
                 }

@@ -3,6 +3,7 @@
 //! Invariants:
 //! - The current configuration has been verified, and is replaced only by one with a higher tip.
 //! - Only a verified certificate, never a server's mere claim, begins a download.
+//! - A certificate is refused if it lacks a change of the authority or of the cluster key that we know of.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -11,7 +12,7 @@ use std::{
 };
 
 use dbqs_config::{
-    Configuration, Cooldown, Delta, Peer, Post, State, Time, Tip,
+    Certificate, Configuration, Cooldown, Delta, Peer, Pin, Post, State, Time, Tip,
     follow::{Download, Message, Pages},
 };
 use dbqs_crypto::{Hash, PublicKey, Rng};
@@ -22,7 +23,9 @@ const MAX_FOREIGN: usize = 256;
 
 /// Follows the cluster's configurations, by deltas where it can and page by page otherwise.
 pub struct Follower {
-    authority: PublicKey,
+    root: PublicKey,
+    /// What the profile knows.
+    pub pin: Pin,
     current: Option<Arc<Configuration>>,
     /// The latest few deltas, to pass on to servers that are behind.
     recent: VecDeque<Delta>,
@@ -43,10 +46,11 @@ impl Follower {
     pub const SERVERS_GREETED: usize = 8;
 
     /// Starts from a remembered configuration, or from none.
-    pub fn new(authority: PublicKey, current: Option<Arc<Configuration>>) -> Self {
+    pub fn new(root: PublicKey, current: Option<Arc<Configuration>>) -> Self {
         let exchanges = Cooldown::new(Duration::from_millis(200));
         Self {
-            authority,
+            root,
+            pin: Pin::default(),
             current,
             recent: VecDeque::new(),
             download: None,
@@ -156,8 +160,17 @@ impl Follower {
             _ => Vec::new(),
         };
         let tip = self.tip();
-        self.download.take_if(|download| Some(download.certificate().claim.tip) <= tip);
+        let is_of_use = |it: &Certificate| Some(it.claim.tip) > tip && self.is_admitted(it);
+        if !self.download.as_ref().is_some_and(|it| is_of_use(it.certificate())) {
+            self.download = None;
+        }
         entered
+    }
+
+    /// Whether the certificate has every change of the authority and of the cluster key that we know of.
+    fn is_admitted(&self, certificate: &Certificate) -> bool {
+        let seen = self.current.as_ref().map(|it| it.certificate().pin());
+        seen.into_iter().chain([self.pin]).all(|pin| pin.admits(certificate))
     }
 
     fn note_foreign(&mut self, peer: Peer) {
@@ -198,7 +211,10 @@ impl Follower {
     ) -> Option<Arc<Configuration>> {
         let downloading = self.download.as_ref().map(|it| it.certificate().claim.tip);
         if Some(certificate.claim.tip) > self.tip().max(downloading) {
-            let download = Download::begin(self.authority, certificate);
+            if !self.is_admitted(&certificate) {
+                return None;
+            }
+            let download = Download::begin(self.root, certificate);
             self.download = Some(download.inspect_err(|_| self.note_foreign(from)).ok()?);
         }
         let download = self.download.as_mut()?;

@@ -12,7 +12,7 @@ mod requester;
 
 use std::{sync::Arc, time::Duration};
 
-use dbqs_config::{Configuration, Peer, Post, Time, Traffic, UnixTime, follow};
+use dbqs_config::{Configuration, Peer, Pin, Post, Time, Traffic, UnixTime, follow};
 use dbqs_crypto::{PublicKey, Rng, SecretKey, Signed};
 use dbqs_dht::{
     client::{Failure, OperationError, Outcome, Task, Ticket},
@@ -54,7 +54,7 @@ pub struct Output {
 /// Call `start` and the `handle_*` methods in any order and number, then `poll_output`; and call
 /// `handle_tick` once `next_tick` has come. The time must be read after a message has arrived.
 pub struct ClientCore {
-    account: PublicKey,
+    key: PublicKey,
     follower: Follower,
     rejection: Rejection,
     requester: Requester,
@@ -68,19 +68,19 @@ pub struct ClientCore {
 }
 
 impl ClientCore {
-    /// Starts a client with this key, for the cluster of `authority`. `remembered` is the
+    /// Starts a client with this key, for the cluster with this `root`. `remembered` is the
     /// configuration that an earlier run saved, if any.
     pub fn new(
         now: Time,
         key: SecretKey,
-        authority: PublicKey,
+        root: PublicKey,
         remembered: Option<Arc<Configuration>>,
         rng: Rng,
     ) -> Self {
         let tip = remembered.as_ref().map(|it| it.tip()).unwrap_or_default();
         let mut core = Self {
-            account: key.public(),
-            follower: Follower::new(authority, remembered),
+            key: key.public(),
+            follower: Follower::new(root, remembered),
             rejection: Rejection::default(),
             requester: Requester::new(key),
             watching: false,
@@ -92,6 +92,12 @@ impl ClientCore {
         };
         core.look_around();
         core
+    }
+
+    /// Makes it refuse every authority and every cluster key from before the pin. That must admit a remembered
+    /// configuration.
+    pub fn pin(&mut self, pin: Pin) {
+        self.follower.pin = pin;
     }
 
     /// The newest configuration that the client has verified, if any.
@@ -128,10 +134,11 @@ impl ClientCore {
     }
 
     /// Starts a task. Its outcome comes as an [`Event::Finished`] with the same ticket.
-    pub fn start(&mut self, now: Time, ticket: Ticket, task: Task, timeout: Duration) {
+    pub fn start(&mut self, now: Time, ticket: Ticket, mut task: Task, timeout: Duration) {
         if !self.is_waiting() {
             self.last_progress = now;
         }
+        self.configuration().into_iter().for_each(|it| task.drop_unsafe_shortcut(it));
         self.requester.start(now, ticket, task, timeout, &mut self.rng);
     }
 
@@ -231,7 +238,7 @@ impl ClientCore {
     /// Moves the operations on, and returns the messages to send and the events since the last
     /// call.
     pub fn poll_output(&mut self, now: Time) -> Output {
-        let is_account = self.configuration().is_some_and(|it| it.is_account(&self.account));
+        let is_account = self.configuration().is_some_and(|it| it.is_account(&self.key));
         self.request(now, |requester, cx| requester.flush(cx, is_account));
         while let Some((ticket, mut outcome)) =
             self.requester.poll_finished(self.follower.current().map(Arc::as_ref))

@@ -12,8 +12,8 @@ use dbqs_dht::{
 use tokio::io::AsyncRead;
 
 use crate::{
-    Client, Download, Error, Location, Metadata, Object, ObjectInfo, ReplicaState, Result, Upload,
-    Version, namespace::Namespace, turns::Turns, upload::SHORTEST_CODED_BYTES,
+    Client, Download, Error, Location, Metadata, Object, ObjectInfo, ReplicaState, Result, Rights,
+    Upload, Version, namespace::Namespace, turns::Turns, upload::SHORTEST_CODED_BYTES,
 };
 
 const MOST_TRIES_OF_A_SHORT_VALUE: u32 = 16;
@@ -119,6 +119,13 @@ impl Bucket {
 
     /// Reads all but the value.
     pub async fn head(&self, key: &str) -> Result<Option<ObjectInfo>> {
+        let own = Some(&*self.namespace.bucket).filter(|_| !self.is_read_only());
+        self.client.demand(Rights::READ, own).await?;
+        self.peek(key).await
+    }
+
+    /// Like [`Bucket::head`], for a writer that may not read.
+    pub(crate) async fn peek(&self, key: &str) -> Result<Option<ObjectInfo>> {
         self.read_header(key).await?.map(|found| self.namespace.describe(&found.header)).transpose()
     }
 
@@ -134,7 +141,18 @@ impl Bucket {
 
     /// Deletes a key. It succeeds also if the key has no value.
     pub async fn delete(&self, key: &str) -> Result<()> {
-        self.write(key, Draft::tombstone(self.name_to_write(key)?)).await.map(drop)
+        self.ended_delete(key, self.write(key, Draft::tombstone(self.name_to_write(key)?)).await)
+            .await
+    }
+
+    /// An account that is over its quota gets no tombstone for a key that has no value, and needs none.
+    pub(crate) async fn ended_delete(&self, key: &str, written: Result<Version>) -> Result<()> {
+        match written {
+            Err(Error::OverQuota { .. }) if Box::pin(self.version_of(key)).await?.is_none() => {
+                Ok(())
+            }
+            written => written.map(drop),
+        }
     }
 
     /// Asks each of the key's replicas what it holds. This is for diagnosis: it is not a read.
@@ -159,7 +177,7 @@ impl Bucket {
 
     /// Whether it is another account's bucket, imported from a share.
     pub fn is_read_only(&self) -> bool {
-        self.namespace.owner != self.client.shared.account
+        self.namespace.owner != self.client.shared.profile.account
     }
 
     pub(crate) fn is_only_writer(&self) -> bool {

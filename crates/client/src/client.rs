@@ -1,14 +1,14 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
-use dbqs_config::{Level, Time};
-use dbqs_crypto::{PublicKey, SecretKey};
+use dbqs_config::{Level, Time, account::Grant};
+use dbqs_crypto::PublicKey;
 use dbqs_dht::{
     client::{Done, Failure, Found, Task, jobs::Job},
     protocol::{coding::Layout, manifest::CHUNK_BYTES},
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{OnceCell, Semaphore, oneshot};
 
 use crate::{
     Bucket, Error, Result,
@@ -39,8 +39,10 @@ pub struct Client {
 }
 
 pub(crate) struct Shared {
-    pub key: SecretKey,
-    pub account: PublicKey,
+    pub profile: Profile,
+    pub public_key: PublicKey,
+    /// Of a key that is not the first, once a configuration has shown it.
+    pub grant: OnceCell<Grant>,
     pub driver: driver::Handle,
     pub shares: Shares,
     pub uploads: Window,
@@ -77,24 +79,27 @@ impl ClientBuilder {
 
     /// Reads the profile and starts connecting. It does not wait for a server; the first call does.
     pub async fn open(self, profile: impl AsRef<Path>) -> Result<Client> {
+        self.open_with(profile.as_ref(), Profile::read(profile.as_ref())?)
+    }
+
+    /// For a profile that has been read from `path`.
+    pub(crate) fn open_with(self, path: &Path, mut profile: Profile) -> Result<Client> {
         for seed in &self.seeds {
             dbqs_config::check_address(seed)
                 .map_err(|it| Error::InvalidArgument(it.to_string()))?;
         }
-        let path = profile.as_ref();
-        let mut profile = Profile::read(path)?;
-        profile.seeds.splice(..0, self.seeds);
+        profile.cluster.seeds.splice(..0, self.seeds);
         let driver = driver::spawn(&profile, remembered::path_for(path))?;
-        if profile.seeds.is_empty() && driver.configuration.borrow().is_none() {
+        if profile.cluster.seeds.is_empty() && driver.configuration.borrow().is_none() {
             let cause = "`servers` lists no address; add one, or give a seed";
             return Err(dbqs_files::FileError::new(path, cause).into());
         }
         let shares = Shares::load(path, &profile, &driver)?;
-        let Profile { key, .. } = profile;
         let in_flight = Semaphore::new(BYTES_IN_FLIGHT);
         let shared = Shared {
-            account: key.public(),
-            key,
+            public_key: profile.key.public(),
+            profile,
+            grant: OnceCell::new(),
             driver,
             shares,
             uploads: Window::up_to(CHUNKS_GOING_OUT),
@@ -126,11 +131,12 @@ impl Client {
     }
 
     /// One of the account's buckets, which needs no creating, or one that it has imported. A name is 1 to 63 letters, digits, `-`,
-    /// `_` or `.`, and starts with a letter or digit.
+    /// `_` or `.`, and starts with a letter or digit. It must be in the key's scope.
     pub fn bucket(&self, name: &str) -> Result<Bucket> {
         check_bucket_name(name)?;
         let namespace =
-            self.shared.shares.get(name).unwrap_or_else(|| Namespace::own(&self.shared.key, name));
+            self.shared.shares.get(name).or_else(|| Namespace::own(&self.shared.profile, name));
+        let namespace = namespace.ok_or_else(|| Error::OutOfScope { bucket: Some(name.into()) })?;
         Ok(Bucket::new(self.clone(), name, namespace))
     }
 
@@ -195,6 +201,9 @@ impl Client {
         timeout: Duration,
         place: Option<Place>,
     ) -> Result<(Done, Option<Place>)> {
+        if self.shared.public_key != self.shared.profile.account {
+            Box::pin(self.demand_for(&task)).await?;
+        }
         let (done, outcome) = oneshot::channel();
         let start = Input::Start { task: task.into(), timeout, caller: Caller { done, place } };
         self.shared.driver.inputs.send(start).map_err(|_| Error::Closed)?;
@@ -246,6 +255,8 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("account", &self.shared.account).finish_non_exhaustive()
+        f.debug_struct("Client")
+            .field("account", &self.shared.profile.account)
+            .finish_non_exhaustive()
     }
 }

@@ -3,7 +3,10 @@
 use dbqs_client_core::ClientCore;
 use dbqs_config::Server;
 use dbqs_crypto::PublicKey;
-use dbqs_dht::client::{Failure, OperationError, Shortfall};
+use dbqs_dht::{
+    client::{Failure, OperationError, Shortfall},
+    protocol::message::Refusal,
+};
 use dbqs_net::{Dialled, Transport};
 
 use crate::{
@@ -73,6 +76,11 @@ impl Diagnosis<'_> {
 
     pub(crate) fn explain(&self, mut failure: Failure) -> Error {
         let problems = match &mut failure.error {
+            OperationError::Refused(refusing)
+                if refusing.iter().all(|it| it.1 == Shortfall::Refused(Refusal::OverQuota)) =>
+            {
+                return Error::OverQuota { outcome_unknown: failure.outcome_unknown };
+            }
             OperationError::NoQuorum { missing, .. } | OperationError::Refused(missing) => {
                 missing.drain(..).map(|it| self.problem(it)).collect()
             }

@@ -120,15 +120,17 @@ struct Driver {
 }
 
 pub fn spawn(profile: &Profile, remember_at: PathBuf) -> std::io::Result<Handle> {
-    let known = remembered::load(&remember_at, profile.authority).map(Arc::new);
+    let known = remembered::load(&remember_at, &profile.cluster).map(Arc::new);
     let (inputs, receiver) = mpsc::unbounded_channel();
     let (configuration, watched) = watch::channel(known.clone());
     let notices = broadcast::Sender::new(NOTICES_KEPT);
     let (rng, gauges) = (dbqs_crypto::system_rng(), Arc::<Gauges>::default());
+    let mut core = ClientCore::new(now(), profile.key.clone(), profile.cluster.root, known, rng);
+    core.pin(profile.cluster.pin);
     let driver = Driver {
-        core: ClientCore::new(now(), profile.key.clone(), profile.authority, known, rng),
+        core,
         transport: Transport::new(&profile.key, Arc::new(Inbox(inputs.clone())))?,
-        seeds: profile.seeds.clone(),
+        seeds: profile.cluster.seeds.clone(),
         waiting: HashMap::new(),
         last_ticket: 0,
         has_posted: false,

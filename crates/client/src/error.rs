@@ -1,8 +1,9 @@
 use std::fmt;
 
+use dbqs_config::request::Refusal;
 use dbqs_dht::client::{Failure, OperationError};
 
-use crate::Version;
+use crate::{Rights, Version};
 
 pub(crate) const OTHER_CLUSTER: &str = "belongs to another cluster";
 pub(crate) const SUPERSEDED: &str = "has been left behind by a recovery of the cluster";
@@ -60,8 +61,8 @@ pub enum Error {
         /// See [`Error::outcome_unknown`].
         outcome_unknown: bool,
     },
-    /// The account is revoked, not granted yet, or of another cluster.
-    #[error("the servers do not know this account: they belong to another cluster, or the account was revoked or never granted, or its key is mistyped{}", unknown(*outcome_unknown))]
+    /// The key is retired, or its account is revoked, not granted yet, or of another cluster.
+    #[error("the servers do not know this account: they belong to another cluster, or the account was revoked or never granted, or its key is retired or mistyped{}", unknown(*outcome_unknown))]
     #[non_exhaustive]
     UnknownAccount {
         /// See [`Error::outcome_unknown`].
@@ -105,6 +106,30 @@ pub enum Error {
     /// The bucket belongs to another account, which has shared it for reading.
     #[error("the bucket is shared for reading only")]
     ReadOnly,
+    /// The key lacks a right. Nothing was sent.
+    #[error("this key lacks the right {}; see `dbqs whoami`", Vec::from_iter(any_of.names()).join(" or "))]
+    #[non_exhaustive]
+    MissingRight {
+        /// Any one of these would do.
+        any_of: Rights,
+    },
+    /// The key is not for this bucket. Nothing was sent.
+    #[error("this key has no right to {}; see `dbqs whoami`", bucket.as_ref().map_or("all buckets, which this needs".into(), |it| format!("the bucket {it}, which is outside its scope")))]
+    #[non_exhaustive]
+    OutOfScope {
+        /// `None` if the call needs a key for all buckets.
+        bucket: Option<String>,
+    },
+    /// The account has used up its quota. Deleting still works.
+    #[error("the account is over its quota{}; delete something, or ask for more with `dbqs admin quota`", unknown(*outcome_unknown))]
+    #[non_exhaustive]
+    OverQuota {
+        /// See [`Error::outcome_unknown`].
+        outcome_unknown: bool,
+    },
+    /// A change to the account's keys or shares cannot be made. Nothing was changed.
+    #[error("refused: {0}")]
+    ChangeRefused(String),
     /// The account signed something that this SDK cannot read or follow.
     #[error("the object is signed by its owner, but {0}")]
     Unusable(&'static str),
@@ -191,6 +216,7 @@ impl Error {
             | Self::NotFresh { outcome_unknown, .. }
             | Self::Refused { outcome_unknown, .. }
             | Self::Contended { outcome_unknown }
+            | Self::OverQuota { outcome_unknown }
             | Self::UnknownAccount { outcome_unknown } => *outcome_unknown,
             Self::OtherWriter | Self::Closed => true,
             _ => false,
@@ -229,5 +255,11 @@ impl Error {
 impl From<dbqs_files::FileError> for Error {
     fn from(error: dbqs_files::FileError) -> Self {
         Self::Profile(error.to_string())
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        Self::ChangeRefused(refusal.to_string())
     }
 }

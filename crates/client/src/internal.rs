@@ -3,19 +3,25 @@
 
 use std::path::Path;
 
-use dbqs_config::Configuration;
+use dbqs_config::{
+    Configuration, Level,
+    account::{Grant, annexed_to},
+};
 use dbqs_dht::{
     client::jobs::{Condition, ConditionalWrite},
     protocol::{manifest, object::Draft, upload::UploadId},
 };
 
 use crate::{
-    Bucket, Bytes, Client, Error, Metadata, ObjectInfo, Result, Upload, Version,
-    namespace::Namespace, remembered,
+    Bucket, Bytes, Client, ClientBuilder, Error, KeyOptions, Metadata, Object, ObjectInfo, Result,
+    Rights, Upload, Version, namespace::Namespace, remembered,
 };
 pub use crate::{
-    diagnosis::Diagnosis, driver::Notice, exchange::Exchange, prepared::PreparedWrite,
-    profile::Profile,
+    diagnosis::Diagnosis,
+    driver::Notice,
+    exchange::Exchange,
+    prepared::PreparedWrite,
+    profile::{Cluster, Profile, Secrets},
 };
 
 /// Stores a configuration beside a profile, as a client that used the profile would.
@@ -25,13 +31,76 @@ pub fn remember(profile: &Path, configuration: &Configuration) {
 
 /// The configuration that is stored beside a profile, without asking any server.
 pub fn recall(profile: &Path) -> Result<Option<Configuration>> {
-    Ok(remembered::load(&remembered::path_for(profile), Profile::read(profile)?.authority))
+    Ok(remembered::load(&remembered::path_for(profile), &Cluster::read(profile)?))
 }
 
-/// A bucket that users cannot name, and that listings of buckets leave out.
-pub fn reserved_bucket(client: &Client, purpose: &str) -> Bucket {
+/// Opens a client with a profile that has been read from `path`.
+pub fn open(builder: ClientBuilder, path: &Path, profile: Profile) -> Result<Client> {
+    builder.open_with(path, profile)
+}
+
+/// The checked form of a new key's name and options.
+pub fn grant(name: &str, options: KeyOptions) -> Result<Grant> {
+    options.into_grant(name)
+}
+
+/// Whether the client's key has all these rights in the bucket, or with `None` in all.
+pub async fn may(client: &Client, rights: Rights, bucket: Option<&str>) -> Result<bool> {
+    Ok(client.grant().await?.is_none_or(|it| it.rights.has_all(rights) && it.covers(bucket)))
+}
+
+/// A bucket that users cannot name, and that listings of buckets leave out. Only keys for all buckets have it.
+pub fn reserved_bucket(client: &Client, purpose: &str) -> Option<Bucket> {
     let name = format!(".{purpose}");
-    Bucket::new(client.clone(), &name, Namespace::own(&client.shared.key, &name))
+    Some(Bucket::new(client.clone(), &name, Namespace::own(&client.shared.profile, &name)?))
+}
+
+/// From level 2: the annex of the account's bucket with this name.
+pub fn annex(client: &Client, bucket: &str) -> Result<Bucket> {
+    let own = Namespace::own(&client.shared.profile, bucket);
+    let annex = own.ok_or_else(|| Error::OutOfScope { bucket: Some(bucket.into()) })?.annex();
+    Ok(Bucket::new(client.clone(), &annex.bucket.clone(), annex))
+}
+
+/// The buckets in the key's scope that may have something in their annex.
+pub async fn annexed_buckets(client: &Client) -> Result<Vec<String>> {
+    if let Secrets::Buckets(scope) = &client.shared.profile.secrets {
+        return Ok(scope.keys().cloned().collect());
+    }
+    Ok(client
+        .all_buckets()
+        .await?
+        .iter()
+        .filter_map(|it| annexed_to(it))
+        .map(String::from)
+        .collect())
+}
+
+/// Stores a copy of an object, with its time, unless the key has a value in that bucket. The copy's version is
+/// of level 1 if the key has never had one.
+pub async fn copy_if_absent(object: &Object, to: &Bucket) -> Result<()> {
+    let (ObjectInfo { key, metadata, modified, .. }, value) = (&object.info, object.bytes());
+    let (name, namespace) = (to.name_to_write(key)?, &to.namespace);
+    let modified_ms =
+        modified.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_millis();
+    let metadata = namespace.encrypt_metadata_at(&name, metadata.clone(), modified_ms as u64)?;
+    let stored = namespace.encrypt_value(&name, value)?;
+    let record = Draft::record(name, value.len() as u64, metadata, stored);
+    match to.write_in_turn(key, ConditionalWrite::new(record, Condition::absent())).await {
+        Err(Error::ConditionFailed { .. }) => Ok(()),
+        written => written.map(drop),
+    }
+}
+
+/// Like [`Bucket::head`], for a writer that may not read.
+pub async fn peek(bucket: &Bucket, key: &str) -> Result<Option<ObjectInfo>> {
+    bucket.peek(key).await
+}
+
+/// Whether the cluster has level 2. Unless that is known, it asks the servers.
+pub async fn has_level_2(client: &Client) -> Result<bool> {
+    let is_known = client.level() >= Some(Level::TWO);
+    Ok(is_known || client.fresh_configuration().await?.level() >= Level::TWO)
 }
 
 /// Begins a part of an upload in parts, or its completion. All must have the same `id`, and the same

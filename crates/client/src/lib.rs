@@ -1,6 +1,6 @@
 //! The SDK of dbqs, an object store that stays linearizable when some of its servers lie.
 //!
-//! A [`Client`] acts for one account, which a profile names. It checks every configuration and
+//! A [`Client`] acts with one key of one account, which a profile holds. It checks every configuration and
 //! every answer itself, and encrypts records before they leave the process.
 //!
 //! ```no_run
@@ -33,6 +33,7 @@ mod error;
 mod exchange;
 #[doc(hidden)]
 pub mod internal;
+mod keys;
 mod list;
 mod namespace;
 mod object;
@@ -40,6 +41,7 @@ mod prepared;
 mod profile;
 mod read_ahead;
 mod remembered;
+mod rights;
 mod share;
 mod turns;
 mod upload;
@@ -50,11 +52,14 @@ pub use bucket::Bucket;
 pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder};
 pub use conditional::{Change, Condition};
+pub use dbqs_config::account::Rights;
 pub use download::Download;
 pub use epochs::{Epoch, Server, ServerState};
 pub use error::{Error, ServerProblem};
+pub use keys::{KeyInfo, KeyOptions};
 pub use list::{ListEntry, ListOptions};
 pub use object::{Location, Metadata, Object, ObjectInfo, ReplicaState, Version};
+pub use share::ShareInfo;
 pub use upload::Upload;
 
 /// The result of any call to the SDK.

@@ -9,7 +9,9 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 
-use crate::{Bucket, Client, Error, ObjectInfo, Result, namespace::check_bucket_name};
+use crate::{
+    Bucket, Client, Error, ObjectInfo, Result, namespace::check_bucket_name, profile::Secrets,
+};
 
 /// What to list. The default is every key.
 #[derive(Debug, Clone, Default)]
@@ -119,26 +121,45 @@ impl Bucket {
 }
 
 impl Client {
-    /// The names of the buckets that hold an object, and of the imported ones, in byte order.
+    /// The names of the buckets in the key's scope that hold an object, and of the imported ones, in byte order.
     pub async fn buckets(&self) -> Result<Vec<String>> {
-        let (account, delimiter) = (self.shared.account, Some("/".into()));
-        let listing = Listing {
-            account,
-            prefix: String::new(),
-            delimiter,
-            start: Vec::new(),
-            limit: MAX_HEADERS,
-            exhaustive: false,
-        };
-        let (mut names, mut items) = (self.shared.shares.names(), items(self.clone(), listing));
-        while let Some(item) = items.try_next().await? {
-            if let Item::Prefix(mut name) = item {
-                name.pop();
-                names.extend(check_bucket_name(&name).is_ok().then_some(name));
+        let mut names = self.shared.shares.names();
+        if let Secrets::Buckets(scope) = &self.shared.profile.secrets {
+            for name in scope.keys() {
+                let first = self
+                    .bucket(name)?
+                    .list_with(ListOptions::default().expecting(1))
+                    .try_next()
+                    .await?;
+                names.extend(first.map(|_| name.clone()));
             }
+        } else {
+            names.extend(
+                self.all_buckets().await?.into_iter().filter(|it| check_bucket_name(it).is_ok()),
+            );
         }
         names.sort();
         names.dedup();
         Ok(names)
+    }
+
+    /// The names of the account's buckets that hold an object, the hidden ones included.
+    pub(crate) async fn all_buckets(&self) -> Result<Vec<String>> {
+        let listing = Listing {
+            account: self.shared.profile.account,
+            prefix: String::new(),
+            delimiter: Some("/".into()),
+            start: Vec::new(),
+            limit: MAX_HEADERS,
+            exhaustive: false,
+        };
+        let name = async |item| {
+            Ok(if let Item::Prefix(path) = item {
+                path.strip_suffix('/').map(String::from)
+            } else {
+                None
+            })
+        };
+        items(self.clone(), listing).try_filter_map(name).try_collect().await
     }
 }

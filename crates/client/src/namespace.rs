@@ -6,14 +6,15 @@ use std::{
 };
 
 use bytes::Bytes;
-use dbqs_crypto::{EncryptionKey, Hash, PublicKey, SecretKey, codec};
+use dbqs_config::account::annex_of;
+use dbqs_crypto::{EncryptionKey, Hash, PublicKey, codec};
 use dbqs_dht::protocol::{
     object::{self, Header, Name},
     upload::UploadName,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Metadata, ObjectInfo, Result, Version};
+use crate::{Error, Metadata, ObjectInfo, Result, Version, profile::Profile};
 
 /// Later times cannot be printed, and the owner of a shared bucket chooses them.
 const END_OF_YEAR_9999_MS: u64 = 253_402_300_799_000;
@@ -45,12 +46,19 @@ pub fn check_bucket_name(name: &str) -> Result<()> {
 }
 
 impl Namespace {
-    pub fn own(account: &SecretKey, bucket: &str) -> Self {
-        Self {
-            owner: account.public(),
+    /// One of the account's own buckets, if the profile has its key.
+    pub fn own(profile: &Profile, bucket: &str) -> Option<Self> {
+        Some(Self {
+            owner: profile.account,
             bucket: bucket.into(),
-            key: EncryptionKey::for_bucket(account, bucket),
-        }
+            key: profile.secrets.bucket(bucket)?,
+        })
+    }
+
+    /// This bucket's annex.
+    pub fn annex(&self) -> Self {
+        let (bucket, key) = (annex_of(&self.bucket).into(), self.key.derived("dbqs annex key"));
+        Self { owner: self.owner, bucket, key }
     }
 
     pub fn name_of(&self, key: &str) -> Result<Name> {
@@ -102,13 +110,22 @@ impl Namespace {
     }
 
     pub fn encrypt_metadata(&self, name: &Name, metadata: Metadata) -> Result<Bytes> {
+        self.encrypt_metadata_at(name, metadata, dbqs_net::wall_clock().0 / 1000)
+    }
+
+    /// The same, for a record that is to show another time than now.
+    pub fn encrypt_metadata_at(
+        &self,
+        name: &Name,
+        metadata: Metadata,
+        modified_ms: u64,
+    ) -> Result<Bytes> {
         if codec::encoded_size(&metadata) > object::MAX_METADATA_BYTES {
             return Err(Error::TooLarge {
                 what: "metadata",
                 limit: object::MAX_METADATA_BYTES as u64,
             });
         }
-        let modified_ms = dbqs_net::wall_clock().0 / 1000;
         self.encrypt(&context(name, "metadata"), &codec::encode(&Details { modified_ms, metadata }))
     }
 

@@ -29,7 +29,8 @@ impl PreparedWrite {
 
     /// Goes on as a delete.
     pub async fn delete(self) -> Result<()> {
-        self.bucket.write_at(self.version, Draft::tombstone(self.name)).await.map(drop)
+        let written = self.bucket.write_at(self.version, Draft::tombstone(self.name.clone())).await;
+        self.bucket.ended_delete(&self.name.key, written).await
     }
 
     /// Goes on as an upload. One of several chunks picks a version anew at its end.

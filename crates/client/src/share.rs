@@ -3,14 +3,18 @@
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
-use dbqs_config::cluster_id;
-use dbqs_crypto::{EncryptionKey, Hash, Purpose, SecretKey, Signed, codec};
+use dbqs_config::{
+    Configuration,
+    account::{AccountChange, Credential, Rights, ShareName},
+    cluster_id,
+};
+use dbqs_crypto::{EncryptionKey, Hash, PublicKey, Purpose, SecretKey, Signed};
 use dbqs_dht::protocol::message::ReadToken;
-use dbqs_files::FileError;
+use dbqs_files::{FileError, from_token, to_token};
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
@@ -22,16 +26,40 @@ use crate::{
     profile::Profile,
 };
 
-/// Begins the text of a token, and names its format.
-const PREFIX: &str = "dbqs-share-1:";
+/// The format of a token that a first key has signed, which is the only one of level 1. Servers are shown it.
+const SIGNED_FORMAT: &str = "dbqs-share-1";
+/// That of a listed share, where the configuration holds the permission.
+const LISTED_FORMAT: &str = "dbqs-share-2";
 /// An account that was granted a moment ago may be in an epoch that we have yet to hear of.
 const NEW_ACCOUNT_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
-struct Share {
+struct SignedShare {
     token: Signed<ReadToken>,
     /// The bucket's key, which only the reader can unwrap.
     wrapped_key: Vec<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ListedShare {
+    cluster: Hash,
+    claim: ReadToken,
+    /// The key that has made it.
+    sharer: PublicKey,
+    /// The bucket's key, for each key of the reader that may use it.
+    wrapped_keys: BTreeMap<PublicKey, Vec<u8>>,
+}
+
+/// A bucket that this account lets another read.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ShareInfo {
+    /// The bucket's name.
+    pub bucket: String,
+    /// The name of the account that may read it.
+    pub reader: String,
+    /// The name of the key that has shared it, with which the share ends.
+    pub key: String,
 }
 
 pub(crate) struct Shares {
@@ -40,33 +68,45 @@ pub(crate) struct Shares {
     imported: Mutex<BTreeMap<String, Namespace>>,
 }
 
+/// Gives the bucket that a token is for, and the permission that servers must be shown, if any.
 pub fn open(
     cluster: &Hash,
     text: &str,
     reader: &SecretKey,
-) -> Result<(Signed<ReadToken>, Namespace)> {
+) -> Result<(Option<Signed<ReadToken>>, Namespace)> {
     let invalid = |why: &str| Error::InvalidArgument(format!("the token {why}"));
-    let text = dbqs_files::unwrap_token(text);
-    let decoded =
-        text.strip_prefix(PREFIX).and_then(|it| codec::decode(&hex::decode(it).ok()?).ok());
-    let Share { token, wrapped_key } =
-        decoded.ok_or_else(|| invalid("is not whole, or not from `dbqs share`"))?;
-    let claim = token
-        .check(cluster, &token.unverified().owner)
-        .map_err(|_| invalid("is not of this cluster"))?;
-    let key = EncryptionKey::unwrap(&claim.digest(cluster), &claim.owner, reader, wrapped_key).ok();
-    let key = key
-        .filter(|_| claim.reader == reader.public())
-        .ok_or_else(|| invalid("was made for another account"))?;
-    let namespace = Namespace { owner: claim.owner, bucket: claim.bucket.as_str().into(), key };
-    Ok((token, namespace))
+    let (token, mut share) = match from_token(SIGNED_FORMAT, text) {
+        Some(SignedShare { token, wrapped_key }) => {
+            let claim = token.check(cluster, &token.unverified().owner).cloned();
+            let claim = claim.map_err(|_| invalid("is not of this cluster"))?;
+            let (sharer, wrapped_keys) = (claim.owner, [(claim.reader, wrapped_key)].into());
+            (Some(token), ListedShare { cluster: *cluster, claim, sharer, wrapped_keys })
+        }
+        None => {
+            let share = from_token(LISTED_FORMAT, text);
+            (None, share.ok_or_else(|| invalid("is not whole, or not from `dbqs share`"))?)
+        }
+    };
+    if share.cluster != *cluster {
+        return Err(invalid("is not of this cluster"));
+    }
+    let unwrap =
+        |it| EncryptionKey::unwrap(&share.claim.digest(cluster), &share.sharer, reader, it).ok();
+    let key = share.wrapped_keys.remove(&reader.public()).and_then(unwrap);
+    let key = key.ok_or_else(|| {
+        invalid("was made for another account, or before this key; ask for a new one")
+    })?;
+    Ok((
+        token,
+        Namespace { owner: share.claim.owner, bucket: share.claim.bucket.as_str().into(), key },
+    ))
 }
 
 impl Shares {
     pub fn load(profile_path: &Path, profile: &Profile, driver: &driver::Handle) -> Result<Self> {
         let shares = Self {
             path: profile_path.with_added_extension("shares"),
-            cluster: cluster_id(&profile.authority),
+            cluster: cluster_id(&profile.cluster.root),
             imported: Mutex::default(),
         };
         for (line, number) in
@@ -106,60 +146,122 @@ impl Shares {
     fn add(
         &self,
         name: &str,
-        token: Signed<ReadToken>,
+        token: Option<Signed<ReadToken>>,
         namespace: Namespace,
         driver: &driver::Handle,
     ) {
-        driver.inputs.send(Input::AddToken(token.into())).ok();
+        token.map(|token| driver.inputs.send(Input::AddToken(token.into())));
         self.imported().insert(name.into(), namespace);
     }
 }
 
 impl Bucket {
-    /// A token with which the account of this name can read and list the bucket, now and later.
+    /// Lets the account of this name read and list the bucket, now and later, and gives the token for that.
     ///
-    /// It is of no use to anyone else, so it needs no secret channel. It cannot be taken back,
-    /// except by revoking that account.
+    /// The token is of use only to the keys that the reader has now, and that may read all its buckets. So it
+    /// needs no secret channel.
+    ///
+    /// Between two accounts that have only their first keys, the token itself is the permission, as at level 1: it
+    /// works at once, and is on no list. Otherwise this is [`share_listed`](Self::share_listed).
     pub async fn share(&self, account: &str) -> Result<String> {
+        self.share_as(account, false).await
+    }
+
+    /// Like [`share`](Self::share), and always enters the share in the list of [`Client::shares`]. It needs
+    /// level 2 and [`Rights::MANAGE`], and waits for an epoch.
+    pub async fn share_listed(&self, account: &str) -> Result<String> {
+        self.share_as(account, true).await
+    }
+
+    async fn share_as(&self, account: &str, must_list: bool) -> Result<String> {
         self.check_own()?;
-        let mut exchange = Exchange::new(&self.client);
-        // A read proves the configuration fresh, so that the name is not that of a revoked key.
-        self.head(account).await?;
-        let deadline = tokio::time::Instant::now() + NEW_ACCOUNT_PATIENCE;
-        let (reader, cluster) = loop {
-            let configuration = exchange.configuration().await?;
-            let mut accounts = configuration.roster().accounts.iter();
-            if let Some((key, _)) = accounts.find(|(_, it)| it.name == account && !it.revoked) {
-                break (*key, *configuration.cluster());
-            }
-            let unknown =
-                |_| Error::InvalidArgument(format!("there is no such account as {account:?}"));
-            tokio::time::timeout_at(deadline, exchange.next()).await.map_err(unknown)??;
+        let (mut configuration, reader) = self.client.find_account(account).await?;
+        let (bucket, sharer) = (self.namespace.bucket.to_string(), &self.client.shared.profile.key);
+        let (roster, owner) = (configuration.roster(), self.namespace.owner);
+        let is_listed = must_list
+            || roster.keys.values().any(|key| [owner, reader].contains(&key.account))
+            || roster.is_shared(&ShareName { owner, bucket: bucket.clone(), reader }).is_some();
+        if is_listed {
+            self.client.configuration_for_managing("listed shares").await?;
+            let change = AccountChange::Share { bucket: bucket.clone(), reader };
+            configuration = self.client.manage(change, None).await?;
+        }
+        let (cluster, claim) = (*configuration.cluster(), ReadToken { owner, bucket, reader });
+        let wrap = |key: PublicKey| {
+            let wrapped = self.namespace.key.wrap(
+                &claim.digest(&cluster),
+                sharer,
+                &key,
+                dbqs_crypto::system_bytes()?,
+            );
+            wrapped
+                .map_err(|_| Error::InvalidArgument(format!("a key of {account:?} is not valid")))
         };
-        let (owner, claim) = (
-            &self.client.shared.key,
-            ReadToken {
-                owner: self.namespace.owner,
-                bucket: self.namespace.bucket.to_string(),
-                reader,
-            },
-        );
-        let salt = dbqs_crypto::system_bytes()?;
-        let wrapped_key = self.namespace.key.wrap(&claim.digest(&cluster), owner, &reader, salt);
-        let wrapped_key = wrapped_key
-            .map_err(|_| Error::InvalidArgument(format!("the key of {account:?} is not valid")))?;
-        let share = Share { token: Signed::new(claim, &cluster, owner), wrapped_key };
-        Ok(format!("{PREFIX}{}", hex::encode(codec::encode(&share))))
+        if !is_listed {
+            let wrapped_key = wrap(reader)?;
+            return Ok(to_token(
+                SIGNED_FORMAT,
+                &SignedShare { token: Signed::new(claim, &cluster, sharer), wrapped_key },
+            ));
+        }
+        let may_use = |it: &Credential| it.retired.is_none() && it.grant.allows(Rights::READ, None);
+        let keys = configuration.roster().keys_of(reader).filter(|it| may_use(&it.1));
+        let wrapped_keys = keys.map(|(key, _)| Ok((key, wrap(key)?))).collect::<Result<_>>()?;
+        Ok(to_token(
+            LISTED_FORMAT,
+            &ListedShare { cluster, claim, sharer: sharer.public(), wrapped_keys },
+        ))
+    }
+
+    /// Takes a share back, also one that is on no list. It returns once an epoch holds the change.
+    ///
+    /// The reader keeps the bucket's encryption key, so it can still read what a faulty server hands it.
+    pub async fn unshare(&self, account: &str) -> Result<()> {
+        self.check_own()?;
+        self.client.configuration_for_managing("listed shares").await?;
+        let (_, reader) = self.client.find_account(account).await?;
+        let change = AccountChange::Unshare { bucket: self.namespace.bucket.to_string(), reader };
+        self.client.manage(change, None).await.map(drop)
     }
 }
 
 impl Client {
+    /// The configuration is fresh, so the name is not that of a revoked account.
+    async fn find_account(&self, name: &str) -> Result<(Arc<Configuration>, PublicKey)> {
+        let mut exchange = Exchange::new(self);
+        self.fresh_configuration().await?;
+        let deadline = tokio::time::Instant::now() + NEW_ACCOUNT_PATIENCE;
+        loop {
+            let configuration = exchange.configuration().await?;
+            if let Some(account) = configuration.roster().account_named(name) {
+                return Ok((configuration, account));
+            }
+            let unknown =
+                |_| Error::InvalidArgument(format!("there is no such account as {name:?}"));
+            tokio::time::timeout_at(deadline, exchange.next()).await.map_err(unknown)??;
+        }
+    }
+
+    /// The shares that the account has made and that are in force, as far as they are listed. See
+    /// [`Bucket::share`].
+    pub async fn shares(&self) -> Result<Vec<ShareInfo>> {
+        let configuration = self.fresh_configuration().await?;
+        let roster = configuration.roster();
+        let own = roster.shares.iter().filter(|it| it.0.owner == self.shared.profile.account);
+        let described = own.filter_map(|(name, share)| {
+            let key = roster.live_credential(&share.by?)?.grant.name.clone();
+            let reader = roster.accounts.get(&name.reader).filter(|it| !it.revoked)?.name.clone();
+            Some(ShareInfo { bucket: name.bucket.clone(), reader, key })
+        });
+        Ok(described.collect())
+    }
+
     /// Makes a bucket that was shared with this account readable under `name`, also for later
     /// clients of the same profile. The name must not be in use.
     pub async fn import_share(&self, token: &str, name: &str) -> Result<Bucket> {
         check_bucket_name(name)?;
         let shares = &self.shared.shares;
-        let (signed, namespace) = open(&shares.cluster, token, &self.shared.key)?;
+        let (signed, namespace) = open(&shares.cluster, token, &self.shared.profile.key)?;
         match shares.get(name) {
             Some(known) if (known.owner, &known.bucket) == (namespace.owner, &namespace.bucket) => {
             }

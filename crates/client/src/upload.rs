@@ -59,7 +59,7 @@ impl Home {
             Self::Record(namespace, upload) => {
                 upload.chunk(namespace.encrypt_chunk(upload, &{ plain })?, client.layout())
             }
-            Self::Blob => Draft::blob(client.shared.account, plain),
+            Self::Blob => Draft::blob(client.shared.profile.account, plain),
         })
     }
 
@@ -67,7 +67,7 @@ impl Home {
     fn node(&self, client: &Client, node: Bytes) -> Draft {
         match self {
             Self::Record(_, upload) => upload.chunk(node.into(), client.layout()),
-            Self::Blob => Draft::blob_node(client.shared.account, node),
+            Self::Blob => Draft::blob_node(client.shared.profile.account, node),
         }
     }
 }

@@ -1,11 +1,14 @@
 //! Authenticated encryption of the values and metadata that clients store, and of the keys to them.
 
-use std::ops::Range;
+use std::{ops::Range, str::FromStr};
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
-use crate::{Hash, Invalid, PublicKey, SecretKey, keys::derive};
+use crate::{
+    BadHex, Hash, Invalid, PublicKey, SecretKey,
+    keys::{derive, parse_hex},
+};
 
 const SALT_BYTES: usize = 24;
 const TAG_BYTES: usize = 16;
@@ -18,13 +21,70 @@ const SEALED_BLOCK_BYTES: usize = BLOCK_BYTES + EncryptionKey::OVERHEAD;
 #[derive(Clone)]
 pub struct EncryptionKey(Zeroizing<[u8; 32]>);
 
+/// The secret from which the keys of all an account's buckets follow. Nothing can be signed with it.
+#[derive(Clone)]
+pub struct EncryptionRoot(Zeroizing<[u8; 32]>);
+
+impl EncryptionRoot {
+    /// The root of the account with this first key. It is a step on the way that level 1 takes from that key
+    /// to a bucket's, so the buckets' keys are the same at every level.
+    pub fn of(first_key: &SecretKey) -> Self {
+        Self(Zeroizing::new(blake3::derive_key("dbqs bucket key", first_key.seed())))
+    }
+
+    /// The key of one bucket.
+    pub fn bucket(&self, bucket: &str) -> EncryptionKey {
+        EncryptionKey(Zeroizing::new(blake3::keyed_hash(&self.0, bucket.as_bytes()).into()))
+    }
+
+    /// What `FromStr` reads back.
+    pub fn to_hex(&self) -> Zeroizing<String> {
+        Zeroizing::new(hex::encode(*self.0))
+    }
+}
+
+impl FromStr for EncryptionRoot {
+    type Err = BadHex;
+
+    fn from_str(text: &str) -> Result<Self, BadHex> {
+        Ok(Self(Zeroizing::new(parse_hex(text)?)))
+    }
+}
+
+impl FromStr for EncryptionKey {
+    type Err = BadHex;
+
+    fn from_str(text: &str) -> Result<Self, BadHex> {
+        Ok(Self(Zeroizing::new(parse_hex(text)?)))
+    }
+}
+
 impl EncryptionKey {
     /// How much longer a ciphertext is than its plain text.
     pub const OVERHEAD: usize = SALT_BYTES + TAG_BYTES;
 
-    /// Derives the key of one of an account's buckets from the account's secret key.
-    pub fn for_bucket(account: &SecretKey, bucket: &str) -> Self {
-        Self(account.derive("dbqs bucket key", bucket.as_bytes()))
+    /// A key for another use, which reveals nothing of this one.
+    pub fn derived(&self, domain: &str) -> Self {
+        Self(derive(domain, &self.0, &[]))
+    }
+
+    /// The key that only the holders of `own` and of `other` can compute.
+    pub fn between(own: &SecretKey, other: &PublicKey) -> Result<Self, Invalid> {
+        own.agree(other).map(Self)
+    }
+
+    /// The key that a passphrase stands for. It takes 64 MiB and a moment, by Argon2id, to make guessing dear.
+    pub(crate) fn from_passphrase(passphrase: &str, salt: &[u8]) -> Result<Self, Invalid> {
+        use argon2::{Algorithm, Argon2, Params, Version};
+        let (cost, mut key) = (Params::new(64 << 10, 3, 1, None), Zeroizing::new([0; 32]));
+        let hasher = Argon2::new(Algorithm::Argon2id, Version::V0x13, cost.or(Err(Invalid))?);
+        hasher.hash_password_into(passphrase.as_bytes(), salt, &mut *key).or(Err(Invalid))?;
+        Ok(Self(key))
+    }
+
+    /// What `FromStr` reads back.
+    pub fn to_hex(&self) -> Zeroizing<String> {
+        Zeroizing::new(hex::encode(*self.0))
     }
 
     /// This key, encrypted so that only `sender` and `receiver` can open it.
@@ -35,7 +95,7 @@ impl EncryptionKey {
         receiver: &PublicKey,
         salt: [u8; SALT_BYTES],
     ) -> Result<Vec<u8>, Invalid> {
-        Self(sender.agree(receiver)?).encrypt(context, &*self.0, salt)
+        Self::between(sender, receiver)?.encrypt(context, &*self.0, salt)
     }
 
     /// Opens a key that [`EncryptionKey::wrap`] encrypted, in the same `context`.
@@ -45,7 +105,7 @@ impl EncryptionKey {
         receiver: &SecretKey,
         wrapped: Vec<u8>,
     ) -> Result<Self, Invalid> {
-        let plain = Zeroizing::new(Self(receiver.agree(sender)?).decrypt(context, wrapped)?);
+        let plain = Zeroizing::new(Self::between(receiver, sender)?.decrypt(context, wrapped)?);
         Ok(Self(Zeroizing::new(plain.as_slice().try_into().or(Err(Invalid))?)))
     }
 

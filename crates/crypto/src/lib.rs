@@ -8,6 +8,7 @@ mod encryption;
 pub mod forward;
 mod hash;
 mod keys;
+mod locked;
 mod memo;
 pub mod merkle;
 mod order;
@@ -16,9 +17,10 @@ pub mod shared_bytes;
 mod signed;
 pub mod threshold;
 
-pub use encryption::EncryptionKey;
+pub use encryption::{EncryptionKey, EncryptionRoot};
 pub use hash::{Hash, Hasher};
 pub use keys::{BadHex, PublicKey, SecretKey, Signature};
+pub use locked::LockedKey;
 pub use signed::{Purpose, Signed, Verified};
 
 /// The generator behind every random choice, so that one seed replays a whole run.

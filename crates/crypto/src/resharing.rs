@@ -142,6 +142,11 @@ impl Dealing {
         (0..32).find(|degree| (degree + 1) * (degree + 2) / 2 == self.0.len()).ok_or(Invalid)
     }
 
+    /// The public key of the secret that it deals.
+    pub fn key(&self) -> Result<ThresholdKey, Invalid> {
+        self.0.first().copied().map(ThresholdKey).ok_or(Invalid)
+    }
+
     fn check_points(&self) -> Result<(), Invalid> {
         static CHECKED: Memo<Result<(), Invalid>, 256> = Memo::new();
         self.faults()?;

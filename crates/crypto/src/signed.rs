@@ -49,6 +49,11 @@ impl<T: Purpose> Signed<T> {
         &self.body
     }
 
+    /// The value and its signature, neither of them checked.
+    pub fn into_parts(self) -> (T, Signature) {
+        (self.body, self.signature)
+    }
+
     /// Checks that `signer` signed the value within this scope.
     pub fn verify(self, scope: &Hash, signer: &PublicKey) -> Result<Verified<T>, Invalid> {
         self.check(scope, signer)?;

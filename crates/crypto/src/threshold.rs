@@ -13,13 +13,13 @@
 use std::fmt;
 
 use blsttc::{
-    G1Affine, G1Projective, PublicKeySet, SecretKeySet, SecretKeyShare, SignatureShare,
-    group::{Curve, Group},
+    Fr, G1Affine, G1Projective, PublicKeySet, SecretKeySet, SecretKeyShare, SignatureShare,
+    group::{Curve, Group, ff::Field},
 };
 use serde::{Deserialize, Serialize};
 use zeroize::ZeroizeOnDrop;
 
-use crate::{Hash, Invalid, Rng, memo::Memo};
+use crate::{Hash, Invalid, Rng, SecretKey, keys::derive, memo::Memo};
 
 /// A compressed point of G1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -108,6 +108,21 @@ impl fmt::Display for ThresholdKey {
 }
 
 impl Share {
+    /// A random secret in the form of a key share, for a member of a group that makes a key without a dealer.
+    pub fn generate(rng: &mut Rng) -> Self {
+        Self(Fr::random(rng).to_bytes_be())
+    }
+
+    /// An ordinary key that reveals nothing of this secret, and is erased with it.
+    pub fn derive_key(&self, domain: &str) -> SecretKey {
+        SecretKey::from_seed(&derive(domain, &self.0, &[]))
+    }
+
+    /// A second copy, for a holder that must keep it in two places until one is durable.
+    pub fn duplicate(&self) -> Self {
+        Self(self.0)
+    }
+
     fn parse(&self) -> Result<SecretKeyShare, Invalid> {
         SecretKeyShare::from_bytes(self.0).map_err(|_| Invalid)
     }

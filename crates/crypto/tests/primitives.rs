@@ -1,6 +1,8 @@
 #![cfg(test)]
 
-use dbqs_crypto::{EncryptionKey, Hash, Purpose, Rng, SecretKey, Signed, codec, merkle, threshold};
+use dbqs_crypto::{
+    EncryptionRoot, Hash, Purpose, Rng, SecretKey, Signed, codec, merkle, threshold,
+};
 use rand::SeedableRng;
 use serde::Serialize;
 
@@ -53,11 +55,11 @@ fn signature_is_bound_to_purpose_scope_and_signer() {
 #[test]
 fn ciphertext_opens_only_whole_with_its_key_and_context() {
     let account = SecretKey::from_seed(&[1; 32]);
-    let key = EncryptionKey::for_bucket(&account, "a");
+    let key = EncryptionRoot::of(&account).bucket("a");
     let sealed = key.encrypt(&hash(0), b"plain text", [9; 24]).unwrap();
     assert_eq!(key.decrypt(&hash(0), sealed.clone()).unwrap(), b"plain text");
     assert!(key.decrypt(&hash(1), sealed.clone()).is_err());
-    assert!(EncryptionKey::for_bucket(&account, "b").decrypt(&hash(0), sealed.clone()).is_err());
+    assert!(EncryptionRoot::of(&account).bucket("b").decrypt(&hash(0), sealed.clone()).is_err());
     for length in 0..sealed.len() {
         assert!(key.decrypt(&hash(0), sealed[..length].to_vec()).is_err());
     }

@@ -3,6 +3,7 @@
 //! Internal to dbqs. Start with [`read_toml`] and [`replace`].
 
 mod read;
+mod token;
 mod typed;
 mod write;
 
@@ -12,10 +13,11 @@ use std::{
 };
 
 pub use read::{
-    Format, Parsed, ParsedList, decode_text, read_key, read_text, read_toml, unknown_key,
-    warn_if_shared,
+    Format, Parsed, ParsedList, StoredKey, decode_text, read_key, read_text, read_toml,
+    unknown_key, warn_if_shared,
 };
-pub use typed::{Rate, Size, Socket, expand_home, unwrap_token};
+pub use token::{from_token, to_token, unwrap_token};
+pub use typed::{Rate, Size, Socket, expand_home};
 pub use write::{StagedFolder, create, create_private_folder, quote, replace};
 
 /// One line that names the file, and the cause.

@@ -1,5 +1,6 @@
 use std::{fmt::Display, fs, io::Read, os::unix::fs::PermissionsExt, path::Path, str::FromStr};
 
+use dbqs_crypto::{LockedKey, SecretKey};
 use serde::{Deserialize, Deserializer, de::DeserializeOwned, de::Error as _};
 use zeroize::Zeroizing;
 
@@ -164,11 +165,36 @@ impl<'de, const NEWEST: u32> Deserialize<'de> for Format<NEWEST> {
     }
 }
 
+/// What a key file holds.
+pub enum StoredKey {
+    Plain(SecretKey),
+    Locked(LockedKey),
+}
+
+impl StoredKey {
+    /// Begins the text of a key under a passphrase, and names its format.
+    pub const LOCKED: &str = "dbqs-locked-key-1";
+
+    /// Reads a file that holds one secret key.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let text = crate::unwrap_token(&read_text(path)?);
+        if text.starts_with(Self::LOCKED) {
+            let locked = crate::from_token(Self::LOCKED, &text).map(Self::Locked);
+            return locked.ok_or_else(|| FileError::new(path, "the locked key is not whole"));
+        }
+        let key = text.parse().map_err(|error| FileError::new(path, error))?;
+        warn_if_shared(path);
+        Ok(Self::Plain(key))
+    }
+}
+
 /// Reads a file that holds one secret key, in hexadecimal.
-pub fn read_key(path: &Path) -> Result<dbqs_crypto::SecretKey, FileError> {
-    let key = crate::unwrap_token(&read_text(path)?)
-        .parse()
-        .map_err(|error| FileError::new(path, error))?;
-    warn_if_shared(path);
-    Ok(key)
+pub fn read_key(path: &Path) -> Result<SecretKey, FileError> {
+    match StoredKey::read(path)? {
+        StoredKey::Plain(key) => Ok(key),
+        StoredKey::Locked(_) => Err(FileError::new(
+            path,
+            "has a passphrase, which only an authority's key can have; see `dbqs passphrase`",
+        )),
+    }
 }

@@ -7,8 +7,6 @@ use std::{
     str::FromStr,
 };
 
-use zeroize::Zeroizing;
-
 const MIB: f64 = (1 << 20) as f64;
 
 /// A number of bytes, such as `10 GB` or `500MiB`. A bare number counts MiB.
@@ -119,18 +117,4 @@ pub fn expand_home(path: &Path) -> PathBuf {
         (Some(rest), Some(home)) if !path.exists() => home.join(rest),
         _ => path.into(),
     }
-}
-
-/// Takes out of a token or a key what mail, chat and editors put into long lines: breaks, the marks
-/// of a reply, quotes and invisible characters. Ours have only letters, digits, `-` and `:`.
-pub fn unwrap_token(text: &str) -> Zeroizing<String> {
-    let is_added = |c: char| {
-        c.is_whitespace()
-            || "<>=|\\\"'`“”‘’".contains(c)
-            || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
-    };
-    // With all its room at once, so that growing leaves no copy of a secret behind.
-    let mut token = Zeroizing::new(String::with_capacity(text.len()));
-    token.extend(text.chars().filter(|c| !is_added(*c)));
-    token
 }

@@ -176,10 +176,13 @@ impl Acceptor {
         }
         let mut inbound = self.inbound();
         inbound.strangers.retain(|it| it.stable_id() != link.connection.stable_id());
-        let allowance = inbound.allowances.entry(link.peer.key).or_insert_with(|| match class() {
-            PeerClass::Server => Allowance::new(&limits::EACH_SERVER, None),
-            _ => Allowance::new(&limits::EACH_ACCOUNT, Some(&self.accounts)),
-        });
+        let allowance = inbound
+            .allowances
+            .entry(self.handler.owner(&link.peer.key))
+            .or_insert_with(|| match class() {
+                PeerClass::Server => Allowance::new(&limits::EACH_SERVER, None),
+                _ => Allowance::new(&limits::EACH_ACCOUNT, Some(&self.accounts)),
+            });
         let allowance = allowance.clone();
         let seat = allowance.connections.try_take(1).ok_or("too many connections")?;
         inbound

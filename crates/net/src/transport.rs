@@ -31,6 +31,11 @@ pub trait Handler: Send + Sync + 'static {
         PeerClass::Stranger
     }
 
+    /// Whose limits a key shares.
+    fn owner(&self, key: &PublicKey) -> PublicKey {
+        *key
+    }
+
     fn handle(&self, event: Event);
 }
 

@@ -7,7 +7,7 @@ use dbqs_config::{
 use dbqs_wire::report::{Details, Report};
 use serde_json::{Map, Value, json};
 
-use crate::health::SpaceUse;
+use crate::health::{AccountUse, SpaceUse};
 
 fn by_name<'a>(
     servers: impl Iterator<Item = (ServerId, &'a Server)>,
@@ -52,16 +52,20 @@ pub fn configuration(configuration: &Configuration) -> Value {
     let committees: Vec<Value> = configuration.head().committees.seats.iter().map(names).collect();
     let service: Value = names(&configuration.service().members);
     // `policy` has them in epochs, as programs have always read them.
-    let periods = (configuration.level() >= Level::TWO).then(|| {
-        json!({ "remove_after": dbqs_config::format_period(configuration.parameters().remove_after) })
-    });
-    let coding = configuration.parameters().coding;
-    let later = (configuration.level() >= Level::TWO).then(|| json!({ "coding": coding }));
+    let (parameters, is_level_2) =
+        (configuration.parameters(), configuration.level() >= Level::TWO);
+    let [remove_after, revoke_grace] =
+        [parameters.remove_after, parameters.revoke_grace].map(dbqs_config::format_period);
+    let periods = is_level_2.then(|| json!({ "remove_after": remove_after }));
+    let later =
+        is_level_2.then(|| json!({ "coding": parameters.coding, "revoke_grace": revoke_grace }));
+    let holders = Vec::from_iter(configuration.authority().keys.iter().map(ToString::to_string));
     json!({
         "epoch": configuration.epoch().0,
         "level": configuration.level(),
         "time": configuration.parameters().time.map(|time| time.to_string()),
         "cluster_key": configuration.cluster_key().to_string(),
+        "authority": { "need": configuration.authority().need, "keys": holders },
         "servers": list(members(configuration)),
         "retiring": list(retiring(configuration)),
         "membership_service": service,
@@ -80,6 +84,28 @@ pub fn merged(mut first: Value, second: Value) -> Value {
     first
 }
 
+/// The account that an entry of level 2 is about, and what that account is from then on.
+pub fn account_news<'a>(entry: &Entry, newest: &'a Configuration) -> Option<(&'a str, String)> {
+    let name = |account| newest.roster().accounts.get(account).map(|it| it.name.as_str());
+    match entry {
+        Entry::Key(_, key) => {
+            let having = if key.retired.is_some() { "without" } else { "given" };
+            Some((name(&key.account)?, format!("{having} the key {}", key.grant.name)))
+        }
+        Entry::Share(it, share) => {
+            let sharing = if share.by.is_some() { "sharing" } else { "no longer sharing" };
+            Some((name(&it.owner)?, format!("{sharing} {} with {}", it.bucket, name(&it.reader)?)))
+        }
+        Entry::Terms(account, terms) => match (terms.revocation, terms.quota) {
+            (Some(revocation), _) => {
+                Some((name(account).filter(|_| revocation.is_final)?, "given up".into()))
+            }
+            (None, quota) => Some((name(account)?, format!("limited to {} bytes", quota?))),
+        },
+        _ => None,
+    }
+}
+
 /// One epoch of the history. `newest` gives the names, since no server ever leaves the roster.
 pub fn epoch(delta: &Delta, newest: &Configuration) -> Value {
     let Delta { certificate, head, changes } = delta;
@@ -90,7 +116,8 @@ pub fn epoch(delta: &Delta, newest: &Configuration) -> Value {
         Entry::Account(_, it) => Some(
             json!({ "account": it.name, "state": if it.revoked { "revoked" } else { "granted" } }),
         ),
-        Entry::Request(..) | Entry::Parameter(_) | Entry::EvictedAt(..) => None,
+        other => account_news(other, newest)
+            .map(|(account, state)| json!({ "account": account, "state": state })),
     };
     let time = changes.iter().find_map(|entry| match entry {
         Entry::Parameter(Parameter::Time(time)) => time.map(|time| time.to_string()),
@@ -127,6 +154,7 @@ pub fn report(configuration: &Configuration, report: &Report, details: &Details)
         "suspects": report.suspects.iter().map(suspect).collect::<Vec<_>>(),
         "complaints": report.complaints.iter().map(complaint).collect::<Vec<_>>(),
         "space": SpaceUse::of_server(configuration, report.stored, details.footprint),
+        "account_bytes": AccountUse::of_server(configuration, details),
     });
     merged(merged(json!(report), json!(details)), named)
 }

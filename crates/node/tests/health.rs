@@ -234,7 +234,7 @@ fn one_members_word_does_not_stop_the_service_and_two_members_word_does() {
     for (details, state) in troubles {
         let mut survey = survey("abcd", &[]);
         let members = survey.configuration.service().members.clone();
-        survey.details.insert(members[0], details);
+        survey.details.insert(members[0], details.clone());
         assert_eq!(survey.service_state(), ServiceState::Working);
         survey.details.insert(members[1], details);
         assert_eq!((survey.service_state(), survey.safety().level), (state, Level::Unavailable));

@@ -3,35 +3,50 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 
-use dbqs_client::ListOptions;
-use futures_util::TryStreamExt;
-use s3s::dto::*;
+use dbqs_client::{Client, Error, ListOptions, Rights, internal};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use s3s::dto::{
+    Bucket, GetBucketLocationOutput, GetBucketVersioningOutput, ListBucketsOutput, Timestamp,
+};
 use s3s::{S3Error, S3Result, s3_error};
 
 use crate::checksum::Algorithm;
 use crate::document::Element;
 use crate::error::OrS3;
+use crate::records::Records;
 use crate::reply::{self, Reply, owner};
 use crate::request::{Request, header};
 use crate::{Gateway, attributes, body};
 
 const MARKERS: &str = "bucket/";
+const MARKERS_READ_AT_ONCE: usize = 32;
 
 async fn is_empty(bucket: &dbqs_client::Bucket) -> S3Result<bool> {
     Ok(bucket.list_with(ListOptions::default().expecting(1)).try_next().await.or_s3()?.is_none())
 }
 
+/// Without asking whether it exists.
+pub fn open(client: &Client, name: &str) -> S3Result<dbqs_client::Bucket> {
+    match client.bucket(name) {
+        Err(Error::InvalidArgument(why)) => Err(s3_error!(InvalidBucketName, "{why}")),
+        other => other.or_s3(),
+    }
+}
+
 impl Gateway {
     /// Without asking whether it exists.
     pub fn bucket(&self, name: &str) -> S3Result<dbqs_client::Bucket> {
-        self.client.bucket(name).map_err(|error| s3_error!(InvalidBucketName, "{error}"))
+        open(&self.client, name)
     }
 
     /// Also says whether it has a marker.
     async fn find_bucket(&self, name: &str) -> S3Result<(dbqs_client::Bucket, bool)> {
         let bucket = self.bucket(name)?;
-        let marked = self.records.head(&format!("{MARKERS}{name}")).await.or_s3()?.is_some();
-        if !marked && !bucket.is_read_only() && is_empty(&bucket).await? {
+        let marked = self.records(name)?.head(&format!("{MARKERS}{name}")).await.or_s3()?.is_some();
+        // A key that may not list cannot tell, and takes the bucket to exist.
+        let may_list = internal::may(&self.client, Rights::READ, Some(name));
+        if !marked && !bucket.is_read_only() && may_list.await.or_s3()? && is_empty(&bucket).await?
+        {
             return Err(s3_error!(NoSuchBucket, "The specified bucket does not exist."));
         }
         Ok((bucket, marked))
@@ -47,10 +62,14 @@ impl Gateway {
         marking.map(|()| bucket).or_s3()
     }
 
-    /// Like `writable_bucket`, but it does without the marker if full disks refuse that.
+    /// Like `writable_bucket`, but it does without the marker if full disks, the quota or the key's rights forbid that.
     pub async fn bucket_to_delete_from(&self, name: &str) -> S3Result<dbqs_client::Bucket> {
         match self.find_and_mark(name).await? {
-            (bucket, Ok(()) | Err(dbqs_client::Error::Refused { .. })) => Ok(bucket),
+            (
+                bucket,
+                Ok(())
+                | Err(Error::Refused { .. } | Error::OverQuota { .. } | Error::MissingRight { .. }),
+            ) => Ok(bucket),
             (_, Err(error)) => Err(error).or_s3(),
         }
     }
@@ -61,13 +80,30 @@ impl Gateway {
     ) -> S3Result<(dbqs_client::Bucket, dbqs_client::Result<()>)> {
         let (bucket, marked) = self.find_bucket(name).await?;
         if bucket.is_read_only() {
-            return Err(dbqs_client::Error::ReadOnly).or_s3();
+            return Err(Error::ReadOnly).or_s3();
         }
-        Ok((bucket, if marked { Ok(()) } else { self.mark(name).await }))
+        Ok((bucket, if marked { Ok(()) } else { mark(&self.records(name)?, name).await }))
     }
 
-    async fn mark(&self, name: &str) -> dbqs_client::Result<()> {
-        self.records.put(&format!("{MARKERS}{name}"), "").await.map(drop)
+    /// The buckets that have a marker, each with its time.
+    async fn marked_buckets(&self) -> dbqs_client::Result<Vec<(String, Timestamp)>> {
+        let markers: Vec<_> = match &self.records {
+            Records::Reserved(reserved) => reserved.list(MARKERS).try_collect().await?,
+            Records::Annexes => {
+                let read = |name: String| {
+                    let annex = internal::annex(&self.client, &name);
+                    async move { annex?.head(&format!("{MARKERS}{name}")).await }
+                };
+                let reads = stream::iter(internal::annexed_buckets(&self.client).await?).map(read);
+                let found: Vec<_> =
+                    reads.buffered(MARKERS_READ_AT_ONCE).boxed().try_collect().await?;
+                found.into_iter().flatten().collect()
+            }
+        };
+        Ok(markers
+            .iter()
+            .filter_map(|it| Some((it.key.strip_prefix(MARKERS)?.into(), attributes::modified(it))))
+            .collect())
     }
 
     /// Tells a missing key from a missing bucket.
@@ -84,6 +120,10 @@ impl Gateway {
             }
         }
     }
+}
+
+async fn mark(records: &dbqs_client::Bucket, name: &str) -> dbqs_client::Result<()> {
+    records.put(&format!("{MARKERS}{name}"), "").await.map(drop)
 }
 
 fn check_configuration(document: &[u8]) -> S3Result<()> {
@@ -106,7 +146,7 @@ pub async fn create(gateway: &Gateway, mut request: Request) -> Reply {
             if !s3s::path::check_bucket_name(&name) {
                 return Err(s3_error!(InvalidBucketName, "The specified bucket is not valid."));
             }
-            gateway.mark(&name).await.or_s3()?;
+            mark(&gateway.records(&name)?, &name).await.or_s3()?;
         }
         other => drop(other?),
     }
@@ -131,11 +171,15 @@ pub async fn versioning(gateway: &Gateway, request: Request) -> Reply {
 
 pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
     let name = request.bucket;
+    // Any writer may tidy the annex up, so the servers would not refuse this.
+    if !internal::may(&gateway.client, Rights::DELETE, Some(&name)).await.or_s3()? {
+        return Err(s3_error!(AccessDenied, "This key lacks the right delete."));
+    }
     if !is_empty(&gateway.bucket_to_delete_from(&name).await?).await? {
         return Err(s3_error!(BucketNotEmpty, "The bucket you tried to delete is not empty."));
     }
     crate::multipart::abort_all(gateway, &name).await?;
-    gateway.records.delete(&format!("{MARKERS}{name}")).await.or_s3()?;
+    gateway.records(&name)?.delete(&format!("{MARKERS}{name}")).await.or_s3()?;
     reply::no_content()
 }
 
@@ -145,15 +189,7 @@ pub async fn list(gateway: &Gateway, request: Request) -> Reply {
     let names = gateway.client.buckets().await.or_s3()?;
     let mut created: BTreeMap<_, _> =
         names.into_iter().map(|name| (name, Timestamp::default())).collect();
-    let mut markers = gateway.records.list(MARKERS);
-    while let Some(marker) = markers.try_next().await.or_s3()? {
-        created.extend(
-            marker
-                .key
-                .strip_prefix(MARKERS)
-                .map(|name| (name.into(), attributes::modified(&marker))),
-        );
-    }
+    created.extend(gateway.marked_buckets().await.or_s3()?);
     created.retain(|name, _| {
         name.starts_with(prefix.unwrap_or_default()) && Some(name.as_str()) > after
     });

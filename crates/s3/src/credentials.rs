@@ -1,16 +1,19 @@
 //! The keys that S3 clients sign with.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use dbqs_files::FileError;
 use rand::Rng as _;
 
 const ACCESS_KEY: &str = "aws_access_key_id";
 const SECRET_KEY: &str = "aws_secret_access_key";
+const PROFILE: &str = "dbqs_profile";
 
 pub struct Credentials {
     pub access_key: String,
     pub secret_key: String,
+    /// The profile whose key acts for these, unless that is the gateway's own.
+    pub profile: Option<PathBuf>,
 }
 
 impl Credentials {
@@ -21,6 +24,7 @@ impl Credentials {
                 hex::encode_upper(dbqs_crypto::system_rng().r#gen::<[u8; 8]>())
             ),
             secret_key: hex::encode(dbqs_crypto::system_rng().r#gen::<[u8; 20]>()),
+            profile: None,
         }
     }
 
@@ -32,14 +36,14 @@ impl Credentials {
         )
     }
 
-    /// One pair for each section of the file. Errors never quote a value.
+    /// One pair for each section of the file. A profile's path is relative to the file. Errors never quote a value.
     pub fn read(path: &Path) -> Result<Vec<Self>, FileError> {
         let text = dbqs_files::read_text(path)?;
         let at = |line, cause: &str| FileError { line: Some(line), ..FileError::new(path, cause) };
-        let mut sections = vec![(1, None, None)];
+        let mut sections = vec![(1, None, None, None)];
         for (line, number) in text.lines().map(str::trim).zip(1..) {
             if line.starts_with('[') {
-                sections.push((number, None, None));
+                sections.push((number, None, None, None));
             }
             let Some(section) = sections.last_mut() else { continue };
             if line.is_empty() || line.starts_with(['#', ';', '[']) {
@@ -50,15 +54,20 @@ impl Credentials {
             let slot = match name.trim().to_lowercase().as_str() {
                 ACCESS_KEY => &mut section.1,
                 SECRET_KEY => &mut section.2,
+                PROFILE => &mut section.3,
                 other => {
                     return Err(at(
                         number,
-                        &dbqs_files::unknown_key(other, [ACCESS_KEY, SECRET_KEY]),
+                        &dbqs_files::unknown_key(other, [ACCESS_KEY, SECRET_KEY, PROFILE]),
                     ));
                 }
             };
             let value = value.trim().trim_matches('"');
-            if value.is_empty() || !value.bytes().all(|byte| byte.is_ascii_graphic()) {
+            if name.trim().eq_ignore_ascii_case(PROFILE) {
+                if value.is_empty() {
+                    return Err(at(number, "give the path of a profile, or leave the line out"));
+                }
+            } else if value.is_empty() || !value.bytes().all(|byte| byte.is_ascii_graphic()) {
                 return Err(at(number, "a key is one word of printable ASCII"));
             }
             if slot.replace(value.to_owned()).is_some() {
@@ -68,12 +77,15 @@ impl Credentials {
         let mut pairs = Vec::<Self>::new();
         for section in sections {
             match section {
-                (_, None, None) => {}
-                (line, Some(key), _) if pairs.iter().any(|it| it.access_key == key) => {
+                (_, None, None, None) => {}
+                (line, Some(key), ..) if pairs.iter().any(|it| it.access_key == key) => {
                     return Err(at(line, "an earlier section has the same access key"));
                 }
-                (_, Some(access_key), Some(secret_key)) => {
-                    pairs.push(Self { access_key, secret_key })
+                (_, Some(access_key), Some(secret_key), profile) => {
+                    let beside = |it: String| {
+                        path.with_file_name("").join(dbqs_files::expand_home(Path::new(&it)))
+                    };
+                    pairs.push(Self { access_key, secret_key, profile: profile.map(beside) })
                 }
                 (line, ..) => {
                     return Err(at(line, &format!("give both {ACCESS_KEY} and {SECRET_KEY}")));

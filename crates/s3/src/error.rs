@@ -24,7 +24,13 @@ fn to_s3(error: Error) -> S3Error {
         Error::InvalidArgument(_) => S3ErrorCode::InvalidArgument,
         Error::TooLarge { what: "metadata", .. } => S3ErrorCode::MetadataTooLarge,
         Error::TooLarge { .. } => S3ErrorCode::EntityTooLarge,
-        Error::ReadOnly | Error::UnknownAccount { .. } => S3ErrorCode::AccessDenied,
+        Error::ReadOnly
+        | Error::UnknownAccount { .. }
+        | Error::MissingRight { .. }
+        | Error::OutOfScope { .. } => S3ErrorCode::AccessDenied,
+        Error::OverQuota { .. } => {
+            return custom("QuotaExceeded", http::StatusCode::FORBIDDEN, &error.to_string());
+        }
         Error::UploadExpired => S3ErrorCode::InvalidPart,
         Error::Busy => S3ErrorCode::SlowDown,
         Error::NoQuorum { .. }

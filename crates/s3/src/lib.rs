@@ -2,7 +2,7 @@
 //!
 //! Internal to dbqs. [`serve`] accepts connections, and `service` shows the way of a request:
 //! through `signature` and `guard` to the handler that `api` names. What S3 needs beyond objects
-//! (empty buckets, uploads in parts, tags) is kept in a reserved bucket of the same account.
+//! (empty buckets, uploads in parts, tags) is kept in hidden buckets of the same account: see `records`.
 //!
 //! Of s3s we use S3's error codes, its checksums, and the types that write its XML. Requests are
 //! read here, because s3s passes over what it does not know, and we must refuse that.
@@ -26,6 +26,7 @@ mod guard;
 mod listing;
 mod multipart;
 mod read;
+mod records;
 mod reply;
 mod request;
 mod server;
@@ -37,14 +38,28 @@ mod write;
 mod write_conditions;
 
 pub use credentials::Credentials;
+pub use records::move_to_annexes;
 pub use server::{Options, serve};
 pub use tls::Tls;
 
-use dbqs_client::{Bucket, Client};
+use dbqs_client::{Bucket, Client, internal};
 
+use self::{error::OrS3, records::Records};
+
+/// What one request works with.
 #[derive(Clone)]
 struct Gateway {
+    /// That of the access key which has signed it.
     client: Client,
-    /// The reserved bucket.
-    records: Bucket,
+    records: Records,
+}
+
+impl Gateway {
+    /// The hidden bucket that has the records about this one.
+    fn records(&self, bucket: &str) -> s3s::S3Result<Bucket> {
+        match &self.records {
+            Records::Reserved(reserved) => Ok(reserved.clone()),
+            Records::Annexes => internal::annex(&self.client, bucket).or_s3(),
+        }
+    }
 }

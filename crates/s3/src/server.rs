@@ -30,7 +30,8 @@ const PROBE_AFTER: Duration = Duration::from_secs(60);
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Options {
-    pub credentials: Vec<Credentials>,
+    /// Each access key, with the client that acts for it.
+    pub users: Vec<(Credentials, Client)>,
     /// A host `BUCKET.DOMAIN` names a bucket.
     pub domains: Vec<String>,
     pub tls: Option<Tls>,
@@ -46,14 +47,9 @@ struct Server {
 }
 
 /// Serves until `stop` is ready, and then gives the requests under way a moment to end.
-pub async fn serve(
-    client: Client,
-    listener: TcpListener,
-    options: Options,
-    stop: impl Future<Output = ()>,
-) {
+pub async fn serve(listener: TcpListener, options: Options, stop: impl Future<Output = ()>) {
     let server = Arc::new(Server {
-        service: Service::new(client, options.credentials, options.domains),
+        service: Service::new(options.users, options.domains),
         tls: options.tls,
         admission: Admission::new(),
         stopping: watch::Sender::new(false),

@@ -1,27 +1,35 @@
 //! The way of one request: it is parsed, its signature is checked, the guard lets it in, and its
 //! operation's handler answers.
 
+use std::collections::HashMap;
+
 use dbqs_client::Client;
 use http::Method;
 use hyper::body::Incoming;
 use s3s::{HttpResponse, s3_error};
 
+use crate::error::OrS3;
+use crate::records::{Mover, Records};
 use crate::reply::{self, Reply};
 use crate::request::{Domains, Request, Target, header};
 use crate::signature::Keys;
-use crate::{Credentials, Gateway, api, body, guard};
+use crate::{Credentials, Gateway, api, body, buckets, guard};
 
 pub struct Service {
-    gateway: Gateway,
     keys: Keys,
+    /// By access key.
+    clients: HashMap<String, Mover>,
     domains: Domains,
 }
 
 impl Service {
-    pub fn new(client: Client, credentials: Vec<Credentials>, domains: Vec<String>) -> Self {
-        let records = dbqs_client::internal::reserved_bucket(&client, "s3");
-        let (keys, domains) = (Keys::new(credentials), Domains::new(domains));
-        Self { gateway: Gateway { client, records }, keys, domains }
+    pub fn new(users: Vec<(Credentials, Client)>, domains: Vec<String>) -> Self {
+        let mover = |(keys, client): &(Credentials, Client)| {
+            (keys.access_key.clone(), Mover::new(client.clone()))
+        };
+        let clients = users.iter().map(mover).collect();
+        let keys = Keys::new(users.into_iter().map(|it| it.0).collect());
+        Self { keys, clients, domains: Domains::new(domains) }
     }
 
     pub async fn answer(&self, request: http::Request<Incoming>) -> HttpResponse {
@@ -40,17 +48,24 @@ impl Service {
                 "Uploads from a browser form are not supported."
             ));
         }
-        let signer = self.keys.verify(&request)?;
+        let (access_key, signer) = self.keys.verify(&request)?;
+        let mover = self.clients.get(access_key).ok_or_else(|| s3_error!(InvalidAccessKeyId))?;
         let operation = api::route(&request)?;
         guard::check(operation, &request)?;
         if request.target != Target::Account {
-            self.gateway.bucket(&request.bucket)?;
+            buckets::open(&mover.client, &request.bucket)?;
         }
         body::prepare(&mut request, signer)?;
         if !operation.reads_body {
             body::expect_none(&mut request).await?;
         }
-        (operation.handler)(&self.gateway, request).await
+        let gateway =
+            Gateway { client: mover.client.clone(), records: mover.records().await.or_s3()? };
+        let reply = (operation.handler)(&gateway, request).await;
+        if matches!(gateway.records, Records::Reserved(_)) {
+            mover.handle_late_request().await;
+        }
+        reply
     }
 }
 

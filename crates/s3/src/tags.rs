@@ -3,7 +3,10 @@
 //! A key that has ever had such a record also has a *flag*. That can be read beside the object,
 //! before its version is known, so most reads need no second round trip.
 
-use dbqs_client::{ObjectInfo, internal::is_of_level_1};
+use dbqs_client::{
+    ObjectInfo,
+    internal::{self, is_of_level_1},
+};
 use futures_util::{TryStreamExt, future};
 use s3s::S3Result;
 use s3s::crypto::{Checksum as _, Sha256};
@@ -40,7 +43,8 @@ pub async fn read_with<T>(
     read: impl Future<Output = dbqs_client::Result<Option<T>>>,
     info: fn(&T) -> &ObjectInfo,
 ) -> S3Result<(T, String)> {
-    let (found, flag) = future::join(read, gateway.records.head(&flag_of(bucket, key))).await;
+    let records = gateway.records(bucket)?;
+    let (found, flag) = future::join(read, records.head(&flag_of(bucket, key))).await;
     let found = gateway.or_missing(bucket, found).await?;
     // The first release sets no flag.
     let tags = match flag.or_s3()?.is_some() || is_of_level_1(&info(&found).version) {
@@ -52,23 +56,23 @@ pub async fn read_with<T>(
 
 /// As a query string.
 pub async fn current(gateway: &Gateway, bucket: &str, info: &ObjectInfo) -> S3Result<String> {
-    Ok(match gateway.records.get(&record_of(bucket, info)).await.or_s3()? {
+    Ok(match gateway.records(bucket)?.get(&record_of(bucket, info)).await.or_s3()? {
         Some(later) => String::from_utf8_lossy(later.bytes()).into(),
         None => of_write(info),
     })
 }
 
 async fn set(gateway: &Gateway, bucket: &str, key: &str, tags: String) -> S3Result<()> {
-    let objects = gateway.writable_bucket(bucket).await?;
+    let (objects, records) = (gateway.writable_bucket(bucket).await?, gateway.records(bucket)?);
     // Listed first, so that none of them can be for a later version than the one that we read.
-    let earlier: Vec<_> =
-        gateway.records.list(&records_of(bucket, key)).try_collect().await.or_s3()?;
-    let record = record_of(bucket, &gateway.or_missing(bucket, objects.head(key).await).await?);
+    let earlier: Vec<_> = records.list(&records_of(bucket, key)).try_collect().await.or_s3()?;
+    let record =
+        record_of(bucket, &gateway.or_missing(bucket, internal::peek(&objects, key).await).await?);
     for outdated in earlier.iter().filter(|it| it.key != record) {
-        gateway.records.delete(&outdated.key).await.or_s3()?;
+        records.delete(&outdated.key).await.or_s3()?;
     }
-    gateway.records.put(&flag_of(bucket, key), "").await.or_s3()?;
-    gateway.records.put(&record, tags).await.map(drop).or_s3()
+    records.put(&flag_of(bucket, key), "").await.or_s3()?;
+    records.put(&record, tags).await.map(drop).or_s3()
 }
 
 pub async fn get(gateway: &Gateway, request: Request) -> Reply {

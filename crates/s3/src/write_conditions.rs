@@ -67,7 +67,7 @@ impl Conditions {
 
     /// Tests them now, so that a write is refused before its bytes are moved. The result tests them again.
     pub async fn check(self, bucket: &Bucket, key: &str) -> S3Result<Test> {
-        let current = bucket.head(key).await.or_s3()?;
+        let current = internal::peek(bucket, key).await.or_s3()?;
         internal::demand_level_2(bucket, key).await.or_s3()?;
         match current {
             _ if self.hold_for(current.as_ref()) => {

@@ -24,9 +24,9 @@ mod world;
 use std::collections::BTreeMap;
 
 pub use world::{
-    World,
+    Client, World,
     network::{Host, Network, Packet},
-    setup::{Machine, Setup},
+    setup::{Cluster, Machine, Setup},
 };
 
 /// How often each path of interest ran.

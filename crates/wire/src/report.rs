@@ -1,6 +1,7 @@
 //! What a server says about itself when `dbqs status` asks. Nothing proves it.
 
 use dbqs_config::{Epoch, Level, accusation::Offence};
+use dbqs_crypto::PublicKey;
 use dbqs_dht::{Footprint, Stored, sync::Progress};
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +20,7 @@ pub enum Message {
 
 /// What a [`Report`] has no room for, since its layout is fixed. The default stands for a server of
 /// the first release.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Details {
     /// The cluster has been founded again, and this server has not followed. It serves nothing.
     pub superseded: bool,
@@ -44,6 +45,20 @@ pub struct Details {
     pub lost_writes: bool,
     /// What coding has saved on it, and could still save.
     pub footprint: Footprint,
+    /// What the largest accounts have on it, as quotas count it.
+    pub account_bytes: Vec<(PublicKey, u64)>,
+}
+
+/// The most accounts whose use a server reports.
+pub const MAX_ACCOUNTS: usize = 256;
+
+impl Details {
+    /// Truncates the list that a liar could make endless.
+    pub fn bounded(mut self) -> Self {
+        self.account_bytes.truncate(MAX_ACCOUNTS);
+        self.account_bytes.shrink_to_fit();
+        self
+    }
 }
 
 /// A server's account of its own health. A faulty server can say anything here.

@@ -143,7 +143,9 @@ impl Operations {
         }
         while !self.unsigned.is_empty() {
             let count = self.unsigned.len().min(MAX_HEADERS_PER_SIGNATURE);
-            let (tickets, drafts): (Vec<_>, _) = self.unsigned.drain(..count).unzip();
+            let at_level =
+                |(ticket, draft): (_, Draft)| (ticket, draft.at_level(cx.configuration.level()));
+            let (tickets, drafts): (Vec<_>, _) = self.unsigned.drain(..count).map(at_level).unzip();
             let objects = Draft::sign_all(drafts, cx.configuration.cluster(), &self.key);
             for (ticket, object) in tickets.into_iter().zip(objects) {
                 if let Some(operation) = self.running.get_mut(&ticket) {

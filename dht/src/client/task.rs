@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use dbqs_config::Epoch;
+use dbqs_config::{Configuration, Epoch};
 
 use crate::protocol::{
     listing::Listing,
@@ -170,6 +170,19 @@ pub enum Shortfall {
     Forged,
     #[error("did not send the value that it claims to hold")]
     Withheld,
+}
+
+impl Task {
+    /// Gives a write its read phase back, if a key of the account has been retired since the version that it
+    /// follows. Its own version would else keep that one's epoch, in which the key still counts.
+    pub fn drop_unsafe_shortcut(&mut self, configuration: &Configuration) {
+        if let Self::Write { draft, after } = self {
+            let mut keys = configuration.roster().keys_of(draft.header.account);
+            after.take_if(|it| {
+                it.epoch < configuration.epoch() && keys.any(|key| key.1.retired > Some(it.epoch))
+            });
+        }
+    }
 }
 
 impl Listing {

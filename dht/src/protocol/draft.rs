@@ -1,6 +1,7 @@
 //! An object on its way from its writer to a write phase.
 
 use bytes::Bytes;
+use dbqs_config::Level;
 use dbqs_crypto::{Hash, PublicKey, Purpose, SecretKey, merkle};
 
 use super::{
@@ -9,6 +10,7 @@ use super::{
     object::{
         Extension, Header, HeaderRoot, Kind, Name, Record, SignedHeader, VerifiedHeader, Version,
     },
+    signers::{SecondSignature, Signers},
     upload::Seal,
 };
 
@@ -20,6 +22,8 @@ pub struct Draft {
     pub value: Option<Bytes>,
     /// The fragments that a chunk's id commits to, by their index. Any other object has none.
     pub fragments: Vec<Bytes>,
+    /// For another's conditional write: its author's signature.
+    pub author: Option<Box<SecondSignature>>,
 }
 
 /// A signed object or seal, ready for a write phase.
@@ -43,8 +47,20 @@ impl Draft {
     pub(super) fn new(account: PublicKey, kind: Kind, value: Bytes) -> Self {
         let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
         let (content, upload, extensions) = (Hash::of_bytes(&value), None, Vec::new());
-        let header = Header { account, length, content, kind, upload, extensions };
-        Self { header, value: Some(value), fragments: Vec::new() }
+        let header =
+            Header { account, length, content, kind, upload, is_revocable: false, extensions };
+        Self::of(header, Some(value))
+    }
+
+    /// An object with this header, and no fragments.
+    pub fn of(header: Header, value: Option<Bytes>) -> Self {
+        Self { header, value, fragments: Vec::new(), author: None }
+    }
+
+    /// Gives a blob the form that it has at this level. Any other kind of draft is left as it is.
+    pub fn at_level(mut self, level: Level) -> Self {
+        self.header.is_revocable = level >= Level::TWO && self.header.bucket().is_none();
+        self
     }
 
     /// A record that holds its value itself. `size` is the value's length before encryption.
@@ -108,15 +124,18 @@ impl Draft {
         self
     }
 
-    /// Signs drafts of one account, all with one signature.
+    /// Signs drafts of one account, all with one signature of one of its keys.
     pub fn sign_all(drafts: Vec<Self>, cluster: &Hash, key: &SecretKey) -> Vec<Payload> {
         let hashes: Vec<_> = drafts.iter().map(|draft| draft.header.hash()).collect();
         let tree = merkle::Tree::new(hashes.clone());
         let signature = key.sign(&HeaderRoot(tree.root()).digest(cluster));
+        let signer = key.public();
         let objects = drafts.into_iter().zip(hashes).enumerate().map(|(index, (draft, hash))| {
-            let Self { header, value, fragments } = draft;
+            let Self { header, value, fragments, author } = draft;
             let key = header.object_key();
-            let signed = SignedHeader { header, path: tree.path(index), signature };
+            let signers = (signer != header.account || author.is_some())
+                .then(|| Signers { key: signer, second: author.map(|it| *it) }.into());
+            let signed = SignedHeader { header, path: tree.path(index), signature, signers };
             Payload { header: VerifiedHeader::new(key, hash, signed), value, fragments }
         });
         objects.collect()

@@ -8,18 +8,25 @@
 //! |---|---|---|
 //! | 1 | The id of an upload | A record with a manifest, a conditional write, or its proposal |
 //! | 2 | The id of an upload, and the seal. The seal's field of level 1 is zero | A chunk |
+//! | 3 | Nothing | A blob that can be given up |
+//! | 4 | The signers. It comes last, and is left out of the header's hash | Any |
+
+use std::borrow::Cow;
 
 use bytes::Bytes;
-use dbqs_crypto::{Hash, PublicKey, codec};
+use dbqs_crypto::{Hash, PublicKey, Signature, codec, merkle};
 use serde::{Deserialize, Serialize, Serializer, ser::SerializeStruct};
 
 use super::{
-    object::{Chunk, Header, Kind, Record},
+    object::{Chunk, Header, Kind, Record, SignedHeader},
+    signers::Signers,
     upload::Seal,
 };
 
 const UPLOAD_OF_RECORD: u16 = 1;
 const UPLOAD_OF_CHUNK: u16 = 2;
+const REVOCABLE: u16 = 3;
+const SIGNERS: u16 = 4;
 
 /// A further field of a header. A build can decode it even if it does not know the tag, and so can
 /// answer with a refusal.
@@ -48,36 +55,79 @@ enum EncodedKind {
     Extended((Kind, Vec<Extension>)),
 }
 
+/// A signed header as it is sent and stored, with its signers among the extensions.
+#[derive(Deserialize)]
+pub(crate) struct EncodedSignedHeader {
+    header: Header,
+    path: merkle::Path,
+    signature: Signature,
+}
+
+/// Encodes as an [`EncodedHeader`].
+#[derive(Clone, Copy)]
+struct WithSigners<'a>(&'a Header, Option<&'a Signers>);
+
 /// Encodes as [`EncodedKind::Extended`].
-struct Extended<'a>(&'a Header);
+struct Extended<'a>(WithSigners<'a>);
 
 impl Serialize for Extended<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Header { kind, upload, extensions, .. } = self.0;
-        let mut kind = kind.clone();
-        let known = upload.map(|upload| match &mut kind {
+        let WithSigners(Header { kind, upload, is_revocable, extensions, .. }, signers) = self.0;
+        let mut kind = Cow::Borrowed(kind);
+        let known = upload.map(|upload| match &*kind {
             Kind::Chunk(chunk) => {
-                let seal = std::mem::replace(&mut chunk.seal, Seal::Pending(0));
-                Extension { tag: UPLOAD_OF_CHUNK, value: codec::encode(&(upload, seal)).into() }
+                let value = codec::encode(&(upload, chunk.seal)).into();
+                kind = Cow::Owned(Kind::Chunk(Chunk { seal: Seal::Pending(0), ..chunk.clone() }));
+                Extension { tag: UPLOAD_OF_CHUNK, value }
             }
             _ => Extension { tag: UPLOAD_OF_RECORD, value: codec::encode(&upload).into() },
         });
-        let contents = (kind, Vec::from_iter(known.iter().chain(extensions)));
+        let known =
+            known.or(is_revocable.then(|| Extension { tag: REVOCABLE, value: Bytes::new() }));
+        let last = signers.map(|it| Extension { tag: SIGNERS, value: codec::encode(it).into() });
+        let contents = (kind, Vec::from_iter(known.iter().chain(extensions).chain(&last)));
         serializer.serialize_newtype_variant("EncodedKind", 4, "Extended", &contents)
+    }
+}
+
+impl Serialize for WithSigners<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self(header, signers) = *self;
+        let mut fields = serializer.serialize_struct("Header", 4)?;
+        fields.serialize_field("account", &header.account)?;
+        fields.serialize_field("length", &header.length)?;
+        fields.serialize_field("content", &header.content)?;
+        let has_known = header.upload.is_some() || header.is_revocable || signers.is_some();
+        match has_known || !header.extensions.is_empty() || header.ballot().is_some() {
+            true => fields.serialize_field("kind", &Extended(*self))?,
+            false => fields.serialize_field("kind", &header.kind)?,
+        }
+        fields.end()
     }
 }
 
 impl Serialize for Header {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut fields = serializer.serialize_struct("Header", 4)?;
-        fields.serialize_field("account", &self.account)?;
-        fields.serialize_field("length", &self.length)?;
-        fields.serialize_field("content", &self.content)?;
-        match self.upload.is_none() && self.extensions.is_empty() && self.ballot().is_none() {
-            true => fields.serialize_field("kind", &self.kind)?,
-            false => fields.serialize_field("kind", &Extended(self))?,
-        }
+        WithSigners(self, None).serialize(serializer)
+    }
+}
+
+impl Serialize for SignedHeader {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("SignedHeader", 3)?;
+        fields.serialize_field("header", &WithSigners(&self.header, self.signers.as_deref()))?;
+        fields.serialize_field("path", &self.path)?;
+        fields.serialize_field("signature", &self.signature)?;
         fields.end()
+    }
+}
+
+impl From<EncodedSignedHeader> for SignedHeader {
+    fn from(EncodedSignedHeader { mut header, path, signature }: EncodedSignedHeader) -> Self {
+        let last = header.extensions.last().filter(|it| it.tag == SIGNERS);
+        let signers = last.and_then(|it| codec::decode(&it.value).ok());
+        header.extensions.pop_if(|_| signers.is_some());
+        Self { header, path, signature, signers }
     }
 }
 
@@ -101,7 +151,9 @@ impl From<EncodedHeader> for Header {
             }
             _ => None,
         });
-        extensions.drain(..usize::from(upload.is_some()));
-        Self { account, length, content, kind, upload, extensions }
+        let is_revocable = matches!(kind, Kind::Blob | Kind::BlobNode)
+            && extensions.first().is_some_and(|it| it.tag == REVOCABLE && it.value.is_empty());
+        extensions.drain(..usize::from(upload.is_some() || is_revocable));
+        Self { account, length, content, kind, upload, is_revocable, extensions }
     }
 }

@@ -150,10 +150,12 @@ pub enum Refusal {
     Malformed,
     #[error("is out of disk space")]
     DiskFull,
+    #[error("finds the account over quota")]
+    OverQuota,
 }
 
-/// An owner's permission for another account to read one bucket. It names that reader, so it is of
-/// no use to anyone else.
+/// An owner's permission for another account to read one bucket, signed by its first key. It names that reader,
+/// so it is of no use to anyone else. It counts only while the configuration does not list the share.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReadToken {
     pub owner: PublicKey,
@@ -210,7 +212,7 @@ impl Action {
 impl Refusal {
     /// Whether asking again soon is pointless.
     pub fn is_final(self) -> bool {
-        matches!(self, Self::Forbidden | Self::Malformed | Self::DiskFull)
+        matches!(self, Self::Forbidden | Self::Malformed | Self::DiskFull | Self::OverQuota)
     }
 }
 

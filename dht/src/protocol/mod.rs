@@ -2,6 +2,7 @@
 //! a variant may be appended, and nothing else may change.
 
 pub mod binding;
+pub mod blob;
 pub mod coding;
 pub mod conditional;
 mod draft;
@@ -10,6 +11,7 @@ pub mod listing;
 pub mod manifest;
 pub mod message;
 pub mod object;
+pub mod signers;
 pub mod upload;
 mod validity;
 mod version;

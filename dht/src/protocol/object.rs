@@ -16,10 +16,12 @@ use dbqs_crypto::{Hash, Invalid, PublicKey, Purpose, Signature, merkle};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    blob,
     coding::commitment::Commitment,
     conditional::{Promise, Proposal},
-    extension::EncodedHeader,
+    extension::{EncodedHeader, EncodedSignedHeader},
     message::Target,
+    signers::Signers,
     upload::{Seal, UploadId},
 };
 pub use super::{
@@ -34,6 +36,8 @@ pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 /// The most metadata that a record holds, in bytes before encryption.
 pub const MAX_METADATA_BYTES: usize = 8 << 10;
+/// The most that a signature takes with its path, and some room for the fields of a header.
+const SIGNATURE_BYTES: usize = 1280;
 
 /// The full name of a record: its owner, its bucket and its key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,7 +95,7 @@ pub struct ObjectKey {
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(from = "EncodedHeader")]
 pub struct Header {
-    /// The signer: a record's owner, or whoever stored a blob.
+    /// A record's owner, or whoever stored a blob.
     pub account: PublicKey,
     /// The length of the stored value, in bytes.
     pub length: u32,
@@ -102,6 +106,8 @@ pub struct Header {
     /// From level 2: the upload that a chunk is part of, or whose chunks a record's manifest lists.
     /// Every conditional write has one, which tells it from another of the same value.
     pub upload: Option<UploadId>,
+    /// It is a blob that was stored at level 2 or later, and so can be given up with its account.
+    pub is_revocable: bool,
     /// Further fields, which this build does not know.
     pub extensions: Vec<Extension>,
 }
@@ -153,12 +159,15 @@ pub struct Record {
 ///
 /// The signature covers the root of a Merkle tree of headers, so that concurrent writes need only
 /// one between them.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(from = "EncodedSignedHeader")]
 pub struct SignedHeader {
     pub header: Header,
     /// The path from this header to the signed root. It is empty for a lone write.
     pub path: merkle::Path,
     pub signature: Signature,
+    /// `None` if the account's first key has signed it alone.
+    pub signers: Option<Box<Signers>>,
 }
 
 /// A signed header and its value, or a fragment of that, as they are sent. Neither has necessarily been checked.
@@ -278,13 +287,14 @@ impl Header {
 
     /// An upper bound on the bytes that the header takes in a message, with its signature.
     pub(crate) fn size_bound(&self) -> usize {
-        1280 + match &self.kind {
-            Kind::Record(record) | Kind::Proposal(Proposal { record, .. }) => {
-                record.key.len() + record.metadata.len()
+        SIGNATURE_BYTES
+            + match &self.kind {
+                Kind::Record(record) | Kind::Proposal(Proposal { record, .. }) => {
+                    record.key.len() + record.metadata.len()
+                }
+                Kind::Promise(promise) => promise.key.len(),
+                Kind::Blob | Kind::BlobNode | Kind::Chunk(_) => 0,
             }
-            Kind::Promise(promise) => promise.key.len(),
-            Kind::Blob | Kind::BlobNode | Kind::Chunk(_) => 0,
-        }
     }
 
     /// The hash of the header: its leaf in the signed tree, and the tie-breaker in its stamp.
@@ -298,7 +308,7 @@ impl Header {
         match &self.kind {
             Kind::Record(record) => Stamp { version: record.version, hash },
             Kind::Chunk(chunk) => Stamp { version: chunk.seal.version(), hash },
-            // All copies of a blob are equal, whoever signed them.
+            // See `blob` for the stamp of one that has an owner.
             Kind::Blob | Kind::BlobNode => {
                 Stamp { version: Version::default(), hash: self.content }
             }
@@ -337,6 +347,11 @@ impl Header {
 }
 
 impl SignedHeader {
+    /// An upper bound on the bytes that it takes in a message.
+    pub(crate) fn size_bound(&self) -> usize {
+        self.header.size_bound() + self.second().map_or(0, |_| SIGNATURE_BYTES)
+    }
+
     /// Accepts the header without checking its signature. Rely on the result only once `b + 1`
     /// replicas have shown this header for `key`, since then a correct one has verified it, or if
     /// it is from our own store.
@@ -348,14 +363,18 @@ impl SignedHeader {
 impl Object {
     /// An upper bound on the bytes that the object takes in a message.
     pub fn size_bound(&self) -> usize {
-        self.value.len() + self.signed.header.size_bound()
+        self.value.len() + self.signed.size_bound()
     }
 }
 
 impl VerifiedHeader {
     /// Wraps a header that the caller knows to be valid. `key` and `hash` must be the header's own.
     pub(crate) fn new(key: ObjectKey, hash: Hash, signed: SignedHeader) -> Self {
-        Self { key, stamp: signed.header.stamp(hash), signed: Arc::new(signed) }
+        let mut stamp = signed.header.stamp(hash);
+        if signed.header.is_revocable && signed.second().is_none() {
+            stamp.hash = blob::owner_hash(&signed.header.account);
+        }
+        Self { key, stamp, signed: Arc::new(signed) }
     }
 
     /// Joins the header with its value. Fails if the length or the hash does not match.
@@ -399,9 +418,9 @@ impl VerifiedObject {
         Self { header, value }
     }
 
-    /// The same chunk under `other`, if that is a higher seal of it.
+    /// The same piece under `other`, if that is a higher header of it.
     pub(crate) fn resealed(self, other: &VerifiedHeader) -> Self {
-        let is_same = other.chunk().is_some()
+        let is_same = other.key.class.is_piece()
             && (other.key, other.length) == (self.header.key, self.header.length);
         if is_same && other.stamp > self.header.stamp {
             Self { header: other.clone(), ..self }

@@ -89,7 +89,15 @@ impl UploadName {
 
     fn header(&self, seal: Seal, content: Hash, length: u32) -> Header {
         let (account, kind) = (self.record.account, self.kind(seal));
-        Header { account, length, content, kind, upload: self.id, extensions: Vec::new() }
+        Header {
+            account,
+            length,
+            content,
+            kind,
+            upload: self.id,
+            is_revocable: false,
+            extensions: Vec::new(),
+        }
     }
 
     /// A new, pending chunk. From level 2 it comes with its fragments for `layout`.
@@ -103,13 +111,14 @@ impl UploadName {
             header: self.header(Seal::Pending(0), content, length),
             value: Some(value),
             fragments,
+            author: None,
         }
     }
 
     /// A newer header for a chunk that is stored already.
     pub fn seal(&self, seal: Seal, link: &Link) -> Draft {
         let header = self.header(seal, link.content, link.length);
-        Draft { header, value: None, fragments: Vec::new() }
+        Draft::of(header, None)
     }
 
     /// The record, which holds only the links to the chunks.

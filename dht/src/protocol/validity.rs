@@ -7,15 +7,15 @@
 //! - Each rule depends on the signed header and the configuration alone.
 //! - No later configuration makes a valid header invalid.
 
-use dbqs_config::{Configuration, Level};
-use dbqs_crypto::{EncryptionKey, Invalid, Purpose};
+use dbqs_config::{Configuration, Level, account::annexed_to};
+use dbqs_crypto::{EncryptionKey, Invalid};
 
 use super::{
     coding::{Form, VerifiedCopy},
     conditional::MAX_PROPOSED_BYTES,
     object::{
-        Header, HeaderRoot, Kind, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES, Object,
-        Record, SignedHeader, VerifiedHeader, Version,
+        Header, Kind, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES, Object, Record,
+        SignedHeader, VerifiedHeader, Version,
     },
     upload::Seal,
 };
@@ -26,10 +26,12 @@ const SLACK_BYTES: usize = EncryptionKey::OVERHEAD + 1024;
 /// Room for encryption in blocks, and for the commitment.
 const UPLOAD_SLACK_BYTES: usize = 4096;
 
-fn is_within_limits(header: &Header) -> bool {
+fn is_within_limits(header: &Header, level: Level) -> bool {
     let length = header.length as usize;
-    let is_bucket =
-        |name: &str| (1..=MAX_BUCKET_BYTES).contains(&name.len()) && !name.contains('/');
+    let is_bucket = |name: &str| {
+        let own = annexed_to(name).filter(|it| level >= Level::TWO && !it.is_empty());
+        (1..=MAX_BUCKET_BYTES).contains(&own.unwrap_or(name).len()) && !name.contains('/')
+    };
     let is_name =
         |bucket: &str, key: &str| is_bucket(bucket) && (1..=MAX_KEY_BYTES).contains(&key.len());
     let is_record = |record: &Record, most_bytes| {
@@ -61,25 +63,33 @@ fn may_name_upload(header: &Header, level: Level) -> bool {
         }
 }
 
+/// Whether a blob has a form that its account may use. That of level 1 can never be given up.
+fn has_fit_form(header: &Header, configuration: &Configuration) -> bool {
+    match header.bucket() {
+        Some(_) => !header.is_revocable,
+        None if header.is_revocable => configuration.level() >= Level::TWO,
+        None => !configuration.roster().terms_of(&header.account).is_of_level_2,
+    }
+}
+
 impl SignedHeader {
-    /// Checks the header's limits, its version's epoch, its account and its signature. What a
+    /// Checks the header's limits, its version's epoch, its signatures and its signers' rights. What a
     /// correct server holds passes under that server's configuration, and every later one.
     pub fn verify(self, configuration: &Configuration) -> Result<VerifiedHeader, Invalid> {
-        let (header, hash) = (&self.header, self.header.hash());
+        let (header, hash, level) = (&self.header, self.header.hash(), configuration.level());
         let epoch = Version::current_epoch(configuration);
-        let is_allowed = is_within_limits(header)
+        let is_allowed = is_within_limits(header, level)
             // An extension changes what a header means, so one that no format level defines is
             // refused, not ignored.
             && header.extensions.is_empty()
-            && (header.upload.is_none() || may_name_upload(header, configuration.level()))
-            && header.stamp(hash).version.epoch <= epoch
-            && header.ballot().is_none_or(|it| configuration.level() >= Level::TWO && it.epoch <= epoch)
-            && configuration.roster().accounts.contains_key(&header.account);
+            && (header.upload.is_none() || may_name_upload(header, level))
+            && header.latest_epoch() <= epoch
+            && (level >= Level::TWO || (header.ballot().is_none() && self.signers.is_none()))
+            && has_fit_form(header, configuration);
         if !is_allowed {
             return Err(Invalid);
         }
-        let root = HeaderRoot(self.path.root(hash)?);
-        header.account.verify(&root.digest(configuration.cluster()), &self.signature)?;
+        self.verify_signers(configuration, hash)?;
         Ok(VerifiedHeader::new(header.object_key(), hash, self))
     }
 }

@@ -6,6 +6,7 @@ use dbqs_crypto::PublicKey;
 
 use super::{
     Context, Replica,
+    access::Access,
     admission::Need,
     storage::{Unreadable, ballots, objects, rows::HeaderRow},
 };
@@ -32,11 +33,12 @@ fn verify(cx: &mut Context, object: Object, class: Class) -> Result<VerifiedCopy
 }
 
 impl Replica {
-    /// Answers a prepare for the record `key`.
+    /// Answers a prepare for the record `key`. A key that may not read is shown no value but its own.
     pub(super) fn prepare(
         &mut self,
         cx: &mut Context,
-        (client, key): (&PublicKey, &ObjectKey),
+        (client, access): (&PublicKey, Access),
+        key: &ObjectKey,
         Prepare { promise, successor, unless }: Prepare,
     ) -> Result<Answer, Refusal> {
         let promise = verify(cx, promise, Class::Promise)?;
@@ -63,9 +65,6 @@ impl Replica {
                 Ok(grant) => grant,
                 Err(objection) => return Ok(objection),
             };
-        if promised < promise.header().ballot() {
-            self.promise(cx, client, &promise, promised)?;
-        }
         let read =
             held.map(|_| self.local.object(cx.disk, &key.proposal(successor))?.ok_or(Unreadable));
         let proposal = match read.transpose()? {
@@ -74,6 +73,14 @@ impl Replica {
             }
             proposal => proposal.map(|proposal| Backed { proposal, record: None }),
         };
+        let is_own =
+            |it: &Backed| it.record.is_none() && it.proposal.signed.authorship().key == *client;
+        if access != Access::All && !proposal.as_ref().is_none_or(is_own) {
+            return Err(Refusal::Forbidden);
+        }
+        if promised < promise.header().ballot() {
+            self.promise(cx, client, &promise, promised)?;
+        }
         Ok(Answer::Promised(Promised { record, proposal }.into()))
     }
 
@@ -116,7 +123,7 @@ impl Replica {
                 Intent::WriteBack => Need::Ballot,
                 Intent::Write | Intent::OnlyWriter => Need::Growth,
             };
-            self.admission.admit(cx.disk, client, &proposal, need)?;
+            self.make_room(cx, client, (&proposal, old.as_ref()), need)?;
             self.local.objects.replace(cx.disk, old.as_ref(), &proposal, Duration::ZERO);
         }
         Ok(if is_late { Answer::AcceptedLate } else { Answer::Accepted })
@@ -154,10 +161,18 @@ impl Replica {
         promise: &VerifiedCopy,
         old: Option<Ballot>,
     ) -> Result<(), Refusal> {
-        let need = if old.is_some() { Need::Nothing } else { Need::Ballot };
-        self.admission.admit(cx.disk, client, promise, need)?;
-        // The old row need not be read, as it adds nothing to the counts of what is stored.
-        self.local.objects.replace(cx.disk, None, promise, Duration::ZERO);
+        // Each live record has room for one, or it could not always be deleted.
+        let has_room = old.is_some()
+            || self
+                .local
+                .header_row(cx.disk, &promise.header().owner_key())?
+                .as_ref()
+                .is_some_and(HeaderRow::is_live_record);
+        let need = if has_room { Need::Nothing } else { Need::Ballot };
+        // The old row need not be read, as it counts for just as much.
+        let old = old.map(|_| HeaderRow::of(promise.header(), self.local.objects.level));
+        self.make_room(cx, client, (promise, old.as_ref()), need)?;
+        self.local.objects.replace(cx.disk, old.as_ref(), promise, Duration::ZERO);
         Ok(())
     }
 }

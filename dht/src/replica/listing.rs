@@ -64,7 +64,7 @@ impl Listing {
             {
                 rows = self.rows(disk, &after_all(rolled_up));
             }
-            bytes += signed.header.size_bound();
+            bytes += signed.size_bound();
             listed.headers.push(signed);
         }
         Ok(Listed { complete: true, ..listed })

@@ -22,6 +22,7 @@ mod decisions;
 pub(crate) mod gc;
 mod listing;
 mod prepared;
+mod quota;
 mod reading;
 mod scrub;
 pub(crate) mod storage;
@@ -33,9 +34,11 @@ use dbqs_crypto::{Hash, PublicKey};
 use dbqs_store::{Batch, Disk, StoreError, Table};
 
 use self::{
+    access::Access,
     admission::{Admission, Need},
     decisions::Decisions,
     gc::Collector,
+    quota::Quotas,
     reading::Portion,
     scrub::Scrubber,
     storage::{LocalState, Unreadable, objects, range_map::RangeMap},
@@ -69,6 +72,7 @@ use crate::{
 pub struct Replica {
     local: LocalState,
     admission: Admission,
+    quotas: Quotas,
     decisions: Decisions,
     syncer: Syncer,
     scrubber: Scrubber,
@@ -99,6 +103,7 @@ impl Replica {
     pub fn rejoin(&mut self, cx: &mut Context, left: &Configuration) {
         self.local.range_map = RangeMap::after_loss(left, cx.configuration, self.local.me);
         self.local.save_range_map(cx.disk);
+        self.local.objects.level = cx.configuration.level();
         self.syncer.enter(cx, &mut self.local, true);
     }
 
@@ -111,6 +116,7 @@ impl Replica {
         Ok(Self {
             local: LocalState::open(me, configuration, disk)?,
             admission: Admission::default(),
+            quotas: Quotas::default(),
             decisions: Decisions::default(),
             syncer: Syncer::default(),
             scrubber: Scrubber::default(),
@@ -126,6 +132,14 @@ impl Replica {
     /// What coding has saved on this replica, and what is still whole.
     pub fn footprint(&self) -> Footprint {
         self.local.objects.counter.footprint
+    }
+
+    /// What the `most` largest accounts have on this replica, as quotas count it. At level 1 it is not known.
+    pub fn account_bytes(&self, most: usize) -> Vec<(PublicKey, u64)> {
+        let mut accounts = Vec::from_iter(self.local.objects.counter.accounts());
+        accounts.sort_by_key(|(_, bytes)| std::cmp::Reverse(*bytes));
+        accounts.truncate(most);
+        accounts
     }
 
     /// Whether this replica may answer clients in `epoch` for one object.
@@ -165,6 +179,8 @@ impl Replica {
         if is_new_ring || left.epoch() == Epoch::FIRST {
             self.local.save_range_map(cx.disk);
         }
+        self.local.objects.level = cx.configuration.level();
+        self.scrubber.enter(cx, left);
         self.syncer.enter(cx, &mut self.local, is_new_ring);
     }
 
@@ -241,7 +257,10 @@ impl Replica {
     ) -> (Reply, bool) {
         let key = request.action.object_key();
         let answer =
-            self.admit(cx, client, tip, &request, key).and_then(|()| match request.action {
+            self.admit(cx, client, tip, &request, key).and_then(|access| match request.action {
+                Action::Read { target, .. } if access == Access::Header => {
+                    self.read(cx, &target.object_key(), &Action::Read { target, value_up_to: 0 })
+                }
                 Action::Read { .. } | Action::ReadFragment { .. } | Action::ReadSlice { .. } => {
                     self.read(cx, &key.ok_or(Refusal::Malformed)?, &request.action)
                 }
@@ -254,7 +273,7 @@ impl Replica {
                 Action::Write { object, intent } => self.write(cx, client, object, intent),
                 Action::Seal(signed) => self.seal(cx, signed),
                 Action::Prepare(it) => {
-                    self.prepare(cx, (client, &key.ok_or(Refusal::Malformed)?), *it)
+                    self.prepare(cx, (client, access), &key.ok_or(Refusal::Malformed)?, *it)
                 }
                 Action::Propose(it) => {
                     self.propose(cx, (client, &key.ok_or(Refusal::Malformed)?), *it)
@@ -291,11 +310,13 @@ impl Replica {
         tip: Tip,
         request: &Request,
         key: Option<ObjectKey>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Access, Refusal> {
         if tip != cx.configuration.tip() {
             return Err(Refusal::WrongEpoch);
         }
-        if !access::allows(cx.configuration, client, request.token.as_deref(), &request.action) {
+        let access =
+            access::of(cx.configuration, client, request.token.as_deref(), &request.action);
+        if access == Access::None {
             return Err(Refusal::Forbidden);
         }
         match key {
@@ -304,8 +325,33 @@ impl Replica {
                 self.syncer.hurry(cx, &mut self.local, key, tip.epoch);
                 Err(Refusal::NotReady)
             }
-            _ => Ok(()),
+            _ => Ok(access),
         }
+    }
+
+    /// Decides whether a copy that would replace `old` has room: within its account's quota, and on the disk.
+    fn make_room(
+        &mut self,
+        cx: &mut Context,
+        client: &PublicKey,
+        (copy, old): (&VerifiedCopy, Option<&HeaderRow>),
+        need: Need,
+    ) -> Result<(), Refusal> {
+        let (objects, account) = (&self.local.objects, &copy.header().account);
+        if cx.configuration.roster().terms_of(account).quota.is_some() {
+            let new = HeaderRow::of(copy.header(), objects.level).weight();
+            let growth = new.saturating_sub(old.map_or(0, HeaderRow::weight));
+            let used = objects.counter.bytes_of(account);
+            self.quotas.admit((cx.configuration, self.local.me), account, (used, growth), need)?;
+        }
+        // An account gets no more of a slow disk by having more keys.
+        let payer = cx.configuration.roster().credential(client).map_or(*client, |it| it.account);
+        let header = copy.header();
+        if header.bucket().is_none() && !cx.configuration.is_account(&header.signed().signer()) {
+            let bytes = copy.value().len() + header.size_bound();
+            self.quotas.admit_retired_blob(cx.configuration.tip(), payer, bytes)?;
+        }
+        self.admission.admit(cx.disk, &payer, copy, need)
     }
 
     fn read(
@@ -329,6 +375,9 @@ impl Replica {
         intent: Intent,
     ) -> Result<Answer, Refusal> {
         let copy = cx.prepared.verify(cx.configuration, object).or(Err(Refusal::Malformed))?;
+        if gc::is_given_up(cx.configuration, copy.header().into()) {
+            return Err(Refusal::Forbidden);
+        }
         let (key, stamp) = (copy.header().key(), copy.header().stamp());
         if intent == Intent::WriteBack
             && key.class == Class::Record
@@ -336,7 +385,7 @@ impl Replica {
         {
             self.decisions.note(copy.header());
         }
-        let held = self.local.header_row(cx.disk, &key)?;
+        let held = self.local.header_row_beside(cx.disk, copy.header())?;
         let is_taken = match &copy {
             VerifiedCopy::Whole(object) => objects::is_improved_by(cx.disk, held.as_ref(), object),
             // Otherwise anyone who may write could plant a false one on a member that missed the chunk.
@@ -350,7 +399,12 @@ impl Replica {
             _ => return self.raise_seal(cx, copy.header()),
         };
         if is_taken {
-            self.admission.admit(cx.disk, client, &copy, Need::of(&copy, held.as_ref(), intent))?;
+            self.make_room(
+                cx,
+                client,
+                (&copy, held.as_ref()),
+                Need::of(&copy, held.as_ref(), intent),
+            )?;
             self.local.objects.replace(cx.disk, held.as_ref(), &copy, Duration::ZERO);
             self.local.damaged.remove(&key);
         } else if self.local.damaged.contains_key(&key) {

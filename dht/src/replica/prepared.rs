@@ -11,7 +11,7 @@ use dbqs_crypto::{Invalid, PublicKey};
 use dbqs_store::{Disk, StoreError};
 
 use super::{
-    access,
+    access::{self, Access},
     reading::Portion,
     storage::{ballots, objects, rows::HeaderRow},
 };
@@ -73,7 +73,7 @@ impl Preparer<'_> {
         let answer =
             (self.reserve)(length).then(|| portion.read(self.disk, &key, &held).ok())??;
         let header = match &answer {
-            message::Answer::Found { signed, .. } => signed.header.size_bound(),
+            message::Answer::Found { signed, .. } => signed.size_bound(),
             _ => 0,
         };
         into.read.push_back(((key, held.stamp, held.form(), portion), answer));
@@ -93,7 +93,9 @@ impl Preparer<'_> {
     /// Prepares for a request of `client`.
     pub fn request(&mut self, client: &PublicKey, request: &Request) -> Prepared {
         let mut prepared = self.begin();
-        if !access::allows(self.configuration, client, request.token.as_deref(), &request.action) {
+        if access::of(self.configuration, client, request.token.as_deref(), &request.action)
+            == Access::None
+        {
             return prepared;
         }
         match &request.action {

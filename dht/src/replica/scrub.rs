@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use dbqs_config::{Range, Time};
-use dbqs_crypto::PublicKey;
+use dbqs_config::{Configuration, Level, Range, Time};
 use dbqs_store::{Disk, StoreError};
 use rand::Rng as _;
 
 use super::{
-    gc,
+    gc::{self, Ownership},
     storage::{
         LocalState,
         objects::{self, Stored},
@@ -52,7 +51,7 @@ pub struct Scrubbed {
 }
 
 struct Sound {
-    account: PublicKey,
+    ownership: Ownership,
     length: u32,
     unconfirmed: Option<Stamp>,
     /// It is a proposal with a value, which its record may have outdated.
@@ -68,13 +67,22 @@ impl ScrubStep {
             let sound = held.filter(|held| objects::object(disk, &key, held).is_ok()).map(|held| {
                 let unconfirmed = held.is_unconfirmed().then_some(held.stamp);
                 let may_be_spent = key.class == Class::Proposal && held.length > 0;
-                Sound { account: held.account, length: held.length, unconfirmed, may_be_spent }
+                Sound {
+                    ownership: ownership(key, &held),
+                    length: held.length,
+                    unconfirmed,
+                    may_be_spent,
+                }
             });
             found.push((key, sound));
             Ok(())
         });
         Scrubbed { range: self.range, through, objects: found }
     }
+}
+
+fn ownership(key: ObjectKey, held: &HeaderRow) -> Ownership {
+    Ownership { key, stamp: held.stamp, account: held.account }
 }
 
 fn count(stored: Stored) -> u64 {
@@ -94,7 +102,7 @@ fn pace(repair_every: Duration, stored: Stored, rows: u64, bytes: u64) -> Durati
 }
 
 /// Deletes the objects of released ranges, and slowly reads all others to find damaged copies. It
-/// also deletes the records and chunks of revoked accounts as it meets them.
+/// also deletes the objects of accounts that are given up, as it meets them.
 #[derive(Default)]
 pub struct Scrubber {
     /// How many objects have been removed since disk space was last reclaimed.
@@ -109,6 +117,15 @@ pub struct Scrubber {
 }
 
 impl Scrubber {
+    /// Begins a new round at once, if an account has just been given up.
+    pub fn enter(&mut self, cx: &Context, left: &Configuration) {
+        let roster = cx.configuration.roster();
+        let is_new = |account| roster.is_given_up(account) && !left.roster().is_given_up(account);
+        if left.level() >= Level::TWO && roster.terms.keys().any(is_new) {
+            (self.next_scrub, self.unscrubbed) = (Some(cx.now), vec![Range::ALL]);
+        }
+    }
+
     /// Does a bounded amount of deleting and checking, unless the disk is behind with its writes.
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         if !cx.disk.is_backlogged() {
@@ -179,9 +196,9 @@ impl Scrubber {
     pub fn handle_scrubbed(&mut self, cx: &mut Context, local: &mut LocalState, found: Scrubbed) {
         let (mut rows, mut bytes) = (0, 0);
         for (key, sound) in found.objects {
-            match sound.filter(|it| {
-                !it.may_be_spent && !gc::is_given_up(cx.configuration, &key, &it.account)
-            }) {
+            match sound
+                .filter(|it| !it.may_be_spent && !gc::is_given_up(cx.configuration, it.ownership))
+            {
                 Some(sound) => {
                     (rows, bytes) = (rows + 1, bytes + u64::from(sound.length));
                     local.objects.unconfirmed.extend(sound.unconfirmed.map(|stamp| (key, stamp)));
@@ -214,7 +231,7 @@ impl Scrubber {
     /// that is spent.
     fn look_again(&mut self, cx: &mut Context, local: &mut LocalState, key: &ObjectKey) {
         let Ok(Some(held)) = local.header_row(cx.disk, key) else { return };
-        if gc::is_given_up(cx.configuration, key, &held.account) {
+        if gc::is_given_up(cx.configuration, ownership(*key, &held)) {
             local.objects.remove(cx.disk, key, Some(&held));
             self.removed += 1;
         } else if local.checked(key, objects::object(cx.disk, key, &held)).is_ok() {

@@ -8,6 +8,7 @@ use super::intake;
 use crate::{
     Context,
     protocol::{
+        blob,
         coding::{Assembly, Form, VerifiedCopy},
         object::{ObjectKey, VerifiedHeader, VerifiedObject},
     },
@@ -34,7 +35,9 @@ impl Gathering {
         copy: VerifiedCopy,
         age: Duration,
     ) -> Option<(VerifiedObject, Duration)> {
-        let header = copy.header();
+        let joined =
+            self.highest.as_ref().and_then(|it| blob::joined(it.0.signed(), copy.header()));
+        let header = joined.as_ref().unwrap_or(copy.header());
         // Of equal seals the younger counts, so that a liar cannot make a lease end.
         if self
             .highest

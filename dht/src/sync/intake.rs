@@ -8,11 +8,12 @@ use super::{headroom::Headroom, message::Entry, rebuilds::Rebuilds, throttle::Th
 use crate::{
     Context,
     protocol::{
+        blob,
         coding::{Form, VerifiedCopy},
         object::{Class, Object, ObjectKey, VerifiedHeader, VerifiedObject},
     },
     replica::{
-        gc::{is_collectable, is_given_up},
+        gc::{Ownership, is_collectable, is_given_up},
         storage::{LocalState, ballots, objects},
     },
 };
@@ -47,10 +48,12 @@ pub fn is_settled(
     first: Option<Epoch>,
 ) -> bool {
     let (key, seal) = (&entry.key, (entry.stamp.version, entry.upload));
-    if is_given_up(cx.configuration, key, &entry.account)
-        || entry
-            .record
-            .is_some_and(|record| is_collectable(cx, &local.objects, &record, seal, entry.age))
+    if is_given_up(
+        cx.configuration,
+        Ownership { key: *key, stamp: entry.stamp, account: entry.account },
+    ) || entry
+        .record
+        .is_some_and(|record| is_collectable(cx, &local.objects, &record, seal, entry.age))
         || (first.is_some() && key.class.is_piece() && local.synced_through(key) >= first)
         || (key.class == Class::Proposal
             && local.objects.has_forgotten(cx.disk, key, entry.stamp.version))
@@ -58,7 +61,9 @@ pub fn is_settled(
         return true;
     }
     let held = local.header_row(cx.disk, key).ok().flatten();
-    held.is_some_and(|it| it.stamp >= entry.stamp && is_enough(cx, local, key, it.form(), first))
+    held.is_some_and(|it| {
+        blob::covers(key, it.stamp, entry.stamp) && is_enough(cx, local, key, it.form(), first)
+    })
 }
 
 /// Whether a copy in this form need not be completed.
@@ -99,7 +104,7 @@ impl Intake {
 
 fn is_unwanted(cx: &Context, local: &LocalState, header: &VerifiedHeader, age: Duration) -> bool {
     let seal = (header.stamp().version, header.upload);
-    is_given_up(cx.configuration, &header.key(), &header.account)
+    is_given_up(cx.configuration, header.into())
         || header
             .chunk()
             .is_some_and(|it| is_collectable(cx, &local.objects, &it.record, seal, age))
@@ -119,7 +124,7 @@ pub fn keep(
     age: Duration,
 ) -> bool {
     let key = object.header().key();
-    let Ok(held) = local.header_row(cx.disk, &key) else {
+    let Ok(held) = local.header_row_beside(cx.disk, object.header()) else {
         return is_unwanted(cx, local, object.header(), age);
     };
     // Our own fragment may have a higher seal, which the whole then gets.
@@ -145,7 +150,7 @@ pub fn keep_seal(
     header: &VerifiedHeader,
     age: Duration,
 ) -> Option<Form> {
-    let held = local.header_row(cx.disk, &header.key()).ok()??;
+    let held = local.header_row_beside(cx.disk, header).ok()??;
     if held.stamp < header.stamp()
         && held.whole_length() == header.length
         && !is_unwanted(cx, local, header, age)

@@ -13,7 +13,11 @@ use super::{
     message::{Answer, Message, Question, Statuses},
     source,
 };
-use crate::{Context, protocol::object::ObjectKey, replica::storage::LocalState};
+use crate::{
+    Context,
+    protocol::{blob, object::ObjectKey},
+    replica::storage::LocalState,
+};
 
 const MAX_PULLS: usize = 256;
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
@@ -66,6 +70,8 @@ impl Pull {
         }
         let Ok(held) = local.header_row(cx.disk, &self.key) else { return false };
         let have = held.filter(|held| held.form().settles_sync()).map(|held| held.stamp);
+        // Another owner's stamp may be lower, and must be seen all the same.
+        let have = have.filter(|stamp| !blob::is_owned(&self.key, *stamp));
         let question = Question::Pull { key: self.key, have };
         let lacking = self
             .conditions

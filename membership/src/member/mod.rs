@@ -347,10 +347,10 @@ impl Member {
 
     fn certify(&mut self, cx: &mut Context, resources: &Resources, head: Head) -> Option<Delta> {
         let (claim, _) = self.closing.get_or_insert_with(|| self.pbft.machine().claim(&head));
-        let digest = claim.digest(cx.configuration.cluster());
+        let founding = cx.configuration.warrant().clone();
+        let digest = claim.digest(&founding.scope(cx.configuration.cluster()));
         let signature = self.sign(cx, resources, Subject::Certificate, &digest)?;
         let (claim, changes) = self.closing.take()?;
-        let founding = cx.configuration.certificate().founding.clone();
         Some(Delta { certificate: Certificate { founding, claim, signature }, head, changes })
     }
 }

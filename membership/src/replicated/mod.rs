@@ -20,13 +20,16 @@ use std::{
 };
 
 use dbqs_config::{
-    Claim, Committees, Configuration, Entry, Head, Level, Policy, Quorum, Remembered, ServerId,
-    Service, State, Tip, UnixTime, draw,
-    request::Request,
+    Claim, Committees, Configuration, Cosigned, Entry, Head, Level, Policy, Quorum, Remembered,
+    ServerId, Service, State, Tip, UnixTime,
+    account::AccountRequest,
+    ceremony::JointKey,
+    draw,
+    request::{Change, Refusal, Request},
     upgrade::{self, Upgrade},
 };
 use dbqs_crypto::{
-    Hash, Signed,
+    Hash, PublicKey, Signed,
     codec::{self, Malformed},
 };
 use dbqs_pbft::Machine;
@@ -59,7 +62,7 @@ struct Tally {
     stage: Stage,
     changes: u32,
     refusals: u32,
-    /// Somebody is waiting for the epoch to end: to switch a server off, or for an upgrade.
+    /// Somebody is waiting for the epoch to end: to switch a server off, for an upgrade, or for a change of keys.
     is_awaited: bool,
     /// For each server, who has reported that its state is wrong.
     reports: BTreeMap<ServerId, BTreeSet<ServerId>>,
@@ -112,6 +115,7 @@ impl EpochState {
     pub fn has_enough_changes(&self) -> bool {
         self.tally.changes >= self.base.policy().epoch_changes
             || self.tally.is_awaited
+            || self.base.roster().amendment.is_some()
             || self.is_full()
     }
 
@@ -123,7 +127,8 @@ impl EpochState {
     /// The claim that the cluster key is to sign for the next configuration, which has this `head`,
     /// and the entries of its delta.
     pub fn claim(&self, head: &Head) -> (Claim, Vec<Entry>) {
-        let tip = Tip { epoch: self.draft.epoch, ..self.base.tip() };
+        let generation = self.base.warrant().unverified().generation;
+        let tip = Tip { generation, epoch: self.draft.epoch };
         let roster = self.draft.roster.advanced(tip.epoch, []);
         let claim = Claim::new(tip, self.base.certificate().hash(), head, &roster);
         (claim, roster.changes_from(self.base.roster()))
@@ -139,8 +144,15 @@ impl EpochState {
 
     fn wants_operation(&self, operation: &Operation) -> bool {
         match (operation, &self.tally.stage) {
-            (Operation::Request(signed), _) => {
-                signed.unverified().level().is_none() && self.wants_request(signed)
+            (Operation::Request(signed), _) => self.wants_plain_request(&self.cosigned(signed)),
+            (Operation::Cosigned(signed), _) => {
+                self.base.level() >= Level::TWO && self.wants_plain_request(signed)
+            }
+            (Operation::Manage(signed), _) => self.managed_account(signed).is_some(),
+            (Operation::Adopt(key), _) => {
+                matches!(key.request.unverified().change, Change::Rekey(_))
+                    && self.wants_request(&key.request)
+                    && key.check(self.base.cluster(), self.base.authority()).is_ok()
             }
             (Operation::Upgrade(upgrade), _) => self.wants_upgrade(upgrade),
             (Operation::Statement(signer, signed), _) => {
@@ -157,12 +169,38 @@ impl EpochState {
         }
     }
 
-    fn wants_request(&self, signed: &Signed<Request>) -> bool {
+    fn cosigned(&self, signed: &Signed<Request>) -> Cosigned<Request> {
+        Cosigned::from_single(signed.clone(), *self.base.root())
+    }
+
+    /// Once an authority has been replaced, nothing that it has signed runs, not even in this epoch.
+    fn wants_request(&self, signed: &Cosigned<Request>) -> bool {
         let request = signed.unverified();
         self.takes_changes()
+            && request.change.level() <= self.base.level()
             && request.may_run_in(self.base.epoch())
             && self.remembered(&request.hash()).is_none()
+            && self.draft.authority() == *self.base.authority()
             && signed.check(self.base.cluster(), self.base.authority()).is_ok()
+    }
+
+    /// The same for a request that comes by itself.
+    fn wants_plain_request(&self, signed: &Cosigned<Request>) -> bool {
+        let request = signed.unverified();
+        request.level().is_none()
+            && request.change.charter().is_none()
+            && self.wants_request(signed)
+    }
+
+    /// The account that a request would change, if it is wanted. Accounts leave half an epoch's changes to
+    /// the authority and the probers.
+    fn managed_account(&self, signed: &Signed<AccountRequest>) -> Option<PublicKey> {
+        let is_open = self.base.level() >= Level::TWO
+            && self.takes_changes()
+            && self.tally.changes < MAX_CHANGES_PER_EPOCH / 2;
+        let signer =
+            Some(&signed.unverified().signer).filter(|it| is_open && self.base.is_account(it))?;
+        signed.check(&self.scope, signer).ok()?.check(&self.draft.roster, self.draft.epoch).ok()
     }
 
     /// The servers whose support an upgrade still lacks.
@@ -180,7 +218,7 @@ impl EpochState {
             // Every member must support it, or one with an old build would skip what the others
             // execute.
             && self.base.service().members.iter().all(|member| support.contains_key(member))
-            && self.wants_request(request)
+            && self.wants_request(&self.cosigned(request))
             && is_progress()
             && support.iter().all(|(id, signed)| upgrade::supports(&self.base, *id, level, signed))
     }
@@ -238,9 +276,31 @@ impl EpochState {
             && reported_by.get(&prober).is_none_or(|count| *count < MAX_REPORTED)
     }
 
-    fn execute_request(&mut self, request: &Request) {
+    fn execute_request(&mut self, signed: &Cosigned<Request>) {
+        let outcome = self.draft.run(signed);
+        self.remember(signed.unverified(), outcome);
+    }
+
+    fn execute_adoption(&mut self, key: &JointKey) {
+        let outcome = self.draft.adopt(key);
+        self.remember(key.request.unverified(), outcome);
+    }
+
+    fn execute_management(&mut self, signed: &Signed<AccountRequest>) {
+        let Some(account) = self.managed_account(signed) else { return };
+        let AccountRequest { signer, change, .. } = signed.unverified();
+        change.apply(&mut self.draft.roster, account, *signer, self.draft.epoch);
+        (self.tally.changes, self.tally.is_awaited) = (self.tally.changes + 1, true);
+    }
+
+    fn remember(&mut self, request: &Request, outcome: Result<(), Refusal>) {
         debug_assert!(self.remembered(&request.hash()).is_none(), "a request runs twice");
-        let outcome = self.draft.apply(&request.change);
+        // A stolen key must not last for as long as the policy lets other changes wait.
+        self.tally.is_awaited |= outcome.is_ok()
+            && matches!(
+                request.change,
+                Change::Account(..) | Change::Succeed(_) | Change::Rekey(_)
+            );
         *if outcome.is_ok() { &mut self.tally.changes } else { &mut self.tally.refusals } += 1;
         // A refusal is remembered too, or a replay could succeed after its sender has given up.
         self.draft
@@ -252,7 +312,7 @@ impl EpochState {
     fn execute_upgrade(&mut self, upgrade: &Upgrade) {
         self.supporters.extend(upgrade.support.keys());
         if self.lacking_support().is_empty() {
-            self.execute_request(upgrade.request.unverified());
+            self.execute_request(&self.cosigned(&upgrade.request));
             self.tally.is_awaited = true;
         }
     }
@@ -329,7 +389,9 @@ impl EpochState {
 
     fn end_epoch(&mut self) {
         self.draft.settle();
-        if self.must_move() {
+        if let Some(service) = self.draft.rekeyed_service() {
+            self.close(service);
+        } else if self.must_move() {
             self.tally.stage = Stage::Moving(Handover::new(0, &self.base));
         } else {
             self.close(Service { move_deferred: false, ..self.base.service().clone() });
@@ -355,7 +417,10 @@ impl EpochState {
     }
 
     fn close(&mut self, service: Service) {
-        debug_assert_eq!(service.commitment.cluster_key(), Ok(self.base.cluster_key()));
+        debug_assert!(
+            self.draft.rekeyed_service().is_some()
+                || service.commitment.cluster_key() == Ok(self.base.cluster_key())
+        );
         debug_assert!(!matches!(self.tally.stage, Stage::Closed(_)), "an epoch ends twice");
         let before = match self.tally.end_epoch.reached_by(|redraw| *redraw) {
             true => Committees { seats: Vec::new(), drawn: self.draft.epoch },
@@ -375,7 +440,10 @@ impl Machine for EpochState {
 
     fn execute(&mut self, operation: &[u8]) {
         match codec::decode(operation).ok().filter(|operation| self.wants_operation(operation)) {
-            Some(Operation::Request(request)) => self.execute_request(request.unverified()),
+            Some(Operation::Request(request)) => self.execute_request(&self.cosigned(&request)),
+            Some(Operation::Cosigned(request)) => self.execute_request(&request),
+            Some(Operation::Manage(request)) => self.execute_management(&request),
+            Some(Operation::Adopt(key)) => self.execute_adoption(&key),
             Some(Operation::Statement(signer, it)) => {
                 self.execute_statement(signer, it.unverified())
             }

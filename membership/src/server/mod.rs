@@ -7,19 +7,22 @@
 //! - A change to the key share or the rows is handed to the disk in the call that makes it.
 //! - PBFT messages, signature shares, rows and points are taken only from current members.
 
+mod ceremonies;
 pub mod shares;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use dbqs_config::{
-    Configuration, Cooldown, Delta, Epoch, Peer, Post, ServerId, Time, UnixTime,
+    Configuration, Cooldown, Cosigned, Delta, Epoch, Peer, Post, ServerId, Time, UnixTime,
     accusation::{Accusations, Offence},
+    ceremony::Summons,
     request::{self, Request},
-    upgrade::Upgrade,
 };
-use dbqs_crypto::{Hash, SecretKey, Signed};
+use dbqs_crypto::{Hash, PublicKey, Rng, SecretKey, Signed};
 use dbqs_store::{Disk, StoreError, Table};
 
+pub use self::ceremonies::CEREMONIES_SECRET;
+use self::ceremonies::Ceremonies;
 use crate::{
     SHARES_SECRET, Shares,
     member::{Member, Resources},
@@ -68,6 +71,7 @@ pub struct Membership {
     id: ServerId,
     key: SecretKey,
     shares: Shares,
+    ceremonies: Ceremonies,
     member: Option<Member>,
     /// The epoch in which the current committees were drawn, and when we first saw them.
     committees: (Epoch, Time),
@@ -77,6 +81,8 @@ pub struct Membership {
     told: Vec<(Statement, Time)>,
     next_point_request: Time,
     point_answers: Cooldown<usize>,
+    /// Checking a ceremony's dealings is costly, and anyone who has its request can ask for that.
+    summonses: Cooldown<PublicKey>,
     /// The latest epoch whose configuration is not the one that our own execution gave.
     outvoted: Option<Epoch>,
     warnings: Cooldown<()>,
@@ -89,12 +95,14 @@ impl Membership {
             id,
             key,
             shares: disk.load_secret(SHARES_SECRET)?.unwrap_or_default(),
+            ceremonies: Ceremonies::open(disk)?,
             member: None,
             committees: (Epoch::default(), Time::ZERO),
             askers: VecDeque::new(),
             told: Vec::new(),
             next_point_request: Time::ZERO,
             point_answers: Cooldown::new(Duration::from_millis(20)),
+            summonses: Cooldown::new(Duration::from_millis(50)),
             outvoted: None,
             warnings: Cooldown::new(Duration::from_secs(60)),
         })
@@ -147,6 +155,9 @@ impl Membership {
         self.told.clear();
         self.next_point_request = cx.now;
         self.shares.enter(configuration, self.id);
+        for share in self.ceremonies.enter(configuration, cx.disk) {
+            self.shares.take_dealt(configuration, self.id, share);
+        }
         self.save_shares(cx.disk);
         if self.committees.0 != configuration.head().committees.drawn {
             self.committees = (configuration.head().committees.drawn, cx.now);
@@ -285,7 +296,7 @@ impl Membership {
         now: Time,
         configuration: &Configuration,
         from: Peer,
-        signed: Signed<Request>,
+        signed: Cosigned<Request>,
         out: &mut impl Post<request::Message>,
     ) {
         let Ok(request) = signed.check(configuration.cluster(), configuration.authority()) else {
@@ -294,16 +305,34 @@ impl Membership {
         let from_server = configuration.server_by_key(&from.key).is_some();
         if self.member.is_some() {
             let asker = (!from_server).then_some((request.hash(), from));
-            self.submit(now, asker, &Operation::Request(signed));
+            let operation = match signed.to_single(configuration.root()) {
+                Some(single) => Operation::Request(single),
+                None => Operation::Cosigned(signed.into()),
+            };
+            self.submit(now, asker, &operation);
         } else if !from_server {
-            let message = request::Message::Submit(signed.into());
+            let message = request::Message::submitting(&signed, configuration.root());
             configuration.service_peers().for_each(|member| out.post(member, message.clone()));
         }
     }
 
-    /// Submits an upgrade, if this server is a member. The replicated state checks it.
-    pub fn handle_upgrade(&mut self, now: Time, upgrade: Box<Upgrade>) {
-        self.submit(now, None, &Operation::Upgrade(upgrade));
+    /// Submits an upgrade, a new cluster key or an account's request, if this server is a member. The
+    /// replicated state checks it.
+    pub fn handle_operation(&mut self, now: Time, operation: &Operation) {
+        self.submit(now, None, operation);
+    }
+
+    /// Gives our next contribution to a new cluster key. It must not leave before the disk has been synced.
+    pub fn handle_summons(
+        &mut self,
+        now: Time,
+        server: (&Configuration, &mut Disk, &mut Rng),
+        from: Peer,
+        summons: &Summons,
+    ) -> Option<request::Message> {
+        self.summonses.allow(now, from.key).then_some(())?;
+        let contribution = self.ceremonies.answer(server, &self.key, summons)?;
+        Some(request::Message::Contribute(summons.request.unverified().hash(), contribution.into()))
     }
 
     fn submit(&mut self, now: Time, asker: Option<(Hash, Peer)>, operation: &Operation) {

@@ -164,7 +164,7 @@ impl Shares {
         })
     }
 
-    /// Keeps a key share that the authority has dealt, if we have none. The sender does not matter,
+    /// Keeps a key share that the authority has dealt or a ceremony has made, if we have none. The sender does not matter,
     /// since the key share is checked against the commitment in the configuration.
     pub(crate) fn take_dealt(&mut self, configuration: &Configuration, me: ServerId, share: Share) {
         let service = configuration.service();

@@ -135,7 +135,7 @@ fn record() {
         folder.join("configuration.txt"),
         format!(
             "{}\n{}\n",
-            configuration.authority(),
+            configuration.root(),
             hex::encode(codec::encode(&configuration.snapshot()))
         ),
     )

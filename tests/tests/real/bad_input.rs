@@ -73,7 +73,7 @@ fn profile_is_read_as_editors_save_it_and_a_bad_one_names_its_line() {
     let edited = |from: &str, to: &str| try_profile(good.replace(from, to).as_bytes());
     edited("authority =", "autority =").failed(1, &["prófile.toml, line 5", "`authority`"]);
     edited("format = 1", "format =\u{a0}1").failed(1, &["line 2", "no-break"]);
-    edited("format = 1", "format = 2").failed(1, &["line 2", "upgrade"]);
+    edited("format = 1", "format = 3").failed(1, &["line 2", "upgrade"]);
     edited("127.0.0.1:", "127.0.0.1;").failed(1, &["line 11", "HOST:PORT"]);
     let mangled = edited("secret_key = \"", "secret_key = \"zz");
     assert!(!good.split('"').any(|part| part.len() == 64 && mangled.stderr.contains(part)));

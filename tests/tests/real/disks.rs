@@ -1,6 +1,6 @@
 //! Disks that have been damaged, or that stop answering. `dbqs-chaos field` has those that are full.
 
-use std::{fs, process::Command};
+use std::{collections::BTreeSet, fs, process::Command};
 
 use dbqs_client::Client;
 use dbqs_store::{SegmentStore, Store, Table, segments::Options};
@@ -27,13 +27,18 @@ fn stop(cluster: &mut Cluster, server: u16) {
     assert!(cluster.running.remove(&server).unwrap().stop_with(Signal::TERM).success());
 }
 
-/// Changes the middle of the server's largest segment.
+/// Changes a page in the middle of the server's largest segment. It begins in a value, since nobody misses garbage.
 fn damage(cluster: &Cluster, server: u16, change: fn(&mut [u8])) {
     let segments = cluster.segments(server);
     let segment = segments.iter().max_by_key(|it| it.metadata().unwrap().len()).unwrap();
     let mut bytes = fs::read(segment).unwrap();
-    let middle = bytes.len() / 2;
-    change(&mut bytes[middle..middle + 4096]);
+    let objects = objects_in_segments(cluster, 2).unwrap();
+    let ends = BTreeSet::from_iter(
+        objects[..OBJECTS as usize].iter().filter_map(|it| it.last_chunk::<32>()),
+    );
+    let start =
+        (bytes.len() / 2..).find(|at| ends.contains(bytes[*at..].first_chunk().unwrap())).unwrap();
+    change(&mut bytes[start..start + 4096]);
     fs::write(segment, bytes).unwrap();
 }
 

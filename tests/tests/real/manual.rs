@@ -3,7 +3,7 @@
 use dbqs_tests::{Cluster, Process, QUICK, dbqs, wait_until};
 
 /// The lines of a page's shell blocks that run `dbqs`, without their comments.
-fn commands_in_blocks(page: &str) -> Vec<String> {
+pub fn commands_in_blocks(page: &str) -> Vec<String> {
     let blocks: String =
         page.split("```sh").skip(1).filter_map(|it| it.split("```").next()).collect();
     let joined = blocks.replace("\\\n", " ");
@@ -12,7 +12,7 @@ fn commands_in_blocks(page: &str) -> Vec<String> {
 }
 
 /// Puts server `i` of the cluster for the `i`-th of the manual's hosts.
-fn on_loopback(cluster: &Cluster, command: &str) -> String {
+pub fn on_loopback(cluster: &Cluster, command: &str) -> String {
     let hosts = ('a'..='h').zip(1..);
     hosts.fold(command.into(), |command: String, (host, server)| {
         command.replace(&format!("{host}.example.org:7400"), &cluster.address(server))

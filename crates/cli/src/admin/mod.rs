@@ -1,8 +1,10 @@
 //! `dbqs admin`: turns a command into a request, signs it, and submits it.
 
-mod authority;
+mod accounts;
+mod holder;
 mod newcomers;
 mod recover;
+mod trust;
 pub mod upgrade;
 
 use std::time::Duration;
@@ -15,57 +17,65 @@ use dbqs_config::{
 };
 use dbqs_node::{health::Survey, view};
 
-use self::{authority::Authority, newcomers::Files};
+pub use self::holder::Holder;
+use self::newcomers::Files;
 use crate::{
     arguments::{Admin, AdminCommand, Global, ServerSpec},
     confirm::confirm,
-    connect,
     exit::Exit,
-    fit, output, slips, submit,
+    fit, output, request, slips, submit,
     survey::survey,
 };
 
 /// Enough to hear of a newer epoch from the servers that are up.
 const PATIENCE: Duration = Duration::from_millis(100);
-/// Enough for a distant server to show that it is alive, before its data is given up.
-const DISMISS_PATIENCE: Duration = Duration::from_secs(3);
+/// Enough for a distant server to show that it is alive, before it is done without.
+const LONG_PATIENCE: Duration = Duration::from_secs(3);
 
 pub async fn run(options: Admin, global: &Global) -> Result<()> {
     let folder = options
         .authority
         .ok_or(Exit::Usage("give the authority's folder with --authority".into()))?;
-    let authority = Authority::open(&folder, options.valid_for)?;
+    let mut holder = Holder::open(&folder)?;
+    holder.valid_for = options.valid_for;
     if options.sign_only {
-        let configuration = authority.recall()?;
+        let configuration = holder.recall(global)?;
+        holder.check_offline(&configuration)?;
         let stale = "if that has changed, copy a client's newer .epoch file over the authority's";
-        let planned = plan(options.command, &authority, &configuration, &[])
+        let planned = plan(options.command, (&holder, global), &configuration, None)
             .with_context(|| format!("as of epoch {} ({stale})", configuration.epoch()))?;
         let (change, files) = planned.confirmed(&configuration).await?;
-        let request = authority.sign(&configuration, change)?;
+        let request = holder.sign(&configuration, change)?;
         files.keep(&configuration)?;
-        return Ok(output::line(submit::to_text(&request))?);
+        return Ok(output::line(request::to_text(configuration.root(), &request))?);
     }
-    connect::with_profile(global, &authority.profile_path(), async |client| {
+    holder.with_client(global, async |client| {
         let exchange = &mut Exchange::new(client);
         if let AdminCommand::Recover(options) = options.command {
-            return recover::run(exchange, &authority, options, global.timeout).await;
+            return recover::run(exchange, &holder, options, global.timeout).await;
         }
         if let AdminCommand::Upgrade { yes } = options.command {
-            return upgrade::run(exchange, &authority, yes, global.timeout).await;
+            return upgrade::run(exchange, &holder, yes, global.timeout).await;
         }
-        let dismisses = matches!(options.command, AdminCommand::Dismiss { .. });
+        let needs_all = matches!(options.command, AdminCommand::Dismiss { .. } | AdminCommand::Rekey { .. });
         let is_forced = matches!(options.command, AdminCommand::Set { force: true, .. });
-        let patience = if dismisses { DISMISS_PATIENCE } else { PATIENCE };
+        let patience = if needs_all { LONG_PATIENCE } else { PATIENCE };
         let Survey { configuration, reports, .. } =
             survey(exchange, patience, global.timeout).await?;
+        holder.check(&configuration)?;
+        let need = configuration.authority().need;
+        ensure!(
+            need == 1,
+            "each change needs {need} signatures; run this with --sign-only, have others `dbqs cosign` what it prints, and then `dbqs submit` that"
+        );
         let answering = Vec::from_iter(reports.into_keys());
-        let planned = plan(options.command, &authority, &configuration, &answering)?;
+        let planned = plan(options.command, (&holder, global), &configuration, Some(&answering))?;
         let (change, files) = planned.confirmed(&configuration).await?;
         if !is_forced {
             fit::check(exchange, &change, global.timeout).await?;
         }
         let advice = advice(&change, &configuration);
-        let request = authority.sign(&configuration, change)?;
+        let request = holder.sign(&configuration, change)?;
         match submit::submit(exchange, &request, global.timeout).await {
             Ok(configuration) => files.keep(&configuration)?,
             Err(refused) if refused.is::<Refusal>() => return Err(refused),
@@ -145,17 +155,16 @@ fn find(
 
 fn plan(
     command: AdminCommand,
-    authority: &Authority,
+    (holder, global): (&Holder, &Global),
     configuration: &Configuration,
-    answering: &[ServerId],
+    answering: Option<&[ServerId]>,
 ) -> Result<Plan> {
     let with_files = |(change, files)| Plan { change, files, warning: None };
     let mut warning = None;
     let change = match command {
         AdminCommand::Add { name, address, zone, weight, roles, folder } => {
             let spec = ServerSpec { name, address: address.into(), zone, weight, roles };
-            return newcomers::server(authority, configuration, spec, None, &folder)
-                .map(with_files);
+            return newcomers::server(holder, configuration, spec, None, &folder).map(with_files);
         }
         AdminCommand::Replace { name, address, folder } => {
             let id =
@@ -165,7 +174,7 @@ fn plan(
             let address = address.map_or(old.address, String::from);
             let spec =
                 ServerSpec { name, address, zone: old.zone, weight: old.weight, roles: old.roles };
-            return newcomers::server(authority, configuration, spec, Some(id), &folder)
+            return newcomers::server(holder, configuration, spec, Some(id), &folder)
                 .map(with_files);
         }
         AdminCommand::Recover(_) => {
@@ -187,6 +196,7 @@ fn plan(
         },
         AdminCommand::Dismiss { name, yes } => {
             let retiring = view::retiring(configuration).into_iter().filter(|it| it.1.name == name);
+            let answering = answering.unwrap_or_default();
             // Of several with this name, one that is silent.
             let found = retiring.min_by_key(|(id, _)| answering.contains(id));
             let (id, _) = found.with_context(|| format!("no server named {name:?} is retiring"))?;
@@ -203,16 +213,21 @@ fn plan(
         AdminCommand::Readdress { name, address } => {
             Change::Readdress(find(configuration, &name, State::is_peer)?, address.into())
         }
-        AdminCommand::Revoke { name, yes } => {
-            let mut accounts = configuration.roster().accounts.iter();
-            let found = accounts.find(|(_, account)| account.name == name && !account.revoked);
-            let (key, _) =
-                found.with_context(|| format!("there is no such account as {name:?}"))?;
-            let lost = format!(
-                "Revoking {name} gives up all its records, for good. To keep them, copy them first."
-            );
-            warning = Some((lost, yes));
-            Change::Revoke(*key)
+        AdminCommand::Revoke { name, undo: true, .. } => accounts::reinstate(configuration, &name)?,
+        AdminCommand::Revoke { name, blobs, yes, .. } => {
+            return accounts::revoke(configuration, &name, blobs, yes);
+        }
+        AdminCommand::Quota { account, size } => {
+            Change::Quota(accounts::find(configuration, &account)?, size.0)
+        }
+        AdminCommand::Key(command) => {
+            return accounts::key(command, configuration, global).map(with_files);
+        }
+        AdminCommand::Authority { need, public_keys, yes } => {
+            return trust::succeed(configuration, need, &public_keys, yes);
+        }
+        AdminCommand::Rekey { without } => {
+            trust::rekey(holder, configuration, &without, answering)?
         }
         AdminCommand::Set { settings, .. } => Change::Set(settings),
         AdminCommand::Upgrade { yes } => {

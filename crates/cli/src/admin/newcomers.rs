@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use dbqs_client::internal::{self, Profile};
+use dbqs_client::internal::{self, Cluster};
 use dbqs_config::{Configuration, Level, ServerId, request::Change};
 use dbqs_crypto::SecretKey;
 use dbqs_files::StagedFolder;
@@ -13,7 +13,7 @@ use dbqs_node::{
 };
 use tempfile::TempPath;
 
-use super::Authority;
+use super::Holder;
 use crate::{
     arguments::{NewFolder, ServerSpec},
     init,
@@ -55,7 +55,7 @@ impl Files {
 }
 
 pub fn server(
-    authority: &Authority,
+    holder: &Holder,
     configuration: &Configuration,
     spec: ServerSpec,
     replaces: Option<ServerId>,
@@ -70,17 +70,18 @@ pub fn server(
         }
     };
     let admission = init::admission(spec, public, replaces, rng);
+    let cluster = Cluster::of(configuration);
     let provision = Provision {
         id: admission.id(),
         key: admission.key,
-        authority: *configuration.authority(),
+        authority: *configuration.root(),
         first: match configuration.level() {
             // The first release may have to run this folder, and it starts from no other.
-            Level::ONE => authority.first_epoch()?.snapshot(),
+            Level::ONE => holder.first_epoch(&cluster)?.snapshot(),
             _ => configuration.snapshot(),
         },
     };
-    let (staged, seeds) = (StagedFolder::new(&folder.out)?, &init::seeds(configuration));
+    let (staged, seeds) = (StagedFolder::new(&folder.out)?, &cluster.seeds);
     let (name, address, level) = (&admission.name, &admission.address, configuration.level());
     NewServer { name, address, seeds, level, provision, keys: keys.as_ref(), share: None }
         .write(staged.path())?;
@@ -100,8 +101,7 @@ pub fn account(
     let (key, secret) =
         public.map_or((generated.public(), Some(&generated)), |it| (it.identity, None));
     let title = format!("the profile of the account \"{name}\"");
-    let text =
-        Profile::render(&title, configuration.authority(), secret, &init::seeds(configuration));
+    let text = Cluster::of(configuration).render(&title, secret.ok_or("keys/identity"));
     dbqs_files::create(&out, text.as_bytes())?;
     let files =
         Files::Profile { written: TempPath::try_from_path(out)?, has_key: secret.is_some() };

@@ -14,12 +14,12 @@ use dbqs_node::health::{ServiceState, Survey, checks};
 use dbqs_wire::Opaque;
 use tokio::time::Instant;
 
-use super::Authority;
+use super::{Holder, holder, trust};
 use crate::{
     arguments::Recover,
     confirm::confirm,
     exit::Exit,
-    output, slips,
+    output, request, slips,
     submit::{self, Decision},
     survey::survey,
 };
@@ -42,11 +42,13 @@ struct Plan {
 
 pub async fn run(
     exchange: &mut Exchange,
-    authority: &Authority,
+    holder: &Holder,
     options: Recover,
     timeout: Duration,
 ) -> Result<()> {
     let first = survey(exchange, PATIENCE, timeout).await?;
+    holder.check(&first.configuration)?;
+    let is_alone = first.configuration.authority().need == 1;
     let wait_until = Instant::now() + WAIT_FOR_SILENT - PATIENCE;
     let confirmed = Plan::new(first, &options)?;
     let awaited = confirmed.unnamed(&options).join(", ");
@@ -58,8 +60,8 @@ pub async fn run(
         return Ok(output::line("This was a dry run; nothing was changed.")?);
     }
     confirm(&confirmed.warning(), options.yes).await?;
-    if options.refound && confirmed.survey.service_state() == ServiceState::Working {
-        ensure_undecided(exchange, authority, &confirmed.survey.configuration, timeout).await?;
+    if is_alone && options.refound && confirmed.survey.service_state() == ServiceState::Working {
+        ensure_undecided(exchange, holder, &confirmed.survey.configuration, timeout).await?;
     }
     if !awaited.is_empty() && Instant::now() < wait_until {
         eprintln!("Waiting a minute for {awaited}; --lose NAME gives a server up at once.");
@@ -86,11 +88,27 @@ pub async fn run(
         tokio::time::sleep(SURVEY_GAP).await;
     };
     let configuration = &plan.survey.configuration;
-    if plan.refounds {
-        return found_again(exchange, authority, configuration, plan.draft, timeout).await;
+    let settings = options.settings;
+    let change = match plan.refounds {
+        true if is_alone => {
+            return found_again(exchange, holder, configuration, plan.draft, timeout).await;
+        }
+        // No one holder may deal the key, so the survivors make it.
+        true => {
+            let Draft { policy, roster, .. } = &plan.draft;
+            let charter = trust::charter(holder, configuration, roster, policy.service_size())?;
+            Change::Refound { charter, base: configuration.certificate().hash(), lost, settings }
+        }
+        false => Change::Recover { lost, settings },
+    };
+    let signed = holder.sign(configuration, change)?;
+    if is_alone {
+        return submit::submit(exchange, &signed, timeout).await.map(drop);
     }
-    let change = Change::Recover { lost, settings: options.settings };
-    submit::submit(exchange, &authority.sign(configuration, change)?, timeout).await.map(drop)
+    eprintln!(
+        "Nothing is changed yet. Have others `dbqs cosign` this request, and then `dbqs submit` it:"
+    );
+    Ok(output::line(request::to_text(configuration.root(), &signed))?)
 }
 
 impl Plan {
@@ -129,7 +147,7 @@ impl Plan {
         slips::check_change(configuration, &change)?;
         let mut draft = Draft::after(configuration);
         let lowering = survey.lowering_flags(&lost);
-        match draft.apply(&change) {
+        match draft.apply_as_of(&change, (holder::now(), configuration.epoch())) {
             Err(
                 Refusal::TooFewForGroups { left: 0, .. }
                 | Refusal::TooFewForService { left: 0, .. },
@@ -202,11 +220,11 @@ impl Plan {
 /// the chain.
 async fn ensure_undecided(
     exchange: &mut Exchange,
-    authority: &Authority,
+    holder: &Holder,
     configuration: &Configuration,
     timeout: Duration,
 ) -> Result<()> {
-    let nothing = authority.sign(configuration, Change::Set(Vec::new()))?;
+    let nothing = holder.sign(configuration, Change::Set(Vec::new()))?;
     match submit::decide(exchange, &nothing, timeout).await? {
         Decision::Taken(entered) => bail!(
             "refused: the membership service has just decided epoch {}, so it needs no founding",
@@ -226,14 +244,14 @@ async fn ensure_undecided(
 /// The shares travel on this command's own connections, which end with it.
 async fn found_again(
     exchange: &mut Exchange,
-    authority: &Authority,
+    holder: &Holder,
     base: &Configuration,
     draft: Draft,
     timeout: Duration,
 ) -> Result<()> {
-    let (generation, rng) = (authority.next_generation(base)?, &mut dbqs_crypto::system_rng());
+    let (generation, rng) = (holder.next_generation(base)?, &mut dbqs_crypto::system_rng());
     let founded =
-        genesis::found(&authority.key, Some(base), generation, draft.policy, &draft.roster, rng)?;
+        genesis::found(&holder.key, Some(base), generation, draft.policy, &draft.roster, rng)?;
     let tip = founded.delta.certificate.claim.tip;
     let encoded = |(member, share)| {
         (member, Opaque { bytes: codec::encode(&Message::Dealt(share)).into(), secret: true })

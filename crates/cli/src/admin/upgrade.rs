@@ -7,7 +7,7 @@ use dbqs_client::internal::Exchange;
 use dbqs_config::{Level, request::Change};
 use dbqs_node::{health::Survey, view};
 
-use super::Authority;
+use super::Holder;
 use crate::{confirm::confirm, output, submit, survey::survey};
 
 /// Enough for a distant server to answer.
@@ -17,7 +17,7 @@ pub const WARNING: &str = "There is no way back: servers, gateways and clients o
 
 pub async fn run(
     exchange: &mut Exchange,
-    authority: &Authority,
+    holder: &Holder,
     yes: bool,
     timeout: Duration,
 ) -> Result<()> {
@@ -25,7 +25,7 @@ pub async fn run(
         return Ok(());
     };
     confirm(WARNING, yes).await?;
-    let request = authority.sign(&survey.configuration, Change::Upgrade(Level::HIGHEST))?;
+    let request = holder.sign(&survey.configuration, Change::Upgrade(Level::HIGHEST))?;
     submit::submit(exchange, &request, timeout).await.map(drop)
 }
 

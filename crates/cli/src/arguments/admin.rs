@@ -4,9 +4,13 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use dbqs_config::{Address, Roles};
+use dbqs_crypto::PublicKey;
 use dbqs_node::folder::PublicKeys;
 
-use super::values::{name, path, server_address, setting, weight};
+use super::{
+    keys::KeyScope,
+    values::{Quota, name, path, public_key, quota, server_address, setting, weight},
+};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -15,10 +19,10 @@ Examples:
   dbqs admin --authority cluster/authority remove n2
   dbqs admin --authority cluster/authority set byzantine=2 ms_faults=2")]
 pub struct Admin {
-    /// The authority's folder, which `dbqs init` made
+    /// The authority's folder, which `dbqs init`, `found` or `keygen` made
     #[arg(long, global = true, env = "DBQS_AUTHORITY", value_name = "FOLDER", value_parser = path())]
     pub authority: Option<PathBuf>,
-    /// Stay off the network, and print the signed request for `dbqs submit`
+    /// Stay off the network, and print the signed request for `dbqs cosign` or `submit`
     #[arg(long, global = true)]
     pub sign_only: bool,
     /// For how many epochs the request can be submitted
@@ -85,12 +89,45 @@ pub enum AdminCommand {
         #[arg(long, value_name = "HEX")]
         public_key: Option<PublicKeys>,
     },
-    /// Remove an account for good, and give up its records
+    /// Shut an account out at once, and give up its records after revoke_grace
     Revoke {
         name: String,
+        /// Give up its blobs too, but for those of level 1 and those that another account has stored
+        #[arg(long, conflicts_with = "undo")]
+        blobs: bool,
+        /// Let it back in, while revoke_grace lasts
+        #[arg(long)]
+        undo: bool,
         /// Do not ask first
         #[arg(long)]
         yes: bool,
+    },
+    /// Limit what an account may store
+    Quota {
+        account: String,
+        /// Such as 500MiB or "2 TB", or none
+        #[arg(value_parser = quota)]
+        size: Quota,
+    },
+    /// Add or retire a key of an account that cannot do so itself
+    #[command(subcommand)]
+    Key(AdminKeyCommand),
+    /// Hand the cluster to a set of keys, of which so many must sign each change
+    Authority {
+        #[arg(long, value_name = "M")]
+        need: u8,
+        /// What `dbqs keygen` printed for each holder
+        #[arg(long = "public-key", value_name = "KEY", required = true, num_args = 1.., value_parser = public_key)]
+        public_keys: Vec<PublicKey>,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Have servers make a new cluster key together, so that all earlier key shares are worthless
+    Rekey {
+        /// A server that is to have no part in it
+        #[arg(long, value_name = "NAME")]
+        without: Vec<String>,
     },
     /// Change the policy
     Set {
@@ -106,6 +143,33 @@ pub enum AdminCommand {
         #[arg(long)]
         yes: bool,
     },
+}
+
+#[derive(Subcommand)]
+pub enum AdminKeyCommand {
+    /// Add a key. The limit on an account's keys does not apply
+    #[command(after_help = "\
+Examples:
+  dbqs admin key add archive second --from stolen.toml --out second.toml
+  dbqs admin key add archive second --public-key KEY      from `dbqs key create --offline`")]
+    Add {
+        account: String,
+        #[arg(value_parser = name)]
+        name: String,
+        #[command(flatten)]
+        scope: KeyScope,
+        /// What `dbqs key create --offline` printed, so that the authority never sees a secret
+        #[arg(long, value_name = "KEY", value_parser = public_key, required_unless_present = "out")]
+        public_key: Option<PublicKey>,
+        /// The new profile
+        #[arg(long, value_name = "PROFILE", value_parser = path(), conflicts_with = "public_key")]
+        out: Option<PathBuf>,
+        /// A profile of the account, even a retired one, for its encryption keys [default: the one in use]
+        #[arg(long, value_name = "PROFILE", value_parser = path(), requires = "out")]
+        from: Option<PathBuf>,
+    },
+    /// Retire a key
+    Retire { account: String, name: String },
 }
 
 #[derive(Args)]

@@ -1,15 +1,19 @@
 //! Every command and flag.
 
 mod admin;
+mod founding;
+mod keys;
 mod objects;
 mod register;
 mod values;
 
 use std::{path::PathBuf, time::Duration};
 
-pub use admin::{Admin, AdminCommand, NewFolder, Recover};
+pub use admin::{Admin, AdminCommand, AdminKeyCommand, NewFolder, Recover};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbqs_config::Address;
+pub use founding::FoundCommand;
+pub use keys::KeyCommand;
 pub use objects::{BlobCommand, ObjectCommand};
 pub use register::{RegisterCommand, Tolerance};
 pub use values::{ObjectPath, Prefix, ServerSpec, setting};
@@ -75,6 +79,9 @@ pub enum Command {
     Dev(Dev),
     /// Create a cluster: its authority, a first profile, and a folder for each server
     Init(Init),
+    /// Create a cluster among several sites, none of which sees another's secrets
+    #[command(subcommand)]
+    Found(FoundCommand),
     /// Run one server
     #[command(after_help = "Example:\n  dbqs node cluster/n1")]
     Node {
@@ -86,17 +93,55 @@ pub enum Command {
     },
     #[command(flatten)]
     Objects(ObjectCommand),
+    /// Make, list and retire the account's keys
+    #[command(subcommand)]
+    Key(KeyCommand),
+    /// Show the profile's account, key and rights
+    Whoami {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Serve the account's buckets over the S3 protocol
     S3(Gateway),
     /// Change the cluster's servers, accounts or policy
     Admin(Admin),
-    /// Make the keys of a server or an account, and print what the authority needs of them
+    /// Make the keys of a server, an account or a holder of the authority, and print what the authority needs of them
     Keygen {
         /// A new or empty folder for the secret keys
         #[arg(default_value = "keys")]
         folder: PathBuf,
+        /// For a holder of the authority: protect the key with a passphrase
+        #[arg(long)]
+        passphrase: bool,
     },
-    /// Send a request that `admin --sign-only` has printed
+    /// Set or change the passphrase of an authority's key
+    #[command(after_help = "\
+It asks on the terminal, unless DBQS_PASSPHRASE has the present one and DBQS_NEW_PASSPHRASE the new.")]
+    Passphrase {
+        /// The authority's folder
+        folder: PathBuf,
+        /// Store the key without one
+        #[arg(long)]
+        remove: bool,
+    },
+    /// Show a request in words, and print it with one more signature
+    #[command(after_help = "\
+Example:
+  dbqs admin --authority mine --sign-only set crash=1 > request
+  dbqs cosign --authority yours request > signed
+  dbqs submit signed")]
+    Cosign {
+        /// The folder of one of the authority's keys
+        #[arg(long, env = "DBQS_AUTHORITY", value_name = "FOLDER", value_parser = path())]
+        authority: PathBuf,
+        #[arg(default_value = "-", value_name = "REQUEST")]
+        file: PathBuf,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Send a request that `admin --sign-only` or `cosign` has printed
     Submit {
         #[arg(default_value = "-")]
         file: PathBuf,
@@ -150,7 +195,7 @@ Example:
 pub struct Gateway {
     #[arg(long, default_value = "127.0.0.1:9000", value_name = "HOST:PORT")]
     pub listen: String,
-    /// Keys in the format of ~/.aws/credentials [default: DBQS_S3_ACCESS_KEY and DBQS_S3_SECRET_KEY]
+    /// Keys in the format of ~/.aws/credentials, each perhaps with a dbqs_profile [default: DBQS_S3_ACCESS_KEY and DBQS_S3_SECRET_KEY]
     #[arg(long, value_parser = path(), value_name = "FILE")]
     pub credentials: Option<PathBuf>,
     /// Take the host BUCKET.DOMAIN to name a bucket

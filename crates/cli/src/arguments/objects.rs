@@ -57,17 +57,28 @@ Examples:
         #[arg(long)]
         json: bool,
     },
-    /// Let another account read a bucket, or take up such an offer
+    /// Let another account read a bucket, take that back, or take up such an offer
     #[command(after_help = "\
 Examples:
   dbqs share photos --with partner          prints a token
-  dbqs share --import TOKEN --as theirs     as the partner")]
+  dbqs share --import TOKEN --as theirs     as the partner
+  dbqs share --list
+  dbqs share photos --with partner --revoke")]
     Share {
-        #[arg(required_unless_present = "import", conflicts_with = "import", requires = "with")]
+        #[arg(required_unless_present_any = ["import", "list"], conflicts_with_all = ["import", "list"], requires = "with")]
         bucket: Option<String>,
         /// The account that may read
         #[arg(long, value_name = "ACCOUNT", requires = "bucket")]
         with: Option<String>,
+        /// Take the share back
+        #[arg(long, requires = "with")]
+        revoke: bool,
+        /// List the buckets that this account shares
+        #[arg(long, conflicts_with = "import")]
+        list: bool,
+        /// Print the list as JSON
+        #[arg(long, requires = "list")]
+        json: bool,
         /// A token that was made for this account
         // Several values, since a shell splits a token that mail has wrapped.
         #[arg(long, value_name = "TOKEN", requires = "name", num_args = 1.., action = clap::ArgAction::Set)]

@@ -9,6 +9,8 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use dbqs_config::{
     Address, Admission, BadField, Level, Parameters, Policy, Roles, check_address, check_name,
 };
+use dbqs_crypto::PublicKey;
+use dbqs_node::folder::PublicKeys;
 
 use crate::exit::Exit;
 
@@ -185,5 +187,25 @@ impl FromStr for ServerSpec {
             }
         }
         Ok(spec)
+    }
+}
+
+/// The identity key in what `dbqs keygen` has printed, or such a key by itself.
+pub fn public_key(text: &str) -> Result<PublicKey, &'static str> {
+    let alone = dbqs_files::unwrap_token(text).parse().ok();
+    alone.map_or_else(|| text.parse().map(|it: PublicKeys| it.identity), Ok)
+}
+
+/// A size, or `none`.
+#[derive(Clone, Copy)]
+pub struct Quota(pub Option<u64>);
+
+/// Unlike in a settings file, a bare number is refused: it could be meant as bytes or as MiB.
+pub fn quota(text: &str) -> Result<Quota, String> {
+    let has_unit = text.contains(char::is_alphabetic) || text.trim() == "0";
+    match text.trim().parse::<dbqs_files::Size>() {
+        _ if text.trim().eq_ignore_ascii_case("none") => Ok(Quota(None)),
+        Ok(size) if has_unit => Ok(Quota(Some(size.0))),
+        _ => Err("write a size with its unit, such as 500MiB or \"2 TB\", or none".into()),
     }
 }

@@ -74,9 +74,22 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             let objects = client.bucket(&prefix.bucket)?.list(&prefix.key.unwrap_or_default());
             show::listing(objects, json).await?;
         }
-        ObjectCommand::Share { bucket, with, import, name } => {
-            if let Some((bucket, account)) = bucket.zip(with) {
-                output::line(client.bucket(&bucket)?.share(&account).await?)?;
+        ObjectCommand::Share { list: true, json, .. } => {
+            show::shares(&client.shares().await?, json)?
+        }
+        ObjectCommand::Share { bucket, with, revoke, import, name, .. } => {
+            match bucket.zip(with) {
+                Some((bucket, account)) if revoke => {
+                    client.bucket(&bucket)?.unshare(&account).await?
+                }
+                Some((bucket, account)) => {
+                    let bucket = client.bucket(&bucket)?;
+                    output::line(match dbqs_client::internal::has_level_2(client).await? {
+                        true => bucket.share_listed(&account).await?,
+                        false => bucket.share(&account).await?,
+                    })?
+                }
+                None => {}
             }
             if let Some((token, name)) = import.zip(name) {
                 client.import_share(&token.concat(), &name).await?;

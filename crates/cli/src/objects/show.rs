@@ -88,3 +88,15 @@ pub fn location(location: &Location, as_json: bool) -> io::Result<()> {
         replicas.map(|(name, state, it)| vec![name.clone(), state.into(), it.unwrap_or_default()]);
     output::table(&rows.collect::<Vec<_>>())
 }
+
+pub fn shares(shares: &[dbqs_client::ShareInfo], as_json: bool) -> std::io::Result<()> {
+    if as_json {
+        let shares = shares
+            .iter()
+            .map(|it| json!({ "bucket": it.bucket, "with": it.reader, "key": it.key }));
+        return output::json(&shares.collect());
+    }
+    let rows = shares.iter().map(|it| [&*it.bucket, &it.reader, &it.key]);
+    let rows = [["BUCKET", "WITH", "BY THE KEY"]].into_iter().chain(rows);
+    output::table(&Vec::from_iter(rows.map(|row| row.map(String::from).to_vec())))
+}

@@ -127,7 +127,7 @@ impl Backfill {
         }
         let entered = match &self.replayed {
             Some(before) => before.apply(delta),
-            None => Configuration::from_snapshot(*current.authority(), delta),
+            None => Configuration::from_snapshot(*current.root(), delta),
         };
         let is_goal = certificate.claim == self.goal.claim;
         let entered = match entered {
@@ -136,8 +136,7 @@ impl Backfill {
             Err(rejected) => {
                 // A recovery leaves a branch of validly signed epochs behind, and a liar may have
                 // led us along that.
-                if rejected == Rejected::NotNext && certificate.verify(current.authority()).is_ok()
-                {
+                if rejected == Rejected::NotNext && certificate.verify(current.root()).is_ok() {
                     self.replayed = None;
                 }
                 return Err(rejected);

@@ -1,4 +1,4 @@
-//! Stops a server from serving under a cluster key that `admin recover` has replaced.
+//! Stops a server from serving under a cluster key that a recovery or a rekey has replaced.
 //!
 //! Servers that were only cut off during a recovery still have their quorums, and would go on as a
 //! second cluster. So a server that has verified a certificate of a later generation than its own
@@ -64,12 +64,18 @@ impl Fence {
 
     fn latest<'a>(&'a self, configuration: &'a Configuration) -> &'a Certificate {
         let own = configuration.certificate();
-        self.later.as_ref().filter(|later| generation(later) > generation(own)).unwrap_or(own)
+        let known = own.pin().succession;
+        let later = self.later.as_ref().filter(|later| later.founding.includes(known));
+        later.filter(|later| generation(later) > generation(own)).unwrap_or(own)
     }
 
     fn log(&self, configuration: &Configuration) {
-        // A new server that is not listed yet is only on its way through the history.
-        if self.is_superseded(configuration) && configuration.server(self.me).is_some() {
+        // A new server that is not listed yet is only on its way through the history, and after a rekey every
+        // server can follow.
+        if self.is_superseded(configuration)
+            && configuration.server(self.me).is_some()
+            && !self.latest(configuration).founding.is_of_rekey()
+        {
             tracing::error!(
                 "`dbqs admin recover` has founded the cluster again, and this server has not followed, so it serves no more. If it does not catch up by itself, the writes that it took since are not in the recovered cluster; {HOW_TO_REJOIN}"
             );
@@ -85,7 +91,7 @@ impl Fence {
         out: &mut impl Post<Message>,
     ) {
         if generation(certificate) <= generation(self.latest(configuration))
-            || certificate.verify(configuration.authority()).is_err()
+            || !configuration.trusts(certificate)
         {
             return;
         }

@@ -23,5 +23,5 @@ pub fn proven_by(current: &Configuration, disk: &Disk, other: &Certificate) -> O
         let stored = stored.certificate.claim;
         (tip.epoch, stored.tip == tip && stored != other.claim)
     };
-    (differs && other.verify(current.authority()).is_ok()).then_some(epoch)
+    (differs && current.trusts(other)).then_some(epoch)
 }

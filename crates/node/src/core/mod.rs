@@ -18,8 +18,8 @@ use bytes::Bytes;
 use dbqs_aggregator::{Aggregator, Message as Freshness};
 use dbqs_committee::{Findings, Prober};
 use dbqs_config::{
-    Certificate, Configuration, Delta, Epoch, Level, Peer, Post, ServerId, State, Time, Tip,
-    UnixTime, accusation::Accusations, follow, request,
+    Certificate, Configuration, Cosigned, Delta, Epoch, Level, Peer, Post, ServerId, State, Time,
+    Tip, UnixTime, accusation::Accusations, follow, request,
 };
 use dbqs_crypto::{
     Rng, SecretKey, codec,
@@ -29,7 +29,7 @@ use dbqs_dht::{
     Replica,
     replica::{Chore, ChoreResult, Prepared, Preparer},
 };
-use dbqs_membership::Membership;
+use dbqs_membership::{Membership, message::Operation};
 use dbqs_store::{Batch, Disk, Room, Space, Store, StoreError};
 use dbqs_wire::{
     Body, Envelope, Opaque, Outbox, Transmit,
@@ -275,6 +275,7 @@ impl Node {
             has_old_layout: self.machine.has_old_layout,
             lost_writes: self.amnesia.is_some(),
             footprint: self.replica.footprint(),
+            account_bytes: self.replica.account_bytes(report::MAX_ACCOUNTS),
         }
     }
 
@@ -354,7 +355,7 @@ impl Node {
 
     pub fn handle_message(&mut self, now: Time, from: Peer, Envelope { tip, body }: Envelope) {
         let before = self.configuration().tip();
-        // These three prove themselves, so a stranger may bring them.
+        // These prove themselves, so a stranger may bring them.
         let body = match body {
             Body::Follow(follow::Message::Deltas(deltas)) => {
                 self.follow(now, deltas, tip);
@@ -364,9 +365,13 @@ impl Node {
             Body::Follow(follow::Message::Pages(pages)) => {
                 return self.handle_certificate(&pages.certificate);
             }
-            Body::Authority(request::Message::Submit(request)) if !self.is_superseded() => {
-                let Shared { configuration, out, .. } = &mut self.shared;
-                self.membership.handle_request(now, configuration, from, *request, out);
+            Body::Authority(request::Message::Submit(request)) => {
+                let root = *self.configuration().root();
+                self.handle_request(now, from, Cosigned::from_single(*request, root));
+                None
+            }
+            Body::Authority(request::Message::SubmitCosigned(request)) => {
+                self.handle_request(now, from, *request);
                 None
             }
             other => Some(other),
@@ -388,6 +393,33 @@ impl Node {
             Some(_) if from.link != 0 => self.shared.out.post(from, follow::Message::Stranger),
             _ => {}
         }
+    }
+
+    fn handle_request(&mut self, now: Time, from: Peer, request: Cosigned<request::Request>) {
+        if !self.is_superseded() {
+            let Shared { configuration, out, .. } = &mut self.shared;
+            self.membership.handle_request(now, configuration, from, request, out);
+        }
+    }
+
+    fn handle_authority(&mut self, now: Time, from: Peer, message: request::Message) {
+        let Shared { configuration, disk, out, rng, .. } = &mut self.shared;
+        let operation = match message {
+            request::Message::Upgrade(upgrade) => Operation::Upgrade(upgrade),
+            request::Message::Manage(request) => Operation::Manage(request),
+            request::Message::Adopt(key) => Operation::Adopt(key),
+            request::Message::AskSupport(request) => {
+                let support = self.supporter.answer(configuration, disk, &request);
+                return support.into_iter().for_each(|it| out.post(from, it));
+            }
+            request::Message::Summon(summons) if self.amnesia.is_none() => {
+                let server = (configuration.as_ref(), disk, rng);
+                let answer = self.membership.handle_summons(now, server, from, &summons);
+                return answer.into_iter().for_each(|it| out.post(from, it));
+            }
+            _ => return,
+        };
+        self.membership.handle_operation(now, &operation);
     }
 
     fn dispatch(&mut self, now: Time, from: Peer, tip: Tip, body: Body) {
@@ -423,14 +455,7 @@ impl Node {
             Body::Report(report::Message::Complain(server)) => {
                 self.shared.accusations.hear(&self.shared.configuration, from.key, server);
             }
-            Body::Authority(request::Message::AskSupport(request)) => {
-                if let Some(support) = self.supporter.answer(configuration, disk, &request) {
-                    out.post(from, support);
-                }
-            }
-            Body::Authority(request::Message::Upgrade(upgrade)) => {
-                self.membership.handle_upgrade(now, upgrade)
-            }
+            Body::Authority(message) => self.handle_authority(now, from, message),
             Body::Probe(message) => {
                 self.prober.handle_message(now, configuration, from, tip, message, out)
             }

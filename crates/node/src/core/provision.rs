@@ -16,6 +16,7 @@ const OWNER_KEY: &[u8] = b"owner";
 pub struct Provision {
     pub id: ServerId,
     pub key: PublicKey,
+    /// The cluster's root.
     pub authority: PublicKey,
     /// A snapshot: of the cluster's first epoch or, from level 2, of any before the server was added.
     pub first: Delta,

@@ -30,7 +30,7 @@ impl Supporter {
         disk: &mut Disk,
         signed: &Signed<Request>,
     ) -> Option<Message> {
-        let request = signed.check(configuration.cluster(), configuration.authority()).ok()?;
+        let request = signed.check(configuration.cluster(), configuration.root()).ok()?;
         let level = request.level().filter(|level| *level <= Level::HIGHEST)?;
         if !request.may_run_in(configuration.epoch()) {
             return None;

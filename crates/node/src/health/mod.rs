@@ -9,14 +9,14 @@ mod safety;
 mod space;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use dbqs_config::{Configuration, ServerId, Tip, accusation::Offence};
 use dbqs_net::Dialled;
 use dbqs_wire::report::{Details, Report};
 pub use recovery::ServiceState;
 pub use safety::{Level, Safety};
-pub use space::{Overfilled, SpaceUse, shares};
+pub use space::{AccountUse, Overfilled, SpaceUse, shares};
 
 pub struct Survey {
     pub configuration: Arc<Configuration>,
@@ -42,8 +42,9 @@ impl Survey {
     }
 
     /// The default, for a server that did not answer or runs the first release.
-    pub fn details(&self, server: ServerId) -> Details {
-        self.report(server).and(self.details.get(&server).copied()).unwrap_or_default()
+    pub fn details(&self, server: ServerId) -> &Details {
+        static NONE: LazyLock<Details> = LazyLock::new(Details::default);
+        self.report(server).and(self.details.get(&server)).unwrap_or(&NONE)
     }
 
     /// Whether it answers, and follows the epochs.

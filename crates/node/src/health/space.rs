@@ -5,8 +5,10 @@
 
 use std::collections::BTreeMap;
 
-use dbqs_config::{Configuration, Range, Ring, ServerId};
+use dbqs_config::{Account, Configuration, Level, Range, Ring, ServerId};
+use dbqs_crypto::PublicKey;
 use dbqs_dht::{Footprint, Stored, protocol::coding::Layout};
+use dbqs_wire::report::Details;
 use serde::Serialize;
 
 use super::Survey;
@@ -22,6 +24,17 @@ pub struct SpaceUse {
     pub whole_bytes: u64,
 }
 
+/// One account's use of the cluster.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct AccountUse {
+    pub name: String,
+    /// `active`, or `revoked` while that can be undone.
+    pub state: &'static str,
+    /// As its quota counts them. `None` at level 1, which does not count.
+    pub used_bytes: Option<u64>,
+    pub quota_bytes: Option<u64>,
+}
+
 /// A server that a change of policy would overfill.
 pub struct Overfilled {
     pub server: String,
@@ -34,6 +47,10 @@ fn uncoded_bytes(stored: Stored, footprint: Footprint) -> u64 {
     stored.bytes.saturating_sub(footprint.fragment_bytes).saturating_add(footprint.coded_bytes)
 }
 
+fn all_bytes(stored: Stored, details: &Details) -> u64 {
+    uncoded_bytes(stored, details.footprint)
+}
+
 /// The fraction of the ring that each server holds.
 pub fn shares(ring: &Ring) -> BTreeMap<ServerId, f64> {
     let mut shares = BTreeMap::new();
@@ -41,6 +58,33 @@ pub fn shares(ring: &Ring) -> BTreeMap<ServerId, f64> {
         group.members.into_iter().for_each(|it| *shares.entry(it).or_default() += range.share());
     }
     shares
+}
+
+impl AccountUse {
+    /// Of all accounts that are not given up, the largest first.
+    fn all(configuration: &Configuration, used: impl Fn(&PublicKey) -> u64) -> Vec<Self> {
+        let roster = configuration.roster();
+        let kept = roster.accounts.iter().filter(|(key, _)| !roster.is_given_up(key));
+        let describe = |(key, account): (_, &Account)| Self {
+            name: account.name.clone(),
+            state: if account.revoked { "revoked" } else { "active" },
+            used_bytes: (configuration.level() >= Level::TWO).then(|| used(key)),
+            quota_bytes: roster.terms_of(key).quota,
+        };
+        let mut all: Vec<_> = kept.map(describe).collect();
+        all.sort_by(|a, b| (b.used_bytes, &a.name).cmp(&(a.used_bytes, &b.name)));
+        all
+    }
+
+    /// One server's part of each, so that the servers' figures add up to the cluster's.
+    pub fn of_server(configuration: &Configuration, details: &Details) -> Vec<Self> {
+        let copies = configuration.policy().resilience.group_size() as u64;
+        Self::all(configuration, |account| bytes_of(details, account) / copies)
+    }
+}
+
+fn bytes_of(details: &Details, account: &PublicKey) -> u64 {
+    details.account_bytes.iter().find(|it| it.0 == *account).map_or(0, |it| it.1)
 }
 
 impl SpaceUse {
@@ -57,16 +101,14 @@ impl Survey {
     fn per_copy(
         &self,
         shares: &BTreeMap<ServerId, f64>,
-        bytes: fn(Stored, Footprint) -> u64,
+        bytes: impl Fn(Stored, &Details) -> u64,
     ) -> f64 {
         let (mut sum, mut share) = (0.0, 0.0);
         let is_any_ready = self.reports.values().any(|(_, report)| report.ready);
         for (server, own) in shares {
             if let Some(report) = self.report(*server).filter(|it| it.ready || !is_any_ready) {
-                (sum, share) = (
-                    sum + bytes(report.stored, self.details(*server).footprint) as f64,
-                    share + own,
-                );
+                (sum, share) =
+                    (sum + bytes(report.stored, self.details(*server)) as f64, share + own);
             }
         }
         if share > 0.0 { sum / share } else { 0.0 }
@@ -76,18 +118,28 @@ impl Survey {
     pub fn space(&self) -> SpaceUse {
         let (shares, reports) = (shares(self.configuration.ring()), self.reports.values());
         SpaceUse {
-            user_bytes: self.per_copy(&shares, uncoded_bytes).round() as u64,
+            user_bytes: self.per_copy(&shares, all_bytes).round() as u64,
             disk_bytes: reports.fold(0, |sum, (_, report)| report.stored.bytes.saturating_add(sum)),
-            whole_bytes: self.per_copy(&shares, |_, it| it.whole_bytes).round() as u64,
+            whole_bytes: self.per_copy(&shares, |_, it| it.footprint.whole_bytes).round() as u64,
         }
+    }
+
+    /// What each account has, by the servers' reports.
+    pub fn accounts(&self) -> Vec<AccountUse> {
+        let shares = shares(self.configuration.ring());
+        AccountUse::all(&self.configuration, |account| {
+            self.per_copy(&shares, |_, details| bytes_of(details, account)).round() as u64
+        })
     }
 
     /// The servers that would have to hold more than now, and more than they can, under `ring`.
     pub fn overfilled_by(&self, ring: &Ring) -> Vec<Overfilled> {
         let now = shares(self.configuration.ring());
-        let codable = self.per_copy(&now, |_, it| it.whole_bytes.saturating_add(it.coded_bytes));
-        let per_share = self.per_copy(&now, uncoded_bytes) - codable
-            + codable / f64::from(Layout::of(ring).data);
+        let codable = self.per_copy(&now, |_, it| {
+            it.footprint.whole_bytes.saturating_add(it.footprint.coded_bytes)
+        });
+        let per_share =
+            self.per_copy(&now, all_bytes) - codable + codable / f64::from(Layout::of(ring).data);
         let overfilled = |(server, share): (ServerId, f64)| {
             let (report, needed_bytes) = (self.report(server)?, (share * per_share) as u64);
             let spare = report.host.free_bytes.saturating_sub(report.host.reserve_bytes);

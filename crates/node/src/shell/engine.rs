@@ -77,6 +77,11 @@ impl Handle {
     }
 }
 
+/// An account gets no more of a server by having more keys.
+fn owner(configuration: &Configuration, key: &PublicKey) -> PublicKey {
+    configuration.roster().credential(key).map_or(*key, |it| it.account)
+}
+
 struct Inbox {
     inputs: mpsc::UnboundedSender<Input>,
     configuration: watch::Receiver<Arc<Configuration>>,
@@ -90,6 +95,10 @@ impl dbqs_net::Handler for Inbox {
             configuration if configuration.knows(key) => PeerClass::Server,
             _ => PeerClass::Stranger,
         }
+    }
+
+    fn owner(&self, key: &PublicKey) -> PublicKey {
+        owner(&self.configuration.borrow(), key)
     }
 
     fn handle(&self, event: Event) {
@@ -255,7 +264,7 @@ impl Engine {
         while let Some(part) = frames.split_off(per_job) {
             let (store, configuration) = (self.store.clone(), configuration.clone());
             let (inputs, read_ahead) = (self.handle.inputs.clone(), self.read_ahead.clone());
-            self.workers.run(Some(part.from.key), move || {
+            self.workers.run(Some(owner(&configuration, &part.from.key)), move || {
                 let prepared = Inbound::prepare(part, store, &configuration, read_ahead);
                 inputs.send(Input::Prepared(prepared)).ok();
             });

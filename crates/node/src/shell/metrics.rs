@@ -4,14 +4,14 @@ use std::{collections::HashMap, time::Duration};
 
 use dbqs_config::{Configuration, State, Time};
 use dbqs_dht::protocol::message::{Action, Answer, Refusal, Reply, Request};
-use dbqs_wire::report::{Details, Report};
+use dbqs_wire::report::{Details, MAX_ACCOUNTS, Report};
 use prometheus::{
     Counter, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts,
     Registry, Result, TextEncoder,
 };
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::health::SpaceUse;
+use crate::health::{AccountUse, SpaceUse};
 
 const LATENCY_BUCKETS: [f64; 15] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
@@ -45,6 +45,7 @@ fn reason(refusal: Refusal) -> &'static str {
         Refusal::Unreadable => "unreadable",
         Refusal::Forbidden => "forbidden",
         Refusal::Malformed => "malformed",
+        Refusal::OverQuota => "over_quota",
         Refusal::DiskFull => "disk_full",
     }
 }
@@ -140,6 +141,16 @@ fn readings(configuration: &Configuration, report: &Report, details: &Details) -
     let kinds =
         [("record", stored.records), ("tombstone", stored.tombstones), ("chunk", stored.chunks)];
     by_label("dbqs_stored_objects", "Objects on this server.", "kind", &kinds)?;
+
+    let accounts = AccountUse::of_server(configuration, details);
+    let by_account = |bytes: fn(&AccountUse) -> Option<u64>| {
+        let active = accounts.iter().filter(|it| it.state == "active").take(MAX_ACCOUNTS);
+        Vec::from_iter(active.filter_map(|it| Some((it.name.as_str(), bytes(it)?))))
+    };
+    let help = "This server's part of what each account has, as quotas count it.";
+    by_label("dbqs_account_bytes", help, "account", &by_account(|it| it.used_bytes))?;
+    let help = "Each account's quota in the whole cluster, if it has one.";
+    by_label("dbqs_account_quota_bytes", help, "account", &by_account(|it| it.quota_bytes))?;
 
     let space = SpaceUse::of_server(configuration, *stored, details.footprint);
     let gauges = [

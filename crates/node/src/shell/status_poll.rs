@@ -28,7 +28,7 @@ impl StatusPoll {
     pub fn hear(&self, server: ServerId, tip: Tip, message: Message) {
         self.0.send_modify(|heard| match message {
             Message::Tell(it) => drop(heard.reports.insert(server, (now(), tip, it.bounded()))),
-            Message::Details(details) => drop(heard.details.insert(server, details)),
+            Message::Details(details) => drop(heard.details.insert(server, details.bounded())),
             Message::Ask | Message::Complain(_) => {}
         });
     }

@@ -7,11 +7,12 @@
 
 use std::time::Duration;
 
-use dbqs_client::{Condition, Error, ObjectInfo, internal};
+use dbqs_client::{Condition, Error, ObjectInfo};
 use s3s::{S3Result, s3_error};
 
 use super::{Pending, no_such_upload};
 use crate::error::{OrS3, conflict};
+use crate::records::Records;
 
 /// A gateway that has died leaves its claim behind. The same completion can be repeated at once, and
 /// anything else after this long.
@@ -27,23 +28,20 @@ impl Pending {
         Condition::Version(self.record.version)
     }
 
-    async fn has_claims(&self) -> S3Result<bool> {
-        match internal::demand_level_2(&self.gateway.records, &self.record.key).await {
-            Err(Error::NeedsUpgrade { .. }) => Ok(false),
-            result => result.map(|()| true).or_s3(),
-        }
+    fn has_claims(&self) -> bool {
+        matches!(self.gateway.records, Records::Annexes)
     }
 
     async fn read_again(&mut self) -> S3Result<()> {
-        let record = self.gateway.records.head(&self.record.key).await.or_s3()?;
+        let record = self.records.head(&self.record.key).await.or_s3()?;
         self.record = record.ok_or_else(no_such_upload)?;
         Ok(())
     }
 
     async fn rewrite(&mut self, claim: &str) -> dbqs_client::Result<()> {
         let ObjectInfo { key, metadata, .. } = &self.record;
-        let records = &self.gateway.records;
-        self.record.version = records
+        self.record.version = self
+            .records
             .put_stream_if(key, claim.as_bytes(), metadata.clone(), self.if_unchanged())
             .await?;
         Ok(())
@@ -52,13 +50,13 @@ impl Pending {
     /// Claims the upload for the completion whose parts have this digest. Says whether the claim is ours alone
     /// to give up. If the same completion has it already, that may still write the object.
     pub(super) async fn claim(&mut self, parts: &str) -> S3Result<bool> {
-        if !self.has_claims().await? {
+        if !self.has_claims() {
             return Ok(false);
         }
         for _ in 0..MOST_TRIES {
             let is_first = !self.is_claimed();
             if !is_first
-                && let Some(claim) = self.gateway.records.get(&self.record.key).await.or_s3()?
+                && let Some(claim) = self.records.get(&self.record.key).await.or_s3()?
                 && claim.bytes() != parts.as_bytes()
             {
                 return Err(conflict("The upload is being completed, with other parts."));
@@ -81,14 +79,14 @@ impl Pending {
 
     /// Ends the upload, unless a completion has claimed it.
     pub(super) async fn abort(mut self) -> S3Result<()> {
-        if !self.has_claims().await? {
+        if !self.has_claims() {
             return self.forget().await.or_s3();
         }
         for _ in 0..MOST_TRIES {
             if self.is_claimed() {
                 break;
             }
-            match self.gateway.records.delete_if(&self.record.key, self.if_unchanged()).await {
+            match self.records.delete_if(&self.record.key, self.if_unchanged()).await {
                 Err(Error::ConditionFailed { .. }) => self.read_again().await?,
                 Ok(()) => return self.forget_parts().await.or_s3(),
                 Err(error) => return Err(error).or_s3(),

@@ -86,7 +86,7 @@ async fn fetch(pending: &Pending, named: NamedPart) -> S3Result<dbqs_client::Obj
             && named.etag == attributes::etag(part.info()).value()
             && named.checksums.iter().all(|claimed| Some(claimed) == checksum.as_ref())
     };
-    let part = pending.gateway.records.get(&record).await.or_s3()?.filter(is_named);
+    let part = pending.records.get(&record).await.or_s3()?.filter(is_named);
     part.ok_or_else(|| {
         s3_error!(
             InvalidPart,
@@ -286,7 +286,7 @@ impl Completion {
 
 /// The key's object, if the request's upload has made it.
 async fn completed(gateway: &Gateway, request: &Request) -> S3Result<Option<ObjectInfo>> {
-    let current = gateway.bucket(&request.bucket)?.head(&request.key).await.or_s3()?;
+    let current = internal::peek(&gateway.bucket(&request.bucket)?, &request.key).await.or_s3()?;
     let id = request.parameter("uploadId");
     Ok(current.filter(|it| it.metadata.get(attributes::UPLOAD).map(|it| &**it) == id))
 }

@@ -77,7 +77,7 @@ pub async fn list_uploads(gateway: &Gateway, request: Request) -> Reply {
 
     // Records are in the order of their ids, as a key may be too long to go in a record's name.
     // So each page sorts them all, and keeps the first. A common prefix has no id and no upload.
-    let (mut page, mut all) = (BTreeMap::new(), Pending::all(gateway, &request.bucket).boxed());
+    let (mut page, mut all) = (BTreeMap::new(), Pending::all(gateway, &request.bucket)?.boxed());
     while let Some(pending) = all.try_next().await.or_s3()? {
         // A record that cannot be read has no key, and nobody could go on with its upload.
         let key = Some(pending.key()).filter(|key| !key.is_empty());

@@ -1,5 +1,5 @@
 //! Uploads in parts. A part's bytes are pending chunks of the final object, so completing an upload
-//! copies nothing. An upload and each of its parts have a record in the reserved bucket.
+//! copies nothing. An upload and each of its parts have a record in a hidden bucket.
 
 mod claim;
 mod complete;
@@ -36,7 +36,7 @@ fn uploads_of(bucket: &str) -> String {
     format!("upload/{bucket}/")
 }
 
-fn parts_of(id: &str) -> String {
+pub fn parts_of(id: &str) -> String {
     format!("part/{id}/")
 }
 
@@ -71,6 +71,7 @@ fn check_part_number(number: i32) -> S3Result<i32> {
 pub struct Pending {
     gateway: Gateway,
     bucket: String,
+    records: dbqs_client::Bucket,
     record: ObjectInfo,
 }
 
@@ -79,12 +80,17 @@ impl Pending {
     pub async fn find(gateway: &Gateway, request: &Request) -> S3Result<Self> {
         let (bucket, key) = (request.bucket.as_str(), request.key.as_str());
         let id = request.parameter("uploadId").unwrap_or_default();
+        let records = gateway.records(bucket)?;
         let record = match id.len() == 32 {
-            true => gateway.records.head(&format!("{}{id}", uploads_of(bucket))).await.or_s3()?,
+            true => records.head(&format!("{}{id}", uploads_of(bucket))).await.or_s3()?,
             false => None,
         };
-        match record.map(|record| Self { gateway: gateway.clone(), bucket: bucket.into(), record })
-        {
+        match record.map(|record| Self {
+            gateway: gateway.clone(),
+            bucket: bucket.into(),
+            records,
+            record,
+        }) {
             Some(pending) if pending.key() == key => Ok(pending),
             _ => gateway.existing_bucket(bucket).await.and(Err(no_such_upload())),
         }
@@ -93,9 +99,14 @@ impl Pending {
     fn all<'a>(
         gateway: &'a Gateway,
         bucket: &'a str,
-    ) -> impl Stream<Item = dbqs_client::Result<Self>> + 'a {
-        let records = gateway.records.list(&uploads_of(bucket));
-        records.map_ok(|record| Self { gateway: gateway.clone(), bucket: bucket.into(), record })
+    ) -> S3Result<impl Stream<Item = dbqs_client::Result<Self>> + 'a> {
+        let records = gateway.records(bucket)?;
+        Ok(records.list(&uploads_of(bucket)).map_ok(move |record| Self {
+            gateway: gateway.clone(),
+            bucket: bucket.into(),
+            records: records.clone(),
+            record,
+        }))
     }
 
     fn id(&self) -> &str {
@@ -135,7 +146,7 @@ impl Pending {
         let links = internal::into_part(upload).await.or_s3()?;
         let metadata = attributes::with_digests([(SIZE.into(), size.to_string())].into(), digests);
         let record = part_record(self.id(), number);
-        self.gateway.records.put_with_metadata(&record, links, metadata).await.map(drop).or_s3()
+        self.records.put_with_metadata(&record, links, metadata).await.map(drop).or_s3()
     }
 
     fn parts_after(
@@ -145,7 +156,7 @@ impl Pending {
         let options = ListOptions::default()
             .prefix(parts_of(self.id()))
             .start_after(part_record(self.id(), number));
-        self.gateway.records.list_with(options).try_filter_map(|entry| {
+        self.records.list_with(options).try_filter_map(|entry| {
             std::future::ready(Ok(if let ListEntry::Object(part) = entry {
                 Some(part)
             } else {
@@ -162,12 +173,12 @@ impl Pending {
 
     /// Chunks that no object has come to need are collected when their lease ends.
     async fn forget(self) -> dbqs_client::Result<()> {
-        self.gateway.records.delete(&self.record.key).await?;
+        self.records.delete(&self.record.key).await?;
         self.forget_parts().await
     }
 
     async fn forget_parts(self) -> dbqs_client::Result<()> {
-        let records = &self.gateway.records;
+        let records = &self.records;
         let delete = |part: ObjectInfo| async move { records.delete(&part.key).await };
         self.parts_after(0).try_for_each_concurrent(DELETES_IN_FLIGHT, delete).await
     }
@@ -202,7 +213,7 @@ pub async fn create(gateway: &Gateway, request: Request) -> Reply {
     let began = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
     let id = format!("{began:012x}{}", hex::encode(dbqs_crypto::system_rng().r#gen::<[u8; 10]>()));
     gateway
-        .records
+        .records(bucket)?
         .put_with_metadata(&format!("{}{id}", uploads_of(bucket)), "", metadata)
         .await
         .or_s3()?;
@@ -245,7 +256,7 @@ pub async fn abort(gateway: &Gateway, request: Request) -> Reply {
 }
 
 pub async fn abort_all(gateway: &Gateway, bucket: &str) -> S3Result<()> {
-    let mut all = Pending::all(gateway, bucket).boxed();
+    let mut all = Pending::all(gateway, bucket)?.boxed();
     while let Some(pending) = all.try_next().await.or_s3()? {
         match pending.abort().await {
             Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchUpload => {}

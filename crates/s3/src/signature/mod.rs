@@ -29,24 +29,29 @@ impl Keys {
         Self(credentials.into_iter().map(|it| (it.access_key, it.secret_key)).collect())
     }
 
-    fn secret_of(&self, access_key: &str) -> S3Result<&str> {
+    /// The access key as it is kept here, and its secret key.
+    fn find(&self, access_key: &str) -> S3Result<(&str, &str)> {
         let unknown = || s3_error!(InvalidAccessKeyId, "This gateway has no such access key.");
-        self.0.get(access_key).map(String::as_str).ok_or_else(unknown)
+        self.0
+            .get_key_value(access_key)
+            .map(|(access, secret)| (&**access, &**secret))
+            .ok_or_else(unknown)
     }
 
-    /// Fails unless one of the keys has signed the request, and the signature has not expired.
-    /// With version 4 in a header, gives what checks the signatures of an `aws-chunked` body.
-    pub fn verify(&self, request: &Request) -> S3Result<Option<ChunkSigner>> {
+    /// Gives the access key that has signed the request. Fails if none has, or the signature has expired.
+    /// With version 4 in a header, it also gives what checks the signatures of an `aws-chunked` body.
+    pub fn verify(&self, request: &Request) -> S3Result<(&str, Option<ChunkSigner>)> {
         // Any other scheme is meant for a proxy in front of us.
         let header = request.header("authorization").filter(|it| it.starts_with("AWS"));
         let in_url = |name| request.parameter(name).is_some();
         match (header, in_url("X-Amz-Signature"), in_url("Signature")) {
             (Some(header), false, false) => match header.strip_prefix("AWS ") {
-                Some(signed) => v2::verify_header(self, request, signed).map(|()| None),
-                None => v4::verify_header(self, request, header).map(Some),
+                Some(signed) => v2::verify_header(self, request, signed).map(|key| (key, None)),
+                None => v4::verify_header(self, request, header)
+                    .map(|(key, signer)| (key, Some(signer))),
             },
-            (None, true, false) => v4::verify_url(self, request).map(|()| None),
-            (None, false, true) => v2::verify_url(self, request).map(|()| None),
+            (None, true, false) => v4::verify_url(self, request).map(|key| (key, None)),
+            (None, false, true) => v2::verify_url(self, request).map(|key| (key, None)),
             (None, false, false) => Err(s3_error!(AccessDenied, "Requests must be signed.")),
             _ => Err(s3_error!(AccessDenied, "A request may carry only one signature.")),
         }

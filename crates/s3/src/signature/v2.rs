@@ -20,7 +20,7 @@ const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delet
     storageClass tagging torrent uploadId uploads versionId versioning versions website";
 
 /// `signed` is `ACCESS_KEY:SIGNATURE`.
-pub fn verify_header(keys: &Keys, request: &Request, signed: &str) -> S3Result<()> {
+pub fn verify_header<'k>(keys: &'k Keys, request: &Request, signed: &str) -> S3Result<&'k str> {
     let (access_key, signature) = signed
         .rsplit_once(':')
         .ok_or_else(|| s3_error!(InvalidArgument, "Expected AWS ACCESS_KEY:SIGNATURE."))?;
@@ -30,10 +30,11 @@ pub fn verify_header(keys: &Keys, request: &Request, signed: &str) -> S3Result<(
         None => (request.header("date"), request.header("date")),
     };
     check_date(date)?;
-    verify(keys.secret_of(access_key)?, request, date_line.unwrap_or_default(), signature)
+    let (access_key, secret) = keys.find(access_key)?;
+    verify(secret, request, date_line.unwrap_or_default(), signature).map(|()| access_key)
 }
 
-pub fn verify_url(keys: &Keys, request: &Request) -> S3Result<()> {
+pub fn verify_url<'k>(keys: &'k Keys, request: &Request) -> S3Result<&'k str> {
     let [Some(access_key), Some(expires), Some(signature)] =
         PARAMETERS.map(|name| request.parameter(name))
     else {
@@ -44,7 +45,8 @@ pub fn verify_url(keys: &Keys, request: &Request) -> S3Result<()> {
     if OffsetDateTime::now_utc().unix_timestamp() > end {
         return Err(expired());
     }
-    verify(keys.secret_of(access_key)?, request, expires, signature)
+    let (access_key, secret) = keys.find(access_key)?;
+    verify(secret, request, expires, signature).map(|()| access_key)
 }
 
 fn verify(secret: &str, request: &Request, date_line: &str, signature: &str) -> S3Result<()> {

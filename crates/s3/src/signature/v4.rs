@@ -27,7 +27,11 @@ struct Claim<'a> {
     signature: &'a str,
 }
 
-pub fn verify_header(keys: &Keys, request: &Request, header: &str) -> S3Result<ChunkSigner> {
+pub fn verify_header<'k>(
+    keys: &'k Keys,
+    request: &Request,
+    header: &str,
+) -> S3Result<(&'k str, ChunkSigner)> {
     let (algorithm, fields) = header.split_once(' ').unwrap_or((header, ""));
     check_algorithm(algorithm)?;
     let field = |name: &str| {
@@ -46,7 +50,7 @@ pub fn verify_header(keys: &Keys, request: &Request, header: &str) -> S3Result<C
     claim.verify(keys, request, &[payload])
 }
 
-pub fn verify_url(keys: &Keys, request: &Request) -> S3Result<()> {
+pub fn verify_url<'k>(keys: &'k Keys, request: &Request) -> S3Result<&'k str> {
     let [
         Some(algorithm),
         Some(credential),
@@ -72,7 +76,9 @@ pub fn verify_url(keys: &Keys, request: &Request) -> S3Result<()> {
     // Few signers know the body in advance. Its hash is checked if it is given, signed or not.
     let payloads: Vec<_> =
         [UNSIGNED_PAYLOAD].into_iter().chain(request.header(PAYLOAD_HEADER)).collect();
-    Claim { credential, time, signed_headers, signature }.verify(keys, request, &payloads).map(drop)
+    Claim { credential, time, signed_headers, signature }
+        .verify(keys, request, &payloads)
+        .map(|it| it.0)
 }
 
 fn check_algorithm(name: &str) -> S3Result<()> {
@@ -84,7 +90,12 @@ fn check_algorithm(name: &str) -> S3Result<()> {
 
 impl Claim<'_> {
     /// `payloads` are the values that the signer may have put for the body's hash.
-    fn verify(&self, keys: &Keys, request: &Request, payloads: &[&str]) -> S3Result<ChunkSigner> {
+    fn verify<'k>(
+        &self,
+        keys: &'k Keys,
+        request: &Request,
+        payloads: &[&str],
+    ) -> S3Result<(&'k str, ChunkSigner)> {
         let parts: Vec<_> = self.credential.rsplitn(5, '/').collect();
         let &["aws4_request", "s3", region, day, access_key] = parts.as_slice() else {
             return Err(s3_error!(
@@ -96,7 +107,8 @@ impl Claim<'_> {
         if self.time.split_once('T').map(|it| it.0) != Some(day) {
             return Err(s3_error!(SignatureDoesNotMatch, "The credential is for another day."));
         }
-        let secret = format!("AWS4{}", keys.secret_of(access_key)?);
+        let (access_key, secret) = keys.find(access_key)?;
+        let secret = format!("AWS4{secret}");
         let scope = [day, region, "s3", "aws4_request"];
         let key =
             scope.iter().fold(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), |key, it| {
@@ -122,7 +134,7 @@ impl Claim<'_> {
                     let canonical =
                         format!("{method}\n{path}\n{query}\n{headers}\n{list}\n{payload}");
                     if signer.has_signed("", &sha256_hex(canonical.as_bytes()), self.signature) {
-                        return Ok(signer);
+                        return Ok((access_key, signer));
                     }
                 }
             }

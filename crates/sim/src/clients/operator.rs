@@ -3,11 +3,14 @@
 use std::sync::Arc;
 
 use dbqs_config::{
-    Configuration, Epoch, Level, Peer, ServerId, State,
+    Configuration, Cosigned, Epoch, Level, Peer, Post, ServerId, State,
+    account::{AccountChange, AccountRequest, Grant},
+    ceremony::Charter,
     request::{Change, Message, Refusal, Request},
     upgrade::Gathering,
 };
-use dbqs_crypto::Signed;
+use dbqs_crypto::{SecretKey, Signature, Signed};
+use dbqs_membership::ceremony::Convener;
 use dbqs_wire::{Body, Envelope, Outbox, Transmit};
 use rand::{Rng as _, seq::IteratorRandom};
 
@@ -35,21 +38,75 @@ impl World {
         self.newest().service().members.iter().map(|member| self.index_of(*member)).collect()
     }
 
-    /// It is sent again until an epoch shows its outcome.
-    pub fn request(&mut self, change: Change) -> Signed<Request> {
+    /// A request that the authority's keys have signed, and that has not been sent.
+    pub fn sign(&mut self, change: Change) -> Cosigned<Request> {
         let request = Request {
             from: self.newest().epoch(),
             until: Epoch(u64::MAX >> 1),
-            nonce: self.rng.r#gen(),
+            nonce: Request::nonce(self.wall_clock(Host::Client(0)), self.rng.r#gen()),
             change,
         };
-        let signed = Signed::new(request, self.newest().cluster(), &self.cluster.authority);
-        match Gathering::new(&signed) {
-            Some(gathering) => self.gathering = Some(gathering),
-            None => self.requests.push(signed.clone()),
+        let keys = [&self.cluster.authority].into_iter().chain(&self.cluster.cosigners);
+        keys.fold(Cosigned::unsigned(request), |it, key| it.signed_by(self.newest().cluster(), key))
+    }
+
+    /// Sends a request, and again until an epoch shows its outcome.
+    pub fn submit(&mut self, signed: &Cosigned<Request>) {
+        let gathering = signed.to_single(&self.cluster.root).as_ref().and_then(Gathering::new);
+        match (gathering, Convener::new(signed)) {
+            (Some(gathering), _) => self.gathering = Some(gathering),
+            (_, Some(convener)) => self.convener = Some(convener),
+            _ => self.requests.push(signed.clone()),
         }
         self.resend_requests();
+    }
+
+    pub fn request(&mut self, change: Change) -> Cosigned<Request> {
+        let signed = self.sign(change);
+        self.submit(&signed);
         signed
+    }
+
+    /// The charter by which these servers make the next cluster key.
+    pub fn charter(&self, servers: &[usize]) -> Charter {
+        let member = |it: &usize| (self.id(*it), self.servers[*it].machine.admission.key);
+        let generation = self.newest().warrant().unverified().generation + 1;
+        Charter { generation, members: servers.iter().map(member).collect() }
+    }
+
+    /// Asks for an account's own change, with this key, until it is made or is known to be refused.
+    pub fn manage(
+        &mut self,
+        key: &SecretKey,
+        change: AccountChange,
+        consent: Option<Signature>,
+    ) -> Result<(), Refusal> {
+        let request = AccountRequest { signer: key.public(), change, consent };
+        let account = request.check(self.newest().roster(), self.newest().epoch().next())?;
+        for _ in 0..300 {
+            if request.change.is_in_effect(self.newest().roster(), account) {
+                return Ok(());
+            }
+            self.send_to_service(Message::Manage(
+                Signed::new(request.clone(), &self.newest().scope(), key).into(),
+            ));
+            self.run_for(crate::millis(100));
+        }
+        panic!("the service has not made {:?}", request.change)
+    }
+
+    /// Adds a key to the account of `by`, and gives it.
+    pub fn add_key(&mut self, by: &SecretKey, grant: Grant) -> Result<SecretKey, Refusal> {
+        let key = SecretKey::generate(&mut self.rng);
+        let account = self.newest().roster().credential(&by.public()).unwrap().account;
+        let consent = Some(AccountRequest::consent(&key, &account));
+        self.manage(by, AccountChange::AddKey(key.public(), grant), consent).map(|()| key)
+    }
+
+    pub fn send_to_service(&mut self, message: Message) {
+        let mut out = Outbox { tip: self.newest().tip(), ..Outbox::default() };
+        self.newest().service_peers().for_each(|member| out.post(member, message.clone()));
+        out.transmits.into_iter().for_each(|transmit| self.send(Host::Client(0), transmit));
     }
 
     pub(crate) fn resend_requests(&mut self) {
@@ -57,29 +114,45 @@ impl World {
         self.gathering.take_if(|gathering| gathering.is_done(&newest));
         let mut out = Outbox { tip: newest.tip(), ..Outbox::default() };
         self.gathering.iter().for_each(|gathering| gathering.resend(&newest, &mut out));
+        self.convener.take_if(|convener| convener.resend(&newest, &mut out).is_err());
         out.transmits.into_iter().for_each(|transmit| self.send(Host::Client(0), transmit));
         self.requests
             .retain(|request| !newest.roster().requests.contains_key(&request.unverified().hash()));
         for request in self.requests.clone() {
             let Some((_, server)) = newest.members().choose(&mut self.rng) else { return };
-            let envelope =
-                Envelope { tip: newest.tip(), body: Message::Submit(request.into()).into() };
+            let envelope = Envelope {
+                tip: newest.tip(),
+                body: Message::submitting(&request, newest.root()).into(),
+            };
             self.send(Host::Client(0), Transmit { to: Peer::server(server.key), envelope });
         }
     }
 
     pub(crate) fn handle_answer_to_operator(&mut self, from: Peer, envelope: Envelope) {
         let newest = self.newest().clone();
-        if let (Some(gathering), Body::Authority(Message::Support(support))) =
-            (&mut self.gathering, envelope.body)
-        {
-            gathering.handle_support(&newest, &from.key, support);
+        match (envelope.body, &mut self.gathering, &mut self.convener) {
+            (Body::Authority(Message::Support(support)), Some(gathering), _) => {
+                gathering.handle_support(&newest, &from.key, support)
+            }
+            (Body::Authority(Message::Contribute(request, contribution)), _, Some(convener))
+                if request == convener.request().hash() =>
+            {
+                convener.handle(&newest, &from.key, *contribution);
+            }
+            _ => {}
         }
     }
 
     /// Waits until an epoch shows the outcome.
     pub fn change(&mut self, change: Change) -> Result<(), Refusal> {
-        let hash = self.request(change).unverified().hash();
+        let signed = self.sign(change);
+        self.outcome(&signed)
+    }
+
+    /// The same for a request that was signed earlier.
+    pub fn outcome(&mut self, signed: &Cosigned<Request>) -> Result<(), Refusal> {
+        let hash = signed.unverified().hash();
+        self.submit(signed);
         self.expect("the request is decided", |world| {
             world.newest().roster().requests.contains_key(&hash)
         });

@@ -8,14 +8,15 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use dbqs_client_core::{ClientCore, Event as ClientEvent};
 use dbqs_config::{
-    Configuration, Peer, State, Time, Tip, UnixTime, follow::Message::Deltas, request::Request,
-    upgrade::Gathering,
+    Configuration, Cosigned, Peer, State, Time, Tip, UnixTime, follow::Message::Deltas,
+    request::Request, upgrade::Gathering,
 };
-use dbqs_crypto::{Hash, Hasher, PublicKey, Rng, Signed, codec};
+use dbqs_crypto::{Hash, Hasher, PublicKey, Rng, SecretKey, codec};
 use dbqs_dht::{
     client::{Outcome, Task, Ticket},
     replica::{Chore, ChoreResult, Preparer},
 };
+use dbqs_membership::ceremony::Convener;
 use dbqs_node::{Node, TICK};
 use dbqs_store::{Batch, Disk, Store};
 use dbqs_wire::{Envelope, Transmit};
@@ -74,6 +75,7 @@ pub struct Server {
 
 pub struct Client {
     pub core: ClientCore,
+    pub key: SecretKey,
 }
 
 pub struct World {
@@ -96,9 +98,11 @@ pub struct World {
     pub on_configuration: Option<fn(&mut World)>,
     /// Unless this is set, a second certificate for an epoch fails the run.
     pub may_fork: bool,
-    pub(crate) requests: Vec<Signed<Request>>,
+    pub(crate) requests: Vec<Cosigned<Request>>,
     /// An upgrade that has been asked for. Client 0 gathers the support.
     pub(crate) gathering: Option<Gathering>,
+    /// A rekey or a recovery that has been asked for. Client 0 carries its messages.
+    pub convener: Option<Convener>,
     /// The servers are ghosts of the past, which never end an epoch.
     pub(crate) haunted: bool,
     outcomes: BTreeMap<Ticket, Outcome>,
@@ -117,6 +121,11 @@ impl World {
     pub fn new(seed: u64, setup: &Setup) -> Self {
         let mut rng = Rng::seed_from_u64(seed);
         let (cluster, machines) = setup.found(&mut rng);
+        Self::of(cluster, machines, setup.clients, rng)
+    }
+
+    /// Starts a cluster that has been founded already.
+    pub fn of(cluster: Cluster, machines: Vec<Machine>, clients: usize, rng: Rng) -> Self {
         let mut world = Self {
             cluster,
             servers: Vec::new(),
@@ -135,6 +144,7 @@ impl World {
             requests: Vec::new(),
             may_fork: false,
             gathering: None,
+            convener: None,
             haunted: false,
             outcomes: BTreeMap::new(),
             paused_until: BTreeMap::new(),
@@ -148,7 +158,7 @@ impl World {
             let server = world.add_machine(machine);
             world.restart(server);
         }
-        for _ in 0..setup.clients {
+        for _ in 0..clients {
             world.add_client();
         }
         world.scheduler.at(Time::ZERO, Event::ResendRequests);
@@ -217,12 +227,15 @@ impl World {
         self.servers.len() - 1
     }
 
+    /// It has the first account's first key.
     pub fn add_client(&mut self) -> usize {
+        self.add_client_with(self.cluster.account.clone())
+    }
+
+    pub fn add_client_with(&mut self, key: SecretKey) -> usize {
         let (host, rng) = (Host::Client(self.clients.len()), self.fork_rng());
-        let Cluster { account, authority, .. } = &self.cluster;
-        let core =
-            ClientCore::new(self.clock(host), account.clone(), authority.public(), None, rng);
-        self.clients.push(Client { core });
+        let core = ClientCore::new(self.clock(host), key.clone(), self.cluster.root, None, rng);
+        self.clients.push(Client { core, key });
         self.scheduler.at(self.now(), Event::Tick(host));
         self.clients.len() - 1
     }
@@ -337,7 +350,7 @@ impl World {
     fn key_of(&self, host: Host) -> PublicKey {
         match host {
             Host::Server(server) => self.servers[server].machine.admission.key,
-            Host::Client(_) => self.cluster.account.public(),
+            Host::Client(client) => self.clients[client].key.public(),
         }
     }
 
@@ -472,7 +485,7 @@ impl World {
     fn observe(&mut self, configuration: Arc<Configuration>) {
         if let Some(known) = self.configurations.get(&configuration.tip()) {
             return assert!(
-                self.may_fork || known.certificate() == configuration.certificate(),
+                self.may_fork || known.certificate().hash() == configuration.certificate().hash(),
                 "two certificates for one epoch"
             );
         }
@@ -489,6 +502,12 @@ impl World {
         }
         if service.formed == epoch && !service.dealings.is_empty() {
             self.count("move");
+        }
+        if configuration.roster().amendment.is_some()
+            && service.formed == epoch
+            && service.dealings.is_empty()
+        {
+            self.count("rekey");
         }
         if service.move_deferred {
             self.count("deferred move");

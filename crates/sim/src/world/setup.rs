@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dbqs_config::{Admission, Delta, Epoch, Level, Parameters, Policy, Roles, genesis};
-use dbqs_crypto::{Rng, SecretKey, codec, threshold::Share};
+use dbqs_crypto::{PublicKey, Rng, SecretKey, codec, threshold::Share};
 use dbqs_membership::{SHARES_SECRET, Shares};
 use dbqs_node::{FORWARD_KEY_SECRET, Provision, folder::Keys};
 use dbqs_store::{Disk, MemoryStore, Store};
@@ -28,8 +28,12 @@ pub struct Machine {
 }
 
 pub struct Cluster {
+    pub root: PublicKey,
+    /// The first of the authority's keys.
     pub authority: SecretKey,
-    /// All clients share it, so that they write the same records.
+    /// Further keys that sign each request.
+    pub cosigners: Vec<SecretKey>,
+    /// Clients share it unless they are given another, so that they write the same records.
     pub account: SecretKey,
     pub first: Delta,
 }
@@ -56,7 +60,13 @@ impl Setup {
         let accounts = vec![("first".into(), account.public())];
         let mut founded =
             genesis::first(&authority, policy, parameters, admissions, accounts, rng).unwrap();
-        let cluster = Cluster { authority, account, first: founded.delta };
+        let cluster = Cluster {
+            root: authority.public(),
+            authority,
+            cosigners: Vec::new(),
+            account,
+            first: founded.delta,
+        };
         for machine in &mut machines {
             let share = founded.shares.extract_if(.., |it| it.0 == machine.admission.id()).next();
             machine.provision(&cluster, cluster.first.clone(), share.map(|(_, share)| share));
@@ -90,7 +100,7 @@ impl Machine {
         let provision = Provision {
             id: self.admission.id(),
             key: self.key.public(),
-            authority: cluster.authority.public(),
+            authority: cluster.root,
             first,
         };
         let mut batch = provision.batch(&Disk::new(self.store.clone())).unwrap();

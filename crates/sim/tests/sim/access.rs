@@ -1,7 +1,11 @@
 //! What replicas let one account do with another's data, whatever its SDK sends.
 
 use bytes::Bytes;
-use dbqs_config::{Range, State, request::Change};
+use dbqs_config::{
+    Level, Range, State,
+    account::{AccountChange, Rights},
+    request::Change,
+};
 use dbqs_crypto::{SecretKey, Signed};
 use dbqs_dht::{
     client::Task,
@@ -17,7 +21,7 @@ use dbqs_dht::{
 use dbqs_sim::{World, clients::jobs::Upload};
 use dbqs_wire::{Body, Envelope};
 
-use crate::support::{SECOND, cluster};
+use crate::support::{SECOND, cluster, cluster_at, grant};
 
 /// What n0 sends back to `sender`.
 fn answers(world: &mut World, sender: &SecretKey, body: Body) -> Vec<Body> {
@@ -55,7 +59,7 @@ fn is_allowed(
 
 #[test]
 fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
-    let mut world = cluster(4, &[]);
+    let mut world = cluster_at(Level::ONE, 4, &[]);
     let (owner, other, third) = (
         world.cluster.account.clone(),
         SecretKey::from_seed(&[1; 32]),
@@ -64,6 +68,8 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     for (name, key) in [("other", &other), ("third", &third)] {
         world.change(Change::Grant { name: name.into(), key: key.public() }).unwrap();
     }
+    world.request(Change::Upgrade(Level::TWO));
+    world.settle();
     let (name, cluster) = (world.name("k"), *world.newest().cluster());
     let upload = Upload::new(&world, name.clone(), vec!["piece".into()], 1);
     let (link, chunks) = (upload.links[0], upload.name.clone());
@@ -133,6 +139,44 @@ fn one_account_cannot_read_list_overwrite_seal_or_release_anothers_data() {
     assert!(!answers(&mut world, &other, ask.into()).iter().any(|it| matches!(it, Body::Sync(_))));
     assert!(world.perform(0, Task::Fetch(chunks.target(&link))).is_ok());
     assert_eq!(world.chunks().filter(|(_, chunk)| chunk.seal == Seal::Plain(version)).count(), 4);
+}
+
+#[test]
+fn share_ends_when_it_is_taken_back_or_its_key_is_retired() {
+    let mut world = cluster_at(Level::ONE, 4, &[]);
+    let (owner, other) = (world.cluster.account.clone(), SecretKey::from_seed(&[1; 32]));
+    world.change(Change::Grant { name: "other".into(), key: other.public() }).unwrap();
+    world.request(Change::Upgrade(Level::TWO));
+    world.settle();
+    let second = world.add_key(&owner, grant("second", None, Rights::ALL)).unwrap();
+    let narrow = world.add_key(&other, grant("narrow", Some("a"), Rights::READ)).unwrap();
+    // Each bucket is read with a token of level 1, which only the last lacks.
+    let readable = |world: &mut World, reader: &SecretKey| {
+        world.run_for(SECOND / 10);
+        ["a", "b", "c"].map(|bucket| {
+            let claim =
+                ReadToken { owner: owner.public(), bucket: bucket.into(), reader: other.public() };
+            let token =
+                (bucket != "c").then(|| Signed::new(claim, world.newest().cluster(), &owner));
+            let read = Action::DigestRead(Name { bucket: bucket.into(), ..world.name("k") });
+            is_allowed(world, reader, token.as_ref(), &read)
+        })
+    };
+    assert_eq!(readable(&mut world, &other), [true, true, false]);
+    let (reader, third) =
+        (other.public(), world.add_key(&owner, grant("third", None, Rights::ALL)).unwrap());
+    // Client 0 carries the requests, and servers do not listen to a retired key.
+    world.clients[0].key = third.clone();
+    for (change, by, expected) in [
+        (AccountChange::Unshare { bucket: "a".into(), reader }, &owner, [false, true, false]),
+        (AccountChange::Share { bucket: "c".into(), reader }, &second, [false, true, true]),
+        (AccountChange::RetireKey(owner.public()), &third, [false, false, true]),
+        (AccountChange::RetireKey(second.public()), &third, [false; 3]),
+    ] {
+        world.manage(by, change, None).unwrap();
+        assert_eq!(readable(&mut world, &other), expected);
+        assert_eq!(readable(&mut world, &narrow), [false; 3]);
+    }
 }
 
 #[test]

@@ -196,7 +196,8 @@ fn server_that_answered_at_level_1_is_not_activated_behind_the_upgrade() {
     let (joining, add) = world.new_server(0, None);
     world.change(add).unwrap();
     let (joining, configuration) = (world.id(joining), world.newest().clone());
-    let (request, state) = (world.request(UPGRADE), EpochState::new(configuration.clone()));
+    let request = world.request(UPGRADE).to_single(&world.cluster.root).unwrap();
+    let state = EpochState::new(configuration.clone());
     let machines = world.servers.into_iter().take(4).map(|server| server.machine).collect();
     let mut bench = Bench { configuration, machines, request, state };
     let (prober, upgrade) = (bench.machines[0].admission.id(), bench.upgrades().remove(0));

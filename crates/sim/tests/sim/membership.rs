@@ -180,6 +180,7 @@ fn refused_request_stays_refused_and_a_removed_key_never_returns() {
     let fifth = world.join(None);
     let outcome = &world.newest().roster().requests[&too_early.unverified().hash()].outcome;
     assert_eq!(*outcome, Err(Refusal::TooFewForGroups { needed: 4, left: 3 }));
+    let too_early = too_early.to_single(&world.cluster.root).unwrap();
     submit_to_all(&mut world, &too_early);
     world.run_for(SECOND);
     assert_eq!(world.state(0), Some(State::Active));

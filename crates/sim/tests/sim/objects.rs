@@ -259,7 +259,16 @@ fn only_the_owner_reads_or_writes_a_record() {
         );
     }
     let account = world.cluster.account.clone();
-    assert_eq!(refusal(ask(&mut world, 0, &account, forged)), Answer::Refused(Refusal::Malformed));
+    assert_eq!(
+        refusal(ask(&mut world, 0, &account, forged.clone())),
+        Answer::Refused(Refusal::Forbidden)
+    );
+    let Action::Write { object, .. } = forged else { panic!() };
+    let written_back = Action::Write { object, intent: Intent::WriteBack };
+    assert_eq!(
+        refusal(ask(&mut world, 0, &account, written_back)),
+        Answer::Refused(Refusal::Malformed)
+    );
     assert_eq!(world.get(1, "k").unwrap().unwrap(), "secret");
 }
 

@@ -32,7 +32,12 @@ fn key_deleted_while_a_replica_was_down_stays_deleted_and_leaves_that_disk() {
     world.perform(0, world.delete_task("k")).unwrap();
     world.set(&["lease=1h"]).unwrap();
     world.restart(3);
-    world.expect("the value is gone", |world| row(world, 3, Table::Values, "k").is_none());
+    // A confirmed tombstone takes the value's row.
+    let has_value = |world: &World| {
+        row(world, 3, Table::Values, "k").is_some_and(|it| it.starts_with(b"value"))
+    };
+    assert!(has_value(&world));
+    world.expect("the value is gone", |world| !has_value(world));
     assert_eq!(world.get(1, "k").unwrap(), None);
 }
 
@@ -149,7 +154,7 @@ fn damaged_copies_are_healed_over_a_link_that_takes_many_epochs_for_each() {
 
 #[test]
 fn revoked_accounts_records_are_given_up_and_its_blobs_stay() {
-    let mut world = cluster(4, &["repair_every=1s"]);
+    let mut world = cluster(4, &["repair_every=1s", "revoke_grace=0s"]);
     fill(&mut world, 20, 8);
     let account = world.cluster.account.public();
     world

@@ -3,8 +3,12 @@
 use std::{cell::RefCell, collections::BTreeSet, rc::Rc, time::Duration};
 
 use bytes::Bytes;
-use dbqs_config::{Level, Peer};
-use dbqs_crypto::codec;
+use dbqs_config::{
+    Cosigned, Level, Peer,
+    account::{Grant, Rights},
+    request::{Change, Refusal, Request},
+};
+use dbqs_crypto::{SecretKey, codec};
 use dbqs_dht::{
     protocol::{
         coding::Form,
@@ -199,4 +203,32 @@ pub fn accused(world: &World) -> BTreeSet<String> {
         it.suspects.into_iter().map(|it| it.0).chain(it.complaints.into_iter().map(|it| it.0))
     };
     reports.flat_map(names).collect()
+}
+
+pub fn grant(name: &str, bucket: Option<&str>, rights: Rights) -> Grant {
+    Grant { name: name.into(), buckets: bucket.map(|it| [it.into()].into()), rights }
+}
+
+/// Adds a key to the first account, and gives a client that has it.
+pub fn client_with(world: &mut World, grant: Grant) -> usize {
+    let key = world.add_key(&world.cluster.account.clone(), grant).unwrap();
+    world.run_for(SECOND / 10);
+    world.add_client_with(key)
+}
+
+/// Gives a client that has the new account's first key.
+pub fn add_account(world: &mut World, name: &str) -> usize {
+    let key = SecretKey::generate(&mut world.rng);
+    world.change(Change::Grant { name: name.into(), key: key.public() }).unwrap();
+    world.run_for(SECOND / 10);
+    world.add_client_with(key)
+}
+
+/// Submits a request, and then ends the epoch, which a refusal does not.
+#[track_caller]
+pub fn refusal_of(world: &mut World, signed: &Cosigned<Request>) -> Refusal {
+    world.submit(signed);
+    world.run_for(SECOND);
+    world.set(&[]).unwrap();
+    world.outcome(signed).unwrap_err()
 }

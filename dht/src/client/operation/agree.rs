@@ -235,7 +235,7 @@ impl Operation for Agree {
             }
             Vote::Decided(record) => {
                 let header = record.signed().header.clone();
-                self.commit(Draft { header, value: None, fragments: Vec::new() })
+                self.commit(Draft::of(header, None))
             }
             Vote::Current(record) => Step::Finish(Ok(Done::Read(
                 record.map(|header| Found { header, value: None }.into()),

@@ -145,7 +145,8 @@ impl VotePhase {
             false => None,
         };
         let value = (!is_bare).then(|| proposal.value().clone());
-        let draft = Draft { header: header.decided()?, value, fragments: Vec::new() };
+        let author = Some(header.signed().authorship().into());
+        let draft = Draft { author, ..Draft::of(header.decided()?, value) };
         Some((header.ballot()?, Candidate { draft, record }.into()))
     }
 

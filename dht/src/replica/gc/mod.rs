@@ -20,7 +20,7 @@ use dbqs_crypto::{Hash, PublicKey, codec};
 use dbqs_store::Table;
 
 pub use self::watermark::RecordState;
-use self::watermark::{Sealed, Watermark};
+use self::watermark::{Home, Sealed, Watermark};
 use super::storage::{
     LocalState,
     objects::{ChunkRow, ObjectTable},
@@ -28,8 +28,9 @@ use super::storage::{
 use crate::{
     Context,
     protocol::{
+        blob,
         manifest::{self, CHUNK_BYTES},
-        object::{Class, Object, ObjectKey, VerifiedHeader, Version},
+        object::{Class, Object, ObjectKey, Stamp, VerifiedHeader, Version},
         upload::{UploadId, UploadName},
     },
     sync::message::{ENTRIES_PER_PAGE, Message},
@@ -51,8 +52,8 @@ struct Reading {
     is_second: bool,
     /// The uploads whose chunks wait for the result, each with its lowest seal.
     waiting: BTreeMap<Option<UploadId>, Version>,
-    /// The lowest seal that we have acknowledged meanwhile, for each upload.
-    acknowledged: BTreeMap<Option<UploadId>, Version>,
+    /// The lowest seal that we have acknowledged meanwhile, for each home and upload.
+    acknowledged: BTreeMap<Home, BTreeMap<Option<UploadId>, Version>>,
 }
 
 fn note_lowest(seals: &mut BTreeMap<Option<UploadId>, Version>, chunk: Sealed) {
@@ -95,11 +96,32 @@ pub fn is_collectable(
     }
 }
 
-/// Whether the object is a record or chunk of a revoked account, and so need not be kept. Such an
-/// account's blobs stay, since anyone may rely on them.
-pub fn is_given_up(configuration: &Configuration, key: &ObjectKey, account: &PublicKey) -> bool {
-    key.class != Class::Blob
-        && configuration.roster().accounts.get(account).is_some_and(|it| it.revoked)
+/// What decides whether a copy of an object is given up with its account.
+#[derive(Clone, Copy)]
+pub struct Ownership {
+    pub key: ObjectKey,
+    pub stamp: Stamp,
+    pub account: PublicKey,
+}
+
+impl From<&VerifiedHeader> for Ownership {
+    fn from(header: &VerifiedHeader) -> Self {
+        Self { key: header.key(), stamp: header.stamp(), account: header.account }
+    }
+}
+
+/// Whether the copy is of an account that is revoked for good, and so need not be kept. Its blobs stay, since
+/// anyone may rely on them, unless the authority has said otherwise and no other account has stored them.
+pub fn is_given_up(
+    configuration: &Configuration,
+    Ownership { key, stamp, account }: Ownership,
+) -> bool {
+    match key.class {
+        Class::Blob => {
+            blob::is_owned(&key, stamp) && configuration.roster().are_blobs_given_up(&account)
+        }
+        _ => configuration.roster().is_given_up(&account),
+    }
 }
 
 fn parse(key: &[u8], row: &[u8]) -> Option<(Hash, ObjectKey, ChunkRow)> {
@@ -307,12 +329,12 @@ impl Collector {
         };
         let sealed = Sealed { version: chunk.seal.version(), upload: header.upload };
         if let Some(reading) = self.reading.get_mut(&chunk.record) {
-            note_lowest(&mut reading.acknowledged, sealed);
+            note_lowest(reading.acknowledged.entry(Home::of(header)).or_default(), sealed);
         }
         let mut watermark = Watermark::load(cx, objects, &chunk.record);
-        if watermark.outdates(sealed)
-            || watermark.first_read().is_some_and(|it| it.outdates(sealed))
-        {
+        let is_outdated = watermark.outdates(sealed)
+            || watermark.first_read().is_some_and(|it| it.outdates(sealed));
+        if is_outdated && watermark.may_be_in(Home::of(header)) {
             watermark.void();
             watermark.save(cx, &chunk.record);
         }
@@ -327,9 +349,11 @@ impl Collector {
         record: Hash,
         state: Option<RecordState>,
     ) {
-        let reading = self.reading.remove(&record).unwrap_or_default();
-        let state =
-            state.filter(|state| !sealed(reading.acknowledged).any(|it| state.outdates(it)));
+        let mut reading = self.reading.remove(&record).unwrap_or_default();
+        let state = state.filter(|state| {
+            let acknowledged = state.home.and_then(|home| reading.acknowledged.remove(&home));
+            !sealed(acknowledged.unwrap_or_default()).any(|it| state.outdates(it))
+        });
         let Some(state) = state else { return self.has_read_failed = true };
         let mut watermark = Watermark::load(cx, objects, &record);
         let confirms = reading.is_second && watermark.first_read().is_some();

@@ -19,12 +19,25 @@ use crate::{
     replica::storage::objects::ObjectTable,
 };
 
+/// Stands for an account and one of its buckets. A chunk can name any record's id, but only one from the record's
+/// own home can be needed by it. So no other may void a read, or any key could keep others' garbage for ever.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Home(Hash);
+
+impl Home {
+    /// That of a record or a chunk.
+    pub fn of(header: &VerifiedHeader) -> Self {
+        Self(Hash::of("dbqs home", &(header.account, header.bucket())))
+    }
+}
+
 /// What one quorum read has shown of a record. The default is for one that is absent.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct RecordState {
     pub version: Version,
     /// The upload that it names.
     pub upload: Option<UploadId>,
+    pub home: Option<Home>,
 }
 
 /// What collection needs to know of a sealed chunk.
@@ -56,12 +69,18 @@ pub struct Watermark {
 struct Named {
     when_reached: [Option<UploadId>; 2],
     when_seen: Option<UploadId>,
+    /// The record's, unless it was last read at level 1.
+    home: Option<Home>,
 }
 
 impl RecordState {
     /// The state of the record whose header this is.
     pub fn of(header: &VerifiedHeader) -> Self {
-        Self { version: header.stamp().version, upload: header.upload }
+        Self {
+            version: header.stamp().version,
+            upload: header.upload,
+            home: Some(Home::of(header)),
+        }
     }
 
     /// Whether neither this nor any later state of the record can need the chunk under this seal.
@@ -102,8 +121,11 @@ impl Watermark {
 
     /// Whether the chunk may be dropped.
     pub fn outdates(&self, chunk: Sealed) -> bool {
-        let reads =
-            self.named.when_reached.map(|upload| RecordState { version: self.reached, upload });
+        let reads = self.named.when_reached.map(|upload| RecordState {
+            version: self.reached,
+            upload,
+            home: None,
+        });
         reads.iter().all(|read| read.outdates(chunk))
     }
 
@@ -112,9 +134,18 @@ impl Watermark {
         seal <= self.reached
     }
 
+    /// Whether the record may have this home.
+    pub fn may_be_in(&self, home: Home) -> bool {
+        self.named.home.is_none_or(|own| own == home)
+    }
+
     /// The first read, while it waits for its second.
     pub fn first_read(&self) -> Option<RecordState> {
-        self.seen.map(|(version, _)| RecordState { version, upload: self.named.when_seen })
+        self.seen.map(|(version, _)| RecordState {
+            version,
+            upload: self.named.when_seen,
+            home: self.named.home,
+        })
     }
 
     /// Whether a first read is due for its second.
@@ -125,6 +156,7 @@ impl Watermark {
     /// Takes a first read.
     pub fn see(&mut self, state: RecordState, uptime: i64) {
         (self.seen, self.named.when_seen) = (Some((state.version, uptime)), state.upload);
+        self.named.home = state.home;
     }
 
     /// Takes the second read, in which the record named `upload`.

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use dbqs_config::Range;
+use dbqs_crypto::PublicKey;
 use dbqs_store::{Disk, StoreError, Table};
 
 use super::{
@@ -31,14 +32,23 @@ const VALUE_STAYS_MS: i64 = 3000;
 const MAX_WITH_VALUES: usize = 65_536;
 const DROPS_PER_TICK: usize = 1024;
 
+/// What it takes to drop a proposal, without reading its row.
+#[derive(Clone, Copy)]
+pub(super) struct HeldProposal {
+    pub key: ObjectKey,
+    /// Of its stored value.
+    pub length: u32,
+    pub weight: u64,
+}
+
 /// What is held for one record.
 #[derive(Default)]
 pub struct Ballots {
     promise: Option<Ballot>,
     /// The lowest successor first.
     proposals: Vec<(Version, Ballot)>,
-    /// In the same order: the key of each, and the length of its stored value.
-    rows: Vec<(ObjectKey, u32)>,
+    /// In the same order.
+    rows: Vec<HeldProposal>,
     /// The rows that cannot be read.
     unreadable: Vec<ObjectKey>,
 }
@@ -83,14 +93,15 @@ impl Ballots {
         if key.class == Class::Promise {
             return self.promise = held.map(|it| it.stamp.version);
         }
-        if let Some(at) = self.rows.iter().position(|it| it.0 == *key) {
+        if let Some(at) = self.rows.iter().position(|it| it.key == *key) {
             self.proposals.remove(at);
             self.rows.remove(at);
         }
-        if let Some(HeaderRow { stamp, length, detail: Detail::Ballot(signed), .. }) = held {
+        if let Some(held @ HeaderRow { stamp, length, detail: Detail::Ballot(signed), .. }) = held {
             let at = self.proposals.partition_point(|it| it.0 < stamp.version);
             self.proposals.insert(at, (stamp.version, signed.header.ballot().unwrap_or_default()));
-            self.rows.insert(at, (*key, *length));
+            self.rows
+                .insert(at, HeldProposal { key: *key, length: *length, weight: held.weight() });
         }
     }
 }
@@ -132,17 +143,22 @@ impl BallotCache {
 
     fn has_value(&self, proposal: &ObjectKey) -> Option<bool> {
         let ballots = self.families.get(&proposal.family()?)?;
-        Some(ballots.rows.iter().any(|(key, length)| key == proposal && *length > 0))
+        Some(ballots.rows.iter().any(|it| it.key == *proposal && it.length > 0))
     }
 }
 
 impl ObjectTable {
     /// Drops the lowest proposals of this one's family, if it has too many.
-    pub(super) fn drop_surplus(&mut self, disk: &mut Disk, proposal: &ObjectKey) -> Option<()> {
+    pub(super) fn drop_surplus(
+        &mut self,
+        disk: &mut Disk,
+        account: &PublicKey,
+        proposal: &ObjectKey,
+    ) -> Option<()> {
         let ballots = self.ballots.load(disk, proposal).ok()?;
-        for (key, length) in ballots.rows.get(..ballots.acceptor().surplus().count())?.to_vec() {
-            self.remove_rows(disk, &key);
-            self.uncount_bytes(disk, length);
+        for surplus in ballots.rows.get(..ballots.acceptor().surplus().count())?.to_vec() {
+            self.remove_rows(disk, &surplus.key);
+            self.uncount(disk, account, &surplus);
         }
         Some(())
     }

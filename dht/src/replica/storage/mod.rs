@@ -12,7 +12,7 @@ pub mod objects;
 pub mod range_map;
 pub mod rows;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use dbqs_config::{Configuration, Epoch, ServerId, Tip};
 use dbqs_crypto::codec;
@@ -20,8 +20,9 @@ use dbqs_store::{Batch, Disk, StoreError, Table};
 
 use self::{objects::ObjectTable, range_map::RangeMap, rows::HeaderRow};
 use crate::protocol::{
+    blob,
     coding::{Label, rules::Holding},
-    object::{Object, ObjectKey, Stamp},
+    object::{Object, ObjectKey, Stamp, VerifiedHeader},
 };
 
 const RANGE_MAP_KEY: &[u8] = b"ledger";
@@ -72,6 +73,7 @@ impl LocalState {
             None => return Err(StoreError::Damaged),
         };
         let mut objects = ObjectTable::open(disk)?;
+        objects.level = configuration.level();
         objects.fingerprints.place(configuration.ring(), me);
         Ok(Self {
             me,
@@ -184,6 +186,21 @@ impl LocalState {
         key: &ObjectKey,
     ) -> Result<Option<HeaderRow>, Unreadable> {
         self.checked(key, objects::header_row(disk, key))
+    }
+
+    /// The header row of an object of which another copy has arrived. If that shows a second owner of a blob,
+    /// ours is made permanent first.
+    pub fn header_row_beside(
+        &mut self,
+        disk: &mut Disk,
+        other: &VerifiedHeader,
+    ) -> Result<Option<HeaderRow>, Unreadable> {
+        let held = self.header_row(disk, &other.key())?;
+        let joined =
+            held.as_ref().and_then(|held| Some((held, blob::joined(held.piece()?, other)?)));
+        let Some((old, joined)) = joined else { return Ok(held) };
+        self.objects.reseal(disk, old, &joined, Duration::ZERO);
+        self.header_row(disk, &other.key())
     }
 
     /// Reads the object, or our fragment of it.

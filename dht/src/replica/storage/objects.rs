@@ -10,13 +10,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use dbqs_config::{Range, Time};
-use dbqs_crypto::Hash;
+use dbqs_config::{Level, Range, Time};
+use dbqs_crypto::{Hash, PublicKey};
 use dbqs_store::{Disk, StoreError, Table};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    ballots::{self, BallotCache},
+    ballots::{self, BallotCache, HeldProposal},
     fingerprints::Fingerprints,
     footprint::FootprintCounter,
     rows::{self, Detail, HeaderRow, NameRow},
@@ -180,7 +180,7 @@ pub fn confirm(disk: &mut Disk, key: &ObjectKey, held: HeaderRow) -> Result<(), 
 /// The object that `old` stands for, if it is a record's manifest and `new` is of level 2.
 fn manifest_replaced_by(disk: &Disk, old: &HeaderRow, new: &VerifiedHeader) -> Option<Object> {
     // A row of level 1 does not say whether it is a manifest's.
-    let may_be_one = matches!(old.detail, Detail::Manifest { .. })
+    let may_be_one = matches!(old.detail, Detail::Large { is_manifest: true, .. })
         || (old.is_live_record() && old.stamp.version.is_of_level_1());
     if !may_be_one || new.is_of_level_1() {
         return None;
@@ -205,6 +205,8 @@ fn chunk_key(record: &Hash, key: &ObjectKey) -> Vec<u8> {
 /// Stores and removes objects, and keeps their indexes and counts up to date.
 #[derive(Default)]
 pub struct ObjectTable {
+    /// The cluster's, which decides the form of new rows.
+    pub level: Level,
     stored: Stored,
     /// How long the server has run, in milliseconds, summed over all its runs. Leases and grace
     /// periods are measured in it, so no change of the wall clock can shorten one, and restarts do
@@ -251,7 +253,7 @@ impl ObjectTable {
                 unindexed.push((key, ChunkRow { seal: held.stamp.version, since: self.uptime }));
             }
         }
-        disk.remove(Table::Counters, super::footprint::KEY);
+        FootprintCounter::erase(disk);
         hollow.iter().for_each(|(key, held)| self.remove(disk, key, Some(held)));
         unindexed.iter().for_each(|(key, row)| disk.save(Table::Chunks, key, row));
         self.save_counters(disk);
@@ -311,7 +313,15 @@ impl ObjectTable {
         disk.remove(Table::Values, &disk_key(key));
     }
 
-    pub(super) fn uncount_bytes(&mut self, disk: &mut Disk, length: u32) {
+    /// Takes a proposal out of the counts, without its row.
+    pub(super) fn uncount(
+        &mut self,
+        disk: &mut Disk,
+        account: &PublicKey,
+        proposal: &HeldProposal,
+    ) {
+        let HeldProposal { key, length, weight } = *proposal;
+        self.counter.count_weight(&key, account, -(weight as i64));
         self.stored.bytes = self.stored.bytes.saturating_sub(length.into());
         self.save_counters(disk);
     }
@@ -356,15 +366,15 @@ impl ObjectTable {
         }
         // A whole copy replaces a fragment whatever their seals, and the higher seal stays.
         let higher = old.filter(|old| old.form() != Form::Whole && old.stamp > header.stamp());
-        let row = higher.cloned().unwrap_or_else(|| HeaderRow::of(header));
+        let row = higher.cloned().unwrap_or_else(|| HeaderRow::of(header, self.level));
         let row = row.in_form(&key, copy.form(), copy.value());
         self.put_row(disk, &key, old, (row, header.signed()), age);
         if key.class == Class::Proposal {
-            self.drop_surplus(disk, &key);
+            self.drop_surplus(disk, &header.account, &key);
         }
     }
 
-    /// Gives a chunk a higher seal, and leaves its value or fragment alone.
+    /// Gives a piece a higher header, and leaves its value or fragment alone.
     pub fn reseal(
         &mut self,
         disk: &mut Disk,

@@ -4,6 +4,7 @@
 //! instead, so that a page of a listing is one short scan, however many keys there are.
 
 use bytes::Bytes;
+use dbqs_config::Level;
 use dbqs_crypto::{PublicKey, codec};
 use dbqs_store::StoreError;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -11,8 +12,12 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::protocol::{
     coding::{Form, Label, is_codable},
     listing,
-    object::{Chunk, ObjectKey, SignedHeader, Stamp, VerifiedHeader},
+    object::{Chunk, ObjectKey, Record, SignedHeader, Stamp, VerifiedHeader},
 };
+
+/// What any object counts for in a quota, beyond its value and its name. It includes a little metadata.
+const BYTES_PER_ROW: u64 = 512;
+const METADATA_INCLUDED: usize = 256;
 
 /// A row of the headers table. The stamp comes first, so that sync need not decode the rest.
 #[derive(Clone, Serialize, Deserialize)]
@@ -32,8 +37,8 @@ pub enum Detail {
     Record { path: String, tombstone: bool },
     /// A whole blob or chunk, with its signed header.
     Piece(SignedHeader),
-    /// A record of level 2 whose value is a manifest. Otherwise it is like `Record`.
-    Manifest { path: String },
+    /// From level 2: a record that has a manifest or much metadata. Otherwise it is like `Record`.
+    Large { path: String, is_manifest: bool, metadata_bytes: u32 },
     /// A tombstone that a quorum is known to hold, so that listings leave it out. Its name row is in
     /// the values table.
     Confirmed,
@@ -71,10 +76,15 @@ fn decode<T: DeserializeOwned>(key: &[u8], row: &[u8]) -> Result<T, StoreError> 
 
 impl HeaderRow {
     /// The row that describes `header`.
-    pub(crate) fn of(header: &VerifiedHeader) -> Self {
+    pub(crate) fn of(header: &VerifiedHeader, level: Level) -> Self {
+        let is_large = |it: &Record| it.chunked || it.metadata.len() > METADATA_INCLUDED;
         let detail = match header.record() {
-            Some(record) if record.chunked && !record.tombstone && !header.is_of_level_1() => {
-                Detail::Manifest { path: listing::path(record) }
+            Some(record) if level >= Level::TWO && is_large(record) && !record.tombstone => {
+                Detail::Large {
+                    path: listing::path(record),
+                    is_manifest: record.chunked,
+                    metadata_bytes: record.metadata.len() as u32,
+                }
             }
             Some(record) => {
                 Detail::Record { path: listing::path(record), tombstone: record.tombstone }
@@ -121,6 +131,17 @@ impl HeaderRow {
         self.piece().map_or(self.length, |signed| signed.header.length)
     }
 
+    /// What the object counts for in its account's quota. No tombstone counts for more than what it deletes.
+    pub(crate) fn weight(&self) -> u64 {
+        let described = match &self.detail {
+            Detail::Record { path, tombstone: false } => path.len(),
+            Detail::Large { path, metadata_bytes, .. } => path.len() + *metadata_bytes as usize,
+            Detail::Ballot(signed) => signed.header.proposed().map_or(0, |it| it.metadata.len()),
+            _ => 0,
+        };
+        BYTES_PER_ROW + described as u64 + u64::from(self.whole_length())
+    }
+
     /// Whether the object is stored whole, and a coded group would cut it.
     pub fn can_shrink(&self, key: &ObjectKey) -> bool {
         self.form() == Form::Whole && is_codable(key, self.length)
@@ -138,7 +159,7 @@ impl HeaderRow {
         Self { length: value.len() as u32, detail, ..self }
     }
 
-    /// This row of a chunk, under another header.
+    /// This row of a piece, under another header.
     pub(super) fn resealed(mut self, header: &VerifiedHeader) -> Self {
         if let Detail::Piece(signed) | Detail::Fragment { signed, .. } = &mut self.detail {
             (*signed, self.stamp) = (header.signed().clone(), header.stamp());
@@ -148,7 +169,7 @@ impl HeaderRow {
 
     /// Whether the object is a record that has a value.
     pub(crate) fn is_live_record(&self) -> bool {
-        matches!(self.detail, Detail::Record { tombstone: false, .. } | Detail::Manifest { .. })
+        matches!(self.detail, Detail::Record { tombstone: false, .. } | Detail::Large { .. })
     }
 
     /// Whether the object is a tombstone that listings still show.
@@ -159,7 +180,7 @@ impl HeaderRow {
     /// A record's key in the names table, if it is listed.
     pub(crate) fn name(&self) -> Option<Vec<u8>> {
         match &self.detail {
-            Detail::Record { path, .. } | Detail::Manifest { path } => {
+            Detail::Record { path, .. } | Detail::Large { path, .. } => {
                 Some(listing::index_key(&self.account, path.as_bytes()))
             }
             Detail::Piece(_) | Detail::Fragment { .. } | Detail::Confirmed | Detail::Ballot(_) => {

@@ -124,6 +124,7 @@ fn describe(name: &str, survey: &Survey) -> Value {
         "byzantine": resilience.byzantine,
         "safety": survey.safety(),
         "space": survey.space(),
+        "accounts": survey.accounts(),
         "is_coded": configuration.ring().is_coded(),
         "servers": servers.collect::<Vec<_>>(),
         "suspects": survey.convicts().into_iter().map(|it| configuration.label_of(it)).collect::<Vec<_>>(),

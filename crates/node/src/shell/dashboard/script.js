@@ -4,11 +4,12 @@
  * @typedef {{records: number, bytes: number, ranges_pending: number, share_pending: number}} Report
  * @typedef {{name: string, address: string, zone: ?string, state: string, roles: string[],
  *   duty: ?string, condition: string, share: number, report: ?Report}} Server
+ * @typedef {{name: string, state: string, used_bytes: ?number, quota_bytes: ?number}} Account
  * @typedef {{severity: string, what: string, remedy: string}} Finding
  * @typedef {{name: string, epoch: number, level: number, copies: number, byzantine: number,
  *   safety: {level: string, summary: string}, servers: Server[], suspects: string[],
  *   space: {user_bytes: number, disk_bytes: number, whole_bytes: number}, is_coded: boolean,
- *   liars: Finding[], findings: Finding[]}} Cluster
+ *   accounts: Account[], liars: Finding[], findings: Finding[]}} Cluster
  * @typedef {{server?: string, account?: string, state: string}} Change
  * @typedef {{epoch: number, level: number, changes: Change[], membership_service: string[], moved: boolean,
  *   move_deferred: boolean, policy: Record<string, string | number>}} Epoch
@@ -151,10 +152,18 @@ function roles({ roles, duty }) {
 }
 
 /** @param {Cluster} known */
-function drawSpace({ space, is_coded }) {
+function drawSpace({ space, is_coded, accounts }) {
   const times = space.user_bytes > 0 ? ` (${(space.disk_bytes / space.user_bytes).toFixed(1)} times)` : "";
   const whole = is_coded && space.whole_bytes > 0 ? ` ${size(space.whole_bytes)} of the data is still whole.` : "";
   byId("space").textContent = `${size(space.user_bytes)} of data takes ${size(space.disk_bytes)} on the servers${times}.${whole}`;
+  const uses = accounts.flatMap(({ name, state, used_bytes, quota_bytes }) => {
+    if (used_bytes === null) return [];
+    const text = `${name}${state === "active" ? "" : ` (${state})`}: ${size(used_bytes)}`;
+    if (quota_bytes === null) return [element("li", "", text)];
+    const bar = Object.assign(document.createElement("progress"), { value: used_bytes / Math.max(quota_bytes, 1) });
+    return [element("li", "", `${text} of ${size(quota_bytes)}`, bar)];
+  });
+  fillList("accounts", uses, "Each account's use is counted from level 2 on.");
 }
 
 function drawServers() {

@@ -5,11 +5,15 @@
 //! - A key that the authority, a server or an account has or had is never admitted again.
 //! - No removal, eviction or setting leaves too few servers for a group or for the service.
 
+mod accounts;
+mod order;
+mod trust;
+
 use std::sync::Arc;
 
 use dbqs_config::{
-    Account, Admission, BadField, Configuration, Epoch, Level, Policy, Roster, Server, ServerId,
-    State, check_address, check_name, fold_name,
+    Admission, Authority, BadField, Configuration, Epoch, Level, Policy, Roster, Server, ServerId,
+    State, Warrant, check_address, fold_name,
     request::{Change, Flaw, Refusal},
     zone_cap,
 };
@@ -22,7 +26,9 @@ pub struct Draft {
     pub epoch: Epoch,
     pub policy: Policy,
     pub roster: Roster,
-    authority: PublicKey,
+    root: PublicKey,
+    /// That of the next certificate.
+    warrant: Warrant,
     service: Vec<ServerId>,
 }
 
@@ -32,8 +38,9 @@ impl Draft {
         Self {
             epoch: base.epoch().next(),
             policy: base.policy().clone(),
-            roster: base.roster().clone(),
-            authority: *base.authority(),
+            roster: Roster { amendment: None, ..base.roster().clone() },
+            root: *base.root(),
+            warrant: base.warrant().clone(),
             service: base.service().members.clone(),
         }
     }
@@ -41,6 +48,12 @@ impl Draft {
     /// The level that the next epoch will have, as things stand.
     pub fn level(&self) -> Level {
         self.roster.parameters.level
+    }
+
+    /// The authority that the next epoch will have, as things stand.
+    pub fn authority(&self) -> Authority {
+        let next = self.roster.amendment.as_ref().and_then(|(_, it)| it.authority().cloned());
+        next.unwrap_or_else(|| self.warrant.authority(&self.root))
     }
 
     /// The refusal of a request with this flaw. Level 1 signs the error's text, and not the code.
@@ -83,8 +96,8 @@ impl Draft {
         }
     }
 
-    /// Applies a change that the authority has asked for. A refused change leaves the draft as it
-    /// was.
+    /// Applies a change that the authority has asked for, unless it is one of trust. A refused change leaves
+    /// the draft as it was.
     pub fn apply(&mut self, change: &Change) -> Result<(), Refusal> {
         match change {
             Change::Add(admission) => self.add(admission)?,
@@ -108,18 +121,12 @@ impl Draft {
                 let server = self.roster.servers.get_mut(id).filter(|it| it.state.is_peer());
                 Arc::make_mut(server.ok_or(Refusal::NoSuchServer)?).address.clone_from(address);
             }
-            Change::Grant { name, key } => {
-                check_name(name).map_err(|error| self.bad_field(error))?;
-                self.check_key_is_new(key)?;
-                if self.roster.accounts.values().any(|it| !it.revoked && it.name == *name) {
-                    return Err(Refusal::NameTaken(name.clone()));
-                }
-                self.roster.accounts.insert(*key, Account { name: name.clone(), revoked: false });
-            }
-            Change::Revoke(key) => {
-                let account = self.roster.accounts.get_mut(key).filter(|account| !account.revoked);
-                account.ok_or(Refusal::NoSuchAccount)?.revoked = true;
-            }
+            Change::Grant { name, key } => self.grant(name, key)?,
+            Change::Revoke(account) => self.revoke(account, false)?,
+            Change::RevokeWithBlobs(account) => self.revoke(account, true)?,
+            Change::Reinstate(account) => self.reinstate(account)?,
+            Change::Quota(account, bytes) => self.set_quota(account, *bytes)?,
+            Change::Account(account, change) => self.change_account(*account, change)?,
             Change::Set(settings) => self.set(settings, &[])?,
             Change::Recover { lost, settings } => {
                 if lost.iter().any(|id| self.server(*id).is_none()) {
@@ -130,6 +137,12 @@ impl Draft {
             }
             Change::Upgrade(level) => {
                 self.roster.parameters.raise(*level, self.epoch, &self.policy);
+            }
+            Change::Succeed(_)
+            | Change::Rekey(_)
+            | Change::Refound { .. }
+            | Change::Found { .. } => {
+                return Err(Refusal::Outdated);
             }
         }
         Ok(())
@@ -186,9 +199,8 @@ impl Draft {
     }
 
     fn check_key_is_new(&self, key: &PublicKey) -> Result<(), Refusal> {
-        let used = *key == self.authority
-            || self.roster.accounts.contains_key(key)
-            || self.roster.servers.values().any(|server| server.key == *key);
+        let used =
+            *key == self.root || self.authority().keys.contains(key) || self.roster.has_key(key);
         if used { Err(Refusal::KeyUsed) } else { Ok(()) }
     }
 
@@ -262,9 +274,10 @@ impl Draft {
     }
 
     /// Makes the changes that are due at the end of an epoch: it retries the evictions that were
-    /// held back, and removes servers that have been evicted for `remove_after`. From level 2, the
-    /// next epoch's time must have been agreed first.
+    /// held back, removes servers that have been evicted for `remove_after`, and gives up accounts that have
+    /// been revoked for `revoke_grace`. From level 2, the next epoch's time must have been agreed first.
     pub fn settle(&mut self) {
+        self.settle_revocations();
         let states: Vec<_> = self.members().map(|(id, it)| (id, it.state, it.since)).collect();
         for (id, state, since) in states {
             match state {

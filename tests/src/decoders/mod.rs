@@ -2,6 +2,8 @@
 //!
 //! The property tests feed them variations of valid samples, and the fuzz targets start from the same.
 
+mod trust;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -10,10 +12,14 @@ use std::time::Duration;
 
 use dbqs_client::{
     Bytes,
-    internal::{self, Profile},
+    internal::{self, Cluster, Profile},
 };
-use dbqs_config::{Configuration, Delta, Peer, Policy, ServerId, follow};
-use dbqs_crypto::{EncryptionKey, Hash, Purpose, SecretKey, Signed, codec};
+use dbqs_config::{
+    Configuration, Delta, Peer, Policy, ServerId,
+    account::{Grant, Rights},
+    follow,
+};
+use dbqs_crypto::{EncryptionRoot, Hash, LockedKey, Purpose, SecretKey, Signed, codec};
 use dbqs_dht::{
     client::{
         Task,
@@ -27,6 +33,7 @@ use dbqs_dht::{
         upload::{UploadId, UploadName},
     },
 };
+use dbqs_files::StoredKey;
 use dbqs_sim::{Host, Setup, World, clients::workload::Workload, millis};
 use dbqs_store::{
     Batch, MemoryStore, Store, Table,
@@ -41,8 +48,18 @@ pub struct Decoder {
     pub run: fn(&[u8]) -> bool,
 }
 
-pub const ALL: [Decoder; 8] =
-    [WIRE, DISK, SEGMENT, CERTIFICATE, MANIFEST, FRAGMENT, PROFILE, TOKEN];
+pub const ALL: [Decoder; 10] = [
+    WIRE,
+    DISK,
+    SEGMENT,
+    CERTIFICATE,
+    MANIFEST,
+    FRAGMENT,
+    PROFILE,
+    TOKEN,
+    trust::REQUEST,
+    trust::FOUNDING,
+];
 pub const WIRE: Decoder = Decoder { name: "wire", samples: || PAST.messages.clone(), run: wire };
 pub const DISK: Decoder = Decoder { name: "disk", samples: disk_samples, run: disk };
 pub const SEGMENT: Decoder = Decoder { name: "segment", samples: segment_samples, run: segment };
@@ -106,9 +123,11 @@ static PAST: LazyLock<Past> = LazyLock::new(|| {
     let rows = Table::ALL.into_iter().flat_map(|table| {
         store.scan(table, &[]).flatten().take(12).map(move |it| (table, it.0, it.1))
     });
+    let rows = rows.collect();
+    trust::change_keys(&mut world);
     Past {
         messages: kinds.take().into_values().collect(),
-        rows: rows.collect(),
+        rows,
         server: (world.servers[member].machine.key.clone(), store),
         configurations: world.configurations.into_values().collect(),
     }
@@ -206,14 +225,15 @@ fn segment(bytes: &[u8]) -> bool {
 }
 
 fn certificate_samples() -> Vec<Vec<u8>> {
-    let [first, second, ..] = PAST.configurations.as_slice() else { unreachable!() };
+    let [first, second, .., last] = PAST.configurations.as_slice() else { unreachable!() };
     let deltas = follow::Message::Deltas(vec![first.snapshot(), second.delta_from(Some(first))]);
-    vec![codec::encode(&deltas), codec::encode(&follow::Message::pages(second, 0))]
+    let pages = [second, last].map(|it| follow::Message::pages(it, 0));
+    [deltas].iter().chain(&pages).map(codec::encode).collect()
 }
 
 /// Whatever verifies must be a configuration that the cluster really had.
 fn certificate(bytes: &[u8]) -> bool {
-    let (first, authority) = (&PAST.configurations[0], *PAST.configurations[0].authority());
+    let (first, authority) = (&PAST.configurations[0], *PAST.configurations[0].root());
     let open = |delta: Delta| {
         Configuration::from_snapshot(authority, delta.clone()).or_else(|_| first.apply(delta)).ok()
     };
@@ -309,21 +329,48 @@ fn test_key(seed: u8) -> SecretKey {
 }
 
 fn profile_samples() -> Vec<Vec<u8>> {
-    let profile = Profile::render(
-        "sample",
-        &test_key(1).public(),
-        Some(&test_key(2)),
-        &["[::1]:7401".into()],
-    );
+    let cluster = Cluster {
+        root: test_key(1).public(),
+        pin: Default::default(),
+        seeds: vec!["[::1]:7401".into()],
+    };
+    let profile = cluster.render("sample", Ok(&test_key(2)));
     let utf16 = profile.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let node =
         "name = \"n1\"\naddress = \"a.example.org:1\"\nhttp = \"127.0.0.1:2\"\nreserve_mib = 1\n";
     let credentials =
-        dbqs_s3::Credentials { access_key: "a".into(), secret_key: "b".into() }.render();
-    vec![profile.into(), utf16, node.into(), credentials.into(), b"epoch_every = 1h 5m".into()]
+        dbqs_s3::Credentials { access_key: "a".into(), secret_key: "b".into(), profile: None }
+            .render();
+    let (folder, credentials) =
+        (tempfile::tempdir().unwrap(), credentials + "dbqs_profile = a.toml\n");
+    let first = Profile {
+        cluster,
+        key: test_key(2),
+        account: test_key(2).public(),
+        secrets: internal::Secrets::Root(EncryptionRoot::of(&test_key(2))),
+    };
+    let later = [None, Some(["a".into()].into())].map(|buckets| {
+        let grant = Grant { name: "k".into(), buckets, rights: Rights::READ };
+        let path = folder.path().join(grant.buckets.is_some().to_string());
+        first.for_new_key(&grant).unwrap().create(&path, "k").unwrap();
+        std::fs::read(path).unwrap()
+    });
+    let locked = dbqs_files::to_token(
+        StoredKey::LOCKED,
+        &LockedKey::lock(&test_key(1), "a", [0; 24]).unwrap(),
+    );
+    let others = [
+        profile.into(),
+        utf16,
+        node.into(),
+        credentials.into(),
+        locked.into(),
+        b"epoch_every = 1h 5m".into(),
+    ];
+    others.into_iter().chain(later).collect()
 }
 
-/// All that people edit: profiles, `node.toml`, credentials and policy settings.
+/// All that people edit: profiles, keys, `node.toml`, credentials and policy settings.
 fn profile(bytes: &[u8]) -> bool {
     thread_local!(static FILE: tempfile::NamedTempFile = tempfile::NamedTempFile::new().unwrap());
     FILE.with(|file| {
@@ -333,6 +380,7 @@ fn profile(bytes: &[u8]) -> bool {
             .is_ok_and(|text| text.contains("key_file") || text.contains('\\'));
         (!names_a_file && Profile::read(file.path()).is_ok())
             | dbqs_files::read_toml::<dbqs_node::folder::Settings>(file.path()).is_ok()
+            | StoredKey::read(file.path()).is_ok()
             | dbqs_s3::Credentials::read(file.path()).is_ok()
             | Policy::default().set(&String::from_utf8_lossy(bytes)).is_ok()
     })
@@ -342,19 +390,23 @@ fn token_samples() -> Vec<Vec<u8>> {
     let (cluster, owner, reader) =
         (dbqs_config::cluster_id(&test_key(1).public()), test_key(2), test_key(3).public());
     let claim = ReadToken { owner: owner.public(), bucket: "shared".into(), reader };
-    let wrapped = EncryptionKey::for_bucket(&owner, "shared").wrap(
+    let wrapped = EncryptionRoot::of(&owner).bucket("shared").wrap(
         &claim.digest(&cluster),
         &owner,
         &reader,
         [0; 24],
     );
-    vec![codec::encode(&(Signed::new(claim, &cluster, &owner), wrapped.unwrap()))]
+    let wrapped = wrapped.unwrap();
+    let listed =
+        codec::encode(&(cluster, &claim, owner.public(), BTreeMap::from([(reader, &wrapped)])));
+    vec![codec::encode(&(Signed::new(claim, &cluster, &owner), wrapped)), listed]
 }
 
 fn token(bytes: &[u8]) -> bool {
     let open = |text: &str| internal::open_share(&test_key(1).public(), &test_key(3), text);
     let digits: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-    let opened =
-        open(&format!("dbqs-share-1:{digits}")).or_else(|_| open(&String::from_utf8_lossy(bytes)));
+    let opened = open(&format!("dbqs-share-1:{digits}"))
+        .or_else(|_| open(&format!("dbqs-share-2:{digits}")))
+        .or_else(|_| open(&String::from_utf8_lossy(bytes)));
     opened.is_ok_and(|bucket| (assert_eq!(bucket, "shared"), true).1)
 }
