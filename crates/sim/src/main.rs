@@ -38,6 +38,8 @@ enum Object {
 enum Suite {
     /// Whole clusters, with every role at once
     Store,
+    /// A client with stolen keys, and a server that helps it
+    Thief,
     /// PBFT alone
     Pbft,
     /// Reads and writes within one epoch
@@ -86,6 +88,7 @@ fn run(seeds: Range<u64>, suite: Suite) -> ExitCode {
         seeds,
         match suite {
             Suite::Store => suites::store::run,
+            Suite::Thief => suites::thief::run,
             Suite::Pbft => suites::pbft::run,
             Suite::Quorum => suites::quorum::run,
             Suite::Registers => dbqs_sim::registers::run,

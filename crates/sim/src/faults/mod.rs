@@ -4,4 +4,5 @@ mod disk;
 pub mod liar;
 pub mod nemesis;
 mod takeover;
+pub mod thief;
 pub mod writer;

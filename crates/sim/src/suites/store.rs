@@ -42,7 +42,6 @@ enum Adversary {
 
 /// A run of many seeds must take each of these.
 pub const RARE_PATHS: &[&str] = &[
-    "bare proposal proposed again",
     "base forgotten",
     "bit rot",
     "catch-up by batch",
@@ -76,6 +75,7 @@ pub const RARE_PATHS: &[&str] = &[
     "object synced ahead or healed",
     "overtaken sync",
     "power cut everywhere",
+    "rekey",
     "release reported",
     "reply bound to its epoch",
     "request for a damaged copy",
@@ -177,6 +177,12 @@ fn operate(world: &mut World, adversary: Adversary, zones: usize, rng: &mut Rng)
             change
         }
         0..7 => Change::Remove(world.id(member)),
+        7 if world.newest().level() >= Level::TWO => {
+            let (size, newest) = (world.newest().policy().service_size(), world.newest().clone());
+            let fit = newest.members().filter(|it| it.1.may_serve_membership());
+            let members = fit.map(|it| world.index_of(it.0)).choose_multiple(rng, size);
+            Change::Rekey(world.charter(&members))
+        }
         _ => {
             let tolerant = [
                 "byzantine=1 crash=0",

@@ -1,7 +1,7 @@
 use dbqs_dht::protocol::message::{Answer, Reply};
 use dbqs_sim::{
     Packet,
-    suites::{pbft, quorum, run_seeds, store},
+    suites::{pbft, quorum, run_seeds, store, thief},
 };
 use dbqs_wire::Body;
 
@@ -28,6 +28,13 @@ fn store_suite_keeps_every_promise_on_200_seeds() {
         .iter()
         .filter(|path| summary.coverage.get(*path).is_none_or(|count| *count == 0));
     assert_eq!(missed.collect::<Vec<_>>(), [&""; 0]);
+}
+
+#[test]
+fn thief_gains_only_what_the_design_concedes_on_30_seeds() {
+    let summary = run_seeds(0..30, thief::run);
+    assert_eq!(summary.violations, []);
+    assert!(summary.coverage["retired key's object spread by the accomplice"] > 0);
 }
 
 #[test]
