@@ -67,7 +67,11 @@ def test_write_happens_only_if_its_condition_holds(s3, bucket, kind):
             first(IfMatch=etag)
     first(IfNoneMatch="*")
     etag = s3.head_object(Bucket=bucket, Key="k")["ETag"]
-    for condition in ({"IfNoneMatch": "*"}, {"IfMatch": '"x"'}, {"IfMatch": etag, "IfNoneMatch": "*"}):
+    for condition in (
+        {"IfNoneMatch": "*"},
+        {"IfMatch": '"x"'},
+        {"IfMatch": etag, "IfNoneMatch": "*"},
+    ):
         with refused("PreconditionFailed", 412):
             second(**condition)
     assert body_of(s3, bucket) == b"1"
@@ -79,7 +83,9 @@ def test_write_happens_only_if_its_condition_holds(s3, bucket, kind):
     assert body_of(s3, bucket) == b"3"
 
 
-@pytest.mark.parametrize(("kind", "size"), [("put", 10), ("put", 2 * MIB), ("copy", 10), ("complete", 10)])
+@pytest.mark.parametrize(
+    ("kind", "size"), [("put", 10), ("put", 2 * MIB), ("copy", 10), ("complete", 10)]
+)
 def test_one_of_many_racing_writes_succeeds(gateways, bucket, kind, size):
     condition = {"IfNoneMatch": "*"}
     for round_number in range(3):
@@ -94,7 +100,7 @@ def test_one_of_many_racing_writes_succeeds(gateways, bucket, kind, size):
 
 
 def test_etag_is_tested_on_the_version_that_is_replaced(gateways, bucket):
-    """Writes of the same bytes keep the ETag, so none of them fails, although the version changes."""
+    """Writes of the same bytes keep the ETag, so none fails, although the version changes."""
     etag = gateways[0].put_object(Bucket=bucket, Key="k", Body=b"same")["ETag"]
     writes = [prepare("put", it, bucket, b"same") for it in gateways * 3]
     assert race([lambda write=write: write(IfMatch=etag) for write in writes]) == ["OK"] * 6
@@ -107,7 +113,11 @@ def test_delete_happens_only_if_its_conditions_hold(s3, bucket):
 
     head = put("k")
     later = head["LastModified"] + datetime.timedelta(seconds=1)
-    right = {"IfMatch": head["ETag"], "IfMatchSize": 5, "IfMatchLastModifiedTime": head["LastModified"]}
+    right = {
+        "IfMatch": head["ETag"],
+        "IfMatchSize": 5,
+        "IfMatchLastModifiedTime": head["LastModified"],
+    }
     for wrong in ({"IfMatch": '"x"'}, {"IfMatchSize": 4}, {"IfMatchLastModifiedTime": later}):
         with refused("PreconditionFailed", 412):
             s3.delete_object(Bucket=bucket, Key="k", **{**right, **wrong})
@@ -118,7 +128,12 @@ def test_delete_happens_only_if_its_conditions_hold(s3, bucket):
 
     heads = {key: put(key) for key in "abcde"}
     objects = [
-        {"Key": "a", "ETag": head["ETag"], "Size": 5, "LastModifiedTime": heads["a"]["LastModified"]},
+        {
+            "Key": "a",
+            "ETag": head["ETag"],
+            "Size": 5,
+            "LastModifiedTime": heads["a"]["LastModified"],
+        },
         {"Key": "b", "ETag": '"x"'},
         {"Key": "c", "Size": 4},
         {"Key": "d", "LastModifiedTime": later + datetime.timedelta(days=1)},
@@ -155,7 +170,10 @@ def test_upload_is_completed_or_aborted_and_never_both(gateways, bucket):
 
 def test_completion_that_is_sent_twice_at_once_succeeds_twice(gateways, bucket):
     upload, parts = upload_of(gateways[0], bucket, b"value")
-    calls = [lambda s3=s3: s3.complete_multipart_upload(**upload, **parts, IfNoneMatch="*") for s3 in gateways]
+    calls = [
+        lambda s3=s3: s3.complete_multipart_upload(**upload, **parts, IfNoneMatch="*")
+        for s3 in gateways
+    ]
     assert race(calls) == ["OK", "OK"]
     assert body_of(gateways[0], bucket) == b"value"
 
@@ -195,7 +213,12 @@ def test_opentofu_lets_one_of_two_runs_proceed(s3, endpoints, bucket, tmp_path):
     def tofu(folder, *arguments):
         command = ["tofu", *arguments, "-no-color", "-input=false"]
         return subprocess.Popen(
-            command, cwd=folder, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+            command,
+            cwd=folder,
+            env=environment,
+            text=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
         )
 
     def succeeds(process):

@@ -33,5 +33,7 @@ def test_what_s3_stored_in_format_1_reads_the_same(blank):
     with refused("NotImplemented", 501):
         s3.put_object(Bucket="archive", Key="new", Body=b"value", IfNoneMatch="*")
     command = [BINARY, "put", "archive/new", "--if-absent"]
-    put = subprocess.run(command, env=blank.environment, input=b"value", capture_output=True, check=False)
+    put = subprocess.run(
+        command, env=blank.environment, input=b"value", capture_output=True, check=False
+    )
     assert put.returncode == 1 and b"dbqs admin upgrade" in put.stderr

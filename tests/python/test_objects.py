@@ -1,5 +1,4 @@
 import base64
-import concurrent.futures
 import datetime
 import hashlib
 import json

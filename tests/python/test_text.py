@@ -182,7 +182,7 @@ async fn main() -> Result<(), dbqs_client::Error> {
     let client = dbqs_client::Client::from_profile("cluster/client.toml").await?;
     let names = ["", "a b", "s3:etag", "s3:checksum", "s3:tags", "s3:parts", "s3:size"];
     let odd: dbqs_client::Metadata = names.map(|it| (it.into(), "<&\\u{1}%FF".into())).into();
-    let records = dbqs_client::internal::reserved_bucket(&client, "s3");
+    let records = dbqs_client::internal::annex(&client, "BUCKET")?;
     for (number, metadata) in [(1, odd), (2, Default::default())] {
         let (key, id) = (number.to_string(), number.to_string().repeat(32));
         client.bucket("BUCKET")?.put_with_metadata(&key, "", metadata.clone()).await?;

@@ -5,6 +5,7 @@
 mod different_build;
 mod objects;
 mod rolling;
+mod trust;
 
 use std::path::{Path, PathBuf};
 
