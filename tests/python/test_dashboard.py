@@ -56,6 +56,8 @@ def test_page_follows_epochs_and_failures_and_asks_only_its_own_server(blank, pa
     cluster.run("put", "-r", "docs", os.path.dirname(__file__))
     cluster.admin("grant", "partner", "--out", "partner.toml")
     expect(page.locator("#epochs li").first).to_contain_text("account partner is granted")
+    cluster.admin("quota", "partner", "2GiB")
+    expect(page.locator("#accounts li", has_text="partner")).to_contain_text("of 2")
     cluster.admin("add", "n6", "--address", cluster.address(6), "--zone=east", "--out=cluster/n6")
     cluster.start("n6")
     expect(page.locator("#epochs")).to_contain_text("n6 is active")

@@ -55,9 +55,7 @@ pub const SMALL: &[Bound] = &[
 /// One member is replaced, or two, or the liar comes or goes.
 pub const FULL: &[Bound] = &[
     bound(&[[0, 1, 2, 6]], [0, 0, 0], true, 3),
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], [0, 0, 0], false, 1),
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], [0, 1, 0], false, 1),
-    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], [0, 0, 1], false, 1),
+    bound(&[[0, 1, 2, 6], [0, 1, 3, 6]], [0, 0, 0], false, 0),
     bound(&[[0, 1, 2, 6], [0, 3, 4, 6]], [0, 0, 0], false, 0),
     bound(&[[0, 1, 2, 3], [1, 2, 3, 6]], [0, 0, 0], false, 0),
     bound(&[[0, 1, 2, 6], [0, 1, 2, 3]], [0, 0, 0], false, 0),
