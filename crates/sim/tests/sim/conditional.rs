@@ -204,7 +204,13 @@ fn decision_outlives_time_and_every_server_that_took_part() {
         world.settle();
         world.crash(old);
     }
-    world.run_for(20 * SECOND);
+    // The record, its promise and both proposals stay throughout. Repair would hide a passing loss.
+    for _ in 0..200 {
+        world.run_for(SECOND / 10);
+        let rows =
+            |server: usize| world.servers[server].machine.store.scan(Table::Headers, &[]).count();
+        assert_eq!([4, 5, 6, 7].map(rows), [4; 4]);
+    }
     assert_eq!(refused(stalled.finish(&mut world)), second);
 }
 

@@ -137,7 +137,7 @@ fn sites_found_one_cluster_although_each_crashes_in_every_step() {
 #[test]
 fn lying_dealer_is_named_and_no_cluster_comes_of_it() {
     for lie in FALSE_DEALINGS {
-        let (all, plan, mut deals) = dealt(4, &mut Rng::seed_from_u64(1));
+        let (all, plan, mut deals) = dealt(5, &mut Rng::seed_from_u64(1));
         let request = plan.check().unwrap().1;
         let charter = request.change.charter().unwrap();
         let site_of = |member: usize| {
@@ -155,6 +155,11 @@ fn lying_dealer_is_named_and_no_cluster_comes_of_it() {
         };
         assert_eq!(confirms(0), Err(FoundingError::FalseDealing(format!("n{liar}"))), "{lie:?}");
         assert_eq!(confirms(3).is_ok(), matches!(lie, FalseDealing::Row));
+        // The other lies show in what is public, and so also to a site that gets no row.
+        let outsider =
+            all.iter().find(|it| charter.index_of(&it.machine.key.public()).is_none()).unwrap();
+        let confirmed = outsider.site().confirm(&deals, &outsider.machine.key);
+        assert_eq!(confirmed.is_ok(), matches!(lie, FalseDealing::Row), "{lie:?}");
     }
 }
 

@@ -345,6 +345,12 @@ fn space_returns_after_the_grace_and_a_blob_goes_only_if_nobody_else_relies_on_i
     ] {
         assert!(put_blob(&mut world, client, text));
     }
+    // Which of two owners has the higher stamp depends on their keys, so there are several.
+    let common = ["a", "b", "c", "d", "e", "f"];
+    for name in common {
+        let third = add_account(&mut world, name);
+        assert!(put_blob(&mut world, 0, name) && put_blob(&mut world, third, name));
+    }
     // The simulator would else hold the given-up pieces to their promise.
     world.promises = Default::default();
     world.change(Change::RevokeWithBlobs(account)).unwrap();
@@ -352,7 +358,7 @@ fn space_returns_after_the_grace_and_a_blob_goes_only_if_nobody_else_relies_on_i
     assert!(records(&world, 0) == 21 && has_blob(&mut world, other, "own"));
 
     let is_emptied = |world: &World, server| {
-        records(world, server) == 0 && world.node(server).report().stored.chunks == 3
+        records(world, server) == 0 && world.node(server).report().stored.chunks == 9
     };
     world.expect("the space has returned", |world| (0..4).all(|it| is_emptied(world, it)));
     assert_eq!(world.change(Change::Reinstate(account)), Err(Refusal::NothingToUndo));
@@ -360,6 +366,7 @@ fn space_returns_after_the_grace_and_a_blob_goes_only_if_nobody_else_relies_on_i
     let kept = ["own", "of level 1", "ours first", "theirs first"]
         .map(|it| has_blob(&mut world, other, it));
     assert_eq!(kept, [false, true, true, true]);
+    assert!(common.iter().all(|it| has_blob(&mut world, other, it)));
 }
 
 #[test]
