@@ -245,6 +245,9 @@ impl Running {
         round.answered.get_or_insert(cx.now);
         selector.flows.answered(from, round.began);
         let bound = tip == round.tip && cx.epoch_keys.check(cx.configuration, from, &reply).is_ok();
+        // An answer to a resent request for the header, while the value is awaited.
+        let is_repeat = matches!(reply.answer, Answer::Found { value: None, .. })
+            && round.shortfall(from) == Some(Shortfall::Withheld);
         let counted = match (reply.answer, phase) {
             (answer, Phase::DigestRead(phase)) => {
                 round.satisfied(from);
@@ -302,6 +305,7 @@ impl Running {
             (_, Phase::List(_)) => Err(Shortfall::Forged),
         };
         match counted {
+            Ok(()) if is_repeat => {}
             Ok(()) => round.satisfied(from),
             Err(shortfall) => round.fell_short(cx.now, from, shortfall, tip < round.tip),
         }

@@ -99,3 +99,29 @@ fn server_that_trickles_or_sends_more_than_it_owes_is_not_waited_for() {
     assert!(hedges([0, 100_000], 2) > 0);
     assert!(hedges([10_000_000; 2], 2) > 0);
 }
+
+#[test]
+fn value_that_is_asked_for_after_a_resent_request_is_waited_for_while_it_arrives() {
+    for late_answers in [false, true] {
+        let mut world = cluster(4, &[]);
+        world.put(0, "k", value_of(1, 60_000)).unwrap();
+        world.run_for(SECOND);
+        let replies = hold(&mut world, |it| matches!(it.envelope.body, Body::Reply(_)));
+        let read = world.start(0, world.read_task("k"), 3 * SECOND);
+        world.run_for(SECOND * 3 / 2);
+        let (values, mut headers): (Vec<_>, Vec<_>) = replies.take().into_iter().partition(has_value);
+        assert_eq!(headers.len(), 6, "three servers have answered twice");
+        let repeated = headers.split_off(if late_answers { 3 } else { 6 });
+        headers.into_iter().for_each(|packet| world.deliver(packet));
+        let arriving = |server: usize, tenth| Traffic {
+            received: if values[0].from == Server(server) { 0 } else { tenth * 1000 },
+            ..Traffic::default()
+        };
+        run_with_traffic(&mut world, 1, &[0, 1, 2, 3], arriving);
+        repeated.into_iter().for_each(|packet| world.deliver(packet));
+        run_with_traffic(&mut world, 5, &[0, 1, 2, 3], |it, tenth| arriving(it, 10 + tenth));
+        assert!(!world.is_finished(read), "{late_answers}");
+        replies.take().into_iter().for_each(|packet| world.deliver(packet));
+        assert!(world.finish(read).is_ok());
+    }
+}

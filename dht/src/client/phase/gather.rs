@@ -266,7 +266,7 @@ impl Gather {
             };
             let members = unasked.or_else(|| cut().filter(|_| is_idle)).unwrap_or_default();
             let Some(member) = self.ask_one_of(now, &members, round, selector) else { return };
-            round.ask_again(member, now);
+            round.ask_for_more(member, now);
         }
     }
 

@@ -110,7 +110,7 @@ impl ReadPhase {
             ahead.into_iter().partition(|server| asked.contains(server));
         for server in unasked {
             asked.push(server);
-            round.ask_again(server, now + hedge_after * turn);
+            round.ask_for_more(server, now + hedge_after * turn);
             turn += 1;
         }
         // Such an answer may be to the request before the one for the value.

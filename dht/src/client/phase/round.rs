@@ -183,6 +183,13 @@ impl Round {
         });
     }
 
+    /// Asks a member for a value for the first time. The requests for its header, however often
+    /// they were sent, do not use up those that are followed.
+    pub fn ask_for_more(&mut self, server: ServerId, due: Time) {
+        self.ask_again(server, due);
+        self.update(server, |member| member.sent = member.sent.min(1));
+    }
+
     /// Asks a member something else at once, as if it had not been asked before.
     pub fn ask_anew(&mut self, now: Time, server: ServerId) {
         self.update(server, |member| {
