@@ -118,7 +118,7 @@ impl AccountChange {
             *sharings = sharings.saturating_add(1);
         }
         let listed =
-            |grant: &Grant, retired| Arc::new(Key { account, grant: grant.clone(), retired });
+            |grant: &Grant, retired| Arc::new(Key { account, grant: grant.clone(), retired, retired_at: None });
         match self {
             Self::AddKey(key, grant) => drop(roster.keys.insert(*key, listed(grant, None))),
             Self::RetireKey(key) => {

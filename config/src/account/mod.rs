@@ -36,6 +36,8 @@ pub struct Key {
     pub grant: Grant,
     /// The first epoch in which it no longer counts.
     pub retired: Option<Epoch>,
+    /// The agreed time of that epoch. For a retired key it is `None` only in the draft.
+    pub retired_at: Option<UnixTime>,
 }
 
 /// What a key may do, as things stand.
@@ -45,6 +47,8 @@ pub struct Credential<'a> {
     pub grant: &'a Grant,
     /// The first epoch in which it no longer counts, since it is retired or its account is revoked.
     pub retired: Option<Epoch>,
+    /// The agreed time of that epoch.
+    pub retired_at: Option<UnixTime>,
 }
 
 /// From level 2: what an [`Account`] has no room for.
@@ -98,14 +102,15 @@ impl Roster {
 
     /// What this key may do or once could, if it is an account's.
     pub fn credential(&self, key: &PublicKey) -> Option<Credential<'_>> {
-        let (account, grant, retired) = match self.keys.get(key) {
-            Some(listed) => (listed.account, &listed.grant, listed.retired),
-            None => (*key, &*FIRST_GRANT, None),
+        let (account, grant, retired, retired_at) = match self.keys.get(key) {
+            Some(listed) => (listed.account, &listed.grant, listed.retired, listed.retired_at),
+            None => (*key, &*FIRST_GRANT, None, None),
         };
-        let revoked = self.accounts.get(&account)?.revoked.then(|| {
-            self.terms_of(&account).revocation.map_or(Epoch::FIRST, |revocation| revocation.epoch)
-        });
-        Some(Credential { account, grant, retired: retired.into_iter().chain(revoked).min() })
+        let revocation = self.accounts.get(&account)?.revoked.then(|| self.terms_of(&account).revocation);
+        let revoked = revocation.map(|it| it.map_or(Epoch::FIRST, |it| it.epoch));
+        let revoked_at = revocation.flatten().and_then(|it| it.time);
+        let retired = retired.into_iter().chain(revoked).min();
+        Some(Credential { account, grant, retired, retired_at: retired_at.into_iter().chain(revoked_at).min() })
     }
 
     /// The same, if the key still counts.

@@ -68,7 +68,7 @@ impl KeyOptions {
 }
 
 fn describe(configuration: &Configuration, key: PublicKey, credential: Credential) -> KeyInfo {
-    let Credential { account, grant, retired } = credential;
+    let Credential { account, grant, retired, .. } = credential;
     KeyInfo {
         account: configuration
             .roster()

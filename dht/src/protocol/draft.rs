@@ -1,7 +1,7 @@
 //! An object on its way from its writer to a write phase.
 
 use bytes::Bytes;
-use dbqs_config::Level;
+use dbqs_config::{Level, UnixTime};
 use dbqs_crypto::{Hash, PublicKey, Purpose, SecretKey, merkle};
 
 use super::{
@@ -10,7 +10,7 @@ use super::{
     object::{
         Extension, Header, HeaderRoot, Kind, Name, Record, SignedHeader, VerifiedHeader, Version,
     },
-    signers::{SecondSignature, Signers},
+    signers::{Lock, SecondSignature, Signers},
     upload::Seal,
 };
 
@@ -24,6 +24,10 @@ pub struct Draft {
     pub fragments: Vec<Bytes>,
     /// For another's conditional write: its author's signature.
     pub author: Option<Box<SecondSignature>>,
+    /// The time of a lock that is to be signed with it.
+    pub lock: Option<UnixTime>,
+    /// For a stored version that only gets a lock: its header with the signatures that it has.
+    pub signed: Option<Box<SignedHeader>>,
 }
 
 /// A signed object or seal, ready for a write phase.
@@ -48,13 +52,13 @@ impl Draft {
         let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
         let (content, upload, extensions) = (Hash::of_bytes(&value), None, Vec::new());
         let header =
-            Header { account, length, content, kind, upload, is_revocable: false, extensions };
+            Header { account, length, content, kind, upload, is_revocable: false, kept: None, extensions };
         Self::of(header, Some(value))
     }
 
     /// An object with this header, and no fragments.
     pub fn of(header: Header, value: Option<Bytes>) -> Self {
-        Self { header, value, fragments: Vec::new(), author: None }
+        Self { header, value, fragments: Vec::new(), author: None, lock: None, signed: None }
     }
 
     /// Gives a blob the form that it has at this level. Any other kind of draft is left as it is.
@@ -127,15 +131,21 @@ impl Draft {
     /// Signs drafts of one account, all with one signature of one of its keys.
     pub fn sign_all(drafts: Vec<Self>, cluster: &Hash, key: &SecretKey) -> Vec<Payload> {
         let hashes: Vec<_> = drafts.iter().map(|draft| draft.header.hash()).collect();
-        let tree = merkle::Tree::new(hashes.clone());
+        let locks = drafts.iter().zip(&hashes).filter_map(|(it, hash)| Some(Lock::leaf(*hash, it.lock?)));
+        let tree = merkle::Tree::new(hashes.iter().copied().chain(locks).collect());
         let signature = key.sign(&HeaderRoot(tree.root()).digest(cluster));
-        let signer = key.public();
+        let (signer, mut next_lock) = (key.public(), drafts.len());
         let objects = drafts.into_iter().zip(hashes).enumerate().map(|(index, (draft, hash))| {
-            let Self { header, value, fragments, author } = draft;
+            let Self { header, value, fragments, author, lock, signed } = draft;
             let key = header.object_key();
             let signers = (signer != header.account || author.is_some())
-                .then(|| Signers { key: signer, second: author.map(|it| *it) }.into());
-            let signed = SignedHeader { header, path: tree.path(index), signature, signers };
+                .then(|| Signers { key: signer, second: author.map(|it| *it), lock: None }.into());
+            let own = || SignedHeader { header, path: tree.path(index), signature, signers };
+            let mut signed = signed.map_or_else(own, |it| *it);
+            if let Some(keep_until) = lock {
+                signed.set_lock(Lock { key: signer, keep_until, path: tree.path(next_lock), signature });
+                next_lock += 1;
+            }
             Payload { header: VerifiedHeader::new(key, hash, signed), value, fragments }
         });
         objects.collect()

@@ -6,10 +6,11 @@
 //!
 //! | Tag | Holds | In the header of |
 //! |---|---|---|
-//! | 1 | The id of an upload | A record with a manifest, a conditional write, or its proposal |
+//! | 1 | The id of an upload | A record with a manifest, a conditional write, or the proposal, entry or removal of one |
 //! | 2 | The id of an upload, and the seal. The seal's field of level 1 is zero | A chunk |
 //! | 3 | Nothing | A blob that can be given up |
 //! | 4 | The signers. It comes last, and is left out of the header's hash | Any |
+//! | 5 | How it is kept. It follows tag 1 | A record, its proposal or its entry |
 
 use std::borrow::Cow;
 
@@ -27,6 +28,7 @@ const UPLOAD_OF_RECORD: u16 = 1;
 const UPLOAD_OF_CHUNK: u16 = 2;
 const REVOCABLE: u16 = 3;
 const SIGNERS: u16 = 4;
+const KEPT: u16 = 5;
 
 /// A further field of a header. A build can decode it even if it does not know the tag, and so can
 /// answer with a refusal.
@@ -72,7 +74,7 @@ struct Extended<'a>(WithSigners<'a>);
 
 impl Serialize for Extended<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let WithSigners(Header { kind, upload, is_revocable, extensions, .. }, signers) = self.0;
+        let WithSigners(Header { kind, upload, is_revocable, kept, extensions, .. }, signers) = self.0;
         let mut kind = Cow::Borrowed(kind);
         let known = upload.map(|upload| match &*kind {
             Kind::Chunk(chunk) => {
@@ -84,8 +86,9 @@ impl Serialize for Extended<'_> {
         });
         let known =
             known.or(is_revocable.then(|| Extension { tag: REVOCABLE, value: Bytes::new() }));
+        let kept = kept.map(|it| Extension { tag: KEPT, value: codec::encode(&it).into() });
         let last = signers.map(|it| Extension { tag: SIGNERS, value: codec::encode(it).into() });
-        let contents = (kind, Vec::from_iter(known.iter().chain(extensions).chain(&last)));
+        let contents = (kind, Vec::from_iter(known.iter().chain(&kept).chain(extensions).chain(&last)));
         serializer.serialize_newtype_variant("EncodedKind", 4, "Extended", &contents)
     }
 }
@@ -97,8 +100,9 @@ impl Serialize for WithSigners<'_> {
         fields.serialize_field("account", &header.account)?;
         fields.serialize_field("length", &header.length)?;
         fields.serialize_field("content", &header.content)?;
-        let has_known = header.upload.is_some() || header.is_revocable || signers.is_some();
-        match has_known || !header.extensions.is_empty() || header.ballot().is_some() {
+        let has_known = header.upload.is_some() || header.is_revocable || header.kept.is_some() || signers.is_some();
+        let is_of_level_1 = matches!(header.kind, Kind::Record(_) | Kind::Blob | Kind::BlobNode | Kind::Chunk(_));
+        match has_known || !header.extensions.is_empty() || !is_of_level_1 {
             true => fields.serialize_field("kind", &Extended(*self))?,
             false => fields.serialize_field("kind", &header.kind)?,
         }
@@ -141,7 +145,7 @@ impl From<EncodedHeader> for Header {
             EncodedKind::Extended(extended) => extended,
         };
         let upload = extensions.first().and_then(|first| match (first.tag, &mut kind) {
-            (UPLOAD_OF_RECORD, Kind::Record(_) | Kind::Proposal(_)) => {
+            (UPLOAD_OF_RECORD, Kind::Record(_) | Kind::Proposal(_) | Kind::Entry(_) | Kind::Removal(_)) => {
                 codec::decode(&first.value).ok()
             }
             (UPLOAD_OF_CHUNK, Kind::Chunk(chunk)) => {
@@ -154,6 +158,9 @@ impl From<EncodedHeader> for Header {
         let is_revocable = matches!(kind, Kind::Blob | Kind::BlobNode)
             && extensions.first().is_some_and(|it| it.tag == REVOCABLE && it.value.is_empty());
         extensions.drain(..usize::from(upload.is_some() || is_revocable));
-        Self { account, length, content, kind, upload, is_revocable, extensions }
+        let first = extensions.first().filter(|it| it.tag == KEPT);
+        let kept = first.and_then(|it| codec::decode(&it.value).ok());
+        extensions.drain(..usize::from(kept.is_some()));
+        Self { account, length, content, kind, upload, is_revocable, kept, extensions }
     }
 }

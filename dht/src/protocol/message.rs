@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     coding::{Label, Slice},
     conditional::{Prepare, Promise, Promised, Proposal, Propose},
+    entry::{Removal, Tag},
     listing::{Listed, Listing},
     object::{
         ChunkName, Class, Header, Kind, Name, Object, ObjectKey, Record, SignedHeader, Stamp,
@@ -85,6 +86,8 @@ pub enum Target {
     RecordId(Hash),
     /// A chunk that names its upload.
     UploadChunk(ChunkName, UploadId),
+    /// An entry of a record, or its removal.
+    Entry(Name, Tag),
 }
 
 /// A replica's reply to the request with the same `id`.
@@ -219,15 +222,17 @@ impl Refusal {
 impl Target {
     /// The target that reads the object which `header` describes, or the record of a promise or a proposal.
     pub fn of(header: &Header) -> Self {
+        let name = |bucket: &str, key: &str| Name { account: header.account, bucket: bucket.into(), key: key.into() };
         match &header.kind {
             Kind::Record(Record { bucket, key, .. })
             | Kind::Promise(Promise { bucket, key, .. })
-            | Kind::Proposal(Proposal { record: Record { bucket, key, .. }, .. }) => {
-                Self::Record(Name {
-                    account: header.account,
-                    bucket: bucket.clone(),
-                    key: key.clone(),
-                })
+            | Kind::Proposal(Proposal { record: Record { bucket, key, .. }, .. }) => Self::Record(name(bucket, key)),
+            Kind::Entry(Record { bucket, key, version, .. }) => {
+                let stamp = Stamp { version: *version, hash: header.hash() };
+                Self::Entry(name(bucket, key), Tag::of(header.upload, stamp))
+            }
+            Kind::Removal(Removal { bucket, key, stamp, .. }) => {
+                Self::Entry(name(bucket, key), Tag::of(header.upload, *stamp))
             }
             Kind::Blob | Kind::BlobNode => Self::Blob(header.object_key().id),
             Kind::Chunk(chunk) => Self::chunk(header.chunk_name(chunk), header.upload),
@@ -244,13 +249,13 @@ impl Target {
 
     /// Whether it is a chunk or a blob.
     pub fn is_piece(&self) -> bool {
-        !matches!(self, Self::Record(_) | Self::RecordId(_))
+        !matches!(self, Self::Record(_) | Self::RecordId(_) | Self::Entry(..))
     }
 
     /// The object's owner and bucket, if the target names them.
     pub fn bucket(&self) -> Option<(&PublicKey, &str)> {
         match self {
-            Self::Record(name) => Some((&name.account, &name.bucket)),
+            Self::Record(name) | Self::Entry(name, _) => Some((&name.account, &name.bucket)),
             Self::Chunk(name) | Self::UploadChunk(name, _) => Some((&name.account, &name.bucket)),
             Self::Blob(_) | Self::RecordId(_) => None,
         }
@@ -263,6 +268,7 @@ impl Target {
             Self::Blob(id) => ObjectKey { id: *id, class: Class::Blob },
             Self::Chunk(name) => name.object_key(),
             Self::UploadChunk(name, upload) => name.object_key_in(*upload),
+            Self::Entry(name, tag) => name.object_key().entry(*tag),
             Self::RecordId(id) => ObjectKey { id: *id, class: Class::Record },
         }
     }

@@ -6,6 +6,7 @@ pub mod blob;
 pub mod coding;
 pub mod conditional;
 mod draft;
+pub mod entry;
 mod extension;
 pub mod listing;
 pub mod manifest;

@@ -2,7 +2,7 @@
 //!
 //! There are three classes of object. A *record* is a named value with versions. A *blob* never
 //! changes, and is named by its hash. A *chunk* is one piece of a record's large value. Conditional
-//! writes add two more, *promises* and *proposals*.
+//! writes add two more, *promises* and *proposals*, and versioning adds *entries*.
 //!
 //! Invariants:
 //! - An object's key and stamp follow from its header alone.
@@ -19,6 +19,7 @@ use super::{
     blob,
     coding::commitment::Commitment,
     conditional::{Promise, Proposal},
+    entry::{Kept, Removal, Tag, UNLOCKED},
     extension::{EncodedHeader, EncodedSignedHeader},
     message::Target,
     signers::Signers,
@@ -37,7 +38,7 @@ pub const MAX_VALUE_BYTES: usize = 1 << 20;
 /// The most metadata that a record holds, in bytes before encryption.
 pub const MAX_METADATA_BYTES: usize = 8 << 10;
 /// The most that a signature takes with its path, and some room for the fields of a header.
-const SIGNATURE_BYTES: usize = 1280;
+const SIGNATURE_BYTES: usize = 1344;
 
 /// The full name of a record: its owner, its bucket and its key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,6 +76,8 @@ pub enum Class {
     Chunk,
     Promise,
     Proposal,
+    /// An entry, or its removal.
+    Entry,
 }
 
 impl Class {
@@ -108,6 +111,8 @@ pub struct Header {
     pub upload: Option<UploadId>,
     /// It is a blob that was stored at level 2 or later, and so can be given up with its account.
     pub is_revocable: bool,
+    /// From level 2: it is a record, or the proposal or entry of one, in a bucket with versioning.
+    pub kept: Option<Kept>,
     /// Further fields, which this build does not know.
     pub extensions: Vec<Extension>,
 }
@@ -127,6 +132,10 @@ pub enum Kind {
     Promise(Promise),
     /// From level 2: a conditional write that may not be decided.
     Proposal(Proposal),
+    /// From level 2: a kept version. It is hashed and signed as the record that it was.
+    Entry(Record),
+    /// From level 2: what is left of an entry that has been removed.
+    Removal(Removal),
 }
 
 /// The header fields of a chunk.
@@ -252,6 +261,13 @@ impl Header {
             Kind::Proposal(Proposal { record, .. }) => {
                 record_key(&self.account, &record.bucket, &record.key).proposal(record.version)
             }
+            Kind::Entry(Record { bucket, key, version, .. }) => {
+                let stamp = Stamp { version: *version, hash: self.hash() };
+                record_key(&self.account, bucket, key).entry(Tag::of(self.upload, stamp))
+            }
+            Kind::Removal(Removal { bucket, key, stamp, .. }) => {
+                record_key(&self.account, bucket, key).entry(Tag::of(self.upload, *stamp))
+            }
         }
     }
 
@@ -272,7 +288,7 @@ impl Header {
 
     /// Whether the value is a manifest.
     pub fn is_manifest(&self) -> bool {
-        self.kind == Kind::BlobNode || self.record().is_some_and(|record| record.chunked)
+        self.kind == Kind::BlobNode || self.record_or_entry().is_some_and(|record| record.chunked)
     }
 
     /// The record's fields, if this is the header of a record.
@@ -289,17 +305,17 @@ impl Header {
     pub(crate) fn size_bound(&self) -> usize {
         SIGNATURE_BYTES
             + match &self.kind {
-                Kind::Record(record) | Kind::Proposal(Proposal { record, .. }) => {
+                Kind::Record(record) | Kind::Entry(record) | Kind::Proposal(Proposal { record, .. }) => {
                     record.key.len() + record.metadata.len()
                 }
-                Kind::Promise(promise) => promise.key.len(),
+                Kind::Promise(Promise { key, .. }) | Kind::Removal(Removal { key, .. }) => key.len(),
                 Kind::Blob | Kind::BlobNode | Kind::Chunk(_) => 0,
             }
     }
 
     /// The hash of the header: its leaf in the signed tree, and the tie-breaker in its stamp.
     pub fn hash(&self) -> Hash {
-        Hash::of("dbqs header", self)
+        Hash::of("dbqs header", self.to_record().as_ref().unwrap_or(self))
     }
 
     /// The stamp that orders this copy of the object. `hash` must be [`Header::hash`], which
@@ -317,6 +333,9 @@ impl Header {
             Kind::Proposal(Proposal { ballot, record }) => {
                 Stamp { version: record.version, hash: Hash(ballot.to_ordered_bytes()) }
             }
+            // Its lock, which is outside the header, may raise this.
+            Kind::Entry(record) => Stamp { version: record.version, hash }.of_entry(UNLOCKED, false),
+            Kind::Removal(removal) => removal.stamp.of_entry(removal.time, true),
         }
     }
 
@@ -349,7 +368,8 @@ impl Header {
 impl SignedHeader {
     /// An upper bound on the bytes that it takes in a message.
     pub(crate) fn size_bound(&self) -> usize {
-        self.header.size_bound() + self.second().map_or(0, |_| SIGNATURE_BYTES)
+        let further = usize::from(self.second().is_some()) + usize::from(self.lock().is_some());
+        self.header.size_bound() + further * SIGNATURE_BYTES
     }
 
     /// Accepts the header without checking its signature. Rely on the result only once `b + 1`
@@ -373,6 +393,9 @@ impl VerifiedHeader {
         let mut stamp = signed.header.stamp(hash);
         if signed.header.is_revocable && signed.second().is_none() {
             stamp.hash = blob::owner_hash(&signed.header.account);
+        }
+        if let Some(entry) = signed.header.entry() {
+            stamp = Stamp { version: entry.version, hash }.of_entry(signed.keep_until(), false);
         }
         Self { key, stamp, signed: Arc::new(signed) }
     }

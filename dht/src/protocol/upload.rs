@@ -78,7 +78,7 @@ pub(super) mod seal_as_version {
 impl UploadName {
     /// The upload whose chunks a record's manifest lists.
     pub fn named_by(header: &Header) -> Option<Self> {
-        let Target::Record(record) = Target::of(header) else { return None };
+        let (Target::Record(record) | Target::Entry(record, _)) = Target::of(header) else { return None };
         Some(Self { record, id: header.upload })
     }
 
@@ -96,6 +96,7 @@ impl UploadName {
             kind,
             upload: self.id,
             is_revocable: false,
+            kept: None,
             extensions: Vec::new(),
         }
     }
@@ -107,12 +108,7 @@ impl UploadName {
         }
         let Committed { value, content, fragments } = commitment::commit(body, layout);
         let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
-        Draft {
-            header: self.header(Seal::Pending(0), content, length),
-            value: Some(value),
-            fragments,
-            author: None,
-        }
+        Draft { fragments, ..Draft::of(self.header(Seal::Pending(0), content, length), Some(value)) }
     }
 
     /// A newer header for a chunk that is stored already.

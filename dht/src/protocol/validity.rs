@@ -13,6 +13,7 @@ use dbqs_crypto::{EncryptionKey, Invalid};
 use super::{
     coding::{Form, VerifiedCopy},
     conditional::MAX_PROPOSED_BYTES,
+    entry::{Kept, UNLOCKED},
     object::{
         Header, Kind, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES, Object, Record,
         SignedHeader, VerifiedHeader, Version,
@@ -46,7 +47,8 @@ fn is_within_limits(header: &Header, level: Level) -> bool {
             let slack = if header.upload.is_some() { UPLOAD_SLACK_BYTES } else { SLACK_BYTES };
             is_bucket(&chunk.bucket) && length <= MAX_VALUE_BYTES + slack
         }
-        Kind::Record(record) => is_record(record, MAX_VALUE_BYTES),
+        Kind::Record(record) | Kind::Entry(record) => is_record(record, MAX_VALUE_BYTES),
+        Kind::Removal(removal) => is_name(&removal.bucket, &removal.key) && length == 0,
         Kind::Promise(promise) => is_name(&promise.bucket, &promise.key) && length == 0,
         Kind::Proposal(proposal) => is_record(&proposal.record, MAX_PROPOSED_BYTES),
     }
@@ -56,7 +58,7 @@ fn is_within_limits(header: &Header, level: Level) -> bool {
 fn may_name_upload(header: &Header, level: Level) -> bool {
     level >= Level::TWO
         && match &header.kind {
-            Kind::Record(_) | Kind::Proposal(_) => true,
+            Kind::Record(_) | Kind::Proposal(_) | Kind::Entry(_) | Kind::Removal(_) => true,
             // Each seal has a place of its own in the order.
             Kind::Chunk(chunk) => chunk.seal == Seal::at(chunk.seal.version()),
             Kind::Blob | Kind::BlobNode | Kind::Promise(_) => false,
@@ -72,6 +74,29 @@ fn has_fit_form(header: &Header, configuration: &Configuration) -> bool {
     }
 }
 
+/// Whether what it says of keeping and removing is allowed.
+fn is_fit_to_keep(signed: &SignedHeader, configuration: &Configuration) -> bool {
+    let (header, lock) = (&signed.header, signed.lock());
+    let is_unmarked = header.kept.is_none() && lock.is_none();
+    if let Some(removal) = header.removal() {
+        let now = configuration.parameters().time.unwrap_or_default().max(UNLOCKED);
+        return configuration.level() >= Level::TWO && is_unmarked && (UNLOCKED..=now).contains(&removal.time);
+    }
+    if is_unmarked {
+        return header.entry().is_none();
+    }
+    let Some(record) = header.record_or_entry().or(header.proposed()) else { return false };
+    configuration.level() >= Level::TWO
+        // A chunk of level 1 goes once its record has moved on, whatever entries there are.
+        && (header.upload.is_some() || !record.chunked)
+        && lock.is_none_or(|lock| lock.keep_until >= UNLOCKED && header.proposed().is_none())
+        && match header.kept {
+            Some(Kept::Version(origin)) => origin.author == signed.author(),
+            Some(Kept::Pointer) => header.entry().is_none() && lock.is_none() && header.length == 0 && !record.chunked,
+            None => true,
+        }
+}
+
 impl SignedHeader {
     /// Checks the header's limits, its version's epoch, its signatures and its signers' rights. What a
     /// correct server holds passes under that server's configuration, and every later one.
@@ -85,7 +110,8 @@ impl SignedHeader {
             && (header.upload.is_none() || may_name_upload(header, level))
             && header.latest_epoch() <= epoch
             && (level >= Level::TWO || (header.ballot().is_none() && self.signers.is_none()))
-            && has_fit_form(header, configuration);
+            && has_fit_form(header, configuration)
+            && is_fit_to_keep(&self, configuration);
         if !is_allowed {
             return Err(Invalid);
         }

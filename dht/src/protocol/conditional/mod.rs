@@ -121,9 +121,10 @@ impl Unless {
 }
 
 impl ObjectKey {
-    /// The object's family, unless it is a chunk or a blob.
+    /// The object's family, if it is a record, a promise or a proposal.
     pub fn family(&self) -> Option<Family> {
-        self.id.0.first_chunk().copied().map(Family).filter(|_| !self.class.is_piece())
+        let has_one = matches!(self.class, Class::Record | Class::Promise | Class::Proposal);
+        self.id.0.first_chunk().copied().map(Family).filter(|_| has_one)
     }
 
     /// The key of this record's promise.

@@ -80,5 +80,9 @@ impl Draft {
         for revocation in self.roster.terms.values_mut().flat_map(|it| &mut it.revocation) {
             revocation.is_final |= revocation.time.get_or_insert(now).plus(grace) <= now;
         }
+        let keys = self.roster.keys.values_mut();
+        for key in keys.filter(|key| key.retired.is_some() && key.retired_at.is_none()) {
+            Arc::make_mut(key).retired_at = Some(now);
+        }
     }
 }
