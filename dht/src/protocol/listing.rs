@@ -1,18 +1,27 @@
 //! Listing: what is asked of every server, and what it answers.
 //!
-//! A record is listed by its path: its bucket, a slash and its key.
+//! A record is listed by its path: its bucket, a slash and its key. The path of an entry begins with a slash,
+//! which no bucket's name does, and ends so that the entries of one key are adjacent, with the newest first.
 
 use dbqs_config::RangeSet;
 use dbqs_crypto::PublicKey;
 use serde::{Deserialize, Serialize};
 
-use super::object::{Record, SignedHeader};
+use super::{
+    entry::Tag,
+    object::{Header, Name, Record, SignedHeader, Version},
+};
 
 /// The most headers in one server's answer.
 pub const MAX_HEADERS: u32 = 1000;
 const MAX_BYTES: usize = 2 << 20;
 /// The longest prefix, delimiter or start, which is a little longer than any path.
-const MAX_PART_BYTES: usize = 1100;
+const MAX_PART_BYTES: usize = 2300;
+/// What the paths of all entries begin with.
+pub const ENTRIES: &str = "/";
+/// In the path of an entry: what ends the key, and what stands for a zero byte within it.
+const END_OF_KEY: &str = "\0\0";
+const ZERO: &str = "\0\u{1}";
 
 /// A request for one page of an account's records, in the order of their paths.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,6 +58,53 @@ pub fn path(record: &Record) -> String {
     format!("{}/{}", record.bucket, record.key)
 }
 
+/// What the paths have in common of the entries whose keys begin with `prefix`.
+pub fn entries_from(bucket: &str, prefix: &str) -> String {
+    format!("{ENTRIES}{bucket}/{}", prefix.replace('\0', ZERO))
+}
+
+/// What the paths of one key's entries have in common.
+pub fn entries_of(bucket: &str, key: &str) -> String {
+    entries_from(bucket, key) + END_OF_KEY
+}
+
+/// The path under which an entry, or its removal, is listed.
+pub fn entry_path(bucket: &str, key: &str, version: Version, tag: Tag) -> String {
+    let inverted = version.to_ordered_bytes().map(|byte| format!("{:02x}", !byte)).concat();
+    format!("{}{inverted}{tag}", entries_of(bucket, key))
+}
+
+/// Takes apart a path, or a prefix of paths, of entries: the bucket, the key or its beginning, and what
+/// follows the key if that is complete.
+pub fn split_entry_path(path: &str) -> Option<(&str, String, Option<&str>)> {
+    let (bucket, rest) = path.strip_prefix(ENTRIES)?.split_once('/')?;
+    let (key, end) = rest.split_once(END_OF_KEY).map_or((rest, None), |(key, end)| (key, Some(end)));
+    Some((bucket, key.replace(ZERO, "\0"), end))
+}
+
+/// The record and the tag of the entry that has this path.
+pub fn entry_at(account: PublicKey, path: &str) -> Option<(Name, Tag)> {
+    let (bucket, key, end) = split_entry_path(path)?;
+    Some((Name { account, bucket: bucket.into(), key }, end?.get(64..)?.parse().ok()?))
+}
+
+impl Header {
+    /// The path under which it is listed, if it is a record, an entry or a removal.
+    pub fn path(&self) -> Option<String> {
+        let version = match (self.record(), self.removal()) {
+            (Some(record), _) => return Some(path(record)),
+            (_, Some(removal)) => removal.stamp.version,
+            _ => self.entry()?.version,
+        };
+        Some(entry_path(self.bucket()?, self.record_key()?, version, self.tag()?))
+    }
+
+    /// Whether it only says that there is nothing under its path. A delete marker's entry is not like that.
+    pub fn is_erasure(&self) -> bool {
+        self.is_tombstone() || self.removal().is_some()
+    }
+}
+
 /// The start of a listing that continues just after `path`.
 pub fn after(path: &str) -> Vec<u8> {
     [path.as_bytes(), &[0]].concat()
@@ -68,7 +124,24 @@ pub(crate) fn index_key(account: &PublicKey, path: &[u8]) -> Vec<u8> {
 impl Listing {
     /// The bucket to which the prefix confines the listing, if it does.
     pub fn bucket(&self) -> Option<&str> {
-        self.prefix.split_once('/').map(|(bucket, _)| bucket)
+        let prefix = self.prefix.strip_prefix(ENTRIES).unwrap_or(&self.prefix);
+        prefix.split_once('/').map(|(bucket, _)| bucket)
+    }
+
+    /// Whether it lists entries, and not records.
+    pub fn is_of_entries(&self) -> bool {
+        self.prefix.starts_with(ENTRIES)
+    }
+
+    /// Whether the path is among those that it asks for, wherever it starts.
+    pub fn covers(&self, path: &str) -> bool {
+        path.starts_with(&self.prefix) && path.starts_with(ENTRIES) == self.is_of_entries()
+    }
+
+    /// The record to whose entries the prefix confines the listing, if it does. Only its group need be asked.
+    pub fn record(&self) -> Option<Name> {
+        let (bucket, key, end) = split_entry_path(&self.prefix)?;
+        end.map(|_| Name { account: self.account, bucket: bucket.into(), key })
     }
 
     /// Whether the prefix, the delimiter and the start are short enough for a server to accept.
@@ -80,7 +153,8 @@ impl Listing {
     /// The common prefix that `path` is rolled up to, or `None` if it is listed by itself.
     pub fn roll_up<'a>(&self, path: &'a str) -> Option<&'a str> {
         let delimiter = self.delimiter.as_deref().filter(|delimiter| !delimiter.is_empty())?;
-        let found = path.strip_prefix(&self.prefix)?.find(delimiter)?;
+        let end = path.find(END_OF_KEY).filter(|_| self.is_of_entries());
+        let found = path.get(..end.unwrap_or(path.len()))?.strip_prefix(&self.prefix)?.find(delimiter)?;
         path.get(..self.prefix.len() + found + delimiter.len())
     }
 

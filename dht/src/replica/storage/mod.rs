@@ -6,6 +6,7 @@
 //! - The sets of damaged objects and of objects synced ahead are bounded, and kept only in memory.
 
 pub mod ballots;
+mod entries;
 pub mod fingerprints;
 pub mod footprint;
 pub mod objects;

@@ -7,7 +7,7 @@
 //! - Storing a chunk again under the same stamp does not renew its lease, unless it was removed
 //!   first.
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 use dbqs_config::{Level, Range, Time};
@@ -58,6 +58,7 @@ fn object_key(disk_key: &[u8]) -> Result<ObjectKey, StoreError> {
         Some((id, [2])) => (id, Class::Chunk),
         Some((id, [3])) => (id, Class::Promise),
         Some((id, [4])) => (id, Class::Proposal),
+        Some((id, [5])) => (id, Class::Entry),
         _ => return Err(StoreError::Damaged),
     };
     Ok(ObjectKey { id: Hash(*id), class })
@@ -104,11 +105,11 @@ fn decode_name_row(
 pub fn object(disk: &Disk, key: &ObjectKey, held: &HeaderRow) -> Result<Object, StoreError> {
     let (signed, value) = match held.name() {
         _ if held.length == 0 => (header(disk, key, held)?, Some(Bytes::new())),
-        Some(name) => {
+        Some(name) if !held.is_borrowing() => {
             let [row, value] = disk.name_row_and_value(&disk_key(key), &name)?;
             (decode_name_row(&name, row, held)?, value)
         }
-        None => (header(disk, key, held)?, disk.get(Table::Values, &disk_key(key))?),
+        _ => (header(disk, key, held)?, disk.get(Table::Values, &disk_key(&held.value_key(key)))?),
     };
     let is_sound = |value: &Bytes| match held.detail {
         Detail::Fragment { checksum, .. } => rows::checksum(&key.id.0, value) == checksum,
@@ -131,6 +132,16 @@ pub fn rows(
     let keyed = rows.map(|row| row.and_then(|(key, row)| Ok((object_key(&key)?, row))));
     keyed
         .take_while(move |row| row.as_ref().map_or(true, |(key, _)| range.contains(key.position())))
+}
+
+/// The header rows from one key to another, in ring order and not yet decoded.
+pub fn rows_between(
+    disk: &Disk,
+    keys: RangeInclusive<ObjectKey>,
+) -> impl Iterator<Item = Result<(ObjectKey, Bytes), StoreError>> {
+    let rows = disk.scan(Table::Headers, &disk_key(keys.start()));
+    let keyed = rows.map(|row| row.and_then(|(key, row)| Ok((object_key(&key)?, row))));
+    keyed.take_while(move |row| row.as_ref().map_or(true, |(key, _)| keys.contains(key)))
 }
 
 /// Visits about the first `most` header rows of a range, and returns the last position that it has
@@ -180,9 +191,10 @@ pub fn confirm(disk: &mut Disk, key: &ObjectKey, held: HeaderRow) -> Result<(), 
 /// The object that `old` stands for, if it is a record's manifest and `new` is of level 2.
 fn manifest_replaced_by(disk: &Disk, old: &HeaderRow, new: &VerifiedHeader) -> Option<Object> {
     // A row of level 1 does not say whether it is a manifest's.
-    let may_be_one = matches!(old.detail, Detail::Large { is_manifest: true, .. })
+    let may_be_one = matches!(old.detail, Detail::Large { is_manifest: true, .. } | Detail::Borrowing { is_manifest: true, .. })
         || (old.is_live_record() && old.stamp.version.is_of_level_1());
-    if !may_be_one || new.is_of_level_1() {
+    // A longer lock frees nothing.
+    if !may_be_one || new.is_of_level_1() || new.entry().is_some() {
         return None;
     }
     header(disk, &new.key(), old).ok().filter(|it| it.header.is_manifest())?;
@@ -242,7 +254,7 @@ impl ObjectTable {
             let (key, row) = row?;
             let Ok(held) = HeaderRow::decode(&key, &row) else { continue };
             self.count(&key, &held, 1);
-            if held.length > 0 && !disk.has_value(&disk_key(&key))? {
+            if held.length > 0 && !disk.has_value(&disk_key(&held.value_key(&key)))? {
                 hollow.push((key, held));
                 continue;
             }
@@ -359,14 +371,16 @@ impl ObjectTable {
     ) {
         let (header, key) = (copy.header(), copy.header().key());
         self.replaced.extend(old.and_then(|old| manifest_replaced_by(disk, old, header)));
+        self.hand_value_back(disk, header);
+        let borrowing = self.store_entry_of(disk, copy);
         match copy.value().len() {
             0 if key.class == Class::Promise => {}
-            0 => disk.remove(Table::Values, &disk_key(&key)),
-            _ => disk.put(Table::Values, &disk_key(&key), copy.value().clone()),
+            1.. if borrowing.is_none() => disk.put(Table::Values, &disk_key(&key), copy.value().clone()),
+            _ => disk.remove(Table::Values, &disk_key(&key)),
         }
         // A whole copy replaces a fragment whatever their seals, and the higher seal stays.
         let higher = old.filter(|old| old.form() != Form::Whole && old.stamp > header.stamp());
-        let row = higher.cloned().unwrap_or_else(|| HeaderRow::of(header, self.level));
+        let row = higher.cloned().or(borrowing).unwrap_or_else(|| HeaderRow::of(header, self.level));
         let row = row.in_form(&key, copy.form(), copy.value());
         self.put_row(disk, &key, old, (row, header.signed()), age);
         if key.class == Class::Proposal {
@@ -440,12 +454,13 @@ impl ObjectTable {
             Class::Blob | Class::Chunk => Some(&mut stored.chunks),
             Class::Record if held.is_live_record() => Some(&mut stored.records),
             Class::Record => Some(&mut stored.tombstones),
-            Class::Promise | Class::Proposal => None,
+            Class::Promise | Class::Proposal | Class::Entry => None,
         };
         if let Some(counter) = counter {
             *counter = counter.saturating_add_signed(sign);
         }
-        stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(held.length));
+        let length = if held.is_borrowing() { 0 } else { held.length };
+        stored.bytes = stored.bytes.saturating_add_signed(sign * i64::from(length));
         self.counter.count(key, held, sign);
     }
 }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::protocol::{
     coding::{Form, Label, is_codable},
+    entry::Tag,
     listing,
     object::{Chunk, ObjectKey, Record, SignedHeader, Stamp, VerifiedHeader},
 };
@@ -33,7 +34,8 @@ pub struct HeaderRow {
 /// The part of a header row that depends on the kind of object.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Detail {
-    /// A record, whose signed header is in the names table under this path.
+    /// A record or an entry, whose signed header is in the names table under this path. A removal counts as
+    /// a tombstone, and the entry of a delete marker does not.
     Record { path: String, tombstone: bool },
     /// A whole blob or chunk, with its signed header.
     Piece(SignedHeader),
@@ -46,6 +48,8 @@ pub enum Detail {
     Fragment { label: Label, checksum: [u8; 8], signed: SignedHeader },
     /// A promise or a proposal. The row of a bare one has the length zero.
     Ballot(SignedHeader),
+    /// A record whose value is stored only once, under the key of its entry. Otherwise it is like `Record`.
+    Borrowing { path: String, is_manifest: bool, entry: Tag },
 }
 
 /// A row of the names table: a record's signed header, keyed by its account and path.
@@ -78,21 +82,35 @@ impl HeaderRow {
     /// The row that describes `header`.
     pub(crate) fn of(header: &VerifiedHeader, level: Level) -> Self {
         let is_large = |it: &Record| it.chunked || it.metadata.len() > METADATA_INCLUDED;
-        let detail = match header.record() {
-            Some(record) if level >= Level::TWO && is_large(record) && !record.tombstone => {
-                Detail::Large {
-                    path: listing::path(record),
-                    is_manifest: record.chunked,
-                    metadata_bytes: record.metadata.len() as u32,
+        let large = header.record_or_entry().filter(|it| level >= Level::TWO && is_large(it) && !it.tombstone);
+        let detail = match header.path() {
+            Some(path) => match large {
+                Some(Record { chunked, metadata, .. }) => {
+                    Detail::Large { path, is_manifest: *chunked, metadata_bytes: metadata.len() as u32 }
                 }
-            }
-            Some(record) => {
-                Detail::Record { path: listing::path(record), tombstone: record.tombstone }
-            }
+                None => Detail::Record { path, tombstone: header.is_erasure() },
+            },
             None if header.ballot().is_some() => Detail::Ballot(header.signed().clone()),
             None => Detail::Piece(header.signed().clone()),
         };
         Self { stamp: header.stamp(), account: header.account, length: header.length, detail }
+    }
+
+    /// The row of a record whose entry holds its value.
+    pub(super) fn borrowing(header: &VerifiedHeader) -> Option<Self> {
+        let entry = Tag::of(header.upload, header.stamp());
+        let detail = Detail::Borrowing { path: header.path()?, is_manifest: header.is_manifest(), entry };
+        Some(Self { stamp: header.stamp(), account: header.account, length: header.length, detail })
+    }
+
+    /// The key under which the value of the object at `key` is stored.
+    pub fn value_key(&self, key: &ObjectKey) -> ObjectKey {
+        if let Detail::Borrowing { entry, .. } = self.detail { key.entry(entry) } else { *key }
+    }
+
+    /// Whether its value is stored, and counted, as another object's.
+    pub(super) fn is_borrowing(&self) -> bool {
+        matches!(self.detail, Detail::Borrowing { .. })
     }
 
     /// Encodes the row, with a checksum that ties it to `key`.
@@ -134,6 +152,7 @@ impl HeaderRow {
     /// What the object counts for in its account's quota. No tombstone counts for more than what it deletes.
     pub(crate) fn weight(&self) -> u64 {
         let described = match &self.detail {
+            Detail::Borrowing { .. } => return BYTES_PER_ROW,
             Detail::Record { path, tombstone: false } => path.len(),
             Detail::Large { path, metadata_bytes, .. } => path.len() + *metadata_bytes as usize,
             Detail::Ballot(signed) => signed.header.proposed().map_or(0, |it| it.metadata.len()),
@@ -167,9 +186,9 @@ impl HeaderRow {
         self
     }
 
-    /// Whether the object is a record that has a value.
+    /// Whether the object is a record that has a value, or an entry that has not been removed.
     pub(crate) fn is_live_record(&self) -> bool {
-        matches!(self.detail, Detail::Record { tombstone: false, .. } | Detail::Large { .. })
+        matches!(self.detail, Detail::Record { tombstone: false, .. } | Detail::Large { .. } | Detail::Borrowing { .. })
     }
 
     /// Whether the object is a tombstone that listings still show.
@@ -180,7 +199,7 @@ impl HeaderRow {
     /// A record's key in the names table, if it is listed.
     pub(crate) fn name(&self) -> Option<Vec<u8>> {
         match &self.detail {
-            Detail::Record { path, .. } | Detail::Large { path, .. } => {
+            Detail::Record { path, .. } | Detail::Large { path, .. } | Detail::Borrowing { path, .. } => {
                 Some(listing::index_key(&self.account, path.as_bytes()))
             }
             Detail::Piece(_) | Detail::Fragment { .. } | Detail::Confirmed | Detail::Ballot(_) => {

@@ -1,5 +1,7 @@
 //! The authority's changes to accounts.
 
+use std::sync::Arc;
+
 use dbqs_config::{
     Level,
     account::{AccountChange, Revocation},
@@ -72,6 +74,7 @@ impl Draft {
         Ok(())
     }
 
+    /// Gives new revocations and retirements their agreed time, and makes final what has had its grace.
     pub(super) fn settle_revocations(&mut self) {
         let (Some(now), grace) = (self.roster.parameters.time, self.roster.parameters.revoke_grace)
         else {
