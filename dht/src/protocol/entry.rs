@@ -62,6 +62,36 @@ pub struct Removal {
     pub time: UnixTime,
 }
 
+/// A question of garbage collection, about a record that no longer names an upload.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Survey {
+    /// The record's id.
+    pub record: Hash,
+    pub upload: UploadId,
+    /// A replica answers only once its record has reached this. It then tells the writer of any version below
+    /// that it is overtaken, so a write is either seen here or sealed again.
+    pub reached: Stamp,
+}
+
+/// What a replica holds of a record's entries. The variants rise with the reason to keep the upload's chunks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Surveyed {
+    /// The record has no entries at all.
+    NoEntries,
+    /// Some name the upload, and a quorum is known to hold the removal of each.
+    Removed,
+    /// None names the upload. Its write may be under way.
+    Unnamed,
+    Needed,
+}
+
+impl Survey {
+    /// The key of the record.
+    pub fn record_key(&self) -> ObjectKey {
+        ObjectKey { id: self.record, class: Class::Record }
+    }
+}
+
 /// Tells an entry from the others of its record. A version does not: a writer can sign two values for one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Tag(#[serde(with = "serde_bytes")] [u8; 16]);

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     coding::{Label, Slice},
     conditional::{Prepare, Promise, Promised, Proposal, Propose},
-    entry::{Removal, Tag},
+    entry::{Removal, Survey, Surveyed, Tag},
     listing::{Listed, Listing},
     object::{
         ChunkName, Class, Header, Kind, Name, Object, ObjectKey, Record, SignedHeader, Stamp,
@@ -60,6 +60,8 @@ pub enum Action {
     Prepare(Box<Prepare>),
     /// Its second phase.
     Propose(Box<Propose>),
+    /// Asks whether an entry needs the chunks of an upload. Only servers may use this.
+    Survey(Survey),
 }
 
 /// Why an object is being written, which affects how the replica checks and answers the write.
@@ -134,6 +136,10 @@ pub enum Answer {
     Forgotten,
     /// It has accepted the proposal, and has one for a higher version too.
     AcceptedLate,
+    /// Like `Written`, for a kept version that is stored only as an entry, since the record has moved past it.
+    /// Garbage collection may have judged its chunks already, so its writer must seal them again.
+    Overtaken,
+    Surveyed(Surveyed),
 }
 
 /// Why a replica did not carry out a request. Each message is written to follow a server's name.
@@ -195,6 +201,7 @@ impl Action {
                 Some(signed.header.object_key())
             }
             Self::DigestRead(name) => Some(name.object_key()),
+            Self::Survey(survey) => Some(survey.record_key()),
             other => other
                 .promise()
                 .map(|it| it.signed.header.owner_key())

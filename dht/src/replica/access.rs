@@ -59,7 +59,7 @@ impl Asker<'_> {
 
     fn may_change(&self, owner: &PublicKey, bucket: Option<&str>) -> bool {
         *owner == self.credential.account
-            && self.credential.grant.allows(Rights::WRITE | Rights::DELETE, bucket)
+            && self.credential.grant.allows(Rights::WRITE | Rights::DELETE | Rights::PURGE | Rights::MANAGE, bucket)
     }
 
     fn to_record(&self, owner: &PublicKey, bucket: Option<&str>) -> Access {
@@ -83,6 +83,7 @@ impl Asker<'_> {
                 None => matches!(target, Target::Blob(_)) && may_use_blobs,
             },
             Action::List(listing) => self.may_read(&listing.account, listing.bucket()),
+            Action::Survey(_) => false,
             Action::Seal(signed) => signed.signer() == *client,
             Action::Prepare(_) | Action::Propose(_) => {
                 let proposal =
@@ -101,16 +102,16 @@ impl Asker<'_> {
             }
             Action::Write { object, intent } => {
                 let header = &object.signed.header;
-                let is_own = object.signed.signer() == *client;
+                let is_own = object.signed.signer() == *client || object.signed.lock().is_some_and(|lock| lock.key == *client);
                 // A reader writes back what another key has signed.
                 match &header.kind {
                     Kind::Blob | Kind::BlobNode => {
                         is_own || (may_use_blobs && *intent == Intent::WriteBack)
                     }
-                    Kind::Record(_) if *intent == Intent::WriteBack => {
+                    Kind::Record(_) | Kind::Entry(_) | Kind::Removal(_) if *intent == Intent::WriteBack => {
                         is_own || self.may_read(&header.account, header.bucket())
                     }
-                    Kind::Record(_) | Kind::Chunk(_) => is_own,
+                    Kind::Record(_) | Kind::Entry(_) | Kind::Removal(_) | Kind::Chunk(_) => is_own,
                     Kind::Promise(_) | Kind::Proposal(_) => false,
                 }
             }
@@ -140,6 +141,7 @@ pub(crate) fn of(
                     header.record().is_some()
                         && !configuration.roster().is_given_up(&header.account)
                 }
+                Action::Survey(_) => true,
                 read => matches!(read.target(), Some(Target::RecordId(_))),
             },
     )

@@ -41,7 +41,8 @@ pub enum Need {
 impl Need {
     /// The need of a plain write that would replace `old`.
     pub fn of(copy: &VerifiedCopy, old: Option<&HeaderRow>, intent: Intent) -> Self {
-        match copy.header().is_tombstone() {
+        // A delete marker frees nothing, and adds an entry.
+        match copy.header().is_erasure() && !copy.header().signed().is_kept() {
             true if old.is_some_and(HeaderRow::is_live_record) => Self::Nothing,
             true => Self::VainDelete,
             false if intent == Intent::WriteBack => Self::WriteBack,

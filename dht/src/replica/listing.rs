@@ -6,13 +6,17 @@ use dbqs_store::{Disk, Scan, Table};
 
 use super::storage::{LocalState, Unreadable, rows::NameRow};
 use crate::protocol::{
-    listing::{Listed, Listing, after_all, index_key, path},
+    listing::{Listed, Listing, ENTRIES, after_all, entry_at, index_key},
     object::{Name, ObjectKey},
 };
 
 fn object_key(index_key: &[u8]) -> Option<ObjectKey> {
     let (account, path) = index_key.split_first_chunk()?;
-    let (bucket, key) = str::from_utf8(path).ok()?.split_once('/')?;
+    let path = str::from_utf8(path).ok()?;
+    if let Some((name, tag)) = entry_at(PublicKey(*account), path) {
+        return Some(name.object_key().entry(tag));
+    }
+    let (bucket, key) = path.split_once('/')?;
     Some(Name { account: PublicKey(*account), bucket: bucket.into(), key: key.into() }.object_key())
 }
 
@@ -45,6 +49,10 @@ impl Listing {
         while let Some((name, row)) =
             rows.next().transpose().map_err(|error| local.scan_failed(&error))?
         {
+            if self.prefix.is_empty() && name.starts_with(&index_key(&self.account, ENTRIES.as_bytes())) {
+                rows = self.rows(disk, &after_all(ENTRIES));
+                continue;
+            }
             if self.is_full(listed.headers.len(), bytes) {
                 return Ok(listed);
             }
@@ -55,10 +63,10 @@ impl Listing {
             {
                 return Err(Unreadable);
             }
-            if signed.header.is_tombstone() {
+            if signed.header.is_erasure() {
                 local.objects.unconfirmed.push((signed.header.object_key(), stamp));
             }
-            let live = signed.header.record().filter(|record| !record.tombstone).map(path);
+            let live = signed.header.path().filter(|_| !signed.header.is_erasure());
             if let Some(rolled_up) =
                 live.as_deref().and_then(|path| self.roll_up(path)).filter(|_| !self.exhaustive)
             {

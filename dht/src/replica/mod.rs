@@ -20,6 +20,7 @@ mod chore;
 mod context;
 mod decisions;
 pub(crate) mod gc;
+mod entries;
 mod listing;
 mod prepared;
 mod quota;
@@ -256,6 +257,7 @@ impl Replica {
         request: Request,
     ) -> (Reply, bool) {
         let key = request.action.object_key();
+        let brings_entry = matches!(&request.action, Action::Write { object, .. } if object.signed.is_kept());
         let answer =
             self.admit(cx, client, tip, &request, key).and_then(|access| match request.action {
                 Action::Read { target, .. } if access == Access::Header => {
@@ -278,6 +280,7 @@ impl Replica {
                 Action::Propose(it) => {
                     self.propose(cx, (client, &key.ok_or(Refusal::Malformed)?), *it)
                 }
+                Action::Survey(survey) => self.survey(cx, survey),
                 Action::List(listing) if !listing.is_within_limits() => Err(Refusal::Malformed),
                 Action::List(listing) => {
                     Ok(Answer::Listed(listing.answer(cx.disk, &mut self.local, tip.epoch)?))
@@ -289,15 +292,15 @@ impl Replica {
             binding::bind(cx.configuration, signer, !request.has_epoch_key, &mut reply);
         }
         // These rest on further rows than the record's.
-        let is_of_a_ballot = matches!(
+        let rests_on_more = brings_entry || matches!(
             reply.answer,
-            Answer::Promised(_)
+            Answer::Surveyed(_) | Answer::Promised(_)
                 | Answer::Accepted
                 | Answer::AcceptedLate
                 | Answer::Outbid(_)
                 | Answer::Forgotten
         );
-        let key = key.filter(|_| !is_of_a_ballot);
+        let key = key.filter(|_| !rests_on_more);
         (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &objects::disk_key(&key))))
     }
 
@@ -411,6 +414,11 @@ impl Replica {
             return Err(Refusal::Unreadable);
         }
         self.collector.handle_seal(cx, &self.local.objects, copy.header());
+        if let Some(entry) = copy.header().derived_entry() {
+            self.keep(cx, client, VerifiedObject::new(entry, copy.value().clone()), intent)?;
+            let is_overtaken = held.is_some_and(|it| it.stamp != stamp && it.stamp.version >= stamp.version);
+            return Ok(if is_overtaken { Answer::Overtaken } else { Answer::Written { newer: None } });
+        }
         if copy.form() != Form::Whole {
             return Ok(Answer::WrittenFragment);
         }

@@ -121,6 +121,16 @@ impl Unless {
 }
 
 impl ObjectKey {
+    /// The first and the last key that a member of its family can have.
+    pub(crate) fn family_keys(&self) -> std::ops::RangeInclusive<Self> {
+        let padded = |byte, class| {
+            let mut id = self.id;
+            id.0.iter_mut().skip(FAMILY_BYTES).for_each(|it| *it = byte);
+            Self { id, class }
+        };
+        padded(0, Class::Record)..=padded(0xff, Class::Proposal)
+    }
+
     /// The object's family, if it is a record, a promise or a proposal.
     pub fn family(&self) -> Option<Family> {
         let has_one = matches!(self.class, Class::Record | Class::Promise | Class::Proposal);

@@ -73,7 +73,7 @@ fn is_reached(disk: &Disk, proposal: &Header) -> Result<bool, StoreError> {
 
 /// The keys and rows of all that is held of an object's family.
 pub fn family_rows(disk: &Disk, member: &ObjectKey) -> Result<Vec<(ObjectKey, Bytes)>, StoreError> {
-    let rows = objects::rows(disk, Range::point(member.position()));
+    let rows = objects::rows_between(disk, member.family_keys());
     rows.filter(|row| row.as_ref().map_or(true, |it| it.0.family() == member.family())).collect()
 }
 
