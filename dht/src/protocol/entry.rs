@@ -68,9 +68,9 @@ pub struct Survey {
     /// The record's id.
     pub record: Hash,
     pub upload: UploadId,
-    /// A replica answers only once its record has reached this. It then tells the writer of any version below
-    /// that it is overtaken, so a write is either seen here or sealed again.
-    pub reached: Stamp,
+    /// A replica answers only once its record has reached this. It then tells the writer of any version up to
+    /// this that it is overtaken, so a write is either seen here or sealed again.
+    pub reached: Version,
 }
 
 /// What a replica holds of a record's entries. The variants rise with the reason to keep the upload's chunks.

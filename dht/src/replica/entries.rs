@@ -44,9 +44,9 @@ impl Replica {
         let record = survey.record_key();
         let held = self.local.sound_header_row(cx.disk, &record)?;
         // To have synced the record ahead of its range says nothing of its entries.
-        let has_range = self.local.is_ready_at(record.position(), cx.configuration.epoch());
-        let has_reached = |held: HeaderRow| held.stamp >= survey.reached;
-        if !has_range || !(survey.reached.version.is_pending() || held.is_some_and(has_reached)) {
+        let range = self.local.range_map.at(record.position());
+        let has_range = range.is_some_and(|it| it.is_ready(self.local.me, cx.configuration.epoch(), None));
+        if !has_range || held.map(|it| it.stamp.version).unwrap_or_default() < survey.reached {
             return Err(Refusal::NotReady);
         }
         if self.local.damaged.range(record.entries()).next().is_some() {
@@ -59,7 +59,7 @@ impl Replica {
         for (count, row) in objects::rows_between(cx.disk, record.entries_of(survey.upload)).enumerate() {
             let (key, row) = row.map_err(|error| self.local.scan_failed(&error))?;
             let held = self.local.checked(&key, HeaderRow::decode(&key, &row))?;
-            let is_void = gc::is_given_up(cx.configuration, gc::Ownership { key, stamp: held.stamp, account: held.account });
+            let is_void = gc::is_given_up(cx.configuration, gc::Ownership::of(key, &held));
             // A removal that only we hold would leave the version readable elsewhere.
             if count >= MAX_SURVEYED || !(is_void || matches!(held.detail, Detail::Confirmed)) {
                 return Ok(Answer::Surveyed(Surveyed::Needed));

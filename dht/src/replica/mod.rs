@@ -210,6 +210,16 @@ impl Replica {
         self.collector.handle_read(cx, &self.local.objects, record, state);
     }
 
+    /// A survey that garbage collection needs. The caller runs it, and passes the result to `handle_survey`.
+    pub fn poll_survey(&mut self) -> Option<Survey> {
+        self.collector.surveys.unsent.pop()
+    }
+
+    /// Takes the result of a survey that `poll_survey` asked for, or `None` if it failed.
+    pub fn handle_survey(&mut self, cx: &mut Context, survey: Survey, result: Option<Surveyed>) {
+        self.collector.handle_survey(cx, &mut self.local, survey, result);
+    }
+
     /// The chores that are due. The caller runs each, and passes its result to `handle_chore`.
     pub fn poll_chores(&mut self) -> Vec<Chore> {
         let cuts = self.syncer.poll_cuts().map(Chore::Cut);

@@ -68,7 +68,7 @@ impl ScrubStep {
                 let unconfirmed = held.is_unconfirmed().then_some(held.stamp);
                 let may_be_spent = key.class == Class::Proposal && held.length > 0;
                 Sound {
-                    ownership: ownership(key, &held),
+                    ownership: Ownership::of(key, &held),
                     length: held.length,
                     unconfirmed,
                     may_be_spent,
@@ -79,10 +79,6 @@ impl ScrubStep {
         });
         Scrubbed { range: self.range, through, objects: found }
     }
-}
-
-fn ownership(key: ObjectKey, held: &HeaderRow) -> Ownership {
-    Ownership { key, stamp: held.stamp, account: held.account }
 }
 
 fn count(stored: Stored) -> u64 {
@@ -231,7 +227,7 @@ impl Scrubber {
     /// that is spent.
     fn look_again(&mut self, cx: &mut Context, local: &mut LocalState, key: &ObjectKey) {
         let Ok(Some(held)) = local.header_row(cx.disk, key) else { return };
-        if gc::is_given_up(cx.configuration, ownership(*key, &held)) {
+        if gc::is_given_up(cx.configuration, Ownership::of(*key, &held)) {
             local.objects.remove(cx.disk, key, Some(&held));
             self.removed += 1;
         } else if local.checked(key, objects::object(cx.disk, key, &held)).is_ok() {

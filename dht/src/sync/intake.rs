@@ -13,7 +13,7 @@ use crate::{
         object::{Class, Object, ObjectKey, VerifiedHeader, VerifiedObject},
     },
     replica::{
-        gc::{Ownership, is_collectable, is_given_up},
+        gc::{Candidate, Ownership, Sealed, is_given_up},
         storage::{LocalState, ballots, objects},
     },
 };
@@ -47,13 +47,12 @@ pub fn is_settled(
     entry: &Entry,
     first: Option<Epoch>,
 ) -> bool {
-    let (key, seal) = (&entry.key, (entry.stamp.version, entry.upload));
-    if is_given_up(
-        cx.configuration,
-        Ownership { key: *key, stamp: entry.stamp, account: entry.account },
-    ) || entry
-        .record
-        .is_some_and(|record| is_collectable(cx, &local.objects, &record, seal, entry.age))
+    let Entry { key, stamp, account, upload, age, .. } = entry;
+    let sealed = Sealed { version: stamp.version, upload: *upload };
+    let chunk = entry.record.map(|record| Candidate { account: *account, record, sealed, age: *age });
+    let ownership = Ownership { key: *key, stamp: *stamp, account: *account, names_upload: upload.is_some() };
+    if is_given_up(cx.configuration, ownership)
+        || chunk.is_some_and(|chunk| chunk.is_collected(cx, &mut local.objects, first))
         || (first.is_some() && key.class.is_piece() && local.synced_through(key) >= first)
         || (key.class == Class::Proposal
             && local.objects.has_forgotten(cx.disk, key, entry.stamp.version))
@@ -102,12 +101,13 @@ impl Intake {
     }
 }
 
-fn is_unwanted(cx: &Context, local: &LocalState, header: &VerifiedHeader, age: Duration) -> bool {
-    let seal = (header.stamp().version, header.upload);
+fn is_unwanted(cx: &Context, local: &mut LocalState, header: &VerifiedHeader, age: Duration) -> bool {
+    let sealed = Sealed { version: header.stamp().version, upload: header.upload };
+    let chunk = header.chunk().map(|it| Candidate { account: header.account, record: it.record, sealed, age });
+    // A verdict of this epoch holds for whichever sync has brought it.
+    let first = Some(cx.configuration.epoch());
     is_given_up(cx.configuration, header.into())
-        || header
-            .chunk()
-            .is_some_and(|it| is_collectable(cx, &local.objects, &it.record, seal, age))
+        || chunk.is_some_and(|chunk| chunk.is_collected(cx, &mut local.objects, first))
 }
 
 /// Whether it is anything but a bare proposal that our record has yet to reach. A liar could strip any

@@ -2,12 +2,14 @@
 //!
 //! A pending chunk goes when its lease is over; if that was too early, sealing it fails and no
 //! record names it. A sealed chunk goes only after our own quorum reads have shown that no later read
-//! can return a version that needs it: `watermark` has that rule.
+//! can return a version that needs it: `watermark` has that rule for the record, and `survey` for its entries.
 //!
 //! From level 2, a replica that replaces a record's manifest *prompts* the holders of its chunks to
 //! make that read. The sweep over all chunks then only covers lost prompts, so it reads a record the
 //! more seldom the older its chunks are.
 
+mod ownership;
+mod survey;
 mod watermark;
 
 use std::{
@@ -15,22 +17,23 @@ use std::{
     time::Duration,
 };
 
-use dbqs_config::{Configuration, Level, ServerId, Time};
+use dbqs_config::{Configuration, Epoch, Level, ServerId, Time};
 use dbqs_crypto::{Hash, PublicKey, codec};
 use dbqs_store::Table;
 
-pub use self::watermark::RecordState;
-use self::watermark::{Home, Sealed, Watermark};
+pub use self::{ownership::{Ownership, is_given_up}, watermark::{RecordState, Sealed}};
+use self::{survey::Surveys, watermark::{Home, Watermark}};
 use super::storage::{
     LocalState,
     objects::{ChunkRow, ObjectTable},
+    rows::HeaderRow,
 };
 use crate::{
     Context,
     protocol::{
-        blob,
+        entry::{Survey, Surveyed},
         manifest::{self, CHUNK_BYTES},
-        object::{Class, Object, ObjectKey, Stamp, VerifiedHeader, Version},
+        object::{Class, Object, ObjectKey, VerifiedHeader, Version},
         upload::{UploadId, UploadName},
     },
     sync::message::{ENTRIES_PER_PAGE, Message},
@@ -73,54 +76,73 @@ pub struct Collector {
     rest_since: Option<Time>,
     /// The number of this sweep. Number 0 reads every record, so it follows a start and a failed read.
     sweep: u64,
-    has_read_failed: bool,
+    wants_full_sweep: bool,
     /// The records that each server has prompted about. They take turns, the next one first.
     prompted: VecDeque<(ServerId, VecDeque<Hash>)>,
     reading: BTreeMap<Hash, Reading>,
     /// The ids of records whose quorum read the caller has yet to start.
     pub unsent: Vec<Hash>,
+    pub surveys: Surveys,
 }
 
-/// Whether a chunk of `record` with this seal and upload is garbage, judged by our own reads and never by a
-/// peer's word. `age` is how much of its lease has passed, and matters only for a pending chunk.
-pub fn is_collectable(
-    cx: &Context,
-    objects: &ObjectTable,
-    record: &Hash,
-    (seal, upload): (Version, Option<UploadId>),
-    age: Duration,
-) -> bool {
-    match seal.is_pending() {
-        true => age >= cx.configuration.policy().upload_lease,
-        false => Watermark::load(cx, objects, record).outdates(Sealed { version: seal, upload }),
-    }
-}
-
-/// What decides whether a copy of an object is given up with its account.
+/// A chunk that we may or may not hold.
 #[derive(Clone, Copy)]
-pub struct Ownership {
-    pub key: ObjectKey,
-    pub stamp: Stamp,
+pub struct Candidate {
     pub account: PublicKey,
+    /// The id of its record.
+    pub record: Hash,
+    pub sealed: Sealed,
+    /// How much of its lease has passed, which matters only if it is pending.
+    pub age: Duration,
 }
 
-impl From<&VerifiedHeader> for Ownership {
-    fn from(header: &VerifiedHeader) -> Self {
-        Self { key: header.key(), stamp: header.stamp(), account: header.account }
+/// What our own reads have shown of a chunk. A peer's word never counts.
+pub enum Judgement {
+    Wanted,
+    Garbage,
+    /// Its record does not need it, but an entry may.
+    UpTo(Survey),
+}
+
+impl Candidate {
+    fn of(held: &HeaderRow, record: Hash, age: Duration) -> Self {
+        let upload = held.piece().and_then(|it| it.header.upload);
+        Self { account: held.account, record, sealed: Sealed { version: held.stamp.version, upload }, age }
     }
-}
 
-/// Whether the copy is of an account that is revoked for good, and so need not be kept. Its blobs stay, since
-/// anyone may rely on them, unless the authority has said otherwise and no other account has stored them.
-pub fn is_given_up(
-    configuration: &Configuration,
-    Ownership { key, stamp, account }: Ownership,
-) -> bool {
-    match key.class {
-        Class::Blob => {
-            blob::is_owned(&key, stamp) && configuration.roster().are_blobs_given_up(&account)
+    fn judge(&self, cx: &Context, objects: &ObjectTable) -> Judgement {
+        let Self { account, record, sealed, age } = *self;
+        let garbage_if = |is_so| if is_so { Judgement::Garbage } else { Judgement::Wanted };
+        if sealed.version.is_pending() {
+            return garbage_if(age >= cx.configuration.policy().upload_lease);
         }
-        _ => configuration.roster().is_given_up(&account),
+        let watermark = Watermark::load(cx, objects, &record);
+        match sealed.upload {
+            // Its record is gone, and no write can come any more.
+            Some(upload) if cx.configuration.roster().is_given_up(&account) => {
+                Judgement::UpTo(Survey { record, upload, reached: Version::default() })
+            }
+            Some(upload) if watermark.outdates(sealed) => {
+                Judgement::UpTo(Survey { record, upload, reached: watermark.reached() })
+            }
+            _ => garbage_if(watermark.outdates(sealed)),
+        }
+    }
+
+    /// Whether a sync may leave the chunk out. `first` is the first epoch of the group that it is for. A repair has
+    /// none, so it takes any verdict, and has one from an earlier epoch checked again.
+    pub fn is_collected(&self, cx: &Context, objects: &mut ObjectTable, first: Option<Epoch>) -> bool {
+        let survey = match self.judge(cx, objects) {
+            Judgement::UpTo(survey) => survey,
+            other => return matches!(other, Judgement::Garbage),
+        };
+        // A verdict covers every seal up to where the record was then.
+        let released = survey::released_in(cx, &Survey { reached: survey.reached.min(self.sealed.version), ..survey });
+        let is_stale = released.is_some_and(|epoch| epoch < cx.configuration.epoch());
+        if is_stale && first.is_none() && objects.doubted.len() < ROWS_PER_TICK {
+            objects.doubted.push(survey);
+        }
+        released.is_some() && released >= first
     }
 }
 
@@ -131,12 +153,6 @@ fn parse(key: &[u8], row: &[u8]) -> Option<(Hash, ObjectKey, ChunkRow)> {
         ObjectKey { id: Hash(id.try_into().ok()?), class: Class::Chunk },
         codec::decode(row).ok()?,
     ))
-}
-
-/// The seal and the upload of a chunk that we have.
-fn seal_of(cx: &Context, local: &mut LocalState, key: &ObjectKey) -> Option<Sealed> {
-    let held = local.header_row(cx.disk, key).ok()??;
-    Some(Sealed { version: held.stamp.version, upload: held.piece()?.header.upload })
 }
 
 /// The pause between two sweeps.
@@ -170,16 +186,34 @@ impl Collector {
     /// Sends the prompts that are due, follows those that have come, and goes on with the sweep.
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         self.prompt(cx, local);
+        for survey in std::mem::take(&mut local.objects.doubted) {
+            self.surveys.ask(cx, &local.objects, survey, None);
+        }
         if !cx.disk.is_backlogged() {
             self.follow_prompts(cx, local);
             self.sweep(cx, local);
         }
     }
 
+    /// Has every chunk looked at soon, if an account has just been given up.
+    pub fn enter(&mut self, cx: &Context, left: &Configuration) {
+        let roster = cx.configuration.roster();
+        let is_new = |account| roster.is_given_up(account) && !left.roster().is_given_up(account);
+        if left.level() >= Level::TWO && roster.terms.keys().any(is_new) {
+            (self.sweep, self.cursor) = (0, Vec::new());
+            self.wants_full_sweep = true;
+        }
+    }
+
+    fn is_busy(&self) -> bool {
+        self.reading.len() >= MAX_READS || self.surveys.is_full()
+    }
+
     fn prompt(&mut self, cx: &mut Context, local: &mut LocalState) {
         let mut prompts = BTreeMap::<ServerId, Vec<Hash>>::new();
         for manifest in std::mem::take(&mut local.objects.replaced) {
-            let record = manifest.signed.header.object_key().id;
+            let Some(upload) = UploadName::named_by(&manifest.signed.header) else { continue };
+            let record = upload.record.object_key().id;
             for holder in holders(cx.configuration, &manifest) {
                 prompts.entry(holder).or_default().push(record);
             }
@@ -214,10 +248,8 @@ impl Collector {
             let rows = cx.disk.scan(Table::Chunks, &record.0).map_while(Result::ok);
             let rows = rows.map_while(|(key, row)| parse(&key, &row).filter(|it| it.0 == record));
             let sealed = rows.take(ROWS_PER_TICK).filter(|it| !it.2.seal.is_pending());
-            for (_, key, _) in sealed.collect::<Vec<_>>() {
-                if let Some(chunk) = seal_of(cx, local, &key) {
-                    self.read(cx, &local.objects, record, chunk);
-                }
+            for (_, key, row) in sealed.collect::<Vec<_>>() {
+                self.examine(cx, local, (record, &key, &row), true);
             }
         }
     }
@@ -226,12 +258,12 @@ impl Collector {
     /// other sealed ones to be read.
     fn sweep(&mut self, cx: &mut Context, local: &mut LocalState) {
         if self.rest_since.is_some_and(|since| cx.now < since + rest(cx.configuration))
-            || self.reading.len() >= MAX_READS
+            || self.is_busy()
         {
             return;
         }
         if self.rest_since.take().is_some() {
-            self.sweep = if std::mem::take(&mut self.has_read_failed) { 0 } else { self.sweep + 1 };
+            self.sweep = if std::mem::take(&mut self.wants_full_sweep) { 0 } else { self.sweep + 1 };
         }
         let rows: Vec<_> = cx
             .disk
@@ -241,12 +273,12 @@ impl Collector {
             .collect();
         let is_last = rows.len() < ROWS_PER_TICK;
         for (key, row) in rows {
-            if self.reading.len() >= MAX_READS {
+            if self.is_busy() {
                 return;
             }
             self.cursor = [&key[..], &[0]].concat();
             match parse(&key, &row) {
-                Some((record, chunk, row)) if self.examine(cx, local, record, &chunk, &row) => {}
+                Some((record, chunk, row)) if self.examine(cx, local, (record, &chunk, &row), false) => {}
                 _ => cx.disk.remove(Table::Chunks, &key),
             }
         }
@@ -282,14 +314,13 @@ impl Collector {
         &mut self,
         cx: &mut Context,
         local: &mut LocalState,
-        record: Hash,
-        key: &ObjectKey,
-        row: &ChunkRow,
+        (record, key, row): (Hash, &ObjectKey, &ChunkRow),
+        is_prompted: bool,
     ) -> bool {
         let (age, is_pending) = (local.objects.age(row.since), row.seal.is_pending());
         let watermark = Watermark::load(cx, &local.objects, &record);
-        let wants_read =
-            self.is_due(cx.configuration, age) || watermark.is_grace_over(cx, &local.objects);
+        let is_due = is_prompted || self.is_due(cx.configuration, age);
+        let wants_read = is_due || watermark.is_grace_over(cx, &local.objects);
         let is_of_interest = match is_pending {
             true => age >= cx.configuration.policy().upload_lease,
             false => wants_read || watermark.may_outdate(row.seal),
@@ -301,15 +332,23 @@ impl Collector {
         // The seal is checked again. Nothing else runs between this check and the removal.
         let Ok(held) = local.header_row(cx.disk, key) else { return true };
         let Some(held) = held else { return false };
-        let (version, upload) = (held.stamp.version, held.piece().and_then(|it| it.header.upload));
-        if version == row.seal
-            && is_collectable(cx, &local.objects, &record, (version, upload), age)
-        {
-            local.objects.remove(cx.disk, key, Some(&held));
-            return false;
-        }
-        if !version.is_pending() && wants_read {
-            self.read(cx, &local.objects, record, Sealed { version, upload });
+        let chunk = Candidate::of(&held, record, age);
+        match chunk.judge(cx, &local.objects) {
+            Judgement::Garbage if chunk.sealed.version == row.seal => {
+                local.objects.remove(cx.disk, key, Some(&held));
+                return false;
+            }
+            Judgement::UpTo(survey) => {
+                // An old version stays for long, so it is surveyed as seldom as its record would be read.
+                let is_grace_over = Surveys::is_grace_over(cx, &local.objects, &survey);
+                if is_grace_over.unwrap_or_else(|| is_due || !watermark.has_entries()) {
+                    self.surveys.ask(cx, &local.objects, survey, Some(*key));
+                }
+            }
+            _ if !chunk.sealed.version.is_pending() && wants_read => {
+                self.read(cx, &local.objects, record, chunk.sealed);
+            }
+            _ => {}
         }
         true
     }
@@ -334,9 +373,37 @@ impl Collector {
         let mut watermark = Watermark::load(cx, objects, &chunk.record);
         let is_outdated = watermark.outdates(sealed)
             || watermark.first_read().is_some_and(|it| it.outdates(sealed));
-        if is_outdated && watermark.may_be_in(Home::of(header)) {
-            watermark.void();
-            watermark.save(cx, &chunk.record);
+        if let Some(upload) = header.upload.filter(|_| watermark.may_be_in(Home::of(header))) {
+            self.surveys.handle_seal(cx, chunk.record, upload, is_outdated);
+            if is_outdated {
+                watermark.void();
+                watermark.save(cx, &chunk.record);
+            }
+        }
+    }
+
+    /// Takes the result of a survey, which is `None` if that failed, and drops the chunks that it frees.
+    pub fn handle_survey(
+        &mut self,
+        cx: &mut Context,
+        local: &mut LocalState,
+        survey: Survey,
+        result: Option<Surveyed>,
+    ) {
+        let mut watermark = Watermark::load(cx, &local.objects, &survey.record);
+        if result > Some(Surveyed::NoEntries) && watermark.note_entries() {
+            watermark.save(cx, &survey.record);
+        }
+        let freed = self.surveys.finish(cx, &local.objects, survey, result);
+        self.wants_full_sweep |= freed.is_none();
+        for key in freed.unwrap_or_default() {
+            let Ok(Some(held)) = local.header_row(cx.disk, &key) else { continue };
+            let chunk = Candidate::of(&held, survey.record, Duration::ZERO);
+            // Its seal may have risen meanwhile.
+            let is_covered = |now: Survey| now.reached.min(chunk.sealed.version) <= survey.reached;
+            if matches!(chunk.judge(cx, &local.objects), Judgement::UpTo(now) if is_covered(now)) {
+                local.objects.remove(cx.disk, &key, Some(&held));
+            }
         }
     }
 
@@ -354,7 +421,7 @@ impl Collector {
             let acknowledged = state.home.and_then(|home| reading.acknowledged.remove(&home));
             !sealed(acknowledged.unwrap_or_default()).any(|it| state.outdates(it))
         });
-        let Some(state) = state else { return self.has_read_failed = true };
+        let Some(state) = state else { return self.wants_full_sweep = true };
         let mut watermark = Watermark::load(cx, objects, &record);
         let confirms = reading.is_second && watermark.first_read().is_some();
         if confirms {

@@ -1,6 +1,6 @@
-//! What a replica's own quorum reads have shown of a record, and which chunks that makes garbage.
+//! What a replica's own quorum reads have shown of a record, and which chunks it no longer needs.
 //!
-//! A chunk that names its upload is garbage once the record has reached its seal and names another
+//! A chunk that names its upload is not needed once the record has reached its seal and names another
 //! upload. A chunk of level 1 names none, so for it the record must be *above* the seal.
 //!
 //! Invariant: from level 2, a chunk is garbage only if two reads, `gc_grace` apart, have both shown so.
@@ -71,6 +71,8 @@ struct Named {
     when_seen: Option<UploadId>,
     /// The record's, unless it was last read at level 1.
     home: Option<Home>,
+    /// A survey has found that the record has entries.
+    has_entries: bool,
 }
 
 impl RecordState {
@@ -119,7 +121,21 @@ impl Watermark {
         }
     }
 
-    /// Whether the chunk may be dropped.
+    /// A version that the record is known to have reached.
+    pub fn reached(&self) -> Version {
+        self.reached
+    }
+
+    pub fn has_entries(&self) -> bool {
+        self.named.has_entries
+    }
+
+    /// Notes that the record has entries, and returns whether that is news.
+    pub fn note_entries(&mut self) -> bool {
+        !std::mem::replace(&mut self.named.has_entries, true)
+    }
+
+    /// Whether the record does not need the chunk.
     pub fn outdates(&self, chunk: Sealed) -> bool {
         let reads = self.named.when_reached.map(|upload| RecordState {
             version: self.reached,

@@ -23,6 +23,7 @@ use super::{
 };
 use crate::protocol::{
     coding::{Form, Label, VerifiedCopy},
+    entry::Survey,
     object::{
         Chunk, Class, Object, ObjectKey, SignedHeader, Stamp, VerifiedHeader, VerifiedObject,
         Version,
@@ -235,6 +236,8 @@ pub struct ObjectTable {
     pub unconfirmed: Vec<(ObjectKey, Stamp)>,
     /// Manifests that have been replaced, for garbage collection to take.
     pub replaced: Vec<Object>,
+    /// Surveys on whose old verdicts a repair has relied, for garbage collection to make again.
+    pub doubted: Vec<Survey>,
 }
 
 impl ObjectTable {
