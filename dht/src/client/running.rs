@@ -302,7 +302,11 @@ impl Running {
                 Ok(false) => Err(Shortfall::Refused(Refusal::NotReady)),
                 Err(_) => Err(Shortfall::Forged),
             },
-            (_, Phase::List(_)) => Err(Shortfall::Forged),
+            (Answer::Surveyed(answer), Phase::Survey(phase)) => {
+                phase.answers.insert(from, answer);
+                Ok(())
+            }
+            (_, Phase::List(_) | Phase::Survey(_)) => Err(Shortfall::Forged),
         };
         match counted {
             Ok(()) if is_repeat => {}
@@ -365,6 +369,7 @@ impl Running {
                 }
                 self.operation.handle_vote(cx.rng, vote, cx.now.saturating_sub(round.began))
             }),
+            Phase::Survey(phase) => phase.outcome(cx.now, round).map(Done::Surveyed).and_then(finish),
             Phase::List(phase) => {
                 for forger in phase.check(cx.configuration) {
                     round.forged(cx.now, forger);

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use dbqs_config::{Configuration, Epoch};
 
 use crate::protocol::{
+    entry::{Survey, Surveyed},
     listing::Listing,
     message::{Refusal, Target},
     object::{Draft, Name, VerifiedHeader, Version},
@@ -41,6 +42,8 @@ pub enum Task {
     /// ends as `Written` if that was decided, as `Read` if a quorum holds another version than the base, and
     /// else as `Overtaken`.
     Agree { draft: Draft, base: Base },
+    /// Asks whether an entry needs an upload's chunks.
+    Survey(Survey),
 }
 
 /// What a conditional writer knows of the version that it means to replace.
@@ -84,6 +87,7 @@ pub enum Done {
     Overtaken,
     Listed(Page),
     Located(Located),
+    Surveyed(Surveyed),
 }
 
 /// An object that a read has found.
@@ -106,12 +110,12 @@ pub struct Page {
 /// One entry of a listing.
 #[derive(Debug, Clone)]
 pub enum Item {
-    /// A live record, on which a quorum agrees.
+    /// A live record or entry, on which a quorum agrees.
     Record(VerifiedHeader),
     /// A common prefix, to which at least one live path is rolled up.
     Prefix(String),
-    /// A name on which the quorum disagrees, so that a read must settle it.
-    Disputed(Name),
+    /// A path on which the quorum disagrees, or a pointer, so that a read must settle it.
+    Disputed(Target),
 }
 
 /// What each member of an object's group holds, in one epoch.
@@ -174,12 +178,13 @@ pub enum Shortfall {
 
 impl Task {
     /// Gives a write its read phase back, if a key of the account has been retired since the version that it
-    /// follows. Its own version would else keep that one's epoch, in which the key still counts.
+    /// follows. Its own version would else keep that one's epoch, in which the key still counts. A kept write always has it
+    /// back, since one that turned out too low would stay as a version.
     pub fn drop_unsafe_shortcut(&mut self, configuration: &Configuration) {
         if let Self::Write { draft, after } = self {
             let mut keys = configuration.roster().keys_of(draft.header.account);
             after.take_if(|it| {
-                it.epoch < configuration.epoch() && keys.any(|key| key.1.retired > Some(it.epoch))
+                draft.header.kept.is_some() || (it.epoch < configuration.epoch() && keys.any(|key| key.1.retired > Some(it.epoch)))
             });
         }
     }

@@ -99,6 +99,11 @@ impl Header {
         Some(entry_path(self.bucket()?, self.record_key()?, version, self.tag()?))
     }
 
+    /// Whether it shows by itself that there is something under its path. A pointer may lead to nothing.
+    pub fn is_surely_live(&self) -> bool {
+        !self.is_erasure() && !self.is_pointer()
+    }
+
     /// Whether it only says that there is nothing under its path. A delete marker's entry is not like that.
     pub fn is_erasure(&self) -> bool {
         self.is_tombstone() || self.removal().is_some()

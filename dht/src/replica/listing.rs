@@ -66,7 +66,7 @@ impl Listing {
             if signed.header.is_erasure() {
                 local.objects.unconfirmed.push((signed.header.object_key(), stamp));
             }
-            let live = signed.header.path().filter(|_| !signed.header.is_erasure());
+            let live = signed.header.path().filter(|_| signed.header.is_surely_live());
             if let Some(rolled_up) =
                 live.as_deref().and_then(|path| self.roll_up(path)).filter(|_| !self.exhaustive)
             {

@@ -182,6 +182,7 @@ impl Replica {
         }
         self.local.objects.level = cx.configuration.level();
         self.scrubber.enter(cx, left);
+        self.collector.enter(cx, left);
         self.syncer.enter(cx, &mut self.local, is_new_ring);
     }
 

@@ -10,6 +10,7 @@ mod locate;
 mod next_version;
 mod read;
 mod store;
+mod survey;
 mod write;
 
 use std::time::Duration;
@@ -132,6 +133,7 @@ pub fn for_task(task: Task, leads: &mut Leads) -> Box<dyn Operation> {
         Task::Store(draft) => Box::new(store::Store(draft)),
         Task::List(listing) => Box::new(list::List(listing)),
         Task::Locate(target) => Box::new(locate::Locate(target)),
+        Task::Survey(survey) => Box::new(survey::Survey(survey)),
         Task::Agree { draft, base } => Box::new(agree::Agree::new(draft, base, leads)),
     }
 }

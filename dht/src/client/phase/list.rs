@@ -52,15 +52,19 @@ struct Answer {
 }
 
 impl ListPhase {
-    /// Begins the phase. Also returns whom to ask: every server that stores anything.
+    /// Begins the phase. Also returns whom to ask: every server that stores anything, or for one key's
+    /// entries its group.
     pub fn new(configuration: &Configuration, mut listing: Listing) -> (Self, Group) {
-        let members: Vec<_> =
-            configuration.members().filter(|(_, it)| it.stores()).map(|(id, _)| id).collect();
+        let position = listing.record().map(|name| name.object_key().position());
+        let members: Vec<_> = match position {
+            Some(position) => configuration.ring().group(position).members,
+            None => configuration.members().filter(|(_, it)| it.stores()).map(|(id, _)| id).collect(),
+        };
         let resilience = configuration.policy().resilience;
         // Each server holds only a fraction of the names.
         let share = listing.limit as usize * resilience.group_size() / members.len().max(1);
         listing.limit = ((share + share / 4 + 2) as u32).min(listing::MAX_HEADERS);
-        let groups = configuration.ring().groups_over(Range::ALL);
+        let groups = configuration.ring().groups_over(position.map_or(Range::ALL, Range::point));
         let (answers, unchecked) = Default::default();
         (
             Self {
@@ -87,9 +91,9 @@ impl ListPhase {
         }
         let mut headers = BTreeMap::new();
         for signed in shown {
-            let path = listing::path(signed.header.record().ok_or(Invalid)?);
+            let path = signed.header.path().ok_or(Invalid)?;
             let belongs = signed.header.account == self.listing.account
-                && path.starts_with(&self.listing.prefix)
+                && self.listing.covers(&path)
                 && path.as_bytes() >= self.listing.start.as_slice();
             if !belongs || headers.insert(path, signed).is_some() {
                 return Err(Invalid);
@@ -181,14 +185,14 @@ impl ListPhase {
         let stamp = |header: &Option<&VerifiedHeader>| header.map(VerifiedHeader::stamp);
         let holders = |one: &_| shown.iter().filter(|other| stamp(other) == stamp(one)).count();
         if let Some(agreed) = shown.iter().find(|it| holders(it) >= group.quorum()) {
-            return agreed.filter(|it| !it.is_tombstone()).cloned().map(Item::Record);
+            return agreed.filter(|it| !it.is_erasure()).map(|it| match it.is_pointer() {
+                true => Item::Disputed(Target::of(it)),
+                false => Item::Record(it.clone()),
+            });
         }
         // Even a disagreement between tombstones needs a read: one that no quorum holds yet could
         // be followed by the old value.
-        match Target::of(shown.iter().flatten().next()?) {
-            Target::Record(name) => Some(Item::Disputed(name)),
-            _ => None,
-        }
+        Some(Item::Disputed(Target::of(shown.iter().flatten().next()?)))
     }
 
     /// The page, once it is not worth waiting for further answers, with the servers that have
@@ -239,7 +243,7 @@ impl ListPhase {
             let position = shown.first().map_or(0, |(_, header)| header.key().position());
             let counts = |server: &ServerId| !ended.contains(server) && !skipping.contains(server);
             let verdict = self.judge(configuration, path, position, counts);
-            for (server, _) in shown.iter().filter(|it| verdict.is_none() && !it.1.is_tombstone()) {
+            for (server, _) in shown.iter().filter(|it| verdict.is_none() && !it.1.is_erasure()) {
                 *outvoted.entry(*server).or_default() += 1;
             }
             match (verdict.filter(|_| !prefix_is_live), prefix) {
@@ -259,7 +263,7 @@ impl ListPhase {
                 fewer |= !self.listing.exhaustive
                     && prefix.is_some()
                     && !prefix_is_live
-                    && !header.is_tombstone()
+                    && header.is_surely_live()
                     && skipping.insert(server);
             }
             if fewer

@@ -8,6 +8,7 @@ pub mod query;
 pub mod read;
 pub mod round;
 pub mod slice_read;
+pub mod survey;
 pub mod vote;
 pub mod write;
 
@@ -24,11 +25,13 @@ use self::{
     read::{ReadPhase, Values},
     round::Round,
     slice_read::SliceRead,
+    survey::SurveyPhase,
     vote::{VotePhase, VotePlan},
     write::WritePhase,
 };
 use super::{Context, Stretch, selector::ReplicaSelector};
 use crate::protocol::{
+    entry::Survey,
     listing::Listing,
     message::{Action, Intent, ReadToken, Target},
     object::Payload,
@@ -44,6 +47,7 @@ pub enum Plan {
     Write(Payload),
     List(Listing),
     Vote(Box<VotePlan>),
+    Survey(Survey),
 }
 
 /// What a read phase is to find out.
@@ -63,6 +67,7 @@ pub enum Phase {
     Write(Box<WritePhase>),
     List(Box<ListPhase>),
     Vote(Box<VotePhase>),
+    Survey(SurveyPhase),
 }
 
 type Token = Option<Box<Signed<ReadToken>>>;
@@ -139,6 +144,10 @@ impl Plan {
                 let (phase, servers) = ListPhase::new(cx.configuration, listing.clone());
                 (Round::new(cx, servers, token), Phase::List(phase.into()))
             }
+            Self::Survey(survey) => {
+                let round = Round::new(cx, ring.group(survey.record_key().position()), token);
+                (round, Phase::Survey(SurveyPhase { survey: *survey, answers: Default::default() }))
+            }
             Self::Vote(plan) => {
                 let mut round = Round::new(cx, ring.group(plan.record.position()), token);
                 let phase = VotePhase::new(VotePlan::clone(plan), &mut round, selector);
@@ -159,6 +168,7 @@ impl Phase {
             Self::Write(phase) => phase.action(server),
             Self::List(phase) => Action::List(phase.listing.clone()),
             Self::Vote(phase) => phase.plan.action.clone(),
+            Self::Survey(phase) => Action::Survey(phase.survey),
         }
     }
 }
