@@ -357,7 +357,14 @@ impl Running {
             }
             Phase::Write(phase) if phase.is_complete() => {
                 phase.note_end(cx.now, selector);
-                finish(self.operation.handle_written(phase.payload.clone()))
+                let Payload { header, value, .. } = &phase.payload;
+                finish(match self.operation.handle_written(phase.payload.clone()) {
+                    Done::Written(_) if header.signed().is_kept() => Done::Kept {
+                        stored: Found { header: header.clone(), value: value.clone() }.into(),
+                        is_overtaken: phase.is_overtaken,
+                    },
+                    done => done,
+                })
             }
             Phase::Write(phase) => {
                 phase.widen_when_stalled(cx.now, round, selector);

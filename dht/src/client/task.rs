@@ -32,6 +32,8 @@ pub enum Task {
     FetchStretch(Target, Stretch),
     /// Picks a record's next version: a write's first phase, by itself.
     NextVersion(Name),
+    /// Like `NextVersion`, and also brings the header that the version is above.
+    Inspect(Name),
     /// Stores a draft that has its version, or is a seal: a write's second phase, by itself.
     Store(Draft),
     /// Lists one page.
@@ -79,8 +81,15 @@ pub enum Done {
     Stretch(Bytes),
     /// A quorum holds this version, or a higher one.
     Written(Version),
+    /// Like `Written`, for a kept version or an entry.
+    Kept {
+        stored: Box<Found>,
+        /// Some replica's record had moved past it.
+        is_overtaken: bool,
+    },
     /// A version above all that a quorum has shown.
     NextVersion(Version),
+    Inspected(Box<Inspected>),
     /// Too few members hold the chunk that was to be sealed, or too few of them have it whole.
     Unsealed,
     /// Another conditional write was decided, or may have been. Ours will never be.
@@ -96,6 +105,15 @@ pub struct Found {
     pub header: VerifiedHeader,
     /// The stored value. It is always present if the task asked for it.
     pub value: Option<Bytes>,
+}
+
+/// What the first phase of a write has shown.
+#[derive(Debug, Clone)]
+pub struct Inspected {
+    /// A version above all that a quorum has shown.
+    pub next: Version,
+    /// The highest of those. It may be one that no quorum holds.
+    pub highest: Option<VerifiedHeader>,
 }
 
 /// One page of a listing.

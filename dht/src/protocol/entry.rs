@@ -197,6 +197,16 @@ impl Header {
         self.kept == Some(Kept::Pointer) && self.record().is_some_and(|it| !it.tombstone)
     }
 
+    /// Whether it is a record that has a value, and was written without versioning.
+    pub fn is_unkept_value(&self) -> bool {
+        self.kept.is_none() && self.record().is_some_and(|it| !it.tombstone)
+    }
+
+    /// Whether it is a record that a listing of versions shows: a value, or a delete marker.
+    pub fn is_version(&self) -> bool {
+        self.is_unkept_value() || self.origin().is_some()
+    }
+
     /// Whether it is a version that S3 calls null: one written without versioning, or while that was suspended.
     pub fn is_null(&self) -> bool {
         self.origin().is_none_or(|origin| origin.is_null)
@@ -239,18 +249,17 @@ impl SignedHeader {
 }
 
 impl VerifiedHeader {
+    /// The record that it was, with the lock that it has now, if it is an entry.
+    pub fn entry_as_record(&self) -> Option<Self> {
+        let signed = SignedHeader { header: self.to_record()?, ..self.signed().clone() };
+        Some(Self::new(signed.header.object_key(), signed.header.hash(), signed))
+    }
+
     /// The entry that a replica stores along with it, if it is a kept record.
     pub fn derived_entry(&self) -> Option<Self> {
         self.record().filter(|_| self.signed().is_kept())?;
         let key = self.key().entry(Tag::of(self.upload, self.stamp()));
         Some(Self::new(key, self.stamp().hash, self.signed().to_entry()?))
-    }
-}
-
-impl VerifiedObject {
-    /// The entry that a replica stores along with it, if it is a kept record.
-    pub fn derived_entry(&self) -> Option<Self> {
-        Some(Self::new(self.header().derived_entry()?, self.value().clone()))
     }
 }
 

@@ -4,7 +4,7 @@
 //! which no bucket's name does, and ends so that the entries of one key are adjacent, with the newest first.
 
 use dbqs_config::RangeSet;
-use dbqs_crypto::PublicKey;
+use dbqs_crypto::{Hash, PublicKey};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -68,10 +68,14 @@ pub fn entries_of(bucket: &str, key: &str) -> String {
     entries_from(bucket, key) + END_OF_KEY
 }
 
+/// What the paths of one key's entries with this version have in common.
+pub fn entries_at(bucket: &str, key: &str, version: Version) -> String {
+    entries_of(bucket, key) + &Hash(version.to_ordered_bytes().map(|byte| !byte)).to_string()
+}
+
 /// The path under which an entry, or its removal, is listed.
 pub fn entry_path(bucket: &str, key: &str, version: Version, tag: Tag) -> String {
-    let inverted = version.to_ordered_bytes().map(|byte| format!("{:02x}", !byte)).concat();
-    format!("{}{inverted}{tag}", entries_of(bucket, key))
+    format!("{}{tag}", entries_at(bucket, key, version))
 }
 
 /// Takes apart a path, or a prefix of paths, of entries: the bucket, the key or its beginning, and what

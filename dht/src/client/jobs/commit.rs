@@ -102,6 +102,21 @@ impl Commit {
         }
     }
 
+    /// Begins a job that only seals the chunks of a stored version again.
+    pub(super) fn resealing(upload: UploadName, version: Version, links: Vec<Link>) -> Self {
+        Self { seal: Some(Seal::Plain(version)), ..Self::renewal(upload, 0, links) }
+    }
+
+    /// A commit that has not begun, for a version that has been picked.
+    pub fn at_version(self, version: Version) -> Self {
+        Self { seal: Some(Seal::Plain(version)), next: Vec::new(), ..self }
+    }
+
+    /// A commit that has not begun, with its record changed.
+    pub(super) fn with_record(self, change: impl FnOnce(Draft) -> Draft) -> Self {
+        Self { record: self.record.map(change), ..self }
+    }
+
     /// Takes the record out of a commit that has not begun, for a conditional write.
     pub(super) fn take_record(&mut self) -> Option<Draft> {
         self.next.clear();

@@ -1,9 +1,9 @@
 //! A conditional write from end to end: it reads, tests the condition, seals any chunks for the successor,
 //! and has that decided. If another's write is, it begins again.
 
-use super::{Commit, Job};
+use super::{Commit, Job, Sequence, resolve};
 use crate::{
-    client::{Base, Done, OperationError, Task},
+    client::{Base, Done, Found, OperationError, Task},
     protocol::{
         message::Target,
         object::{Draft, VerifiedHeader, Version},
@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// It gives up once it has been overtaken so often, with a condition that still holds.
-const MOST_TRIES: u32 = 64;
+pub(super) const MOST_TRIES: u32 = 64;
 
 type Test = dyn Fn(Option<&VerifiedHeader>) -> bool + Send + Sync;
 
@@ -37,8 +37,18 @@ pub struct ConditionalWrite {
     next: Option<Task>,
     /// The base on which it was last overtaken.
     base: Option<Version>,
+    /// The version of the pointer that it has read, and the search for what that stands for.
+    resolving: Option<(Version, Sequence<Option<Found>>)>,
     tries: u32,
     result: Result<Version, Refused>,
+}
+
+/// What one task of a conditional write is for.
+pub enum Step {
+    /// Reads the record, or has its successor decided.
+    Own,
+    Sealing(<Commit as Job>::Step),
+    Resolving(u64),
 }
 
 impl Condition {
@@ -83,8 +93,17 @@ impl ConditionalWrite {
 
     fn begin(record: Option<Draft>, chunks: Option<Commit>, condition: Condition) -> Self {
         let (sealing, next, base, result) = (None, None, None, Err(Refused(None)));
-        let write = Self { record, condition, chunks, sealing, next, base, tries: 0, result };
+        let write = Self { record, condition, chunks, sealing, next, base, resolving: None, tries: 0, result };
         Self { next: write.read(), ..write }
+    }
+
+    /// A write that has not begun, with its record changed.
+    pub(super) fn with_record(mut self, change: impl Fn(Draft) -> Draft) -> Self {
+        self.record = self.record.map(&change);
+        if let Some(Task::Agree { draft, .. }) = &mut self.next {
+            *draft = change(draft.clone());
+        }
+        self
     }
 
     fn read(&self) -> Option<Task> {
@@ -100,7 +119,16 @@ impl ConditionalWrite {
 
     fn handle_read(&mut self, record: Option<VerifiedHeader>) -> Result<(), OperationError> {
         let version = record.as_ref().map_or(Version::ABSENT, |it| it.stamp().version);
-        let live = record.filter(|it| !it.is_tombstone());
+        match record {
+            Some(pointer) if pointer.is_pointer() => self.resolving = Some((version, resolve(&pointer, false))),
+            record => self.test(version, record)?,
+        }
+        Ok(())
+    }
+
+    /// Goes on if the condition holds for `current`, which the record stands for at `version`.
+    fn test(&mut self, version: Version, current: Option<VerifiedHeader>) -> Result<(), OperationError> {
+        let live = current.filter(|it| !it.is_tombstone());
         if !(self.condition.test)(live.as_ref()) {
             self.result = Err(Refused(live));
             return Ok(());
@@ -116,25 +144,37 @@ impl ConditionalWrite {
 }
 
 impl Job for ConditionalWrite {
-    type Step = Option<<Commit as Job>::Step>;
+    type Step = Step;
     type Output = Result<Version, Refused>;
 
     fn poll_task(&mut self) -> Option<(Self::Step, Task)> {
         if let Some(sealing) = &mut self.sealing {
             let next = sealing.poll_task();
             if next.is_some() || !sealing.is_idle() {
-                return next.map(|(step, task)| (Some(step), task));
+                return next.map(|(step, task)| (Step::Sealing(step), task));
             }
         }
-        Some((None, self.next.take()?))
+        if let Some((_, resolving)) = &mut self.resolving {
+            return resolving.poll_task().map(|(step, task)| (Step::Resolving(step), task));
+        }
+        Some((Step::Own, self.next.take()?))
     }
 
     fn handle_done(&mut self, step: Self::Step, done: Done) -> Result<(), OperationError> {
-        match (step.zip(self.sealing.as_mut()), done) {
-            (Some((step, sealing)), done) => return sealing.handle_done(step, done),
-            (None, Done::Read(found)) => return self.handle_read(found.map(|it| it.header)),
-            (None, Done::Written(version)) => self.result = Ok(version),
-            (None, _) => self.next = self.read(),
+        match (step, done) {
+            (Step::Sealing(step), done) => {
+                self.sealing.as_mut().map(|it| it.handle_done(step, done)).transpose()?;
+            }
+            (Step::Resolving(step), done) => {
+                self.resolving.as_mut().map(|it| it.1.handle_done(step, done)).transpose()?;
+                if let Some((version, resolved)) = self.resolving.take_if(|it| it.1.is_over()) {
+                    self.test(version, resolved.finish().map(|it| it.header))?;
+                }
+            }
+            (Step::Own, Done::Read(found)) => self.handle_read(found.map(|it| it.header))?,
+            (Step::Own, Done::Written(version)) => self.result = Ok(version),
+            (Step::Own, Done::Kept { stored, .. }) => self.result = Ok(stored.header.stamp().version),
+            (Step::Own, _) => self.next = self.read(),
         }
         Ok(())
     }

@@ -1,61 +1,82 @@
-//! Lists one page, and then reads each name on which the quorum disagreed.
+//! Lists one page, and then reads each path on which the quorum disagreed, and resolves each pointer.
 
-use super::Job;
+use std::collections::BTreeMap;
+
+use super::{Job, Sequence, resolve};
 use crate::{
-    client::{Done, Item, OperationError, Page, Task},
+    client::{Done, Found, Item, OperationError, Page, Task},
     protocol::{
         listing::{self, Listing},
-        message::Target,
+        object::VerifiedHeader,
     },
 };
 
-/// One page of a listing, with every disputed name settled by a read.
+/// One page of a listing, with every disputed path settled by a read.
 pub struct ListPage {
     listing: Listing,
     page: Page,
-    /// The tasks yet to start, each with the index of the item that it settles.
-    tasks: Vec<(usize, Task)>,
+    /// The tasks yet to start.
+    tasks: Vec<(Step, Task)>,
+    /// The searches for what pointers stand for, by the index of their item.
+    resolving: BTreeMap<usize, Sequence<Option<Found>>>,
 }
+
+/// The index of the item that a task settles, and the step of its search if that is a pointer.
+type Step = (usize, Option<u64>);
 
 impl ListPage {
     /// Begins the job for the page that `listing` asks for.
     pub fn new(listing: Listing) -> Self {
-        Self { tasks: vec![(0, Task::List(listing.clone()))], listing, page: Page::default() }
+        let tasks = vec![((0, None), Task::List(listing.clone()))];
+        Self { tasks, listing, page: Page::default(), resolving: BTreeMap::new() }
+    }
+
+    fn settle(&mut self, place: usize, header: VerifiedHeader) {
+        let path = header.path().filter(|_| !header.is_erasure());
+        if let Some((path, item)) = path.zip(self.page.items.get_mut(place)) {
+            *item = self.listing.roll_up(&path).map_or(Item::Record(header), |it| Item::Prefix(it.into()));
+        }
+    }
+
+    fn go_on_resolving(&mut self, place: usize, mut search: Sequence<Option<Found>>) {
+        while let Some((step, task)) = search.poll_task() {
+            self.tasks.push(((place, Some(step)), task));
+        }
+        if !search.is_over() {
+            self.resolving.insert(place, search);
+        } else if let Some(found) = search.finish() {
+            self.settle(place, found.header);
+        }
     }
 }
 
 impl Job for ListPage {
-    type Step = usize;
+    type Step = Step;
     /// The page, which has no disputed item left.
     type Output = Page;
 
-    fn poll_task(&mut self) -> Option<(usize, Task)> {
+    fn poll_task(&mut self) -> Option<(Step, Task)> {
         self.tasks.pop()
     }
 
-    fn handle_done(&mut self, place: usize, done: Done) -> Result<(), OperationError> {
-        match (done, self.page.items.get_mut(place)) {
-            (Done::Listed(page), _) => {
+    fn handle_done(&mut self, (place, step): Step, done: Done) -> Result<(), OperationError> {
+        match (step.zip(self.resolving.remove(&place)), done) {
+            (Some((step, mut search)), done) => {
+                search.handle_done(step, done)?;
+                self.go_on_resolving(place, search);
+            }
+            (None, Done::Listed(page)) => {
                 for (place, item) in page.items.iter().enumerate() {
-                    if let Item::Disputed(name) = item {
-                        self.tasks.push((
-                            place,
-                            Task::Read { target: Target::Record(name.clone()), with_value: false },
-                        ));
+                    if let Item::Disputed(target) = item {
+                        self.tasks.push(((place, None), Task::Read { target: target.clone(), with_value: false }));
                     }
                 }
                 self.page = page;
             }
-            (Done::Read(Some(found)), Some(item)) => {
-                if let Some(path) =
-                    found.header.record().filter(|record| !record.tombstone).map(listing::path)
-                {
-                    *item = self
-                        .listing
-                        .roll_up(&path)
-                        .map_or(Item::Record(found.header), |it| Item::Prefix(it.into()));
-                }
+            (None, Done::Read(Some(found))) if found.header.is_pointer() => {
+                self.go_on_resolving(place, resolve(&found.header, false));
             }
+            (None, Done::Read(Some(found))) => self.settle(place, found.header),
             _ => {}
         }
         Ok(())

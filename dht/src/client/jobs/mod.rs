@@ -2,11 +2,19 @@
 
 mod commit;
 mod conditional;
+mod find;
+mod keep;
 mod list_page;
+mod remove;
+mod sequence;
 
 pub use commit::Commit;
 pub use conditional::{Condition, ConditionalWrite, Refused};
+pub use find::{Which, find, resolve};
+pub use keep::{Keep, Keeping, Write, lock, write};
 pub use list_page::ListPage;
+pub use remove::remove;
+pub use sequence::Sequence;
 
 use super::{Done, OperationError, Task};
 
@@ -25,6 +33,11 @@ pub trait Job {
 
     /// Takes the result of the task that was given out with `step`.
     fn handle_done(&mut self, step: Self::Step, done: Done) -> Result<(), OperationError>;
+
+    /// Whether its write has taken effect already, so that a failure now leaves the outcome unknown.
+    fn has_written(&self) -> bool {
+        false
+    }
 
     /// Returns the result. Call it only once the job is over.
     fn finish(self) -> Self::Output;

@@ -210,7 +210,8 @@ impl Operation for Agree {
             (Kind::Proposal(_), Some(candidate), Some(promise)) => {
                 let is_own = candidate.draft.header == self.own.header;
                 // A delete must work on disks that are nearly full, and so must a write that is in its way.
-                let is_new = is_own && !self.is_bound && !self.own.header.is_tombstone();
+                let deletes = self.own.header.is_tombstone() || self.own.header.is_pointer();
+                let is_new = is_own && !self.is_bound && !deletes;
                 let intent = if is_new { Intent::Write } else { Intent::WriteBack };
                 let backed = Backed { proposal: object, record: candidate.record.clone() };
                 self.is_bound |= is_own;

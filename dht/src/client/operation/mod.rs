@@ -21,7 +21,7 @@ use dbqs_crypto::Rng;
 
 use super::{
     Context, Done, Found, OperationError, Task,
-    phase::{Plan, query::Query, round::Round, vote::Vote},
+    phase::{Plan, digest_read::Want, query::Query, round::Round, vote::Vote},
 };
 use crate::protocol::{
     message::Intent,
@@ -129,7 +129,8 @@ pub fn for_task(task: Task, leads: &mut Leads) -> Box<dyn Operation> {
         Task::Write { draft, after } => Box::new(write::Write { draft, after }),
         Task::Fetch(target) => Box::new(fetch::Fetch(target, None)),
         Task::FetchStretch(target, stretch) => Box::new(fetch::Fetch(target, Some(stretch))),
-        Task::NextVersion(name) => Box::new(next_version::NextVersion(name)),
+        Task::NextVersion(name) => Box::new(next_version::NextVersion(name, Want::Stamp)),
+        Task::Inspect(name) => Box::new(next_version::NextVersion(name, Want::Header)),
         Task::Store(draft) => Box::new(store::Store(draft)),
         Task::List(listing) => Box::new(list::List(listing)),
         Task::Locate(target) => Box::new(locate::Locate(target)),

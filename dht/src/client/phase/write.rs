@@ -31,6 +31,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// A write phase within one epoch.
 pub struct WritePhase {
     pub payload: Payload,
+    /// Some member's record has moved past this kept version.
+    pub is_overtaken: bool,
     intent: Intent,
     group: Group,
     /// The most that each member has acknowledged, and when it did.
@@ -133,6 +135,10 @@ impl WritePhase {
         let may_lack_whole = value.is_none() || !fragments.is_empty();
         let holds = match answer {
             Answer::Written { newer: None } => Holds::Whole,
+            Answer::Overtaken if header.signed().is_kept() => {
+                self.is_overtaken = true;
+                Holds::Whole
+            }
             Answer::WrittenFragment if may_lack_whole && self.group.is_coded => Holds::Fragment,
             Answer::Absent if may_lack_whole => Holds::Nothing,
             Answer::Written { newer: Some(newer) } if self.intent == Intent::OnlyWriter => {

@@ -192,6 +192,8 @@ impl Draft {
     pub fn proposed_under(mut self, ballot: Ballot) -> Self {
         if let Kind::Record(record) = self.header.kind {
             self.header.kind = Kind::Proposal(Proposal { ballot, record });
+            // A lock comes with the record, once that is decided.
+            self.lock = None;
         }
         self
     }
