@@ -24,7 +24,7 @@ use std::{collections::BTreeMap, time::Duration};
 use dbqs_config::{Configuration, Post, ServerId, Time, Tip, Traffic, UnixTime};
 use dbqs_crypto::{Rng, SecretKey, Signed};
 pub use task::{
-    Base, Done, Failure, Found, Item, Located, OperationError, Outcome, Page, Shortfall, Stretch,
+    Base, Done, Failure, Found, Inspected, Item, Located, OperationError, Outcome, Page, Shortfall, Stretch,
     Task, Ticket,
 };
 

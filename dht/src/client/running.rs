@@ -6,7 +6,7 @@ use dbqs_config::{Configuration, ServerId, Time, Tip};
 use dbqs_crypto::{Rng, Signed};
 
 use super::{
-    Context, Done, Failure, OperationError, Outcome, Shortfall,
+    Context, Done, Failure, Found, OperationError, Outcome, Shortfall,
     flows::Flows,
     operation::{Answers, Operation, Step},
     phase::{

@@ -11,6 +11,7 @@ use super::{
     storage::{objects, rows::{Detail, HeaderRow}},
 };
 use crate::protocol::{
+    coding::VerifiedCopy,
     entry::{Survey, Surveyed},
     message::{Answer, Intent, Refusal},
     object::VerifiedObject,
@@ -32,7 +33,7 @@ impl Replica {
         let key = entry.header().key();
         let held = self.local.header_row_beside(cx.disk, entry.header())?;
         if objects::is_improved_by(cx.disk, held.as_ref(), &entry) {
-            let copy = entry.into();
+            let copy = VerifiedCopy::Whole(entry);
             self.make_room(cx, client, (&copy, held.as_ref()), Need::of(&copy, held.as_ref(), intent))?;
             self.local.objects.replace(cx.disk, held.as_ref(), &copy, Duration::ZERO);
             self.local.damaged.remove(&key);

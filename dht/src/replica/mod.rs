@@ -60,8 +60,9 @@ use crate::{
     protocol::{
         binding,
         coding::{Form, VerifiedCopy},
+        entry::{Survey, Surveyed},
         message::{Action, Answer, Intent, Refusal, Reply, Request},
-        object::{Class, Object, ObjectKey, SignedHeader, VerifiedHeader},
+        object::{Class, Object, ObjectKey, SignedHeader, VerifiedHeader, VerifiedObject},
     },
     sync::{self, Progress, Syncer},
 };

@@ -126,7 +126,7 @@ impl Preparer<'_> {
                     if listing.delimiter.is_some() { 1 } else { listing.limit.min(MAX_HEADERS) };
                 listing.rows(self.disk, &listing.start).take(most as usize).for_each(drop);
             }
-            Action::List(_) => {}
+            Action::List(_) | Action::Survey(_) => {}
         }
         prepared
     }
@@ -156,7 +156,7 @@ impl Preparer<'_> {
             Message::Tell { answer: Answer::Listed { entries, .. }, .. } => {
                 entries.iter().take(ENTRIES_PER_PAGE).for_each(|it| drop(self.look_up(&it.key)));
             }
-            Message::Tell { answer: Answer::ListedUploads { entries, .. }, .. } => {
+            Message::Tell { answer: Answer::ListedUploads { entries, .. } | Answer::ListedCrowd { entries, .. }, .. } => {
                 entries.iter().take(ENTRIES_PER_PAGE).for_each(|it| drop(self.look_up(&it.0.key)));
             }
             Message::Ask {

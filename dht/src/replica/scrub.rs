@@ -139,10 +139,11 @@ impl Scrubber {
         };
         while let Some(&range) = local.range_map.garbage.ranges().first().filter(|_| budget > 0) {
             let mut rows = Vec::new();
-            let visited = objects::visit(cx.disk, range, budget, |key, row| {
-                rows.push((key, HeaderRow::decode(&key, &row).ok()));
-                Ok(())
+            let visited = objects::rows(cx.disk, range).take(budget).try_for_each(|row| {
+                row.map(|(key, row)| rows.push((key, HeaderRow::decode(&key, &row).ok())))
             });
+            // More may be left at the last position, which a key's versions all share.
+            let unfinished = rows.get(budget - 1).map(|it| it.0.position());
             rows.iter().for_each(|(key, held)| local.objects.remove(cx.disk, key, held.as_ref()));
             (self.removed, budget) =
                 (self.removed + rows.len() as u64, budget.saturating_sub(rows.len() + 8));
@@ -150,7 +151,11 @@ impl Scrubber {
                 return;
             }
             // Rows that cannot be scanned are left: they must not keep a server from retiring.
-            let cleared = visited.ok().and_then(|through| range.through(through)).unwrap_or(range);
+            let cleared = match unfinished {
+                Some(position) => position.checked_sub(1).and_then(|before| range.through(before)),
+                None => Some(range),
+            };
+            let Some(cleared) = cleared else { return };
             local.range_map.garbage = local.range_map.garbage.minus(&cleared.into());
             if local.range_map.garbage.is_empty() {
                 local.save_range_map(cx.disk);

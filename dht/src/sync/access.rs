@@ -82,6 +82,7 @@ impl Entitlements {
             Question::Status(_) => true,
             Question::Compare(parts) => parts.iter().all(|part| has_held(part.range)),
             Question::List(range) => has_held(*range),
+            Question::ListCrowd { position, .. } => has_held(Range::point(*position)),
             Question::Fetch(keys) => keys.iter().all(|key| has_held(Range::point(key.position()))),
             Question::Holds(stamps) | Question::Vouch(stamps) => {
                 stamps.iter().all(|it| has_held(Range::point(it.0.position())))

@@ -58,6 +58,8 @@ pub enum Question {
     /// Asks which of these pieces the source holds with a seal as high, so that the asker may shrink
     /// its own.
     Vouch(Vec<(ObjectKey, Stamp)>),
+    /// Lists a page of a crowded position, from after a key. `ours` is the fingerprint of the asker's next objects.
+    ListCrowd { position: u64, after: Option<ObjectKey>, ours: Option<Hash> },
 }
 
 /// A source's answer. One that shows what the source holds also gives its statuses at that very
@@ -101,6 +103,11 @@ pub enum Answer {
     ListedUploads { statuses: Statuses, through: u64, entries: Vec<(Entry, Option<UploadId>)> },
     /// Like `Pulled`, for an object whose family has more than that.
     PulledFamily { statuses: Statuses, current: bool, object: Option<Object>, family: Vec<Object> },
+    /// The range that was to be listed begins with a position that has more objects than a page holds.
+    Crowded,
+    /// What the source holds of a crowded position, through the key `last` or to its end. It has no entries if
+    /// the fingerprints were equal.
+    ListedCrowd { statuses: Statuses, last: Option<ObjectKey>, entries: Vec<(Entry, Option<UploadId>)> },
 }
 
 /// The state of a source in a range, which decides whether copying from it counts. It is relative

@@ -21,6 +21,7 @@
 mod access;
 mod condition;
 mod confirmation;
+mod crowd;
 mod family;
 mod gathering;
 mod headroom;

@@ -6,6 +6,7 @@
 use dbqs_config::{Epoch, Range, ServerId};
 
 use super::{
+    crowd::{self, Crowd},
     intake::{self, Intake},
     message::{
         Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_ROWS_COMPARED, Part,
@@ -87,6 +88,8 @@ pub struct Pass {
     /// The stack of steps that remain. The next one is last.
     steps: Vec<Step>,
     page: Option<Page>,
+    /// The crowd that it is walking through. While there is one, `page` is a part of that.
+    crowd: Option<Crowd>,
     /// The part size of each range in the comparison that is under way, and how well we hold it.
     compared_by: Vec<(usize, Held)>,
     /// Ranges in which we now hold all that the source did, with its statuses at the time.
@@ -127,6 +130,8 @@ impl Pass {
     /// Drops the steps whose range is of no more use.
     pub fn keep_only(&mut self, wanted: impl Fn(Range) -> bool) {
         self.steps.retain(|(Step::Compare(range, _) | Step::List(range))| wanted(*range));
+        self.page.take_if(|page| self.crowd.is_some() && !wanted(page.range));
+        self.crowd.take_if(|crowd| !wanted(Range::point(crowd.position)));
     }
 
     /// Goes on as far as it can without an answer.
@@ -134,6 +139,13 @@ impl Pass {
         if let Some(next) = self.work_on_page(cx, local, intake) {
             return next;
         }
+        if let Some(question) = self.crowd.as_ref().and_then(|crowd| crowd.question(cx.disk)) {
+            if matches!(question, Question::ListCrowd { ours: Some(_), .. }) {
+                intake.throttle.charge(cx.now, crowd::ROWS_COMPARED * BYTES_PER_ROW);
+            }
+            return Next::Ask(question, 0);
+        }
+        self.settled.extend(self.crowd.take().map(Crowd::finish));
         while let Some(step) = self.steps.last() {
             if let Step::List(range) = *step {
                 self.steps.pop();
@@ -198,7 +210,10 @@ impl Pass {
             self.choose(cx, local, intake, &mut page, limit);
         let open = page.unsettled.iter().chain(&page.answered).map(|it| it.key.position()).min();
         let Some(open) = open else {
-            self.settled.push((page.range, page.statuses));
+            match &mut self.crowd {
+                Some(crowd) => crowd.count(page.statuses),
+                None => self.settled.push((page.range, page.statuses)),
+            }
             return None;
         };
         // The other members wait for this part, so it counts at once.
@@ -216,11 +231,18 @@ impl Pass {
             () if !keys.is_empty() && page.answered.len() < MAX_REBUILDS => {
                 Next::Ask(Question::Fetch(keys), bytes)
             }
-            () if !page.answered.is_empty() || (self.is_in_order && has_met_claim) => Next::Wait,
+            // A crowd with a gap would have to be walked again from its start.
+            () if !page.answered.is_empty() || (has_met_claim && (self.is_in_order || self.crowd.is_some())) => Next::Wait,
             // The next pass begins again at the front, in case this one has left a gap.
-            () if self.is_in_order && has_met_limit => return Some(Next::End),
+            () if self.is_in_order && has_met_limit => {
+                self.crowd = None;
+                return Some(Next::End);
+            }
             // What others are sending is left to them. The next pass finds this range equal.
-            () => return None,
+            () => {
+                self.crowd.iter_mut().for_each(|crowd| crowd.count(Statuses::new()));
+                return None;
+            }
         };
         self.page = Some(page);
         Some(next)
@@ -259,6 +281,15 @@ impl Pass {
         choice
     }
 
+    /// Leaves those of a page's entries that are to be fetched, in the order for that.
+    fn keep_unsettled(&self, cx: &Context, local: &mut LocalState, intake: &mut Intake, entries: &mut Vec<Entry>) {
+        intake.throttle.charge(cx.now, entries.len() * BYTES_PER_ROW);
+        entries.retain(|it| self.wants(&it.key, it.stamp) && !intake::is_settled(cx, local, it, self.first));
+        // A record comes before its proposals, which may be bare.
+        entries.sort_by_key(|it| (it.key.position(), it.key.class, it.key.id));
+        entries.dedup_by_key(|entry| entry.key);
+    }
+
     /// Takes the source's answer to a question: narrows down the parts that differ, keeps a listed
     /// page, or stores fetched objects. An answer that does not fit the question sets `let_down`.
     pub fn handle_answer(
@@ -294,20 +325,36 @@ impl Pass {
                 let Some(range) = asked.through(through).filter(sound) else {
                     return self.let_down = true;
                 };
-                intake.throttle.charge(cx.now, entries.len() * BYTES_PER_ROW);
-                entries.retain(|entry| self.wants(&entry.key, entry.stamp));
+                self.keep_unsettled(cx, local, intake, &mut entries);
                 // If we have all this, another source has been here, and the rest may be equal too.
-                entries.retain(|entry| !intake::is_settled(cx, local, entry, self.first));
                 let rest = match entries.is_empty() {
                     true => |rest| Step::Compare(rest, MAX_ROWS_COMPARED),
                     false => Step::List,
                 };
                 self.steps.extend(asked.after(through).map(rest));
-                // A record comes before its proposals, which may be bare.
-                entries.sort_by_key(|it| (it.key.position(), it.key.class, it.key.id));
-                entries.dedup_by_key(|entry| entry.key);
                 self.page =
                     Some(Page { range, statuses, unsettled: entries, answered: Vec::new() });
+            }
+            (Question::List(asked), Answer::Crowded) => {
+                self.steps.extend(asked.after(asked.first()).map(|rest| Step::Compare(rest, MAX_ROWS_COMPARED)));
+                self.crowd = Some(Crowd::at(asked.first()));
+            }
+            (Question::ListCrowd { position, .. }, answer) => {
+                let crowd = self.crowd.take();
+                let Answer::ListedCrowd { statuses, last, entries } = answer else {
+                    return self.let_down = true;
+                };
+                let is_sound = entries.len() <= ENTRIES_PER_PAGE && entries.iter().all(|it| it.0.key.position() == position);
+                let entries = entries.into_iter().filter(|_| is_sound);
+                let mut entries = entries.map(|(entry, upload)| Entry { upload, ..entry }).collect();
+                self.keep_unsettled(cx, local, intake, &mut entries);
+                let Some(mut crowd) = crowd else { return };
+                if !is_sound || !crowd.advance(last, !entries.is_empty()) {
+                    return self.let_down = true;
+                }
+                let range = Range::point(position);
+                self.page = Some(Page { range, statuses, unsettled: entries, answered: Vec::new() });
+                self.crowd = Some(crowd);
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {
                 // A short answer is a failure unless it is full. Otherwise a source could hold on

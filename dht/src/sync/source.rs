@@ -5,9 +5,10 @@
 //! - A page that leaves out an unreadable row carries no status, so it earns no credit.
 
 use dbqs_config::{Epoch, Range, RangeSet};
+use dbqs_crypto::Hash;
 use dbqs_store::StoreError;
 
-use super::family;
+use super::{crowd, family};
 use super::message::{
     Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_RANGES, MAX_ROWS_COMPARED,
     Part, Question, RangesByStatus, SourceStatus, Statuses,
@@ -84,6 +85,7 @@ pub fn answer(
             Answer::Compared(parts.iter().map(compare).collect())
         }
         Question::List(range) => list(cx, local, first, range).ok()?,
+        Question::ListCrowd { position, after, ours } => list_crowd(cx, local, first, (position, after), ours).ok()?,
         Question::Fetch(keys) if keys.len() <= ENTRIES_PER_PAGE => {
             Answer::Fetched(fetch(cx, local, &keys))
         }
@@ -136,32 +138,76 @@ fn is_within_limits(parts: &[Part]) -> bool {
         && parts.iter().map(|part| part.count as usize).sum::<usize>() <= 2 * MAX_ROWS_COMPARED
 }
 
+/// What a listing says of one row. `None` if that cannot be read.
+fn entry(cx: &Context, local: &mut LocalState, key: ObjectKey, row: &[u8]) -> Option<Entry> {
+    let held = local.checked(&key, HeaderRow::decode(&key, row)).ok()?;
+    Some(Entry {
+        key,
+        stamp: held.stamp,
+        account: held.account,
+        length: held.length,
+        record: held.chunk().map(|it| it.record),
+        age: local.objects.lease_age(cx.disk, &key, held.chunk()),
+        upload: held.piece().and_then(|it| it.header.upload),
+    })
+}
+
+/// The statuses of a page. One with a hole in it is of use to the asker, but must not count.
+fn page_statuses(local: &LocalState, first: Epoch, range: Range, entries: &[Option<Entry>]) -> Statuses {
+    if entries.contains(&None) { Statuses::new() } else { statuses(local, first, range) }
+}
+
 fn list(
     cx: &Context,
     local: &mut LocalState,
     first: Epoch,
     range: Range,
 ) -> Result<Answer, StoreError> {
-    let (mut entries, mut whole) = (Vec::new(), true);
-    let through = objects::visit(cx.disk, range, ENTRIES_PER_PAGE, |key, row| {
-        match local.checked(&key, HeaderRow::decode(&key, &row)) {
-            Ok(held) => entries.push(Entry {
-                key,
-                stamp: held.stamp,
-                account: held.account,
-                length: held.length,
-                record: held.chunk().map(|it| it.record),
-                age: local.objects.lease_age(cx.disk, &key, held.chunk()),
-                upload: held.piece().and_then(|it| it.header.upload),
-            }),
-            Err(_) => whole = false,
+    // A page ends between two positions. `whole` counts the entries before the present one.
+    let (mut entries, mut whole, mut position, mut through) = (Vec::new(), 0, None, range.last());
+    for row in objects::rows(cx.disk, range) {
+        let (key, row) = row?;
+        if let Some(left) = position.replace(key.position()).filter(|it| *it != key.position()) {
+            whole = entries.len();
+            if whole >= ENTRIES_PER_PAGE {
+                through = left;
+                break;
+            }
         }
-        Ok(())
-    })?;
-    // A page with a hole in it is of use to the asker, but must not count.
-    let listed = range.through(through).filter(|_| whole);
-    let statuses = listed.map(|it| statuses(local, first, it)).unwrap_or_default();
-    Ok(Answer::page(statuses, through, entries))
+        if entries.len() - whole >= ENTRIES_PER_PAGE {
+            if key.position() == range.first() {
+                return Ok(Answer::Crowded);
+            }
+            entries.truncate(whole);
+            through = key.position() - 1;
+            break;
+        }
+        entries.push(entry(cx, local, key, &row));
+    }
+    let statuses = page_statuses(local, first, range.through(through).unwrap_or(range), &entries);
+    Ok(Answer::page(statuses, through, entries.into_iter().flatten().collect()))
+}
+
+fn list_crowd(
+    cx: &Context,
+    local: &mut LocalState,
+    first: Epoch,
+    (position, after): (u64, Option<ObjectKey>),
+    theirs: Option<Hash>,
+) -> Result<Answer, StoreError> {
+    let ours = theirs.and_then(|_| crowd::fingerprint(cx.disk, position, after).ok()?);
+    let (entries, last) = match ours.filter(|ours| Some(ours.0) == theirs) {
+        Some((_, last)) => (Vec::new(), last),
+        None => {
+            let rows = crowd::rows(cx.disk, position, after).take(ENTRIES_PER_PAGE);
+            let rows = rows.collect::<Result<Vec<_>, _>>()?;
+            let last = rows.get(ENTRIES_PER_PAGE - 1).map(|it| it.0);
+            (rows.into_iter().map(|(key, row)| entry(cx, local, key, &row)).collect(), last)
+        }
+    };
+    let statuses = page_statuses(local, first, Range::point(position), &entries);
+    let entries = entries.into_iter().flatten().map(|it| (it, it.upload)).collect();
+    Ok(Answer::ListedCrowd { statuses, last, entries })
 }
 
 fn fetch(cx: &mut Context, local: &mut LocalState, keys: &[ObjectKey]) -> Vec<Option<Box<Object>>> {

@@ -161,6 +161,11 @@ impl Query {
         self.shown.values().filter_map(stamp).max()
     }
 
+    /// The header that has that stamp.
+    pub fn highest_header(&self) -> Option<&VerifiedHeader> {
+        self.shown.values().flatten().max_by_key(|it| it.stamp())
+    }
+
     /// The members that have shown something newer than what is in hand, the newest first.
     pub fn ahead(&self) -> Vec<ServerId> {
         let ahead = self.shown.iter().filter(|(_, header)| stamp(header) > self.stamp_in_hand());

@@ -6,7 +6,6 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use dbqs_config::Range;
 use dbqs_crypto::PublicKey;
 use dbqs_store::{Disk, StoreError, Table};
 

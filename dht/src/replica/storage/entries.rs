@@ -26,7 +26,7 @@ impl ObjectTable {
         // An unreadable row may have held a later state, so it is left to healing.
         let held = objects::header_row(disk, &key).ok()?;
         if objects::is_improved_by(disk, held.as_ref(), &entry) {
-            self.replace(disk, held.as_ref(), &entry.into(), Duration::ZERO);
+            self.replace(disk, held.as_ref(), &VerifiedCopy::Whole(entry), Duration::ZERO);
         } else if held.is_none_or(|it| !it.is_live_record() || objects::object(disk, &key, &it).is_err()) {
             return None;
         }

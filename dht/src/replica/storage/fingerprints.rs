@@ -38,7 +38,7 @@ pub enum Held {
     Whole,
     /// It has fragments, each of them its own for the current group.
     AsFragments,
-    /// It has a fragment that is not, or a piece whose row cannot be read.
+    /// It has a fragment that is not, a piece whose row cannot be read, or a crowd that is not all hashed.
     Not,
 }
 
@@ -61,7 +61,8 @@ pub struct Fingerprints {
     pub scanned: usize,
 }
 
-fn add_row(hasher: &mut Hasher, key: &ObjectKey, row: &[u8]) -> Result<(), StoreError> {
+/// Hashes the key and the stamp of a header row.
+pub fn add_row(hasher: &mut Hasher, key: &ObjectKey, row: &[u8]) -> Result<(), StoreError> {
     let stamp: Stamp = codec::decode_prefix(row)?;
     hasher.update(&objects::disk_key(key)).update(&stamp.hash.0);
     Ok(())
@@ -146,13 +147,18 @@ impl Fingerprints {
         }
         let (mut hasher, mut count, mut last) = (Hasher::new("dbqs block"), 0, None);
         let is_end = |position: &u64| position.is_multiple_of(ROWS_PER_BLOCK);
-        let (mut through, mut held) = (range.last(), Held::Whole);
+        let (mut through, mut held, mut at_last) = (range.last(), Held::Whole, 0);
         for row in objects::rows(disk, range) {
             let (key, row) = row?;
             if let Some(last) = last.filter(|it| *it != key.position())
                 && (is_end(&last) || count as usize >= most)
             {
                 through = last;
+                break;
+            }
+            at_last = if last == Some(key.position()) { at_last + 1 } else { 1 };
+            if at_last > ENTRIES_PER_PAGE {
+                (through, held) = (key.position(), Held::Not);
                 break;
             }
             add_row(&mut hasher, &key, &row)?;

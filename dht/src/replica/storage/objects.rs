@@ -135,6 +135,9 @@ pub fn rows(
         .take_while(move |row| row.as_ref().map_or(true, |(key, _)| range.contains(key.position())))
 }
 
+/// Header rows that are not yet decoded.
+pub type Rows<'a> = Box<dyn Iterator<Item = Result<(ObjectKey, Bytes), StoreError>> + 'a>;
+
 /// The header rows from one key to another, in ring order and not yet decoded.
 pub fn rows_between(
     disk: &Disk,
