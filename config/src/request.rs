@@ -235,6 +235,8 @@ pub enum Message {
     Contribute(Hash, Box<Contribution>),
     /// Submits the key that a rekey has made to a member of the service.
     Adopt(Box<JointKey>),
+    /// Tells a member of the service that a removal waits for the agreed time to reach this.
+    AwaitTime(crate::UnixTime),
 }
 
 impl Message {

@@ -15,7 +15,7 @@ pub struct UnixTime(pub u64);
 
 impl UnixTime {
     /// The last second that RFC 3339 can write.
-    const LAST: Self = Self(253_402_300_799_000_000);
+    pub const LAST: Self = Self(253_402_300_799_000_000);
 
     /// The time that is `duration` later. It saturates rather than overflows.
     pub fn plus(self, duration: Duration) -> Self {

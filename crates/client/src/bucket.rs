@@ -1,6 +1,7 @@
 use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
+use dbqs_config::UnixTime;
 use dbqs_dht::{
     client::{Done, Found, Task},
     protocol::{
@@ -13,7 +14,7 @@ use tokio::io::AsyncRead;
 
 use crate::{
     Client, Download, Error, Location, Metadata, Object, ObjectInfo, ReplicaState, Result, Rights,
-    Upload, Version, namespace::Namespace, turns::Turns, upload::SHORTEST_CODED_BYTES,
+    Upload, Version, namespace::Namespace, turns::Turns, upload::SHORTEST_CODED_BYTES, write::FirstRound,
 };
 
 const MOST_TRIES_OF_A_SHORT_VALUE: u32 = 16;
@@ -29,11 +30,23 @@ pub struct Bucket {
     name: Arc<str>,
     /// For an only writer: the version of each key's last write that succeeded.
     last_versions: Option<Arc<Turns<Option<RawVersion>>>>,
+    /// The lock of its writes, in place of the bucket's own.
+    pub(crate) keep_until: Option<UnixTime>,
+    /// Its writes are copies of null versions that were written at this time.
+    pub(crate) null_since: Option<UnixTime>,
 }
 
 impl Bucket {
     pub(crate) fn new(client: Client, name: &str, namespace: Namespace) -> Self {
-        Self { client, namespace, name: name.into(), last_versions: None }
+        Self { client, namespace, name: name.into(), last_versions: None, keep_until: None, null_since: None }
+    }
+
+    pub(crate) fn with_keep_until(&self, time: UnixTime) -> Self {
+        Self { keep_until: Some(time), ..self.clone() }
+    }
+
+    pub(crate) fn null_since(self, time: UnixTime) -> Self {
+        Self { null_since: Some(time), ..self }
     }
 
     /// The bucket's name.
@@ -46,6 +59,9 @@ impl Bucket {
     /// Its first write to a key takes two rounds, and later ones of up to 1 MiB take one. Such values
     /// are therefore not erasure-coded. If the
     /// claim is false, a write fails with [`Error::OtherWriter`]; none is lost silently.
+    ///
+    /// In a bucket with versioning it saves no round. If versioning is turned on while it is in use, the value
+    /// that its next write replaces is not kept.
     #[must_use]
     pub fn only_writer(&self) -> Self {
         Self { last_versions: Some(Arc::default()), ..self.clone() }
@@ -65,7 +81,8 @@ impl Bucket {
     ) -> Result<Version> {
         let value = value.into();
         if value.len() < SHORTEST_CODED_BYTES {
-            return self.write(key, self.draft(self.name_to_write(key)?, &value, metadata)?).await;
+            let name = self.name_to_write(key)?;
+            return self.write(&name, self.draft(name.clone(), &value, metadata)?, None).await;
         }
         // Boxed, so that small writes do not carry the state of a large one.
         Box::pin(async {
@@ -131,27 +148,25 @@ impl Bucket {
 
     /// Like [`Bucket::head`], but it works also for a record that does not decrypt.
     pub(crate) async fn version_of(&self, key: &str) -> Result<Option<Version>> {
-        Ok(self.read_header(key).await?.map(|found| Version(found.header.stamp().version)))
+        Ok(self.read_header(key).await?.map(|found| Version::of(&found.header)))
     }
 
-    async fn read_header(&self, key: &str) -> Result<Option<Box<Found>>> {
+    pub(crate) async fn read_header(&self, key: &str) -> Result<Option<Box<Found>>> {
         let target = Target::Record(self.namespace.name_of(key)?);
         self.client.read(Task::Read { target, with_value: false }).await
     }
 
-    /// Deletes a key. It succeeds also if the key has no value.
+    /// Deletes a key. It succeeds also if the key has no value. With versioning, it adds a delete marker.
     pub async fn delete(&self, key: &str) -> Result<()> {
-        self.ended_delete(key, self.write(key, Draft::tombstone(self.name_to_write(key)?)).await)
-            .await
+        self.delete_after(&self.name_to_write(key)?, None).await.map(drop)
     }
 
-    /// An account that is over its quota gets no tombstone for a key that has no value, and needs none.
-    pub(crate) async fn ended_delete(&self, key: &str, written: Result<Version>) -> Result<()> {
-        match written {
-            Err(Error::OverQuota { .. }) if Box::pin(self.version_of(key)).await?.is_none() => {
-                Ok(())
-            }
-            written => written.map(drop),
+    /// Returns the tombstone's version. An account that is over its quota gets none for a key that has no value,
+    /// and needs none.
+    pub(crate) async fn delete_after(&self, name: &Name, first: Option<FirstRound>) -> Result<Option<Version>> {
+        match self.write(name, Draft::tombstone(name.clone()), first).await {
+            Err(Error::OverQuota { .. }) if Box::pin(self.version_of(&name.key)).await?.is_none() => Ok(None),
+            written => written.map(Some),
         }
     }
 
@@ -165,9 +180,9 @@ impl Bucket {
             let state = match held {
                 Ok(None) => ReplicaState::Absent,
                 Ok(Some(it)) if it.is_tombstone() => {
-                    ReplicaState::Deleted(Version(it.stamp().version))
+                    ReplicaState::Deleted(Version::of(&it))
                 }
-                Ok(Some(it)) => ReplicaState::Holds(Version(it.stamp().version)),
+                Ok(Some(it)) => ReplicaState::Holds(Version::of(&it)),
                 Err(shortfall) => ReplicaState::Unknown(shortfall.to_string()),
             };
             (server, state)
@@ -200,19 +215,12 @@ impl Bucket {
         Ok(Draft::record(name, value.len() as u64, metadata, stored))
     }
 
-    /// The second round of a write, whose first has picked `version`.
-    pub(crate) async fn write_at(&self, version: RawVersion, draft: Draft) -> Result<Version> {
-        self.client.run(Task::Store(draft.at_version(version))).await.map(|_| Version(version))
-    }
-
-    pub(crate) async fn write(&self, key: &str, draft: Draft) -> Result<Version> {
-        self.in_order(key, |after| async move {
-            match self.client.run(Task::Write { draft, after }).await? {
-                Done::Written(version) => Ok(version),
-                _ => Err(Error::Closed),
-            }
-        })
-        .await
+    /// Makes an only writer's next write of the key read first.
+    pub(crate) async fn forget_last_version(&self, key: &str) -> Result<()> {
+        if let Some(versions) = &self.last_versions {
+            *self.client.in_turn(versions.lock(key)).await? = None;
+        }
+        Ok(())
     }
 
     /// Gives `write` the version of this handle's last write, if it is the only writer and knows it.
@@ -221,11 +229,11 @@ impl Bucket {
         key: &str,
         write: impl FnOnce(Option<RawVersion>) -> F,
     ) -> Result<Version> {
-        let Some(versions) = &self.last_versions else { return write(None).await.map(Version) };
+        let Some(versions) = &self.last_versions else { return write(None).await.map(Version::plain) };
         let mut last = self.client.in_turn(versions.lock(key)).await?;
         // Taken, not read: after a write that failed or was dropped, the next must ask again.
         let version = write(last.take()).await?;
-        Ok(Version(*last.insert(version)))
+        Ok(Version::plain(*last.insert(version)))
     }
 }
 

@@ -4,7 +4,7 @@ use std::{fmt, path::Path, sync::Arc, time::Duration};
 use dbqs_config::{Level, Time, account::Grant};
 use dbqs_crypto::PublicKey;
 use dbqs_dht::{
-    client::{Done, Failure, Found, Task, jobs::Job},
+    client::{Done, Failure, Found, Task, jobs::{Job, resolve}},
     protocol::{coding::Layout, manifest::CHUNK_BYTES},
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -16,7 +16,7 @@ use crate::{
     namespace::{Namespace, check_bucket_name},
     profile::Profile,
     remembered,
-    share::Shares,
+    settings::Leases, share::Shares,
     turns::Turns,
     window::{Place, Window},
 };
@@ -50,6 +50,7 @@ pub(crate) struct Shared {
     pub read_ahead: Arc<Semaphore>,
     /// Conditional writes of one key queue here, or they would outbid each other.
     pub conditional_turns: Turns<()>,
+    pub settings: Leases,
     in_flight: Semaphore,
     /// About the longest value of late. The next read is taken to be as long.
     read_bytes: AtomicUsize,
@@ -106,6 +107,7 @@ impl ClientBuilder {
             downloads: Window::up_to(CHUNKS_COMING_IN),
             read_ahead: Arc::new(Semaphore::new(SPARE_READ_AHEAD)),
             conditional_turns: Turns::default(),
+            settings: Leases::default(),
             in_flight,
             read_bytes: AtomicUsize::new(0),
         };
@@ -217,9 +219,9 @@ impl Client {
                 running.push(async move { (step, self.run(task).await) });
             }
             let Some((step, done)) = running.next().await else { return Ok(job.finish()) };
-            job.handle_done(step, done?).map_err(|error| {
-                Error::from_failure(Failure { error, outcome_unknown: false }, Vec::new())
-            })?;
+            let failed = |error| Error::from_failure(Failure { error, outcome_unknown: false }, Vec::new());
+            let handled = done.and_then(|done| job.handle_done(step, done).map_err(failed));
+            handled.map_err(|error| if job.has_written() { Error::Unfinished(error.into()) } else { error })?;
         }
     }
 
@@ -240,9 +242,13 @@ impl Client {
         }
     }
 
-    /// A tombstone reads as absent.
+    /// A tombstone reads as absent, and a pointer as the version that it stands for.
     pub(crate) async fn read(&self, task: Task) -> Result<Option<Box<Found>>> {
-        let Done::Read(found) = self.run(task).await? else { return Err(Error::Closed) };
+        let with_value = matches!(task, Task::Read { with_value: true, .. });
+        let Done::Read(mut found) = self.run(task).await? else { return Err(Error::Closed) };
+        if let Some(pointer) = found.take_if(|it| it.header.is_pointer()) {
+            found = Box::pin(self.run_job(resolve(&pointer.header, with_value))).await?.map(Box::new);
+        }
         if let Some(value) =
             found.as_ref().filter(|it| it.header.chunk().is_none()).and_then(|it| it.value.as_ref())
         {

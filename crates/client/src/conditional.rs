@@ -3,12 +3,15 @@
 use bytes::Bytes;
 use dbqs_config::Level;
 use dbqs_dht::{
-    client::jobs::{self, ConditionalWrite, Refused},
+    client::jobs::{self, ConditionalWrite, Write},
     protocol::{conditional::MAX_PROPOSED_BYTES, manifest::CHUNK_BYTES, object::Draft},
 };
+use futures_util::future::try_join;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::{Bucket, Error, Metadata, Object, Result, Upload, Version};
+
+pub(crate) const FEATURE: &str = "conditional writes";
 
 /// What a key must hold for a write to happen.
 ///
@@ -43,10 +46,10 @@ impl From<Option<Version>> for Condition {
 }
 
 impl Condition {
-    fn for_job(self) -> jobs::Condition {
+    pub(crate) fn for_job(self) -> jobs::Condition {
         match self {
             Self::Absent => jobs::Condition::absent(),
-            Self::Version(version) => jobs::Condition::version(version.0),
+            Self::Version(version) => jobs::Condition::version(version.raw),
         }
     }
 }
@@ -116,7 +119,7 @@ impl Bucket {
         let _turn = self.take_turn(key).await?;
         let began = dbqs_net::now();
         while dbqs_net::now() - began < self.client.timeout {
-            let current = self.get(key).await?;
+            let current = try_join(self.get(key), self.leased_settings()).await?.0;
             let version = current.as_ref().map(|it| it.info.version);
             let condition = Condition::from(version).for_job();
             let (write, has_value) = match change(current.as_ref()) {
@@ -143,7 +146,7 @@ impl Bucket {
 
     /// Fails as a write on this condition would now.
     async fn check(&self, key: &str, condition: Condition) -> Result<()> {
-        self.demand_level_2(key).await?;
+        self.demand_level_2(key, FEATURE).await?;
         let current = self.version_of(key).await?;
         if Condition::from(current) == condition {
             Ok(())
@@ -152,8 +155,8 @@ impl Bucket {
         }
     }
 
-    /// Fails unless the cluster has conditional writes.
-    pub(crate) async fn demand_level_2(&self, key: &str) -> Result<()> {
+    /// Fails unless the cluster has the level that `feature` needs.
+    pub(crate) async fn demand_level_2(&self, key: &str, feature: &'static str) -> Result<()> {
         let is_reached = || self.client.level() >= Some(Level::TWO);
         // What the client remembers may be old, and any operation brings the current configuration.
         if !is_reached() {
@@ -162,7 +165,7 @@ impl Bucket {
         if is_reached() {
             Ok(())
         } else {
-            Err(Error::NeedsUpgrade { feature: "conditional writes" })
+            Err(Error::NeedsUpgrade { feature })
         }
     }
 
@@ -181,12 +184,9 @@ impl Bucket {
         self.write_if(key, write).await
     }
 
-    async fn write_if(&self, key: &str, write: ConditionalWrite) -> Result<Version> {
-        self.demand_level_2(key).await?;
-        let failed = |Refused(record)| Error::ConditionFailed {
-            current: record.map(|it| Version(it.stamp().version)),
-        };
-        self.in_order(key, |_| async { self.client.run_job(write).await?.map_err(failed) }).await
+    pub(crate) async fn write_if(&self, key: &str, write: ConditionalWrite) -> Result<Version> {
+        self.demand_level_2(key, FEATURE).await?;
+        self.store(&self.name_to_write(key)?, Write::Conditional(write.into()), None).await
     }
 }
 
@@ -206,12 +206,12 @@ impl Upload {
     }
 
     /// Stores what chunks are left, and returns the write that makes them the key's value.
-    async fn into_conditional(
+    pub(crate) async fn into_conditional(
         mut self,
         metadata: Metadata,
         condition: jobs::Condition,
     ) -> Result<ConditionalWrite> {
-        self.bucket.demand_level_2(&self.name.key).await?;
+        self.bucket.demand_level_2(&self.name.key, FEATURE).await?;
         let commit = match self.writer.take_only_chunk()? {
             Some(value) if value.len() <= MAX_PROPOSED_BYTES => {
                 let record = self.bucket.draft(self.name, &value, metadata)?;

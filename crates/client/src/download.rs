@@ -208,7 +208,7 @@ impl Download {
                 UploadName { record: name, id: header.upload },
             );
             Contents::tree(
-                Source { client: bucket.client.clone(), home, version: info.version.0 },
+                Source { client: bucket.client.clone(), home, version: info.version.raw },
                 &stored,
             )?
         } else {

@@ -127,6 +127,16 @@ pub enum Error {
         /// See [`Error::outcome_unknown`].
         outcome_unknown: bool,
     },
+    /// The version cannot be removed yet, and its lock cannot be shortened.
+    #[error("the version is locked until {}", humantime::format_rfc3339_seconds(*until))]
+    #[non_exhaustive]
+    Locked {
+        /// When the lock ends.
+        until: std::time::SystemTime,
+    },
+    /// A version or its lock was stored, and then its pieces could not be secured. Do it again.
+    #[error("{0}; outcome unknown: the version was stored, but may not be whole")]
+    Unfinished(Box<Error>),
     /// A change to the account's keys or shares cannot be made. Nothing was changed.
     #[error("refused: {0}")]
     ChangeRefused(String),
@@ -218,7 +228,7 @@ impl Error {
             | Self::Contended { outcome_unknown }
             | Self::OverQuota { outcome_unknown }
             | Self::UnknownAccount { outcome_unknown } => *outcome_unknown,
-            Self::OtherWriter | Self::Closed => true,
+            Self::OtherWriter | Self::Unfinished(_) | Self::Closed => true,
             _ => false,
         }
     }
@@ -227,7 +237,7 @@ impl Error {
     pub fn is_unavailable(&self) -> bool {
         matches!(
             self,
-            Self::NoQuorum { .. } | Self::NotFresh { .. } | Self::Busy | Self::Contended { .. }
+            Self::NoQuorum { .. } | Self::NotFresh { .. } | Self::Busy | Self::Contended { .. } | Self::Unfinished(_)
         )
     }
 

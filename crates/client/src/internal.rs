@@ -8,13 +8,13 @@ use dbqs_config::{
     account::{Grant, annexed_to},
 };
 use dbqs_dht::{
-    client::jobs::{Condition, ConditionalWrite},
-    protocol::{manifest, object::Draft, upload::UploadId},
+    client::jobs::{Condition, ConditionalWrite, Which},
+    protocol::{entry::UNLOCKED, manifest, object::Draft, upload::UploadId},
 };
 
 use crate::{
     Bucket, Bytes, Client, ClientBuilder, Error, KeyOptions, Metadata, Object, ObjectInfo, Result,
-    Rights, Upload, Version, namespace::Namespace, remembered,
+    Rights, Upload, Version, BucketSettings, VersionInfo, namespace::Namespace, remembered,
 };
 pub use crate::{
     diagnosis::Diagnosis,
@@ -139,7 +139,7 @@ impl Test {
         holds: impl Fn(Option<&ObjectInfo>) -> bool + Send + Sync + 'static,
     ) -> Self {
         let namespace = bucket.namespace.clone();
-        Self(Condition::tested(seen.map(|it| it.0), move |record| {
+        Self(Condition::tested(seen.map(|it| it.raw), move |record| {
             let info = record.map(|it| namespace.describe_listed(it)).transpose();
             info.is_ok_and(|info| holds(info.as_ref()))
         }))
@@ -151,20 +151,20 @@ impl Test {
     }
 
     /// Like [`Bucket::delete_if`].
-    pub async fn delete(self, bucket: &Bucket, key: &str) -> Result<()> {
+    pub async fn delete(self, bucket: &Bucket, key: &str) -> Result<Version> {
         let write = ConditionalWrite::new(Draft::tombstone(bucket.name_to_write(key)?), self.0);
-        bucket.write_in_turn(key, write).await.map(drop)
+        bucket.write_in_turn(key, write).await
     }
 }
 
 /// Fails unless the cluster has conditional writes. It may read `key` to find out.
 pub async fn demand_level_2(bucket: &Bucket, key: &str) -> Result<()> {
-    bucket.demand_level_2(key).await
+    bucket.demand_level_2(key, crate::conditional::FEATURE).await
 }
 
 /// Whether the version was picked at level 1, where the first release may have been in use.
 pub fn is_of_level_1(version: &Version) -> bool {
-    version.0.is_of_level_1()
+    version.raw.is_of_level_1()
 }
 
 /// As far as the client knows.
@@ -180,4 +180,30 @@ pub fn open_share(
 ) -> Result<String> {
     let (_, namespace) = crate::share::open(&dbqs_config::cluster_id(authority), token, reader)?;
     Ok(namespace.bucket.to_string())
+}
+
+/// Whether the version is one that S3 calls null. It must come from a read or a write, and not from text.
+pub fn is_null(version: &Version) -> bool {
+    !version.is_versioned
+}
+
+/// A handle whose writes get no lock, whatever the bucket's settings say.
+pub fn without_lock(bucket: &Bucket) -> Bucket {
+    bucket.with_keep_until(UNLOCKED)
+}
+
+/// Like [`Bucket::head_version`], for the key's null version if `version` is `None`.
+pub async fn head_version(bucket: &Bucket, key: &str, version: Option<Version>) -> Result<Option<VersionInfo>> {
+    let found = bucket.find(key, version.map_or(Which::Null, Which::from), false).await?;
+    found.map(|it| bucket.describe_version(&it.header)).transpose()
+}
+
+/// The bucket's settings as a write would see them now, with what a gateway has noted among them.
+pub async fn leased_settings(bucket: &Bucket) -> Result<BucketSettings> {
+    bucket.leased_settings().await
+}
+
+/// What a gateway has noted among the settings.
+pub fn notes(settings: &mut BucketSettings) -> &mut Metadata {
+    &mut settings.notes
 }

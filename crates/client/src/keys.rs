@@ -148,7 +148,12 @@ impl Client {
             {
                 Ok(())
             }
-            result => result.map(drop),
+            Ok(_) => {
+                // The key is retired whether or not this key can reach every bucket.
+                self.confirm_settings().await.ok();
+                Ok(())
+            }
+            Err(error) => Err(error),
         }
     }
 }

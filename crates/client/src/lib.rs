@@ -35,17 +35,22 @@ mod exchange;
 pub mod internal;
 mod keys;
 mod list;
+mod list_versions;
 mod namespace;
 mod object;
 mod prepared;
 mod profile;
 mod read_ahead;
 mod remembered;
+mod restore;
 mod rights;
+mod settings;
 mod share;
 mod turns;
 mod upload;
+mod versions;
 mod window;
+mod write;
 
 pub use blob::{Blob, BlobId};
 pub use bucket::Bucket;
@@ -61,6 +66,10 @@ pub use list::{ListEntry, ListOptions};
 pub use object::{Location, Metadata, Object, ObjectInfo, ReplicaState, Version};
 pub use share::ShareInfo;
 pub use upload::Upload;
+pub use list_versions::VersionEntry;
+pub use restore::{RestoreOptions, Restored};
+pub use settings::{BucketSettings, Versioning};
+pub use versions::VersionInfo;
 
 /// The result of any call to the SDK.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

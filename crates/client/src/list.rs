@@ -4,7 +4,7 @@ use dbqs_dht::{
     client::{Item, jobs::ListPage},
     protocol::listing::{self, Listing, MAX_HEADERS},
 };
-use futures_util::{
+use futures_util::{future::try_join, 
     Stream, StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
@@ -17,9 +17,10 @@ use crate::{
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct ListOptions {
-    prefix: String,
-    delimiter: Option<String>,
-    start_after: Option<String>,
+    pub(crate) prefix: String,
+    pub(crate) delimiter: Option<String>,
+    pub(crate) start_after: Option<String>,
+    pub(crate) after_version: Option<crate::Version>,
     expected: Option<usize>,
 }
 
@@ -48,13 +49,18 @@ impl ListOptions {
         Self { start_after: Some(key.into()), ..self }
     }
 
+    /// In a listing of versions: only what follows this version of this key.
+    pub fn start_after_version(self, key: impl Into<String>, version: crate::Version) -> Self {
+        Self { after_version: Some(version), ..self.start_after(key) }
+    }
+
     /// How many entries are likely to be taken. It saves work, and limits nothing.
     pub fn expecting(self, count: usize) -> Self {
         Self { expected: Some(count), ..self }
     }
 }
 
-fn items(client: Client, first: Listing) -> BoxStream<'static, Result<Item>> {
+pub(crate) fn items(client: Client, first: Listing) -> BoxStream<'static, Result<Item>> {
     let pages = stream::try_unfold((client, Some(first)), |(client, listing)| async move {
         let Some(listing) = listing else { return Ok(None) };
         if !listing.is_within_limits() {
@@ -74,6 +80,26 @@ fn items(client: Client, first: Listing) -> BoxStream<'static, Result<Item>> {
 }
 
 impl Bucket {
+    /// The listing of the records that the options ask for.
+    pub(crate) fn listing(&self, options: ListOptions) -> Listing {
+        let root = format!("{}/", self.namespace.bucket);
+        let mut listing = Listing {
+            account: self.namespace.owner,
+            prefix: format!("{root}{}", options.prefix),
+            delimiter: options.delimiter,
+            exhaustive: false,
+            start: Vec::new(),
+            limit: options
+                .expected
+                .map_or(MAX_HEADERS, |count| count.clamp(1, MAX_HEADERS as usize) as u32),
+        };
+        if let Some(path) = options.start_after.map(|key| format!("{root}{key}")) {
+            listing.start =
+                listing.roll_up(&path).map_or_else(|| listing::after(&path), listing::after_all);
+        }
+        listing
+    }
+
     /// The objects whose keys begin with `prefix`, in byte order.
     ///
     /// A listing shows every write that completed before it began. It is not a snapshot.
@@ -96,21 +122,7 @@ impl Bucket {
         options: ListOptions,
     ) -> impl Stream<Item = Result<ListEntry>> + Send + Unpin + use<> {
         let (namespace, root) = (self.namespace.clone(), format!("{}/", self.namespace.bucket));
-        let mut listing = Listing {
-            account: namespace.owner,
-            prefix: format!("{root}{}", options.prefix),
-            delimiter: options.delimiter,
-            exhaustive: false,
-            start: Vec::new(),
-            limit: options
-                .expected
-                .map_or(MAX_HEADERS, |count| count.clamp(1, MAX_HEADERS as usize) as u32),
-        };
-        if let Some(path) = options.start_after.map(|key| format!("{root}{key}")) {
-            listing.start =
-                listing.roll_up(&path).map_or_else(|| listing::after(&path), listing::after_all);
-        }
-        items(self.client.clone(), listing).map(move |item| match item? {
+        items(self.client.clone(), self.listing(options)).map(move |item| match item? {
             Item::Record(header) => namespace.describe_listed(&header).map(ListEntry::Object),
             Item::Prefix(path) => {
                 Ok(ListEntry::Prefix(path.strip_prefix(&root).unwrap_or_default().into()))
@@ -121,22 +133,18 @@ impl Bucket {
 }
 
 impl Client {
-    /// The names of the buckets in the key's scope that hold an object, and of the imported ones, in byte order.
+    /// The names of the buckets in the key's scope that hold an object or a kept version, and of the imported ones, in byte order.
     pub async fn buckets(&self) -> Result<Vec<String>> {
         let mut names = self.shared.shares.names();
         if let Secrets::Buckets(scope) = &self.shared.profile.secrets {
             for name in scope.keys() {
-                let first = self
-                    .bucket(name)?
-                    .list_with(ListOptions::default().expecting(1))
-                    .try_next()
-                    .await?;
+                let options = ListOptions::default().expecting(1);
+                let first = self.bucket(name)?.list_versions_with(options).try_next().await?;
                 names.extend(first.map(|_| name.clone()));
             }
         } else {
-            names.extend(
-                self.all_buckets().await?.into_iter().filter(|it| check_bucket_name(it).is_ok()),
-            );
+            let (live, kept) = try_join(self.all_buckets(), self.buckets_under(listing::ENTRIES)).await?;
+            names.extend(live.into_iter().chain(kept).filter(|it| check_bucket_name(it).is_ok()));
         }
         names.sort();
         names.dedup();
@@ -145,9 +153,13 @@ impl Client {
 
     /// The names of the account's buckets that hold an object, the hidden ones included.
     pub(crate) async fn all_buckets(&self) -> Result<Vec<String>> {
+        self.buckets_under("").await
+    }
+
+    async fn buckets_under(&self, root: &str) -> Result<Vec<String>> {
         let listing = Listing {
             account: self.shared.profile.account,
-            prefix: String::new(),
+            prefix: root.into(),
             delimiter: Some("/".into()),
             start: Vec::new(),
             limit: MAX_HEADERS,
@@ -155,7 +167,7 @@ impl Client {
         };
         let name = async |item| {
             Ok(if let Item::Prefix(path) = item {
-                path.strip_suffix('/').map(String::from)
+                Some(path.trim_matches('/').into())
             } else {
                 None
             })

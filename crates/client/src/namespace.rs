@@ -9,7 +9,7 @@ use bytes::Bytes;
 use dbqs_config::account::annex_of;
 use dbqs_crypto::{EncryptionKey, Hash, PublicKey, codec};
 use dbqs_dht::protocol::{
-    object::{self, Header, Name},
+    object::{self, VerifiedHeader, Name},
     upload::UploadName,
 };
 use serde::{Deserialize, Serialize};
@@ -129,8 +129,8 @@ impl Namespace {
         self.encrypt(&context(name, "metadata"), &codec::encode(&Details { modified_ms, metadata }))
     }
 
-    pub fn describe(&self, header: &Header) -> Result<ObjectInfo> {
-        let record = header.record().ok_or(UNREADABLE)?;
+    pub fn describe(&self, header: &VerifiedHeader) -> Result<ObjectInfo> {
+        let record = header.record_or_entry().ok_or(UNREADABLE)?;
         let name = self.name_of(&record.key)?;
         let plain = self.key.decrypt(&context(&name, "metadata"), record.metadata.to_vec());
         let details: Details = codec::decode(&plain.or(Err(UNREADABLE))?).or(Err(UNREADABLE))?;
@@ -139,7 +139,7 @@ impl Namespace {
         Ok(ObjectInfo {
             key: name.key,
             size: record.size,
-            version: Version(record.version),
+            version: Version::of(header),
             modified,
             metadata: details.metadata,
             unreadable: false,
@@ -148,12 +148,12 @@ impl Namespace {
 
     /// Like [`Namespace::describe`], but a record that does not decrypt is marked, so that it does
     /// not hide the rest of a listing.
-    pub fn describe_listed(&self, header: &Header) -> Result<ObjectInfo> {
-        let record = header.record().ok_or(UNREADABLE)?;
+    pub fn describe_listed(&self, header: &VerifiedHeader) -> Result<ObjectInfo> {
+        let record = header.record_or_entry().ok_or(UNREADABLE)?;
         Ok(self.describe(header).unwrap_or_else(|_| ObjectInfo {
             key: record.key.clone(),
             size: record.size,
-            version: Version(record.version),
+            version: Version::of(header),
             modified: SystemTime::UNIX_EPOCH,
             metadata: Metadata::new(),
             unreadable: true,

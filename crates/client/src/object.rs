@@ -1,8 +1,9 @@
 //! What reads give back.
 
-use std::{collections::BTreeMap, fmt, str::FromStr, time::SystemTime};
+use std::{cmp::Ordering, collections::BTreeMap, fmt, str::FromStr, time::SystemTime};
 
 use bytes::Bytes;
+use dbqs_dht::protocol::{entry::Tag, object::{self, VerifiedHeader}};
 
 use crate::Error;
 
@@ -10,12 +11,56 @@ use crate::Error;
 pub type Metadata = BTreeMap<String, String>;
 
 /// Identifies one write of a key. A later write has a greater version.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Version(pub(crate) dbqs_dht::protocol::object::Version);
+///
+/// The text of a kept version ends with a dot and a tag, by which it is found in one round. Versions compare
+/// without that.
+#[derive(Debug, Clone, Copy)]
+pub struct Version {
+    pub(crate) raw: object::Version,
+    pub(crate) tag: Option<Tag>,
+    /// It is known to have been written while versioning was on.
+    pub(crate) is_versioned: bool,
+}
+
+impl Version {
+    /// That of a write that is not kept.
+    pub(crate) fn plain(raw: object::Version) -> Self {
+        Self { raw, tag: None, is_versioned: false }
+    }
+
+    /// That of a record or an entry.
+    pub(crate) fn of(header: &VerifiedHeader) -> Self {
+        let tag = header.signed().is_kept().then(|| header.tag()).flatten();
+        Self { raw: header.stamp().version, tag, is_versioned: !header.is_null() }
+    }
+}
+
+impl PartialEq for Version {
+    fn eq(&self, other: &Self) -> bool {
+        self.raw == other.raw
+    }
+}
+
+impl Eq for Version {}
+
+impl PartialOrd for Version {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Version {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.raw.cmp(&other.raw)
+    }
+}
 
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        match self.tag {
+            Some(tag) => write!(f, "{}.{tag}", self.raw),
+            None => self.raw.fmt(f),
+        }
     }
 }
 
@@ -24,7 +69,9 @@ impl FromStr for Version {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        text.parse().map(Self).map_err(|error| Error::InvalidArgument(format!("{error}")))
+        let (raw, tag) = text.split_once('.').map_or((text, None), |(raw, tag)| (raw, Some(tag)));
+        let parsed = raw.parse().and_then(|raw| Ok(Self { tag: tag.map(str::parse).transpose()?, ..Self::plain(raw) }));
+        parsed.map_err(|error| Error::InvalidArgument(format!("{error}")))
     }
 }
 

@@ -1,11 +1,8 @@
 //! A write in two steps, so that a caller can check something else during the first.
 
-use dbqs_dht::{
-    client::{Done, Task},
-    protocol::object::{Draft, Name, Version},
-};
+use dbqs_dht::protocol::object::Name;
 
-use crate::{Bucket, Error, Result, Upload};
+use crate::{Bucket, Result, Upload, Version, write::FirstRound};
 
 /// A write that has its version, and has changed nothing yet. It takes effect at some moment after
 /// it was prepared, so it must not be prepared before the request that it serves has arrived.
@@ -13,7 +10,7 @@ use crate::{Bucket, Error, Result, Upload};
 pub struct PreparedWrite {
     bucket: Bucket,
     name: Name,
-    version: Version,
+    first_round: FirstRound,
 }
 
 #[doc(hidden)]
@@ -21,22 +18,25 @@ impl PreparedWrite {
     /// Runs the first round of a write to `key`.
     pub async fn new(bucket: &Bucket, key: &str) -> Result<Self> {
         let name = bucket.name_to_write(key)?;
-        match bucket.client.run(Task::NextVersion(name.clone())).await? {
-            Done::NextVersion(version) => Ok(Self { bucket: bucket.clone(), name, version }),
-            _ => Err(Error::Closed),
-        }
+        let first_round = bucket.first_round(&name).await?;
+        Ok(Self { bucket: bucket.clone(), name, first_round })
     }
 
-    /// Goes on as a delete.
-    pub async fn delete(self) -> Result<()> {
-        let written = self.bucket.write_at(self.version, Draft::tombstone(self.name.clone())).await;
-        self.bucket.ended_delete(&self.name.key, written).await
+    /// Goes on through another handle of the same bucket.
+    #[must_use]
+    pub fn through(self, bucket: Bucket) -> Self {
+        Self { bucket, ..self }
+    }
+
+    /// Goes on as a delete, and returns the tombstone's version if it needed one.
+    pub async fn delete(self) -> Result<Option<Version>> {
+        self.bucket.delete_after(&self.name, Some(self.first_round)).await
     }
 
     /// Goes on as an upload. One of several chunks picks a version anew at its end.
     pub fn upload(self) -> Upload {
         let mut upload = Upload::new(self.bucket, self.name);
-        upload.version = Some(self.version);
+        upload.first_round = Some(self.first_round);
         upload
     }
 }

@@ -5,14 +5,14 @@
 use std::{sync::Arc, time::Duration};
 
 use dbqs_config::{
-    Configuration, Level,
+    Configuration, Level, UnixTime,
     account::{AccountChange, AccountRequest, Grant, Rights, annex_of, annexed_to},
     request::Message,
 };
 use dbqs_crypto::{Signature, Signed};
 use dbqs_dht::{
     client::Task,
-    protocol::{message::Target, object::Name},
+    protocol::{message::Target, object::Name, signers::Lock},
 };
 use tokio::time::{Instant, timeout_at};
 
@@ -68,12 +68,19 @@ impl Client {
 
     /// Fails if the key may not run the task. A record's header alone is open to its writers too.
     pub(crate) async fn demand_for(&self, task: &Task) -> Result<()> {
+        if let Task::Write { draft, .. } | Task::Store(draft) | Task::Agree { draft, .. } = task
+            && let Some(keep_until) = draft.lock
+        {
+            self.demand(Lock::rights_needed(keep_until), draft.header.bucket()).await?;
+        }
         let (any_of, place) = match task {
+            // It keeps its author's signature.
+            Task::Store(draft) if draft.signed.is_some() => return Ok(()),
             Task::Write { draft, .. } | Task::Store(draft) | Task::Agree { draft, .. } => (
                 draft.header.rights_needed(),
                 draft.header.bucket().map(|it| (&draft.header.account, it)),
             ),
-            Task::Read { with_value: false, .. } | Task::NextVersion(_) => return Ok(()),
+            Task::Read { with_value: false, .. } | Task::NextVersion(_) | Task::Inspect(_) | Task::Survey(_) => return Ok(()),
             Task::Read { target, .. }
             | Task::Fetch(target)
             | Task::FetchStretch(target, _)
@@ -96,6 +103,11 @@ impl Client {
         }
     }
 
+    /// The latest configuration that this client has seen.
+    pub(crate) async fn configuration(&self) -> Result<Arc<Configuration>> {
+        Exchange::new(self).configuration().await
+    }
+
     /// The configuration, once a quorum has shown that it is the current one.
     pub(crate) async fn fresh_configuration(&self) -> Result<Arc<Configuration>> {
         let bucket = match &self.shared.profile.secrets {
@@ -109,7 +121,7 @@ impl Client {
             key: "any".into(),
         };
         self.run(Task::Read { target: Target::Record(name), with_value: false }).await?;
-        Exchange::new(self).configuration().await
+        self.configuration().await
     }
 
     /// The same, for a change that needs level 2 and the right `manage`.
@@ -123,6 +135,25 @@ impl Client {
             Err(Error::NeedsUpgrade { feature })
         } else {
             Ok(configuration)
+        }
+    }
+
+    /// Whether the agreed time has reached `time`. If our own clock has, this asks for an early epoch and waits
+    /// for it.
+    pub(crate) async fn await_agreed_time(&self, time: UnixTime) -> Result<bool> {
+        let (mut exchange, deadline) = (Exchange::new(self), Instant::now() + self.timeout);
+        loop {
+            let configuration = exchange.configuration().await?;
+            if configuration.parameters().time >= Some(time) {
+                return Ok(true);
+            }
+            if dbqs_net::wall_clock() < time || deadline + configuration.policy().epoch_min <= Instant::now() {
+                return Ok(false);
+            }
+            configuration.service_peers().for_each(|member| exchange.post(member, Message::AwaitTime(time)));
+            // A client hears of a new epoch only when it asks for something.
+            tokio::time::sleep(RESEND_EVERY).await;
+            self.fresh_configuration().await?;
         }
     }
 

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, fmt, time::Duration};
 use bytes::{BufMut, Bytes, BytesMut};
 use dbqs_config::{Level, Time};
 use dbqs_dht::{
-    client::{Task, jobs::Commit},
+    client::{Task, jobs::{Commit, Write}},
     protocol::{
         coding::Layout,
         manifest::{Builder, CHUNK_BYTES, LINKS_PER_RECORD, Link},
@@ -18,7 +18,7 @@ use tokio::{
     task::JoinHandle,
 };
 
-use crate::{
+use crate::{write::FirstRound, 
     Bucket, Client, Error, Metadata, Result, Version, namespace::Namespace, window::Place,
 };
 
@@ -269,8 +269,8 @@ pub struct Upload {
     pub(crate) bucket: Bucket,
     pub(crate) name: Name,
     pub(crate) writer: Writer,
-    /// For a value of one chunk, if it has been picked already.
-    pub(crate) version: Option<object::Version>,
+    /// For a value of one chunk, if it has been made already.
+    pub(crate) first_round: Option<FirstRound>,
 }
 
 impl Upload {
@@ -279,7 +279,7 @@ impl Upload {
             bucket.client.clone(),
             Home::Record(bucket.namespace.clone(), UploadName { record: name.clone(), id: None }),
         );
-        Self { bucket, name, writer, version: None }
+        Self { bucket, name, writer, first_round: None }
     }
 
     /// Appends bytes. Call it, if need be with none, at least twice within the cluster's
@@ -294,7 +294,7 @@ impl Upload {
             Some(value) => self.finish_short(value, metadata).await,
             None => {
                 let commit = self.commit_of_all_chunks(metadata).await?;
-                self.commit(commit).await
+                self.bucket.store(&self.name, Write::Chunked(commit.into()), None).await
             }
         }
     }
@@ -316,7 +316,7 @@ impl Upload {
         let metadata = self.bucket.namespace.encrypt_metadata(&self.name, metadata)?;
         let (size, chunk) =
             (value.len() as u64, self.writer.home.leaf(&self.bucket.client, value)?);
-        Ok(Commit::of_one_chunk(self.upload_name(), metadata, (chunk, size), self.version))
+        Ok(Commit::of_one_chunk(self.upload_name(), metadata, (chunk, size)))
     }
 
     /// Makes `value` the key's value. It must fit in one chunk, and nothing else must have been written.
@@ -330,23 +330,16 @@ impl Upload {
             self.writer.name_by_level().await?;
             if self.upload_name().id.is_some() && self.bucket.client.layout() != Layout::UNCODED {
                 let commit = self.commit_of_one_chunk(value, metadata).await?;
-                return self.commit(commit).await;
+                return self.bucket.store(&self.name, Write::Chunked(commit.into()), self.first_round).await;
             }
         }
         let draft = self.bucket.draft(self.name.clone(), &value, metadata)?;
-        match self.version {
-            Some(version) => self.bucket.write_at(version, draft).await,
-            None => self.bucket.write(&self.name.key, draft).await,
-        }
+        self.bucket.write(&self.name, draft, self.first_round).await
     }
 
     fn upload_name(&self) -> UploadName {
         let id = if let Home::Record(_, upload) = &self.writer.home { upload.id } else { None };
         UploadName { record: self.name.clone(), id }
-    }
-
-    async fn commit(&self, commit: Commit) -> Result<Version> {
-        self.bucket.in_order(&self.name.key, |_| self.bucket.client.run_job(commit)).await
     }
 }
 

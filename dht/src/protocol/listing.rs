@@ -58,9 +58,14 @@ pub fn path(record: &Record) -> String {
     format!("{}/{}", record.bucket, record.key)
 }
 
+/// A part of a key, as it stands in the path of an entry.
+pub fn escape(part: &str) -> String {
+    part.replace('\0', ZERO)
+}
+
 /// What the paths have in common of the entries whose keys begin with `prefix`.
 pub fn entries_from(bucket: &str, prefix: &str) -> String {
-    format!("{ENTRIES}{bucket}/{}", prefix.replace('\0', ZERO))
+    format!("{ENTRIES}{bucket}/{}", escape(prefix))
 }
 
 /// What the paths of one key's entries have in common.

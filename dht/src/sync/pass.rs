@@ -367,7 +367,7 @@ impl Pass {
                     self.take(cx, local, intake, key, copy.map(|copy| (source, copy)));
                 }
             }
-            _ => (self.page, self.let_down) = (None, true),
+            _ => (self.page, self.crowd, self.let_down) = (None, None, true),
         }
     }
 

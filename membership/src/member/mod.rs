@@ -54,6 +54,8 @@ pub(crate) struct Member {
     entered: Time,
     /// Our reading for the agreed time. It is taken once, so that a resend is the same operation.
     reading: Option<UnixTime>,
+    /// The earliest time that a removal waits for.
+    awaited: Option<UnixTime>,
     attempt_began: Option<(u8, Time)>,
     /// Our dealing, with the number of the attempt that it is for.
     dealer: Option<(u8, Dealer, Dealing)>,
@@ -133,6 +135,7 @@ impl Member {
             endorsements: Endorsements::open(configuration, index, disk)?,
             entered: now,
             reading: None,
+            awaited: None,
             attempt_began: None,
             dealer: None,
             closing: None,
@@ -150,6 +153,11 @@ impl Member {
     }
 
     /// Signs a statement of our own and submits it, if the replicated state still wants it.
+    /// Has the epoch end early once our clock has passed `time`, so that the agreed time does too.
+    pub fn await_time(&mut self, time: UnixTime) {
+        self.awaited = Some(self.awaited.map_or(time, |other| other.min(time)));
+    }
+
     fn state(&mut self, cx: &Context, statement: Statement) {
         if self.pbft.machine().wants_statement(self.id, &statement) {
             let signed = Signed::new(statement, &cx.configuration.scope(), &self.key);
@@ -223,7 +231,10 @@ impl Member {
         let (policy, age) = (cx.configuration.policy(), cx.now.saturating_sub(self.entered));
         let retry = cx.configuration.service().move_deferred
             && age >= policy.view_timeout * REST_AFTER_DEFERRAL;
-        let early = age >= policy.epoch_min && (retry || self.pbft.machine().has_enough_changes());
+        let agreed = cx.configuration.parameters().time;
+        let is_awaited = self.awaited.take_if(|time| Some(*time) <= agreed).is_none()
+            && self.awaited.is_some_and(|time| time <= cx.wall_clock);
+        let early = age >= policy.epoch_min && (retry || is_awaited || self.pbft.machine().has_enough_changes());
         if (early || age >= policy.epoch_every) && self.sent.insert((Sent::EndEpoch, 0)) {
             self.waiting_since.get_or_insert(cx.now);
             // A committee serves long enough to finish a count of missed probes that began halfway

@@ -316,6 +316,11 @@ impl Membership {
         }
     }
 
+    /// Notes that a removal waits for the agreed time to reach `time`.
+    pub fn await_time(&mut self, time: dbqs_config::UnixTime) {
+        self.member.iter_mut().for_each(|member| member.await_time(time));
+    }
+
     /// Submits an upgrade, a new cluster key or an account's request, if this server is a member. The
     /// replicated state checks it.
     pub fn handle_operation(&mut self, now: Time, operation: &Operation) {

@@ -17,7 +17,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use dbqs_aggregator::{Aggregator, Message as Freshness};
 use dbqs_committee::{Findings, Prober};
-use dbqs_config::{
+use dbqs_config::{account::Rights, 
     Certificate, Configuration, Cosigned, Delta, Epoch, Level, Peer, Post, ServerId, State, Time,
     Tip, UnixTime, accusation::Accusations, follow, request,
 };
@@ -408,6 +408,13 @@ impl Node {
             request::Message::Upgrade(upgrade) => Operation::Upgrade(upgrade),
             request::Message::Manage(request) => Operation::Manage(request),
             request::Message::Adopt(key) => Operation::Adopt(key),
+            request::Message::AwaitTime(time) => {
+                let asker = configuration.roster().live_credential(&from.key);
+                if asker.is_some_and(|it| it.grant.rights.has_any(Rights::PURGE)) {
+                    self.membership.await_time(time);
+                }
+                return;
+            }
             request::Message::AskSupport(request) => {
                 let support = self.supporter.answer(configuration, disk, &request);
                 return support.into_iter().for_each(|it| out.post(from, it));

@@ -237,7 +237,8 @@ impl Stopwatch {
             Action::Read { .. }
             | Action::DigestRead(_)
             | Action::ReadFragment { .. }
-            | Action::ReadSlice { .. } => 0,
+            | Action::ReadSlice { .. }
+            | Action::Survey(_) => 0,
             Action::Write { .. } => 1,
             Action::Seal(_) => 2,
             Action::List(_) => 3,

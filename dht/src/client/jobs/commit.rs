@@ -69,21 +69,10 @@ impl Commit {
     }
 
     /// Like `new`, for a value of one chunk that has not been stored. That saves a round. `size` is the
-    /// value's length, and `version` the one for the record if it has been picked.
-    pub fn of_one_chunk(
-        upload: UploadName,
-        metadata: Bytes,
-        (chunk, size): (Draft, u64),
-        version: Option<Version>,
-    ) -> Self {
-        let mut commit = Self::new(upload, metadata, vec![chunk.link(size, false)]);
-        commit.next.retain(|_| version.is_none());
-        Self {
-            seal: version.map(Seal::Plain),
-            unstored: Some(chunk),
-            unsealed: Vec::new(),
-            ..commit
-        }
+    /// value's length.
+    pub fn of_one_chunk(upload: UploadName, metadata: Bytes, (chunk, size): (Draft, u64)) -> Self {
+        let commit = Self::new(upload, metadata, vec![chunk.link(size, false)]);
+        Self { unstored: Some(chunk), unsealed: Vec::new(), ..commit }
     }
 
     /// Begins a job that only renews the lease of an upload's chunks, and writes no record.

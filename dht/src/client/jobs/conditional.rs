@@ -97,6 +97,10 @@ impl ConditionalWrite {
         Self { next: write.read(), ..write }
     }
 
+    pub(super) fn is_delete(&self) -> bool {
+        self.record.as_ref().is_some_and(|it| it.header.is_tombstone())
+    }
+
     /// A write that has not begun, with its record changed.
     pub(super) fn with_record(mut self, change: impl Fn(Draft) -> Draft) -> Self {
         self.record = self.record.map(&change);

@@ -27,6 +27,17 @@ pub enum Write {
     Conditional(Box<ConditionalWrite>),
 }
 
+impl Write {
+    /// Whether it writes a tombstone.
+    pub fn is_delete(&self) -> bool {
+        match self {
+            Self::Plain(draft) => draft.header.is_tombstone(),
+            Self::Chunked(_) => false,
+            Self::Conditional(write) => write.is_delete(),
+        }
+    }
+}
+
 /// How a write is to be kept.
 #[derive(Debug, Clone, Copy)]
 pub struct Keeping {

@@ -24,7 +24,7 @@ use crate::{
         coding::{Form, Label},
         object::{ObjectKey, Stamp},
     },
-    sync::message::Part,
+    sync::message::{ENTRIES_PER_PAGE, Part},
 };
 
 /// How many objects a block has on average.
