@@ -62,3 +62,20 @@ pub fn bytes(count: u64) -> String {
         None => format!("{count} B"),
     }
 }
+
+/// Prints a JSON array one element at a time, so that one of any length takes little memory.
+#[derive(Default)]
+pub struct JsonArray {
+    has_begun: bool,
+}
+
+impl JsonArray {
+    pub fn push(&mut self, out: &mut impl io::Write, element: &serde_json::Value) -> io::Result<()> {
+        let separator = if std::mem::replace(&mut self.has_begun, true) { "," } else { "[" };
+        write!(out, "{separator}\n  {}", printable_json(&element.to_string()))
+    }
+
+    pub fn end(self, out: &mut impl io::Write) -> io::Result<()> {
+        writeln!(out, "{}]", if self.has_begun { "\n" } else { "[" })
+    }
+}

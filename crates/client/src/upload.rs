@@ -9,7 +9,7 @@ use dbqs_dht::{
     protocol::{
         coding::Layout,
         manifest::{Builder, CHUNK_BYTES, LINKS_PER_RECORD, Link},
-        object::{self, Draft, Name},
+        object::{Draft, Name},
         upload::{UploadId, UploadName},
     },
 };

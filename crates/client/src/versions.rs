@@ -10,7 +10,7 @@ use dbqs_dht::{
     },
     protocol::{entry::UNLOCKED, object::VerifiedHeader},
 };
-use futures_util::TryStreamExt;
+use futures_util::{TryStreamExt, future::BoxFuture};
 
 use crate::{
     Bucket, Condition, Download, Error, Object, ObjectInfo, Result, Rights, Version,
@@ -151,7 +151,12 @@ impl Bucket {
     }
 
     /// Replaces a value of level 1 by a kept copy of itself, unless the key has been written meanwhile.
-    pub(crate) async fn upload_again(&self, key: &str, version: Version, keep_until: UnixTime) -> Result<Option<Version>> {
+    /// It is boxed, since a write may need it, and it writes.
+    pub(crate) fn upload_again<'a>(&'a self, key: &'a str, version: Version, keep_until: UnixTime) -> BoxFuture<'a, Result<Option<Version>>> {
+        Box::pin(self.copy_in_place(key, version, keep_until))
+    }
+
+    async fn copy_in_place(&self, key: &str, version: Version, keep_until: UnixTime) -> Result<Option<Version>> {
         let Some(download) = self.open(key).await?.filter(|it| it.info.version == version) else { return Ok(None) };
         let copying = self.with_keep_until(keep_until).null_since(unix_time(download.info.modified));
         let (mut upload, mut pieces) = (copying.upload(key)?, download.read(..));
@@ -161,8 +166,7 @@ impl Bucket {
         let metadata = download.info.metadata.clone();
         // The caller may hold the key's turn.
         let write = upload.into_conditional(metadata, Condition::Version(version).for_job()).await?;
-        let written: std::pin::Pin<Box<dyn Future<Output = _> + Send + '_>> = Box::pin(copying.write_if(key, write));
-        match written.await {
+        match copying.write_if(key, write).await {
             Err(Error::ConditionFailed { .. }) => Ok(None),
             written => written.map(Some),
         }

@@ -28,9 +28,8 @@ impl From<Refused> for Error {
 }
 
 impl Bucket {
-    async fn inspect(&self, name: &Name) -> Result<Inspected> {
+    async fn inspect(&self, name: &Name, is_plain: bool) -> Result<Inspected> {
         // A stamp alone is cheaper, and a write that is not kept needs no more.
-        let is_plain = self.known_settings().is_some_and(|it| it.versioning == Versioning::Off);
         let task = if is_plain { Task::NextVersion(name.clone()) } else { Task::Inspect(name.clone()) };
         match self.client.run(task).await? {
             Done::Inspected(inspected) => Ok(*inspected),
@@ -41,8 +40,13 @@ impl Bucket {
 
     /// Picks a write's version, and reads the bucket's settings alongside if need be.
     pub(crate) async fn first_round(&self, name: &Name) -> Result<FirstRound> {
-        // The settings are looked up first. A lease that ends between the two then only costs a header.
-        let (settings, inspected) = try_join(self.leased_settings(), self.inspect(name)).await?;
+        let (settings, inspected) = match self.known_settings() {
+            Some(settings) => {
+                let inspected = self.inspect(name, settings.versioning == Versioning::Off).await?;
+                (settings, inspected)
+            }
+            None => try_join(self.leased_settings(), self.inspect(name, false)).await?,
+        };
         Ok(FirstRound { settings, inspected })
     }
 

@@ -6,6 +6,7 @@ mod keys;
 mod objects;
 mod register;
 mod values;
+mod versions;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -17,6 +18,7 @@ pub use keys::KeyCommand;
 pub use objects::{BlobCommand, ObjectCommand};
 pub use register::{RegisterCommand, Tolerance};
 pub use values::{ObjectPath, Prefix, ServerSpec, setting};
+pub use versions::{BucketCommand, Setting, VersionCommand};
 
 use self::values::{path, server_address, timeout};
 

@@ -1,11 +1,14 @@
 //! The commands that store and read.
 
-use std::{ops::RangeInclusive, path::PathBuf};
+use std::{ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use clap::Subcommand;
 use dbqs_client::{BlobId, Version};
 
-use super::values::{ObjectPath, Prefix, range};
+use super::{
+    values::{ObjectPath, Prefix, range},
+    versions::{VersionCommand, period},
+};
 
 #[derive(Subcommand)]
 pub enum ObjectCommand {
@@ -30,6 +33,9 @@ Examples:
         /// Only if the key has this version, as `stat` shows it; otherwise exit with 5
         #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
         if_version: Option<Version>,
+        /// Let nobody remove this version for so long, such as 30d; the bucket must have versioning on
+        #[arg(long, value_name = "PERIOD", value_parser = period)]
+        lock: Option<Duration>,
     },
     /// Read an object into a file or to standard output, or many into a folder
     #[command(after_help = "\
@@ -48,11 +54,17 @@ Examples:
         /// Only the bytes from A to B, both included; `A-` is up to the end
         #[arg(long, value_name = "A-B", value_parser = range, conflicts_with = "recursive")]
         range: Option<RangeInclusive<u64>>,
+        /// This version, as `ls --versions` shows it
+        #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
+        version: Option<Version>,
     },
     /// List the keys that begin with a prefix, or the buckets
     Ls {
         #[arg(value_name = "BUCKET[/PREFIX]")]
         prefix: Option<Prefix>,
+        /// List every kept version, with its lock and the key that wrote it
+        #[arg(long, requires = "prefix")]
+        versions: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -107,7 +119,12 @@ Examples:
         /// Only if the key has this version, as `stat` shows it; otherwise exit with 5
         #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
         if_version: Option<Version>,
+        /// Remove this kept version for good
+        #[arg(long, value_name = "VERSION", conflicts_with_all = ["recursive", "if_version"])]
+        version: Option<Version>,
     },
+    #[command(flatten)]
+    Versions(VersionCommand),
     /// Show an object's size, version and metadata
     Stat {
         #[arg(value_name = "BUCKET/KEY")]

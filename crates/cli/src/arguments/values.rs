@@ -38,7 +38,7 @@ pub struct ServerSpec {
 
 /// Puts the units of a duration in lower case, as in `1H`. `M` alone is refused: it is months to the
 /// parser, and minutes to most people.
-fn units_in_lower_case(text: &str) -> Result<String, String> {
+pub fn units_in_lower_case(text: &str) -> Result<String, String> {
     if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
         let (minutes, months) = (text.replace('M', "min"), text.replace('M', "months"));
         return Err(format!(

@@ -5,9 +5,12 @@ mod progress;
 mod remove;
 mod show;
 mod streams;
+mod versions;
+
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use dbqs_client::{Client, Condition, Metadata};
+use dbqs_client::{Bucket, Client, Condition, Metadata};
 
 use self::progress::Progress;
 use self::streams::Input;
@@ -15,14 +18,20 @@ use crate::arguments::{BlobCommand, ObjectCommand};
 use crate::exit::Exit;
 use crate::output;
 
+/// The bucket, for writes that are locked for `lock` from now if that is given.
+fn locking(client: &Client, name: &str, lock: Option<Duration>) -> Result<Bucket> {
+    let bucket = client.bucket(name)?;
+    Ok(lock.map_or(bucket.clone(), |period| bucket.locked_until(SystemTime::now() + period)))
+}
+
 pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
     match command {
-        ObjectCommand::Put { object, file, recursive: true, .. } => {
-            folders::put(&client.bucket(&object.bucket)?, &object.folder(), &file).await?;
+        ObjectCommand::Put { object, file, recursive: true, lock, .. } => {
+            folders::put(&locking(client, &object.bucket, lock)?, &object.folder(), &file).await?;
         }
-        ObjectCommand::Put { object, file, if_absent, if_version, .. } => {
+        ObjectCommand::Put { object, file, if_absent, if_version, lock, .. } => {
             let (object, progress) = (object.into_object()?, Progress::new());
-            let bucket = client.bucket(&object.bucket)?;
+            let bucket = locking(client, &object.bucket, lock)?;
             let input = Input::open(&file, &progress).await?;
             match if_version.map(Condition::Version).or(if_absent.then_some(Condition::Absent)) {
                 Some(condition) => {
@@ -39,10 +48,17 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
         ObjectCommand::Get { object, file, recursive: true, .. } => {
             folders::get(&client.bucket(&object.bucket)?, &object.folder(), &file).await?;
         }
-        ObjectCommand::Get { object, file, range, .. } => {
+        ObjectCommand::Get { object, file, range, version, .. } => {
             let (object, progress) = (object.into_object()?, Progress::new());
             let bucket = client.bucket(&object.bucket)?;
-            let Some(download) = bucket.open(&object.key).await? else {
+            let download = match version {
+                Some(version) => {
+                    let found = bucket.open_version(&object.key, version).await?;
+                    Some(found.ok_or_else(|| versions::not_found(&object, version))?)
+                }
+                None => bucket.open(&object.key).await?,
+            };
+            let Some(download) = download else {
                 // Scripts ask for keys that may be absent, and should not wait for a hint.
                 let is_folder = object.key.ends_with('/')
                     && remove::folder_with_keys(&bucket, &object.key).await.is_some();
@@ -62,6 +78,12 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
         ObjectCommand::Rm { object, recursive: true, dry_run, yes, .. } => {
             remove::all(client, object, dry_run, yes).await?;
         }
+        ObjectCommand::Rm { object, version: Some(version), .. } => {
+            let object = object.into_object()?;
+            let was_there = client.bucket(&object.bucket)?.remove_version(&object.key, version).await?;
+            ensure!(was_there, versions::not_found(&object, version));
+        }
+        ObjectCommand::Versions(command) => versions::run(client, command).await?,
         ObjectCommand::Rm { object, if_version, .. } => {
             remove::one(client, object, if_version).await?
         }
@@ -69,8 +91,12 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             let found = client.bucket(&object.bucket)?.head(&object.key).await?;
             show::info(&object.bucket, &found.ok_or(Exit::NotFound(object.to_string()))?, json)?;
         }
-        ObjectCommand::Ls { prefix: None, json } => show::buckets(&client.buckets().await?, json)?,
-        ObjectCommand::Ls { prefix: Some(prefix), json } => {
+        ObjectCommand::Ls { prefix: None, json, .. } => show::buckets(&client.buckets().await?, json)?,
+        ObjectCommand::Ls { prefix: Some(prefix), versions: true, json, .. } => {
+            let versions = client.bucket(&prefix.bucket)?.list_versions(&prefix.key.unwrap_or_default());
+            versions::list(versions, json).await?;
+        }
+        ObjectCommand::Ls { prefix: Some(prefix), json, .. } => {
             let objects = client.bucket(&prefix.bucket)?.list(&prefix.key.unwrap_or_default());
             show::listing(objects, json).await?;
         }

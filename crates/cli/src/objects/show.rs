@@ -22,13 +22,11 @@ pub async fn listing(
     as_json: bool,
 ) -> anyhow::Result<()> {
     let (on_terminal, mut out) = (io::stdout().is_terminal(), io::BufWriter::new(io::stdout()));
-    let mut before = "[";
+    let mut array = output::JsonArray::default();
     while let Some(ObjectInfo { key, size, unreadable, .. }) = objects.try_next().await? {
         if as_json {
             let mark = if unreadable { json!({ "unreadable": true }) } else { json!({}) };
-            let entry = view::merged(json!({ "key": key, "size": size }), mark).to_string();
-            let separator = std::mem::replace(&mut before, ",");
-            write!(out, "{separator}\n  {}", output::printable_json(&entry))?;
+            array.push(&mut out, &view::merged(json!({ "key": key, "size": size }), mark))?;
         } else if on_terminal {
             let mark = if unreadable { "  (cannot be decrypted)" } else { "" };
             writeln!(out, "{}{mark}", output::printable(&key))?;
@@ -39,7 +37,7 @@ pub async fn listing(
         }
     }
     if as_json {
-        writeln!(out, "{}]", if before == "[" { "[" } else { "\n" })?;
+        array.end(&mut out)?;
     }
     Ok(out.flush()?)
 }

@@ -133,7 +133,7 @@ impl Upload {
         let (size, mut upload) = (piece.len() as u64, Self::new(world, name, vec![piece], 1));
         let chunk = (upload.chunks.remove(0), size);
         Self {
-            commit: Commit::of_one_chunk(upload.name.clone(), Bytes::new(), chunk, None),
+            commit: Commit::of_one_chunk(upload.name.clone(), Bytes::new(), chunk),
             ..upload
         }
     }
@@ -292,10 +292,10 @@ impl ListAll {
 }
 
 impl Job for ListAll {
-    type Step = usize;
+    type Step = <ListPage as Job>::Step;
     type Output = Vec<Item>;
 
-    fn poll_task(&mut self) -> Option<(usize, Task)> {
+    fn poll_task(&mut self) -> Option<(Self::Step, Task)> {
         loop {
             if let Some(next) = self.page.as_mut()?.poll_task() {
                 self.running += 1;
@@ -307,7 +307,7 @@ impl Job for ListAll {
         }
     }
 
-    fn handle_done(&mut self, step: usize, done: Done) -> Result<(), OperationError> {
+    fn handle_done(&mut self, step: Self::Step, done: Done) -> Result<(), OperationError> {
         self.running -= 1;
         self.page.as_mut().unwrap().handle_done(step, done)
     }

@@ -61,7 +61,7 @@ impl Overheard {
                     .push(object.clone());
             }
             Action::Prepare(_) | Action::Propose(_) => self.ballots.overhear(request),
-            Action::Seal(_) | Action::List(_) => {}
+            Action::Seal(_) | Action::List(_) | Action::Survey(_) => {}
         }
     }
 
