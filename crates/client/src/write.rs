@@ -63,12 +63,11 @@ impl Bucket {
         }
         // Boxed, so that the usual write does not carry the state of the others.
         Box::pin(async move {
-            let FirstRound { settings, inspected } = match (first, &write) {
-                (Some(first), _) => first,
-                (None, Write::Plain(_)) if self.is_only_writer() && self.was_unversioned() && self.keep_until.is_none() => {
-                    return self.store_as_only_writer(name, write).await;
-                }
-                (None, _) => self.first_round(name).await?,
+            let is_in_a_hurry = self.is_only_writer() && self.keep_until.is_none() && matches!(write, Write::Plain(_));
+            let FirstRound { settings, inspected } = match first {
+                Some(first) => first,
+                None if is_in_a_hurry && self.was_unversioned() => return self.store_as_only_writer(name, write).await,
+                None => self.first_round(name).await?,
             };
             match is_plain(settings.clone()) {
                 true => self.store_plainly(name, write, Some(inspected)).await,

@@ -56,7 +56,7 @@ pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
 pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
     let check = gateway.bucket_to_delete_from(&request.bucket);
     match Conditions::of(&request)? {
-        None => prepare(gateway, &request, check).await?.delete().await.or_s3()?,
+        None => prepare(gateway, &request, check).await?.delete().await.map(drop).or_s3()?,
         Some(conditions) => conditions.delete(&check.await?, &request.key).await?,
     }
     reply::no_content()
