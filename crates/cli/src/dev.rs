@@ -48,7 +48,7 @@ pub async fn run(options: Dev, global: &Global) -> Result<()> {
     let users =
         crate::gateway::connect_all(credentials, global, || Ok(options.dir.join(init::PROFILE)))
             .await?;
-    let gateway = dbqs_s3::Options { users, domains: Vec::new(), tls: None };
+    let gateway = dbqs_s3::Options { users, ..Default::default() };
     let mut children =
         servers.iter().map(|it| spawn(&it.folder, global)).collect::<Result<Vec<_>>>()?;
     // `wait` would close them, and that is the signal to stop.
@@ -56,7 +56,7 @@ pub async fn run(options: Dev, global: &Global) -> Result<()> {
     let result = tokio::select! {
         () = &mut stop => Ok(()),
         result = supervise(&options.dir, &servers, &mut children, &s3, global) => result,
-        () = dbqs_s3::serve(listener, gateway, std::future::pending()) => Ok(()),
+        served = dbqs_s3::serve(listener, gateway, std::future::pending()) => Ok(served?),
     };
     drop(lifelines);
     let stopped = join_all(children.iter_mut().map(Child::wait));

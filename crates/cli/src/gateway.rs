@@ -43,6 +43,16 @@ pub async fn connect_all(
     Ok(users)
 }
 
+/// Only its owner may read a new log, since it has the names of keys.
+fn open_log(path: &std::path::Path) -> Result<Box<dyn std::io::Write + Send>> {
+    use std::os::unix::fs::OpenOptionsExt;
+    if path.as_os_str() == "-" {
+        return Ok(Box::new(std::io::stdout()));
+    }
+    let file = std::fs::OpenOptions::new().create(true).append(true).mode(0o600).open(path);
+    Ok(Box::new(file.with_context(|| format!("cannot open {}", path.display()))?))
+}
+
 pub async fn run(options: Gateway, global: &Global) -> Result<()> {
     let credentials = credentials(&options)?;
     let tls = options
@@ -57,13 +67,19 @@ pub async fn run(options: Gateway, global: &Global) -> Result<()> {
         .await
         .with_context(|| format!("cannot listen on {}", options.listen))?;
     let address = listener.local_addr()?;
+    let metrics = match &options.metrics {
+        Some(address) => Some(TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?),
+        None => None,
+    };
+    let access_log = options.access_log.as_deref().map(open_log).transpose()?;
     if tls.is_none() && !address.ip().is_loopback() {
         eprintln!(
             "warning: without --tls-cert, objects cross the network to {address} in the clear"
         );
     }
     eprintln!("Serving S3 at {}://{address}", if tls.is_some() { "https" } else { "http" });
-    dbqs_s3::serve(listener, Options { users, domains: options.domains, tls }, stop).await;
+    let (domains, allows_public) = (options.domains, options.allow_public);
+    dbqs_s3::serve(listener, Options { users, domains, tls, allows_public, metrics, access_log }, stop).await?;
     join_all(clients.into_iter().map(Client::close)).await;
     Ok(())
 }

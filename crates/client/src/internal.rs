@@ -187,9 +187,29 @@ pub fn is_null(version: &Version) -> bool {
     !version.is_versioned
 }
 
-/// A handle whose writes get no lock, whatever the bucket's settings say.
-pub fn without_lock(bucket: &Bucket) -> Bucket {
-    bucket.with_keep_until(UNLOCKED)
+/// The version's text without its tag, which it may get later.
+pub fn untagged(version: &Version) -> String {
+    version.raw.to_string()
+}
+
+/// Whether the version has an entry.
+pub fn is_kept(version: &Version) -> bool {
+    version.tag.is_some()
+}
+
+/// Gives an upload this lock, or none, whatever the bucket's settings say.
+pub fn lock_upload(upload: &mut Upload, until: Option<std::time::SystemTime>) {
+    upload.bucket = until.map_or_else(|| upload.bucket.with_keep_until(UNLOCKED), |it| upload.bucket.locked_until(it));
+}
+
+/// Like [`Bucket::delete`], and gives the version of the tombstone or the delete marker.
+pub async fn delete(bucket: &Bucket, key: &str) -> Result<Option<Version>> {
+    bucket.delete_after(&bucket.name_to_write(key)?, None).await
+}
+
+/// Deletes the bucket's settings.
+pub async fn forget_settings(bucket: &Bucket) -> Result<()> {
+    bucket.forget_settings().await
 }
 
 /// Like [`Bucket::head_version`], for the key's null version if `version` is `None`.
@@ -204,6 +224,13 @@ pub async fn leased_settings(bucket: &Bucket) -> Result<BucketSettings> {
 }
 
 /// What a gateway has noted among the settings.
-pub fn notes(settings: &mut BucketSettings) -> &mut Metadata {
-    &mut settings.notes
+pub fn notes(settings: &BucketSettings) -> &Metadata {
+    &settings.notes
+}
+
+/// Sets or removes one of those.
+pub fn set_note(settings: &mut BucketSettings, name: &str, value: Option<String>) {
+    let notes = std::sync::Arc::make_mut(&mut settings.notes);
+    notes.remove(name);
+    notes.extend(value.map(|value| (name.into(), value)));
 }

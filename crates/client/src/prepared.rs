@@ -22,12 +22,6 @@ impl PreparedWrite {
         Ok(Self { bucket: bucket.clone(), name, first_round })
     }
 
-    /// Goes on through another handle of the same bucket.
-    #[must_use]
-    pub fn through(self, bucket: Bucket) -> Self {
-        Self { bucket, ..self }
-    }
-
     /// Goes on as a delete, and returns the tombstone's version if it needed one.
     pub async fn delete(self) -> Result<Option<Version>> {
         self.bucket.delete_after(&self.name, Some(self.first_round)).await

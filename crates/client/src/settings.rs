@@ -10,6 +10,7 @@ use std::{
 };
 
 use dbqs_config::{Configuration, Level, Time, account::annexed_to};
+use dbqs_crypto::codec;
 use dbqs_dht::protocol::signers::SETTINGS_PREFIX;
 use tokio::sync::OnceCell;
 
@@ -22,6 +23,8 @@ const LEASE_MARGIN: Duration = Duration::from_millis(50);
 const MOST_LEASES: usize = 1024;
 /// A lock cannot be undone, so a slip of the keyboard must not last for ever.
 pub(crate) const LONGEST_LOCK: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+/// Every writer of the bucket reads them once in each lease.
+const MOST_BYTES: usize = 64 << 10;
 const VERSIONING: &str = "versioning";
 const LOCK_MS: &str = "lock-ms";
 const UNREADABLE: Error = Error::Unusable("it holds the bucket's settings and cannot be read; set them again");
@@ -58,23 +61,25 @@ pub struct BucketSettings {
     pub versioning: Versioning,
     /// How long each new version is locked for. It needs versioning to be on.
     pub lock: Option<Duration>,
-    /// What a gateway must change along with these.
-    pub(crate) notes: Metadata,
+    /// What a gateway has noted of the bucket, such as its lifecycle rules.
+    pub(crate) notes: Arc<Metadata>,
 }
 
 impl BucketSettings {
-    fn parse(mut notes: Metadata) -> Option<Self> {
+    fn decode(value: &[u8]) -> Option<Self> {
+        let mut notes: Metadata = codec::decode(value).ok()?;
         let name = notes.remove(VERSIONING)?;
         let versioning = [Versioning::Off, Versioning::On, Versioning::Suspended].into_iter().find(|it| it.name() == name)?;
         let lock = notes.remove(LOCK_MS).map(|it| it.parse().map(Duration::from_millis)).transpose().ok()?;
-        Some(Self { versioning, lock, notes })
+        Some(Self { versioning, lock, notes: notes.into() })
     }
 
-    fn to_metadata(&self) -> Metadata {
-        let mut metadata = self.notes.clone();
+    fn encode(&self) -> Result<Vec<u8>> {
+        let mut metadata = Metadata::clone(&self.notes);
         metadata.insert(VERSIONING.into(), self.versioning.name().into());
         metadata.extend(self.lock.map(|lock| (LOCK_MS.into(), lock.as_millis().to_string())));
-        metadata
+        let value = Some(codec::encode(&metadata)).filter(|it| it.len() <= MOST_BYTES);
+        value.ok_or(Error::TooLarge { what: "bucket's configuration", limit: MOST_BYTES as u64 })
     }
 
     fn check(&self, configuration: &Configuration) -> Result<()> {
@@ -153,9 +158,12 @@ impl Bucket {
     /// The version of the settings' record, and what it says unless it cannot be read.
     async fn read_settings(&self) -> Result<(Option<Version>, Option<BucketSettings>)> {
         let (annex, key) = self.settings_record();
-        let Some(found) = annex.read_header(&key).await? else { return Ok((None, Some(BucketSettings::default()))) };
-        let info = annex.namespace.describe_listed(&found.header)?;
-        Ok((Some(info.version), BucketSettings::parse(info.metadata)))
+        match annex.get(&key).await {
+            Ok(None) => Ok((None, Some(BucketSettings::default()))),
+            Ok(Some(found)) => Ok((Some(found.info.version), BucketSettings::decode(&found.value))),
+            Err(Error::Unusable(_) | Error::PieceMissing) => Ok((annex.version_of(&key).await?, None)),
+            Err(error) => Err(error),
+        }
     }
 
     /// Reads the bucket's settings.
@@ -187,16 +195,27 @@ impl Bucket {
                 new.versioning = Versioning::Suspended;
             }
             new.check(&configuration)?;
-            match annex.upload(&key)?.finish_if(new.to_metadata(), version.into()).await {
+            match annex.put_if(&key, new.encode()?, version.into()).await {
                 Err(Error::ConditionFailed { .. } | Error::Contended { outcome_unknown: false }) => continue,
                 written => written?,
             };
-            if new != old {
+            self.client.shared.settings.lock().remove(&self.namespace.bucket);
+            if new != old && new.versioning != Versioning::Off {
                 tokio::time::sleep(LEASE + LEASE_MARGIN).await;
             }
             return Ok(new);
         }
         Err(Error::Contended { outcome_unknown: false })
+    }
+
+    /// Deletes the settings, if there are any, along with the bucket.
+    pub(crate) async fn forget_settings(&self) -> Result<()> {
+        let (annex, key) = self.settings_record();
+        if annex.version_of(&key).await?.is_some() {
+            annex.delete(&key).await?;
+        }
+        self.client.shared.settings.lock().remove(&self.namespace.bucket);
+        Ok(())
     }
 
     /// The settings that a write may rely on, if that takes no read. A hidden bucket has none of its own.
@@ -242,7 +261,9 @@ impl Client {
             let Ok(bucket) = self.bucket(&name) else { continue };
             if let (Some(_), Some(settings)) = bucket.read_settings().await? {
                 let (annex, key) = bucket.settings_record();
-                annex.put_with_metadata(&key, "", settings.to_metadata()).await?;
+                // A conditional write would stay in the epoch of the version before it.
+                let name = annex.name_to_write(&key)?;
+                annex.write(&name, annex.draft(name.clone(), &settings.encode()?, Metadata::new())?, None).await?;
             }
         }
         Ok(())

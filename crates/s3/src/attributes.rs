@@ -5,7 +5,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use dbqs_client::{Metadata, ObjectInfo};
+use dbqs_client::{Metadata, ObjectInfo, internal};
 use dbqs_dht::protocol::object::MAX_METADATA_BYTES;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -14,7 +14,7 @@ use s3s::dto::{ETag, Timestamp};
 use s3s::{S3Result, s3_error};
 
 use crate::checksum::{Algorithm, Checksum, Digests};
-use crate::encoded_word;
+use crate::{acl, encoded_word, encryption, lock};
 use crate::escape::{decode_pairs, escape};
 use crate::reply::is_xml_character;
 use crate::request::{Request, header};
@@ -31,6 +31,20 @@ pub const TAGS: &str = "s3:tags";
 pub const UPLOAD: &str = "s3:upload";
 pub const PARTS: &str = "s3:parts";
 pub const COMPLETION: &str = "s3:completion";
+/// Its parts' checksums with commas between them, if they are few.
+pub const PART_CHECKSUMS: &str = "s3:part-checksums";
+/// Present if its ACL is `public-read`.
+pub const PUBLIC: &str = "s3:public";
+/// The end of a retention in the mode `GOVERNANCE`. One in the mode `COMPLIANCE` is the version's own lock, and is
+/// in the metadata only until the object is written.
+pub const GOVERNANCE: &str = "s3:governance";
+pub const COMPLIANCE: &str = "s3:compliance";
+/// `ON` or `OFF`.
+pub const LEGAL_HOLD: &str = "s3:legal-hold";
+/// Recognises the customer's key, if it is encrypted with one.
+pub const CUSTOMER_KEY: &str = "s3:customer-key";
+/// What a copy takes from its request, and never from its source.
+pub const NOT_COPIED: [&str; 5] = [PUBLIC, GOVERNANCE, COMPLIANCE, LEGAL_HOLD, CUSTOMER_KEY];
 
 const USER_PREFIX: &str = "x-amz-meta-";
 pub const CONTENT_HEADERS: [&str; 6] = [
@@ -42,7 +56,7 @@ pub const CONTENT_HEADERS: [&str; 6] = [
     "expires",
 ];
 
-/// The content headers, user metadata and tags that a request asks for.
+/// The content headers, user metadata, tags and protection that a request asks for.
 pub fn requested(request: &Request) -> S3Result<Metadata> {
     let mut metadata = Metadata::new();
     for header in request.headers.keys().map(HeaderName::as_str) {
@@ -66,11 +80,14 @@ pub fn requested(request: &Request) -> S3Result<Metadata> {
         let tags = decode_pairs(tagging).ok_or_else(|| s3_error!(InvalidTag, "Tags are UTF-8."))?;
         metadata.insert(TAGS.into(), encode_tags(tags)?);
     }
+    metadata.extend(acl::is_public_in(request)?.then(|| (PUBLIC.into(), "read".into())));
+    metadata.extend(lock::requested(request)?);
+    metadata.extend(encryption::requested(request)?.map(|key| (CUSTOMER_KEY.into(), key.check_value())));
     Ok(metadata)
 }
 
 pub fn with_digests(mut metadata: Metadata, digests: &Digests) -> Metadata {
-    metadata.retain(|name, _| ![CHECKSUM, UPLOAD, PARTS, COMPLETION].contains(&name.as_str()));
+    metadata.retain(|name, _| ![CHECKSUM, UPLOAD, PARTS, COMPLETION, PART_CHECKSUMS].contains(&name.as_str()));
     metadata.insert(ETAG.into(), hex::encode(digests.md5));
     metadata.extend(digests.checksum.as_ref().map(|it| (CHECKSUM.into(), it.to_string())));
     metadata
@@ -126,7 +143,7 @@ pub fn stored_etag(metadata: &Metadata) -> Option<&str> {
 /// which clients know not to take it for that.
 pub fn etag(info: &ObjectInfo) -> ETag {
     let made_up =
-        || format!("{}-1", hex::encode(Md5::checksum(info.version.to_string().as_bytes())));
+        || format!("{}-1", hex::encode(Md5::checksum(internal::untagged(&info.version).as_bytes())));
     ETag::Strong(stored_etag(&info.metadata).map_or_else(made_up, String::from))
 }
 
@@ -147,19 +164,37 @@ pub fn decode_tags(stored: &str) -> Vec<(String, String)> {
 }
 
 /// Checks tags, and writes them as a query string.
-pub fn encode_tags(mut tags: Vec<(String, String)>) -> S3Result<String> {
+pub fn encode_tags(tags: Vec<(String, String)>) -> S3Result<String> {
+    encode_up_to(MAX_TAGS, tags)
+}
+
+/// The same, for something that may have `most` tags.
+pub fn encode_up_to(most: usize, mut tags: Vec<(String, String)>) -> S3Result<String> {
     tags.sort();
     let fits = |(key, value): &(String, String)| {
         (1..=MAX_KEY_CHARACTERS).contains(&key.chars().count())
             && value.chars().count() <= MAX_VALUE_CHARACTERS
             && key.chars().chain(value.chars()).all(is_xml_character)
     };
-    if tags.len() > MAX_TAGS || !tags.iter().all(fits) || !tags.is_sorted_by(|a, b| a.0 < b.0) {
+    if tags.len() > most || !tags.iter().all(fits) || !tags.is_sorted_by(|a, b| a.0 < b.0) {
         return Err(s3_error!(
             InvalidTag,
-            "Up to {MAX_TAGS} tags, with distinct keys of 1 to {MAX_KEY_CHARACTERS} characters and values of up to {MAX_VALUE_CHARACTERS}, all of which XML can carry."
+            "Up to {most} tags, with distinct keys of 1 to {MAX_KEY_CHARACTERS} characters and values of up to {MAX_VALUE_CHARACTERS}, all of which XML can carry."
         ));
     }
     let pairs = tags.iter().map(|(key, value)| format!("{}={}", escape(key), escape(value)));
     Ok(pairs.collect::<Vec<_>>().join("&"))
+}
+
+/// The object's tags, in the order of their keys.
+pub fn tags(metadata: &Metadata) -> Vec<(String, String)> {
+    metadata.get(TAGS).map(|it| decode_tags(it)).unwrap_or_default()
+}
+
+/// The length of the object's content, which is less than that of its value if a customer's key encrypts it.
+pub fn size(info: &ObjectInfo) -> u64 {
+    match info.metadata.contains_key(CUSTOMER_KEY) {
+        true => encryption::part_sizes(info).iter().fold(0, |sum, size| size.saturating_add(sum)),
+        false => info.size,
+    }
 }

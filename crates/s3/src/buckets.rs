@@ -1,14 +1,15 @@
-//! Buckets. One exists if it has been created through S3, holds an object, or is an imported share.
+//! Buckets. One exists if it has been created through S3, holds an object or a version, has settings, or is
+//! an imported share.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 
-use dbqs_client::{Client, Error, ListOptions, Rights, internal};
+use dbqs_client::{BucketSettings, Client, Error, ListOptions, Rights, internal};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use s3s::dto::{
-    Bucket, GetBucketLocationOutput, GetBucketVersioningOutput, ListBucketsOutput, Timestamp,
+    Bucket, GetBucketLocationOutput, ListBucketsOutput, Timestamp,
 };
-use s3s::{S3Error, S3Result, s3_error};
+use s3s::{S3Result, s3_error};
 
 use crate::checksum::Algorithm;
 use crate::document::Element;
@@ -16,13 +17,13 @@ use crate::error::OrS3;
 use crate::records::Records;
 use crate::reply::{self, Reply, owner};
 use crate::request::{Request, header};
-use crate::{Gateway, attributes, body};
+use crate::{Gateway, acl, attributes, body, configuration, lock};
 
 const MARKERS: &str = "bucket/";
 const MARKERS_READ_AT_ONCE: usize = 32;
 
 async fn is_empty(bucket: &dbqs_client::Bucket) -> S3Result<bool> {
-    Ok(bucket.list_with(ListOptions::default().expecting(1)).try_next().await.or_s3()?.is_none())
+    Ok(bucket.list_versions_with(ListOptions::default().expecting(1)).try_next().await.or_s3()?.is_none())
 }
 
 /// Without asking whether it exists.
@@ -45,7 +46,7 @@ impl Gateway {
         let marked = self.records(name)?.head(&format!("{MARKERS}{name}")).await.or_s3()?.is_some();
         // A key that may not list cannot tell, and takes the bucket to exist.
         let may_list = internal::may(&self.client, Rights::READ, Some(name));
-        if !marked && !bucket.is_read_only() && may_list.await.or_s3()? && is_empty(&bucket).await?
+        if !marked && !bucket.is_read_only() && may_list.await.or_s3()? && is_empty(&bucket).await? && self.settings(name).await? == BucketSettings::default()
         {
             return Err(s3_error!(NoSuchBucket, "The specified bucket does not exist."));
         }
@@ -105,21 +106,6 @@ impl Gateway {
             .filter_map(|it| Some((it.key.strip_prefix(MARKERS)?.into(), attributes::modified(it))))
             .collect())
     }
-
-    /// Tells a missing key from a missing bucket.
-    pub async fn or_missing<T>(
-        &self,
-        bucket: &str,
-        found: dbqs_client::Result<Option<T>>,
-    ) -> S3Result<T> {
-        let missing = |_| s3_error!(NoSuchKey, "The specified key does not exist.");
-        match found.or_s3()? {
-            Some(found) => Ok(found),
-            None => {
-                Err(self.existing_bucket(bucket).await.map_or_else(|error: S3Error| error, missing))
-            }
-        }
-    }
 }
 
 async fn mark(records: &dbqs_client::Bucket, name: &str) -> dbqs_client::Result<()> {
@@ -134,13 +120,39 @@ fn check_configuration(document: &[u8]) -> S3Result<()> {
     configuration.finish()
 }
 
+/// Gives a new bucket the settings that the headers ask for.
+fn apply_headers(gateway: &Gateway, request: &Request, settings: &mut BucketSettings) -> S3Result<()> {
+    match request.header("x-amz-bucket-object-lock-enabled").map(str::to_lowercase).as_deref() {
+        Some("true") => lock::enable(settings),
+        None | Some("false") => {}
+        Some(_) => return Err(s3_error!(InvalidArgument, "x-amz-bucket-object-lock-enabled is true or false.")),
+    }
+    if acl::is_public_in(request)? {
+        acl::set_on_bucket(gateway, settings, true)?;
+    }
+    let controls = request.header("x-amz-object-ownership").map(acl::ownership_controls);
+    controls.map_or(Ok(()), |controls| configuration::OWNERSHIP.store(settings, controls))
+}
+
 pub async fn create(gateway: &Gateway, mut request: Request) -> Reply {
     let algorithm = Algorithm::of_request(&request.headers)?;
     let document = body::document(&mut request, algorithm).await?;
     if !document.is_empty() {
         check_configuration(&document)?;
     }
-    let name = request.bucket;
+    let name = request.bucket.clone();
+    // Tried first, so that a request which is refused makes no bucket.
+    let mut tried = BucketSettings::default();
+    apply_headers(gateway, &request, &mut tried)?;
+    let may_set = internal::may(&gateway.client, Rights::MANAGE, Some(&name)).await.or_s3()?
+        && matches!(gateway.records, Records::Annexes);
+    // Ownership controls alone are no reason to refuse, as they were accepted before they could be stored.
+    let is_needed = lock::is_enabled(&tried) || acl::is_bucket_public(&tried);
+    if is_needed && !may_set {
+        gateway.demand(Rights::MANAGE, &name).await?;
+        return Err(s3_error!(NotImplemented, "Bucket settings need level 2; see `dbqs admin upgrade`."));
+    }
+    let has_settings = may_set && tried != BucketSettings::default();
     match gateway.writable_bucket(&name).await {
         Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchBucket => {
             if !s3s::path::check_bucket_name(&name) {
@@ -148,7 +160,13 @@ pub async fn create(gateway: &Gateway, mut request: Request) -> Reply {
             }
             mark(&gateway.records(&name)?, &name).await.or_s3()?;
         }
+        Ok(_) if is_needed => {
+            return Err(s3_error!(BucketAlreadyOwnedByYou, "The bucket exists, and keeps its settings."));
+        }
         other => drop(other?),
+    }
+    if has_settings {
+        gateway.configure(&name, |settings| apply_headers(gateway, &request, settings)).await?;
     }
     reply::ok(header("location", &format!("/{name}")).into_iter().collect())
 }
@@ -163,12 +181,6 @@ pub async fn location(gateway: &Gateway, request: Request) -> Reply {
     reply::xml(&GetBucketLocationOutput::default())
 }
 
-/// As for a bucket that has never had versioning.
-pub async fn versioning(gateway: &Gateway, request: Request) -> Reply {
-    gateway.existing_bucket(&request.bucket).await?;
-    reply::xml(&GetBucketVersioningOutput::default())
-}
-
 pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
     let name = request.bucket;
     // Any writer may tidy the annex up, so the servers would not refuse this.
@@ -178,7 +190,8 @@ pub async fn delete(gateway: &Gateway, request: Request) -> Reply {
     if !is_empty(&gateway.bucket_to_delete_from(&name).await?).await? {
         return Err(s3_error!(BucketNotEmpty, "The bucket you tried to delete is not empty."));
     }
-    crate::multipart::abort_all(gateway, &name).await?;
+    internal::forget_settings(&gateway.bucket(&name)?).await.or_s3()?;
+    crate::multipart::abort_where(gateway, &name, |_, _| true).await?;
     gateway.records(&name)?.delete(&format!("{MARKERS}{name}")).await.or_s3()?;
     reply::no_content()
 }

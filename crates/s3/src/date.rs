@@ -15,3 +15,18 @@ pub fn parse(text: &str) -> Option<OffsetDateTime> {
 pub fn age(date: OffsetDateTime) -> Duration {
     OffsetDateTime::now_utc() - date
 }
+
+/// A time as XML documents and the headers of locks have it.
+pub fn parse_exact(text: &str) -> Option<std::time::SystemTime> {
+    let time = OffsetDateTime::parse(text.trim(), &time::format_description::well_known::Rfc3339).ok()?;
+    Some(time.max(OffsetDateTime::UNIX_EPOCH).into())
+}
+
+/// The reverse of [`parse_exact`].
+pub fn format_exact(time: std::time::SystemTime) -> String {
+    let micros = time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().subsec_micros();
+    match micros % 1000 {
+        0 => humantime::format_rfc3339_millis(time).to_string(),
+        _ => humantime::format_rfc3339_micros(time).to_string(),
+    }
+}

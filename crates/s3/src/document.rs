@@ -12,7 +12,7 @@ const MAX_DEPTH: usize = 8;
 /// Ten thousand parts, each with all its fields.
 const MAX_ELEMENTS: usize = 100_000;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Element {
     name: String,
     text: String,
@@ -89,7 +89,8 @@ impl Element {
     fn begin(start: &BytesStart) -> S3Result<Self> {
         let name = utf8(start.name().into_inner())?;
         for attribute in start.attributes() {
-            if attribute.map_err(malformed)?.key.as_namespace_binding().is_none() {
+            // A grantee's type follows from its children.
+            if attribute.map_err(malformed)?.key.as_namespace_binding().is_none() && name != "Grantee" {
                 return Err(malformed(format!("<{name}> takes no attributes")));
             }
         }
@@ -138,6 +139,70 @@ impl Element {
             Some(child) => Err(malformed(format!("<{}> is not expected there", child.name))),
             None if self.text.trim_ascii().is_empty() => Ok(()),
             None => Err(malformed("there is text between its elements")),
+        }
+    }
+}
+
+impl Element {
+    /// Takes the texts of all children with this name.
+    pub fn take_texts(&mut self, name: &str) -> S3Result<Vec<String>> {
+        let text = |mut child: Self| {
+            let text = std::mem::take(&mut child.text);
+            child.finish().map(|()| text)
+        };
+        self.take_all(name).into_iter().map(text).collect()
+    }
+
+    /// Takes a child whose text is a number, or `true` or `false`.
+    pub fn take_value<T: std::str::FromStr>(&mut self, name: &str) -> S3Result<Option<T>> {
+        let parse = |text: String| text.trim().parse().map_err(|_| malformed(format!("<{name}> cannot be {text:?}")));
+        self.take_text(name)?.map(parse).transpose()
+    }
+
+    /// Takes a child that must be there.
+    pub fn require(&mut self, name: &str) -> S3Result<Self> {
+        self.take(name)?.ok_or_else(|| malformed(format!("<{}> needs <{name}>", self.name)))
+    }
+
+    /// Begins an element for an answer.
+    pub fn new(name: &str) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+
+    pub fn with(mut self, children: impl IntoIterator<Item = Self>) -> Self {
+        self.children.extend(children);
+        self
+    }
+
+    /// Adds a child that holds only this text.
+    pub fn with_text(self, name: &str, text: impl Display) -> Self {
+        self.with([Self { text: text.to_string(), ..Self::new(name) }])
+    }
+
+    /// The same, if there is a text.
+    pub fn with_any(self, name: &str, text: Option<impl Display>) -> Self {
+        text.into_iter().fold(self, |element, text| element.with_text(name, text))
+    }
+
+    /// Writes it as the root of a document.
+    pub fn to_xml(&self) -> String {
+        self.render(r#" xmlns="http://s3.amazonaws.com/doc/2006-03-01/""#)
+    }
+
+    /// Writes it with these attributes.
+    pub fn render(&self, attributes: &str) -> String {
+        let inner: String = match self.children.is_empty() {
+            true => quick_xml::escape::escape(&self.text).into(),
+            false => self.children.iter().map(|child| child.render(&child.attributes())).collect(),
+        };
+        format!("<{0}{attributes}>{inner}</{0}>", self.name)
+    }
+
+    fn attributes(&self) -> String {
+        let kind = if self.children.iter().any(|it| it.name == "URI") { "Group" } else { "CanonicalUser" };
+        match self.name.as_str() {
+            "Grantee" => format!(r#" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="{kind}""#),
+            _ => String::new(),
         }
     }
 }

@@ -27,6 +27,7 @@ fn to_s3(error: Error) -> S3Error {
         Error::ReadOnly
         | Error::UnknownAccount { .. }
         | Error::MissingRight { .. }
+        | Error::Locked { .. }
         | Error::OutOfScope { .. } => S3ErrorCode::AccessDenied,
         Error::OverQuota { .. } => {
             return custom("QuotaExceeded", http::StatusCode::FORBIDDEN, &error.to_string());
@@ -36,6 +37,7 @@ fn to_s3(error: Error) -> S3Error {
         Error::NoQuorum { .. }
         | Error::NotFresh { .. }
         | Error::Refused { .. }
+        | Error::Unfinished(_)
         | Error::Contended { .. } => S3ErrorCode::ServiceUnavailable,
         _ => S3ErrorCode::InternalError,
     };

@@ -6,6 +6,8 @@ use s3s::{S3Result, s3_error};
 use crate::api::Operation;
 use crate::attributes::CONTENT_HEADERS;
 use crate::checksum::claimed_md5;
+use crate::lookup::Wanted;
+use crate::reply::OWNER;
 use crate::request::{Request, V4_PARAMETERS, stands_for_header};
 use crate::signature::V2_PARAMETERS;
 
@@ -15,7 +17,7 @@ const MEANINGFUL: &str = "x-amz- if- range content-range content-md5 transfer-en
 const COMMON: &str = "x-amz-date x-amz-content-sha256 x-amz-decoded-content-length content-md5";
 /// Those whose value is a list, and which may therefore come more than once.
 const LISTS: &str = "x-amz-meta- cache-control content-encoding content-language if-match \
-    if-none-match range";
+    if-none-match range x-amz-object-attributes";
 
 /// Headers that are ignored whatever their value.
 const IGNORED: [&str; 8] = [
@@ -27,22 +29,19 @@ const IGNORED: [&str; 8] = [
     // Our keys need no session, and nobody pays.
     "x-amz-security-token",
     "x-amz-request-payer",
-    // No object is locked or archived.
+    // Those that can pass over a retention honour it.
     "x-amz-bypass-governance-retention",
+    // No object is archived.
     "x-amz-optional-object-attributes",
     // Reads honour it. Writes give their checksum in any case.
     "x-amz-checksum-mode",
 ];
 
 /// Headers with the values that ask for nothing beyond what we do anyway.
-const HARMLESS: [(&str, &str); 10] = [
+const HARMLESS: [(&str, &str); 6] = [
     ("transfer-encoding", "chunked"),
     ("x-amz-acl", "private bucket-owner-full-control"),
-    ("x-amz-object-ownership", "BucketOwnerEnforced"),
-    ("x-amz-bucket-object-lock-enabled", "false"),
     ("x-amz-storage-class", "STANDARD"),
-    ("x-amz-expected-bucket-owner", "dbqs"),
-    ("x-amz-source-expected-bucket-owner", "dbqs"),
     ("x-amz-checksum-type", "FULL_OBJECT"),
     ("x-amz-metadata-directive", "REPLACE"),
     ("x-amz-tagging-directive", "REPLACE"),
@@ -55,7 +54,7 @@ fn lists(list: &str, name: &str) -> bool {
 pub fn check(operation: &Operation, request: &Request) -> S3Result<()> {
     check_parameters(operation, request)?;
     check_headers(operation, request)?;
-    check_version(request.parameter("versionId"))?;
+    Wanted::of(request)?;
     claimed_md5(&request.headers).map(drop)
 }
 
@@ -102,6 +101,12 @@ fn check_headers(operation: &Operation, request: &Request) -> S3Result<()> {
         if request.repeated.contains(header) && !lists(LISTS, name) {
             return Err(s3_error!(InvalidArgument, "The header {name} is given twice."));
         }
+        if name.ends_with("-expected-bucket-owner") {
+            match value {
+                OWNER => continue,
+                _ => return Err(s3_error!(AccessDenied, "The bucket's owner is {OWNER}.")),
+            }
+        }
         let is_honoured = is_content
             || name == "host"
             || operation.headers.iter().chain([&COMMON]).any(|list| lists(list, name));
@@ -110,16 +115,11 @@ fn check_headers(operation: &Operation, request: &Request) -> S3Result<()> {
         };
         if !is_honoured && !IGNORED.contains(&name) && !HARMLESS.iter().any(is_harmless) {
             let operation = operation.name;
+            if name == "x-amz-server-side-encryption" {
+                return Err(s3_error!(InvalidArgument, "{operation} takes no {name}."));
+            }
             return Err(s3_error!(NotImplemented, "{operation} does not support this {name}."));
         }
     }
     Ok(())
-}
-
-/// An unversioned bucket has one version of each object.
-pub fn check_version(version: Option<&str>) -> S3Result<()> {
-    match version {
-        None | Some("null") => Ok(()),
-        Some(_) => Err(s3_error!(InvalidArgument, "Invalid version id specified.")),
-    }
 }

@@ -7,7 +7,21 @@
 //! Of s3s we use S3's error codes, its checksums, and the types that write its XML. Requests are
 //! read here, because s3s passes over what it does not know, and we must refuse that.
 
+mod acl;
 mod activity;
+mod amendments;
+mod configuration;
+mod cors;
+mod delete;
+mod encryption;
+mod form;
+pub mod lifecycle;
+mod lock;
+mod lookup;
+mod pattern;
+mod policy;
+mod public;
+mod watch;
 mod admission;
 mod api;
 mod attributes;
@@ -52,9 +66,17 @@ struct Gateway {
     /// That of the access key which has signed it.
     client: Client,
     records: Records,
+    /// It was started with `--allow-public`.
+    allows_public: bool,
+    /// Present if the request has no signature.
+    anonymous: Option<public::Anonymous>,
 }
 
 impl Gateway {
+    fn new(client: Client, records: Records) -> Self {
+        Self { client, records, allows_public: false, anonymous: None }
+    }
+
     /// The hidden bucket that has the records about this one.
     fn records(&self, bucket: &str) -> s3s::S3Result<Bucket> {
         match &self.records {

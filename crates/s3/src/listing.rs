@@ -1,4 +1,4 @@
-//! The three listings of objects, which differ only in their spelling.
+//! The listings of objects and of their versions.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as TOKEN, Engine};
 use dbqs_client::{ListEntry, ListOptions};
@@ -6,11 +6,16 @@ use futures_util::{StreamExt, TryStreamExt};
 use s3s::dto::*;
 use s3s::{S3Result, s3_error};
 
+use dbqs_client::{VersionEntry, VersionInfo};
+use crate::document::Element;
+use crate::lookup::{self, Wanted};
+use crate::reply::OWNER;
+use crate::date;
 use crate::error::OrS3;
 use crate::escape::escape;
 use crate::reply::{self, Reply, owner};
 use crate::request::Request;
-use crate::{Gateway, attributes, guard};
+use crate::{Gateway, attributes};
 
 const MAX_PAGE: i32 = 1000;
 
@@ -45,6 +50,35 @@ impl Spelling {
     }
 }
 
+/// The parameters that all listings have.
+#[derive(Clone, Copy)]
+struct Scope<'a> {
+    prefix: &'a str,
+    delimiter: Option<&'a str>,
+    /// The size of a page, as it was asked for and as it is given.
+    asked: i32,
+    size: usize,
+    spelling: Spelling,
+}
+
+impl<'a> Scope<'a> {
+    fn of(request: &'a Request) -> S3Result<Self> {
+        let asked = request.number("max-keys")?;
+        Ok(Self {
+            prefix: request.parameter("prefix").unwrap_or_default(),
+            delimiter: request.parameter("delimiter").filter(|it| !it.is_empty()),
+            asked: asked.unwrap_or(MAX_PAGE),
+            size: page_size(asked)?,
+            spelling: Spelling::new(request)?,
+        })
+    }
+
+    fn options(self) -> ListOptions {
+        let options = ListOptions::default().prefix(self.prefix).expecting(self.size + 1);
+        self.delimiter.into_iter().fold(options, ListOptions::delimiter)
+    }
+}
+
 /// All but `last` is spelled as the request asks.
 struct Page {
     spelling: Spelling,
@@ -58,15 +92,11 @@ struct Page {
 }
 
 impl Page {
-    /// Lists the keys after `after`, by the parameters that the three listings have in common.
+    /// Lists the keys after `after`, by the parameters that both listings of objects have in common.
     async fn fetch(gateway: &Gateway, request: &Request, after: Option<&str>) -> S3Result<Self> {
-        let asked = request.number("max-keys")?;
-        let (size, spelling) = (page_size(asked)?, Spelling::new(request)?);
-        let prefix = request.parameter("prefix").unwrap_or_default();
-        let delimiter = request.parameter("delimiter").filter(|it| !it.is_empty());
-        let mut options = ListOptions::default().prefix(prefix).expecting(size + 1);
-        options = delimiter.into_iter().fold(options, ListOptions::delimiter);
-        options = after.into_iter().fold(options, ListOptions::start_after);
+        let scope = Scope::of(request)?;
+        let Scope { size, spelling, .. } = scope;
+        let options = after.into_iter().fold(scope.options(), ListOptions::start_after);
         let entries = gateway.bucket(&request.bucket)?.list_with(options).take(size + 1);
         let mut entries: Vec<_> = entries.try_collect().await.or_s3()?;
         if entries.is_empty() {
@@ -85,7 +115,7 @@ impl Page {
                     last = Some(info.key.clone());
                     objects.push(Object {
                         key: spelling.of(last.as_deref()),
-                        size: Some(info.size as i64),
+                        size: Some(attributes::size(&info) as i64),
                         e_tag: Some(attributes::etag(&info)),
                         last_modified: Some(attributes::modified(&info)),
                         storage_class: Some(ObjectStorageClass::from_static(
@@ -99,9 +129,9 @@ impl Page {
         }
         Ok(Self {
             spelling,
-            prefix: spelling.of(Some(prefix)),
-            delimiter: spelling.of(delimiter),
-            size: Some(asked.unwrap_or(MAX_PAGE)),
+            prefix: spelling.of(Some(scope.prefix)),
+            delimiter: spelling.of(scope.delimiter),
+            size: Some(scope.asked),
             objects,
             prefixes,
             last: last.filter(|_| more),
@@ -166,38 +196,63 @@ pub async fn second_version(gateway: &Gateway, request: Request) -> Reply {
     })
 }
 
-/// As S3 answers for a bucket without versioning: each object once, as version `null`.
+fn version_element(version: &VersionInfo, spelling: Spelling) -> Element {
+    let info = &version.object;
+    let owner = Element::new("Owner").with_text("ID", OWNER).with_text("DisplayName", OWNER);
+    let modified = time::OffsetDateTime::from(attributes::modified(info));
+    let element = Element::new(if version.deleted { "DeleteMarker" } else { "Version" })
+        .with_any("Key", spelling.of(Some(&info.key)))
+        .with_text("VersionId", lookup::version_id(&info.version))
+        .with_text("IsLatest", version.is_current)
+        .with_text("LastModified", date::format_exact(modified.into()))
+        .with([owner]);
+    if version.deleted {
+        return element;
+    }
+    let element = element.with_text("ETag", format!("\"{}\"", attributes::etag(info).value()));
+    element.with_text("Size", attributes::size(info)).with_text("StorageClass", "STANDARD")
+}
+
 pub async fn versions(gateway: &Gateway, request: Request) -> Reply {
-    let key_marker = request.parameter("key-marker");
-    let version_marker = request.parameter("version-id-marker").filter(|it| !it.is_empty());
-    guard::check_version(version_marker)?;
-    let page = Page::fetch(gateway, &request, key_marker).await?;
-    let version = |Object { key, size, e_tag, last_modified, owner, .. }| ObjectVersion {
-        key,
-        size,
-        e_tag,
-        last_modified,
-        owner,
-        version_id: Some("null".into()),
-        is_latest: Some(true),
-        storage_class: Some(ObjectVersionStorageClass::from_static(
-            ObjectVersionStorageClass::STANDARD,
-        )),
-        ..Default::default()
+    let (scope, bucket) = (Scope::of(&request)?, gateway.bucket(&request.bucket)?);
+    let [key_marker, version_marker] = ["key-marker", "version-id-marker"].map(|it| request.parameter(it).filter(|it| !it.is_empty()));
+    let options = match (key_marker, Wanted::parse(version_marker)?) {
+        (None, Wanted::Current) => scope.options(),
+        (None, _) => return Err(s3_error!(InvalidArgument, "A version-id-marker needs a key-marker.")),
+        (Some(key), Wanted::Version(version)) => scope.options().start_after_version(key, version),
+        (Some(key), Wanted::Null) => match Wanted::Null.head(&bucket, key).await? {
+            Some(null) => scope.options().start_after_version(key, null.object.version),
+            None => scope.options().start_after(key),
+        },
+        (Some(key), Wanted::Current) => scope.options().start_after(key),
     };
-    reply::xml(&ListObjectVersionsOutput {
-        name: Some(request.bucket.clone()),
-        prefix: page.prefix,
-        delimiter: page.delimiter,
-        key_marker: page.spelling.of(Some(key_marker.unwrap_or_default())),
-        version_id_marker: Some(version_marker.unwrap_or_default().into()),
-        max_keys: page.size,
-        is_truncated: Some(page.last.is_some()),
-        next_version_id_marker: page.last.is_some().then(|| "null".into()),
-        next_key_marker: page.spelling.of(page.last.as_deref()),
-        versions: Some(page.objects.into_iter().map(version).collect()),
-        common_prefixes: Some(page.prefixes),
-        encoding_type: page.spelling.encoding_type(),
-        ..Default::default()
-    })
+    let mut entries: Vec<_> = bucket.list_versions_with(options).take(scope.size + 1).try_collect().await.or_s3()?;
+    if entries.is_empty() {
+        gateway.existing_bucket(&request.bucket).await?;
+    }
+    let (more, spelling) = (entries.len() > scope.size, scope.spelling);
+    entries.truncate(scope.size);
+    // The marker of a null version is its own id, which still finds the place once that version is removed.
+    let (next_key, next_version) = match entries.last().filter(|_| more) {
+        Some(VersionEntry::Version(last)) => (Some(&last.object.key), Some(last.object.version)),
+        Some(VersionEntry::Prefix(last)) => (Some(last), None),
+        _ => (None, None),
+    };
+    let listed = entries.iter().filter_map(|entry| match entry {
+        VersionEntry::Version(version) => Some(version_element(version, spelling)),
+        VersionEntry::Prefix(prefix) => Some(Element::new("CommonPrefixes").with_any("Prefix", spelling.of(Some(prefix)))),
+        _ => None,
+    });
+    let document = Element::new("ListVersionsResult")
+        .with_text("Name", &request.bucket)
+        .with_any("Prefix", spelling.of(Some(scope.prefix)))
+        .with_any("Delimiter", spelling.of(scope.delimiter))
+        .with_any("KeyMarker", spelling.of(Some(key_marker.unwrap_or_default())))
+        .with_text("VersionIdMarker", version_marker.unwrap_or_default())
+        .with_any("NextKeyMarker", spelling.of(next_key.map(String::as_str)))
+        .with_any("NextVersionIdMarker", next_version)
+        .with_text("MaxKeys", scope.asked)
+        .with_any("EncodingType", spelling.escaped.then_some(EncodingType::URL))
+        .with_text("IsTruncated", next_key.is_some());
+    reply::document(&document.with(listed).to_xml())
 }

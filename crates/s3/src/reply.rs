@@ -17,11 +17,16 @@ const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 /// The longest silence while slow work goes on. Clients' time-outs are whole seconds.
 const KEEP_ALIVE_EVERY: Duration = Duration::from_millis(500);
 
+/// Below the 60 seconds for which Amazon's SDKs wait.
+const HEADER_PATIENCE: Duration = Duration::from_secs(25);
+/// The id and the name of whoever owns all that an access key sees.
+pub const OWNER: &str = "dbqs";
+
 /// What a handler gives.
 pub type Reply = S3Result<HttpResponse>;
 
 pub fn owner() -> Option<Owner> {
-    Some(Owner { display_name: Some("dbqs".into()), id: Some("dbqs".into()) })
+    Some(Owner { display_name: Some(OWNER.into()), id: Some(OWNER.into()) })
 }
 
 pub fn new(status: StatusCode, headers: HeaderMap, body: Body) -> HttpResponse {
@@ -44,9 +49,25 @@ pub fn xml(document: &impl Serialize) -> Reply {
     Ok(with_xml(StatusCode::OK, format!("{DECLARATION}{}", render(document)?).into()))
 }
 
+/// 200, with a document that is written already.
+pub fn document(xml: &str) -> Reply {
+    Ok(with_xml(StatusCode::OK, format!("{DECLARATION}{}", with_references(xml)?).into()))
+}
+
+/// An answer with further headers.
+pub fn with_headers(reply: Reply, headers: impl IntoIterator<Item = (header::HeaderName, HeaderValue)>) -> Reply {
+    reply.map(|mut response| {
+        response.headers_mut().extend(headers);
+        response
+    })
+}
+
 pub fn error(error: S3Error) -> HttpResponse {
     let status = error.status_code().unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    with_xml(status, format!("{DECLARATION}{}", render_error(error)).into())
+    let headers = error.headers().cloned().unwrap_or_default();
+    let mut response = with_xml(status, format!("{DECLARATION}{}", render_error(error)).into());
+    response.headers_mut().extend(headers);
+    response
 }
 
 fn with_xml(status: StatusCode, body: Body) -> HttpResponse {
@@ -68,8 +89,12 @@ pub fn echo(text: &str) -> Option<String> {
 fn render(document: &impl Serialize) -> S3Result<String> {
     let mut written = Vec::new();
     document.serialize(&mut Serializer::new(&mut written)).map_err(S3Error::internal_error)?;
-    let mut text = String::with_capacity(written.len());
-    for character in String::from_utf8_lossy(&written).chars() {
+    with_references(&String::from_utf8_lossy(&written))
+}
+
+fn with_references(xml: &str) -> S3Result<String> {
+    let mut text = String::with_capacity(xml.len());
+    for character in xml.chars() {
         // Parsers make line feeds of these three, unless they come as references.
         if matches!(character, '\r' | '\u{85}' | '\u{2028}') || !is_xml_character(character) {
             write!(text, "&#{};", u32::from(character)).map_err(S3Error::internal_error)?;
@@ -110,17 +135,33 @@ where
 pub async fn kept_alive<T: Serialize>(
     work: impl Future<Output = S3Result<T>> + Send + 'static,
 ) -> Reply {
-    let mut work = Box::pin(async move { render(&work.await?) });
-    if let Ok(document) = timeout(KEEP_ALIVE_EVERY, &mut work).await {
-        return Ok(with_xml(StatusCode::OK, format!("{DECLARATION}{}", document?).into()));
+    kept_alive_with(false, HeaderMap::new(), async { Ok((work.await?, HeaderMap::new())) }).await
+}
+
+/// The same, for work that adds headers to the `known` ones. Those are lost once the answer has begun, so if they `matter`, it
+/// begins late.
+pub async fn kept_alive_with<T: Serialize>(
+    matter: bool,
+    known: HeaderMap,
+    work: impl Future<Output = S3Result<(T, HeaderMap)>> + Send + 'static,
+) -> Reply {
+    let mut work = Box::pin(async move { work.await.and_then(|(it, headers)| Ok((render(&it)?, headers))) });
+    if let Ok(done) = timeout(if matter { HEADER_PATIENCE } else { KEEP_ALIVE_EVERY }, &mut work).await {
+        let (document, headers) = done?;
+        let mut response = with_xml(StatusCode::OK, format!("{DECLARATION}{document}").into());
+        response.headers_mut().extend(known);
+        response.headers_mut().extend(headers);
+        return Ok(response);
     }
     let rest = stream::unfold(Some(work), |work| async move {
         let mut work = work?;
         Some(match timeout(KEEP_ALIVE_EVERY, &mut work).await {
-            Ok(document) => (document.unwrap_or_else(render_error).into(), None),
+            Ok(document) => (document.map_or_else(render_error, |it| it.0).into(), None),
             Err(_) => (Bytes::from_static(b" "), Some(work)),
         })
     });
     let pieces = stream::iter([Bytes::from(DECLARATION)]).chain(rest);
-    Ok(with_xml(StatusCode::OK, streamed(pieces.map(Ok::<_, Infallible>))))
+    let mut response = with_xml(StatusCode::OK, streamed(pieces.map(Ok::<_, Infallible>)));
+    response.headers_mut().extend(known);
+    Ok(response)
 }

@@ -13,6 +13,10 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use std::net::SocketAddr;
+
+use crate::lifecycle;
+use crate::watch::{Log, Watch};
 use crate::activity::{Activity, Watched};
 use crate::admission::{Admission, MAX_CONNECTIONS};
 use crate::request::MAX_FIELDS;
@@ -29,12 +33,19 @@ const LINGER: Duration = Duration::from_secs(5);
 const PROBE_AFTER: Duration = Duration::from_secs(60);
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
+#[derive(Default)]
 pub struct Options {
     /// Each access key, with the client that acts for it.
     pub users: Vec<(Credentials, Client)>,
     /// A host `BUCKET.DOMAIN` names a bucket.
     pub domains: Vec<String>,
     pub tls: Option<Tls>,
+    /// Requests without a signature may read what the first user has made public.
+    pub allows_public: bool,
+    /// Where `/metrics` is served.
+    pub metrics: Option<TcpListener>,
+    /// Gets a line of JSON for each request.
+    pub access_log: Option<Log>,
 }
 
 /// What all connections share.
@@ -47,9 +58,19 @@ struct Server {
 }
 
 /// Serves until `stop` is ready, and then gives the requests under way a moment to end.
-pub async fn serve(listener: TcpListener, options: Options, stop: impl Future<Output = ()>) {
+pub async fn serve(listener: TcpListener, options: Options, stop: impl Future<Output = ()>) -> std::io::Result<()> {
+    let watch = Arc::new(Watch::new(options.access_log).map_err(std::io::Error::other)?);
+    let mut users = Vec::from_iter(&options.users);
+    users.sort_by_key(|it| &it.0.profile);
+    users.dedup_by_key(|it| &it.0.profile);
+    // They end when this is dropped.
+    let mut chores = JoinSet::new();
+    chores.spawn(lifecycle::keep_running(users.into_iter().map(|it| it.1.clone()).collect()));
+    if let Some(listener) = options.metrics {
+        chores.spawn(watch.clone().serve(listener));
+    }
     let server = Arc::new(Server {
-        service: Service::new(options.users, options.domains),
+        service: Service::new(options.users, options.domains, options.allows_public, watch),
         tls: options.tls,
         admission: Admission::new(),
         stopping: watch::Sender::new(false),
@@ -61,7 +82,7 @@ pub async fn serve(listener: TcpListener, options: Options, stop: impl Future<Ou
             () = &mut stop => break,
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if has_room => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(server.clone().attend(stream))),
+                Ok((stream, peer)) => drop(connections.spawn(server.clone().attend(stream, peer))),
                 Err(error) => {
                     server.admission.make_room(&format!("cannot accept a connection: {error}"));
                     tokio::time::sleep(Duration::from_millis(100)).await;
@@ -72,17 +93,18 @@ pub async fn serve(listener: TcpListener, options: Options, stop: impl Future<Ou
     drop(listener);
     server.stopping.send_replace(true);
     timeout(STOP_PATIENCE, async { while connections.join_next().await.is_some() {} }).await.ok();
+    Ok(())
 }
 
 impl Server {
     /// A connection's whole life.
-    async fn attend(self: Arc<Self>, stream: TcpStream) {
+    async fn attend(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
         stream.set_nodelay(true).ok();
         let probes = socket2::TcpKeepalive::new().with_time(PROBE_AFTER);
         socket2::SockRef::from(&stream).set_tcp_keepalive(&probes).ok();
         let activity = Activity::new();
         let slot = self.admission.admit(&activity).await;
-        let talk = self.talk(Watched::new(stream, activity.clone()), &activity, slot.is_some());
+        let talk = self.talk(Watched::new(stream, activity.clone()), &activity, slot.as_ref().map(|_| peer));
         match slot {
             Some(_held) => tokio::select! {
                 biased;
@@ -93,10 +115,11 @@ impl Server {
         }
     }
 
-    async fn talk(&self, stream: Watched, activity: &Activity, is_admitted: bool) {
-        let Some(tls) = &self.tls else { return self.http(stream, activity, is_admitted).await };
+    /// `admitted` is the peer, unless there is no room for it.
+    async fn talk(&self, stream: Watched, activity: &Activity, admitted: Option<SocketAddr>) {
+        let Some(tls) = &self.tls else { return self.http(stream, activity, admitted).await };
         if let Ok(stream) = tls.acceptor().accept(stream).await {
-            self.http(stream, activity, is_admitted).await;
+            self.http(stream, activity, admitted).await;
         }
     }
 
@@ -104,13 +127,13 @@ impl Server {
         &self,
         mut stream: impl AsyncRead + AsyncWrite + Unpin,
         activity: &Activity,
-        is_admitted: bool,
+        admitted: Option<SocketAddr>,
     ) {
         let handler = hyper::service::service_fn(|request| async move {
             let busy = activity.begin_request();
-            let response = match is_admitted {
-                true => self.service.answer(request).await,
-                false => reply::error(s3_error!(
+            let response = match admitted {
+                Some(peer) => self.service.answer(peer, request).await,
+                None => reply::error(s3_error!(
                     SlowDown,
                     "All {MAX_CONNECTIONS} connections of the gateway are in use."
                 )),
@@ -122,7 +145,7 @@ impl Server {
             let connection = hyper::server::conn::http1::Builder::new()
                 .header_read_timeout(None)
                 .max_headers(MAX_FIELDS)
-                .keep_alive(is_admitted)
+                .keep_alive(admitted.is_some())
                 .serve_connection(TokioIo::new(&mut stream), handler);
             let mut connection = std::pin::pin!(connection);
             let has_ended = tokio::select! {

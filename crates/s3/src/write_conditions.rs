@@ -4,7 +4,7 @@
 //! and writes on the condition that the key still has that. If it has not, it tests the new one.
 
 use dbqs_client::internal::{self, Test};
-use dbqs_client::{Bucket, Metadata, ObjectInfo, Upload};
+use dbqs_client::{Bucket, ObjectInfo, Version};
 use s3s::dto::Timestamp;
 use s3s::{S3Result, s3_error};
 
@@ -21,6 +21,10 @@ pub struct Conditions {
     etags: Option<String>,
     size: Option<u64>,
     modified: Option<Timestamp>,
+}
+
+fn unmet() -> s3s::S3Error {
+    s3_error!(PreconditionFailed, "The object does not meet the condition.")
 }
 
 impl Conditions {
@@ -61,7 +65,7 @@ impl Conditions {
         let Some(info) = current else { return self.is_absent && self.etags.is_none() };
         !self.is_absent
             && self.etags.as_ref().is_none_or(|etags| conditions::has_etag_among(etags, info))
-            && self.size.is_none_or(|size| size == info.size)
+            && self.size.is_none_or(|size| size == attributes::size(info))
             && self.modified.as_ref().is_none_or(|time| *time == attributes::modified(info))
     }
 
@@ -73,19 +77,22 @@ impl Conditions {
             _ if self.hold_for(current.as_ref()) => {
                 Ok(Test::new(bucket, current.map(|it| it.version), move |it| self.hold_for(it)))
             }
-            Some(_) => {
-                Err(s3_error!(PreconditionFailed, "The object does not meet the condition."))
-            }
+            Some(_) => Err(unmet()),
             None => Err(s3_error!(NoSuchKey, "The specified key does not exist.")),
         }
     }
 
-    /// Deletes the key if they hold. As at Amazon, only an ETag is a condition on a key without a value.
-    pub async fn delete(self, bucket: &Bucket, key: &str) -> S3Result<()> {
+    /// Fails unless they hold for a version, which never changes.
+    pub fn check_version(&self, version: &ObjectInfo) -> S3Result<()> {
+        self.hold_for(Some(version)).then_some(()).ok_or_else(unmet)
+    }
+
+    /// Deletes the key if they hold, and gives the tombstone's version. As at Amazon, only an ETag is a condition on a key without a value.
+    pub async fn delete(self, bucket: &Bucket, key: &str) -> S3Result<Option<Version>> {
         let needs_object = self.etags.is_some();
-        let deleted = async { self.check(bucket, key).await?.delete(bucket, key).await.map(drop).or_s3() };
+        let deleted = async { self.check(bucket, key).await?.delete(bucket, key).await.map(Some).or_s3() };
         match deleted.await {
-            Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchKey && !needs_object => Ok(()),
+            Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchKey && !needs_object => Ok(None),
             result => result,
         }
     }
@@ -96,17 +103,5 @@ pub async fn check(request: &Request, bucket: &Bucket) -> S3Result<Option<Test>>
     match Conditions::of(request)? {
         Some(conditions) => conditions.check(bucket, &request.key).await.map(Some),
         None => Ok(None),
-    }
-}
-
-/// Ends an upload, on the conditions that `check` has returned.
-pub async fn finish(
-    upload: Upload,
-    metadata: Metadata,
-    test: Option<Test>,
-) -> dbqs_client::Result<()> {
-    match test {
-        Some(test) => test.finish(upload, metadata).await.map(drop),
-        None => upload.finish(metadata).await.map(drop),
     }
 }

@@ -209,6 +209,15 @@ pub struct Gateway {
     /// The certificate's PEM private key
     #[arg(long, value_parser = path(), value_name = "FILE", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
+    /// Honour public ACLs and policies, in the buckets of the first access key
+    #[arg(long)]
+    pub allow_public: bool,
+    /// Serve /metrics here
+    #[arg(long, value_name = "HOST:PORT")]
+    pub metrics: Option<String>,
+    /// Append a line of JSON for each request to this file, or with `-` to standard output
+    #[arg(long, value_parser = path(), value_name = "FILE")]
+    pub access_log: Option<PathBuf>,
     /// For a parent that the gateway must not outlive
     #[arg(long, hide = true)]
     pub until_stdin_closes: bool,

@@ -36,7 +36,7 @@ Examples:
         #[arg(value_name = "BUCKET[/PREFIX]")]
         prefix: Prefix,
         /// A date and time, in UTC unless it has an offset, or such as `6h ago`
-        #[arg(long, value_name = "TIME", value_parser = past_time)]
+        #[arg(long, value_name = "TIME", value_parser = point_in_time)]
         at: SystemTime,
         /// Leave out all that this key of the account has written, whatever time it signed
         #[arg(long, value_name = "NAME")]
@@ -44,6 +44,16 @@ Examples:
         /// Print what would change, and change nothing
         #[arg(long)]
         dry_run: bool,
+    },
+    /// Apply the lifecycle rules that were set on a bucket through S3, as a gateway does every hour
+    Lifecycle {
+        bucket: String,
+        /// Print what is due, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// Print what will be due at this date and time
+        #[arg(long, value_name = "TIME", value_parser = point_in_time, requires = "dry_run")]
+        at: Option<SystemTime>,
     },
 }
 
@@ -108,7 +118,7 @@ fn split_offset(text: &str) -> Option<(&str, i64)> {
     Some((time.trim_end(), if offset.starts_with('-') { -seconds } else { seconds }))
 }
 
-fn past_time(text: &str) -> Result<SystemTime, String> {
+fn point_in_time(text: &str) -> Result<SystemTime, String> {
     let parse = |text: &str| {
         if let Some(period) = text.strip_suffix("ago") {
             let period = humantime::parse_duration(&units_in_lower_case(period.trim()).ok()?).ok()?;
@@ -139,12 +149,12 @@ mod tests {
             "2026-03-01T01:00:00+01",
         ];
         for text in forms {
-            assert_eq!(past_time(text), Ok(expected), "{text}");
+            assert_eq!(point_in_time(text), Ok(expected), "{text}");
         }
         for text in ["", "yesterday", "2026-03", "2026-03-01T00", "2026-03-01T00:00:00+25:00", "9999y ago"] {
-            assert!(past_time(text).is_err(), "{text}");
+            assert!(point_in_time(text).is_err(), "{text}");
         }
-        let (before, time) = (SystemTime::now(), past_time("6h ago").unwrap());
+        let (before, time) = (SystemTime::now(), point_in_time("6h ago").unwrap());
         assert!((before..=SystemTime::now()).contains(&(time + Duration::from_secs(6 * 3600))));
     }
 }

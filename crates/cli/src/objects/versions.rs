@@ -1,4 +1,4 @@
-//! `bucket`, `lock`, `restore` and `ls --versions`.
+//! `bucket`, `lock`, `restore`, `lifecycle` and `ls --versions`.
 
 use std::{
     io::{self, Write},
@@ -49,6 +49,18 @@ pub async fn run(client: &Client, command: VersionCommand) -> Result<()> {
             let locked = bucket.lock_version(&object.key, version, until).await?;
             let locked = locked.ok_or_else(|| not_found(&object, version))?;
             Ok(output::line(format!("Version {locked} is locked until {}.", time(until)))?)
+        }
+        VersionCommand::Lifecycle { bucket, dry_run, at } => {
+            let report = |action, key: &str| {
+                output::line(format!("{:<6} {}", format!("{action:?}").to_lowercase(), output::printable(key))).ok();
+            };
+            // So that a failure which the rules would meet too gets its own exit code.
+            client.bucket(&bucket)?.settings().await?;
+            let ran = dbqs_s3::lifecycle::run(client, &bucket, dry_run.then(|| at.unwrap_or_else(SystemTime::now)), report).await;
+            if ran.map_err(|error| anyhow::anyhow!("{}", error.message().unwrap_or_default()))? == 0 {
+                output::warn(&format!("the bucket {bucket} has no lifecycle rule that is enabled"));
+            }
+            Ok(())
         }
         VersionCommand::Restore { prefix, at, except_key, dry_run } => {
             let options = except_key.iter().fold(RestoreOptions::at(at), RestoreOptions::except_key);

@@ -1,6 +1,7 @@
 //! Request bodies, checked against every length, digest and signature that came with them.
 
 mod chunked;
+mod form;
 mod wire;
 
 use aws_lc_rs::digest::{Context, SHA256};
@@ -13,7 +14,9 @@ use s3s::{S3Result, s3_error};
 use wire::Wire;
 
 use crate::checksum::{Algorithm, Digester, Digests};
-use crate::error::{OrS3, custom};
+use crate::document::Element;
+use crate::encryption::{CustomerKey, Writer};
+use crate::error::custom;
 use crate::request::Request;
 use crate::signature::ChunkSigner;
 
@@ -25,6 +28,10 @@ const MAX_OBJECT_BYTES: u64 = 5 << 40;
 /// Enough for a thousand keys of the greatest length, with every character escaped.
 const MAX_DOCUMENT_BYTES: u64 = 8 << 20;
 
+/// Only a few documents that are longer than this are received at once, which bounds the memory for all.
+const SHORT_DOCUMENT_BYTES: usize = 1 << 20;
+static LONG_DOCUMENTS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(8);
+
 /// How the content lies in the bytes that arrive.
 enum Framing {
     Plain,
@@ -34,6 +41,8 @@ enum Framing {
         so_far: Context,
     },
     Chunked(Chunked),
+    /// It is the file of a browser's form, whose other fields have been read.
+    Form(form::Parts),
 }
 
 /// The content of a request. Its pieces are not to be trusted until the last has been read.
@@ -42,6 +51,8 @@ pub struct Body {
     framing: Framing,
     /// The content's length, if the request states it.
     length: Option<u64>,
+    /// The lengths that a form's policy allows.
+    pub allowed: std::ops::RangeInclusive<u64>,
     received: u64,
     trailers: HeaderMap,
 }
@@ -49,20 +60,22 @@ pub struct Body {
 impl Body {
     pub fn new(incoming: Incoming) -> Self {
         let (wire, trailers) = (Wire::new(incoming), HeaderMap::new());
-        Self { wire, framing: Framing::Plain, length: None, received: 0, trailers }
+        Self { wire, framing: Framing::Plain, length: None, allowed: 0..=u64::MAX, received: 0, trailers }
     }
 
     /// The next piece, or `None` at the end of a body that has passed its checks. Fails as soon as
     /// the body is known to have more than `limit` bytes.
     async fn next(&mut self, limit: u64) -> S3Result<Option<Bytes>> {
+        let limit = limit.min(*self.allowed.end());
         if self.length.unwrap_or(0).max(self.received) > limit {
             return Err(match limit {
-                0 => s3_error!(UnexpectedContent, "This operation takes no body."),
+                0 if *self.allowed.end() > 0 => s3_error!(UnexpectedContent, "This operation takes no body."),
                 _ => s3_error!(EntityTooLarge, "The body may have up to {limit} bytes."),
             });
         }
         let piece = match &mut self.framing {
             Framing::Chunked(chunked) => chunked.next(&mut self.wire, &mut self.trailers).await?,
+            Framing::Form(parts) => parts.next_of_file(&mut self.wire).await?,
             _ => self.wire.next(usize::MAX).await?,
         };
         self.received += piece.as_ref().map_or(0, |it| it.len() as u64);
@@ -70,6 +83,9 @@ impl Body {
             |length| self.received > length || (piece.is_none() && self.received < length);
         if self.length.is_some_and(is_wrong) {
             return Err(s3_error!(IncompleteBody, "The body does not have its stated length."));
+        }
+        if piece.is_none() && self.received < *self.allowed.start() {
+            return Err(s3_error!(EntityTooSmall, "The file needs at least {} bytes.", self.allowed.start()));
         }
         if let Framing::Hashed { claimed, so_far } = &mut self.framing {
             match &piece {
@@ -123,17 +139,17 @@ pub fn prepare(request: &mut Request, signer: Option<ChunkSigner>) -> S3Result<(
 /// Writes the body to `upload`, and gives its size. After an error the upload must be dropped.
 pub async fn receive(
     request: &mut Request,
-    algorithm: Option<Algorithm>,
+    (algorithm, key): (Option<Algorithm>, Option<&CustomerKey>),
     upload: &mut Upload,
 ) -> S3Result<(Digests, u64)> {
-    let mut digester = Digester::new(algorithm);
+    let (mut digester, mut writer) = (Digester::new(algorithm), Writer::begin(upload, key).await?);
     while let Some(piece) = request.body.next(MAX_OBJECT_BYTES).await? {
         digester.update(&piece);
-        upload.write(&piece).await.or_s3()?;
+        writer.write(&piece).await?;
     }
     let digests = digester.finish();
     digests.check(&request.headers, &request.body.trailers)?;
-    Ok((digests, request.body.received))
+    Ok((writer.finish(digests), request.body.received))
 }
 
 /// Reads an XML document into memory. `algorithm` is that of the document's own checksum.
@@ -141,9 +157,23 @@ pub async fn document(request: &mut Request, algorithm: Option<Algorithm>) -> S3
     read_all(request, algorithm, MAX_DOCUMENT_BYTES).await
 }
 
+/// Reads a document whose root element must be named `root`.
+pub async fn element(request: &mut Request, root: &str) -> S3Result<Element> {
+    let algorithm = Algorithm::of_request(&request.headers)?;
+    Element::parse(&document(request, algorithm).await?, root)
+}
+
+/// Reads the fields of a form that come before its file. The file is then the request's content.
+pub async fn form_fields(request: &mut Request) -> S3Result<form::Fields> {
+    let mut parts = form::Parts::new(request.header("content-type").unwrap_or_default())?;
+    let fields = parts.read_fields(&mut request.body.wire).await?;
+    request.body.framing = Framing::Form(parts);
+    Ok(fields)
+}
+
 /// Fails unless the body is empty.
 pub async fn expect_none(request: &mut Request) -> S3Result<()> {
-    read_all(request, None, 0).await.map(drop)
+    read_all(request, Algorithm::of_request(&request.headers).unwrap_or_default(), 0).await.map(drop)
 }
 
 async fn read_all(
@@ -152,7 +182,11 @@ async fn read_all(
     limit: u64,
 ) -> S3Result<Vec<u8>> {
     let (mut digester, mut all) = (Digester::new(algorithm), Vec::new());
+    let mut room = None;
     while let Some(piece) = request.body.next(limit).await? {
+        if room.is_none() && all.len() + piece.len() > SHORT_DOCUMENT_BYTES {
+            room = LONG_DOCUMENTS.acquire().await.ok();
+        }
         digester.update(&piece);
         all.extend_from_slice(&piece);
     }

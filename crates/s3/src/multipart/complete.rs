@@ -10,6 +10,11 @@ use s3s::{S3ErrorCode, S3Result, s3_error};
 use tokio::sync::oneshot;
 
 use super::{ALGORITHM, CHECKSUM_TYPE, KEY, MAX_PARTS, Pending, part_record, size_of_part};
+use dbqs_client::Versioning;
+use http::HeaderMap;
+use crate::encryption::{self, CustomerKey};
+use crate::request::header;
+use crate::write::Ending;
 use crate::checksum::{Algorithm, Checksum, with_checksum};
 use crate::document::{Element, malformed};
 use crate::error::OrS3;
@@ -23,6 +28,8 @@ const READS_IN_FLIGHT: usize = 64;
 const CHECK_PATIENCE: Duration = Duration::from_secs(5);
 /// The parts' sizes are kept as runs of `SIZExCOUNT`, unless there are more runs than this.
 const MAX_RUNS: usize = 64;
+/// The parts' checksums are kept while they take no more than this. Every listing carries them.
+const MAX_CHECKSUM_BYTES: usize = 4096;
 
 /// A part, as the request names it.
 #[derive(Clone)]
@@ -164,23 +171,27 @@ pub fn check_room(metadata: &Metadata, algorithm: Option<Algorithm>) -> S3Result
 fn metadata_of(
     pending: &Pending,
     named: &[NamedPart],
-    sizes: &[u64],
+    parts: &[&ObjectInfo],
     checksum: Option<Checksum>,
 ) -> Metadata {
+    let sizes = Vec::from_iter(parts.iter().map(|part| size_of_part(part)));
+    let each = parts.iter().map(|part| Some(attributes::checksum(&part.metadata)?.value)).collect::<Option<Vec<_>>>();
+    let each = each.map(|it| it.join(",")).filter(|it| checksum.is_some() && it.len() <= MAX_CHECKSUM_BYTES);
     let mut metadata = pending.record.metadata.clone();
     metadata.retain(|name, _| ![KEY, ALGORITHM, CHECKSUM_TYPE].contains(&name.as_str()));
     metadata.insert(attributes::ETAG.into(), etag_of(named));
     metadata.insert(attributes::UPLOAD.into(), pending.id().into());
     metadata.insert(attributes::COMPLETION.into(), fingerprint(named));
     metadata.extend(checksum.map(|it| (attributes::CHECKSUM.into(), it.to_string())));
+    metadata.extend(each.map(|it| (attributes::PART_CHECKSUMS.into(), it)));
     let runs = sizes
         .chunk_by(|a, b| a == b)
         .filter_map(|run| Some(format!("{}x{}", run.first()?, run.len())));
     let runs: Vec<_> = runs.collect();
-    metadata.extend((runs.len() <= MAX_RUNS).then(|| (attributes::PARTS.into(), runs.join(","))));
+    metadata.extend((runs.len() <= MAX_RUNS || metadata.contains_key(attributes::CUSTOMER_KEY)).then(|| (attributes::PARTS.into(), runs.join(","))));
     // `check_room` foresees neither many sizes nor a checksum that is first named now. The object
     // is whole without these, and its parts have all been sent, so it is not refused for them.
-    for spare in [attributes::PARTS, attributes::COMPLETION, attributes::CHECKSUM] {
+    for spare in [attributes::PART_CHECKSUMS, attributes::PARTS, attributes::COMPLETION, attributes::CHECKSUM] {
         if attributes::check_size(&metadata).is_err() {
             metadata.remove(spare);
         }
@@ -206,14 +217,15 @@ fn repeat(
     request: &Request,
     named: &[NamedPart],
     done: &ObjectInfo,
-) -> S3Result<CompleteMultipartUploadOutput> {
+) -> S3Result<(CompleteMultipartUploadOutput, HeaderMap)> {
     // Objects from the first release have no fingerprint.
     let fits = done.metadata.get(attributes::COMPLETION).is_none_or(|it| *it == fingerprint(named));
     if !fits || attributes::etag(done).value() != etag_of(named) {
         return Err(s3_error!(NoSuchUpload, "The upload has been completed, with other parts."));
     }
-    check_claims(request, done.size, attributes::checksum(&done.metadata).as_ref())?;
-    Ok(output(request, &done.metadata))
+    check_claims(request, attributes::size(done), attributes::checksum(&done.metadata).as_ref())?;
+    let version = (!internal::is_null(&done.version)).then(|| header("x-amz-version-id", &done.version.to_string()));
+    Ok((output(request, &done.metadata), version.flatten().into_iter().collect()))
 }
 
 /// Reads and checks the parts' records. Gives them, with the metadata that the object will have.
@@ -231,18 +243,27 @@ async fn check_parts(
     }
     let checksum = checksum_of(pending, &described, request)?;
     check_claims(request, sizes.iter().sum(), checksum.as_ref())?;
-    let metadata = metadata_of(pending, &named, &sizes, checksum);
+    let metadata = metadata_of(pending, &named, &described, checksum);
+    if metadata.contains_key(attributes::CUSTOMER_KEY) && !metadata.contains_key(attributes::PARTS) {
+        return Err(s3_error!(InvalidRequest, "With a customer's key, the parts must differ less in size."));
+    }
     Ok((parts, metadata))
 }
 
 /// Checks the request, and claims the upload for it.
 async fn begin(gateway: &Gateway, request: &Request, named: &[NamedPart]) -> S3Result<Completion> {
     let mut pending = Pending::find(gateway, request).await?;
+    // It is needed only for the parts, but must not be another.
+    let key = CustomerKey::of(request, encryption::OWN)?.map(|_| pending.customer_key(request)).transpose()?.flatten();
+    let has_key = pending.record.metadata.contains_key(attributes::CUSTOMER_KEY);
+    let headers = if has_key && key.is_none() { HeaderMap::new() } else { encryption::headers(key.as_ref()) };
     let (parts, metadata) = check_parts(&pending, request, named.into()).await?;
     let test = write_conditions::check(request, &gateway.bucket(&request.bucket)?).await?;
+    let (settings, size) = (gateway.settings(&request.bucket).await?, parts.iter().map(|it| size_of_part(it.info())).sum());
+    let ending = Ending { settings, key: request.key.clone(), size, metadata, test };
     let is_only_claim =
         pending.claim(&format!("{} {}", etag_of(named), fingerprint(named))).await?;
-    Ok(Completion { pending, is_only_claim, parts, metadata, test })
+    Ok(Completion { pending, is_only_claim, parts, ending, headers })
 }
 
 /// A completion that has its claim, and has yet to write the object.
@@ -250,26 +271,27 @@ struct Completion {
     pending: Pending,
     is_only_claim: bool,
     parts: Vec<dbqs_client::Object>,
-    metadata: Metadata,
-    test: Option<internal::Test>,
+    ending: Ending,
+    /// Those of the answer that are known already.
+    headers: HeaderMap,
 }
 
 impl Completion {
-    async fn finish(self, request: &Request) -> S3Result<CompleteMultipartUploadOutput> {
-        let Self { pending, is_only_claim, parts, metadata, test } = self;
-        let (output, mut upload) = (output(request, &metadata), pending.begin_part()?);
+    async fn finish(self, request: &Request) -> S3Result<(CompleteMultipartUploadOutput, HeaderMap)> {
+        let Self { pending, is_only_claim, parts, ending, .. } = self;
+        let (output, mut upload) = (output(request, &ending.metadata), pending.begin_part()?);
         let written = async {
             for part in &parts {
                 internal::append_part(&mut upload, part.bytes()).await?;
             }
-            write_conditions::finish(upload, metadata, test).await
+            ending.finish(upload).await
         };
         match written.await {
-            Ok(()) => {
+            Ok(headers) => {
                 if let Err(error) = pending.forget().await {
                     tracing::warn!(%error, "an upload is complete, but may still be listed");
                 }
-                Ok(output)
+                Ok((output, headers))
             }
             Err(error) => {
                 let is_free = is_only_claim
@@ -298,7 +320,7 @@ pub async fn complete(gateway: &Gateway, mut request: Request) -> Reply {
     let completing = tokio::spawn(async move {
         let result = async {
             let completion = begin(&gateway, &request, &named).await?;
-            checked.send(()).ok();
+            checked.send((completion.ending.settings.versioning == Versioning::On, completion.headers.clone())).ok();
             completion.finish(&request).await
         };
         // An earlier request for the same may have succeeded, also just now.
@@ -311,7 +333,8 @@ pub async fn complete(gateway: &Gateway, mut request: Request) -> Reply {
             result => result,
         }
     });
-    tokio::time::timeout(CHECK_PATIENCE, has_checked).await.ok();
-    reply::kept_alive(async { completing.await.unwrap_or_else(|_| Err(s3_error!(InternalError))) })
-        .await
+    let checked = tokio::time::timeout(CHECK_PATIENCE, has_checked).await;
+    let (is_versioned, headers) = checked.ok().and_then(Result::ok).unwrap_or_default();
+    let completed = async { completing.await.unwrap_or_else(|_| Err(s3_error!(InternalError))) };
+    reply::kept_alive_with(is_versioned, headers, completed).await
 }

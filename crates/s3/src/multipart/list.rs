@@ -17,7 +17,7 @@ fn describe(pending: &Pending) -> MultipartUpload {
     MultipartUpload {
         key: Some(pending.key().into()),
         upload_id: Some(pending.id().into()),
-        initiated: pending.began(),
+        initiated: pending.began().map(Into::into),
         initiator: owner().map(|Owner { display_name, id }| Initiator { display_name, id }),
         owner: owner(),
         storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),

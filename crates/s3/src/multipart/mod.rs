@@ -12,7 +12,7 @@ pub use complete::complete;
 use dbqs_client::{ListEntry, ListOptions, ObjectInfo, Upload, internal};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 pub use list::{list_parts, list_uploads};
-pub use locate::locate_part;
+pub use locate::{locate_part, part_checksums, part_sizes};
 use rand::Rng as _;
 use s3s::dto::*;
 use s3s::{S3Result, s3_error};
@@ -21,7 +21,8 @@ use crate::checksum::{Algorithm, Digests};
 use crate::error::OrS3;
 use crate::reply::{self, Reply};
 use crate::request::{Request, header};
-use crate::write::DELETES_IN_FLIGHT;
+use crate::delete::DELETES_IN_FLIGHT;
+use crate::encryption::{self, CustomerKey};
 use crate::{Gateway, attributes, body};
 
 const MAX_PARTS: i32 = 10_000;
@@ -114,9 +115,9 @@ impl Pending {
     }
 
     /// When it began, which its id tells. Its record is written again by each claim.
-    fn began(&self) -> Option<Timestamp> {
+    fn began(&self) -> Option<SystemTime> {
         let seconds = u64::from_str_radix(self.id().get(..12)?, 16).ok()? / 1000;
-        Some((SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into()))).into())
+        Some(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into())))
     }
 
     fn key(&self) -> &str {
@@ -129,6 +130,11 @@ impl Pending {
 
     fn checksum_type(&self) -> Option<ChecksumType> {
         self.record.metadata.get(CHECKSUM_TYPE).cloned().map(ChecksumType::from)
+    }
+
+    /// The key in a request, which must be the one that the upload was created with.
+    pub fn customer_key(&self, request: &Request) -> S3Result<Option<CustomerKey>> {
+        CustomerKey::for_object(request, encryption::OWN, &self.record.metadata)
     }
 
     pub fn begin_part(&self) -> S3Result<Upload> {
@@ -186,7 +192,7 @@ impl Pending {
 
 pub async fn create(gateway: &Gateway, request: Request) -> Reply {
     let (mut metadata, algorithm) =
-        (attributes::requested(&request)?, Algorithm::of_request(&request.headers)?);
+        (crate::write::admitted_metadata(gateway, &request).await?, Algorithm::of_request(&request.headers)?);
     complete::check_room(&metadata, algorithm)?;
     let Request { bucket, key, .. } = &request;
     gateway.writable_bucket(bucket).await?.upload(key).or_s3()?;
@@ -224,6 +230,7 @@ pub async fn create(gateway: &Gateway, request: Request) -> Reply {
         ..Default::default()
     })?;
     let headers = response.headers_mut();
+    headers.extend(encryption::headers(CustomerKey::of(&request, encryption::OWN)?.as_ref()));
     headers.extend(algorithm.and_then(|it| header("x-amz-checksum-algorithm", it.name())));
     headers.extend(checksum_type.and_then(|it| header("x-amz-checksum-type", it)));
     Ok(response)
@@ -244,10 +251,12 @@ pub async fn upload_part(gateway: &Gateway, mut request: Request) -> Reply {
         }
         (agreed, sent) => agreed.or(sent),
     };
-    let mut upload = pending.begin_part()?;
-    let (digests, size) = body::receive(&mut request, algorithm, &mut upload).await?;
+    let (mut upload, key) = (pending.begin_part()?, pending.customer_key(&request)?);
+    let (digests, size) = body::receive(&mut request, (algorithm, key.as_ref()), &mut upload).await?;
     pending.store_part(number, upload, &digests, size).await?;
-    reply::ok(digests.headers())
+    let mut headers = digests.headers();
+    headers.extend(encryption::headers(key.as_ref()));
+    reply::ok(headers)
 }
 
 pub async fn abort(gateway: &Gateway, request: Request) -> Reply {
@@ -255,9 +264,13 @@ pub async fn abort(gateway: &Gateway, request: Request) -> Reply {
     reply::no_content()
 }
 
-pub async fn abort_all(gateway: &Gateway, bucket: &str) -> S3Result<()> {
+/// Aborts the uploads for whose key and beginning `is_due` holds.
+pub async fn abort_where(gateway: &Gateway, bucket: &str, mut is_due: impl FnMut(&str, SystemTime) -> bool) -> S3Result<()> {
     let mut all = Pending::all(gateway, bucket)?.boxed();
     while let Some(pending) = all.try_next().await.or_s3()? {
+        if !is_due(pending.key(), pending.began().unwrap_or(pending.record.modified)) {
+            continue;
+        }
         match pending.abort().await {
             Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchUpload => {}
             aborted => aborted?,

@@ -19,6 +19,16 @@ const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delet
     response-content-language response-content-type response-expires restore select select-type \
     storageClass tagging torrent uploadId uploads versionId versioning versions website";
 
+/// These select other operations, so whoever holds a presigned URL must not be able to add one.
+const UNSIGNABLE: &str = "attributes encryption legal-hold ownershipControls policyStatus publicAccessBlock retention";
+
+/// Checks the signature of a form's policy.
+pub fn verify_policy(secret: &str, policy: &str, signature: &str) -> S3Result<()> {
+    let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret.as_bytes());
+    let claimed = base64::prelude::BASE64_STANDARD.decode(signature).unwrap_or_default();
+    hmac::verify(&key, policy.as_bytes(), &claimed).map_err(|_| mismatch())
+}
+
 /// `signed` is `ACCESS_KEY:SIGNATURE`.
 pub fn verify_header<'k>(keys: &'k Keys, request: &Request, signed: &str) -> S3Result<&'k str> {
     let (access_key, signature) = signed
@@ -76,6 +86,9 @@ fn verify(secret: &str, request: &Request, date_line: &str, signature: &str) -> 
 }
 
 fn signed_query(request: &Request) -> S3Result<String> {
+    if let Some(name) = UNSIGNABLE.split(' ').find(|name| request.parameter(name).is_some()) {
+        return Err(s3_error!(AccessDenied, "Version 2 cannot sign {name}; use version 4."));
+    }
     let mut query = String::new();
     for subresource in SUBRESOURCES.split(' ') {
         for (name, value) in request.parameters.iter().filter(|it| it.0 == subresource) {

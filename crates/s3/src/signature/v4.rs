@@ -88,15 +88,9 @@ fn check_algorithm(name: &str) -> S3Result<()> {
     }
 }
 
-impl Claim<'_> {
-    /// `payloads` are the values that the signer may have put for the body's hash.
-    fn verify<'k>(
-        &self,
-        keys: &'k Keys,
-        request: &Request,
-        payloads: &[&str],
-    ) -> S3Result<(&'k str, ChunkSigner)> {
-        let parts: Vec<_> = self.credential.rsplitn(5, '/').collect();
+/// The access key that a credential names, the key that it signs with at `time`, and its scope.
+fn signing_key<'k>(keys: &'k Keys, credential: &str, time: &str) -> S3Result<(&'k str, hmac::Key, String)> {
+        let parts: Vec<_> = credential.rsplitn(5, '/').collect();
         let &["aws4_request", "s3", region, day, access_key] = parts.as_slice() else {
             return Err(s3_error!(
                 AuthorizationHeaderMalformed,
@@ -104,7 +98,7 @@ impl Claim<'_> {
             ));
         };
         // The key is derived for one day, and must not sign for another.
-        if self.time.split_once('T').map(|it| it.0) != Some(day) {
+        if time.split_once('T').map(|it| it.0) != Some(day) {
             return Err(s3_error!(SignatureDoesNotMatch, "The credential is for another day."));
         }
         let (access_key, secret) = keys.find(access_key)?;
@@ -114,9 +108,29 @@ impl Claim<'_> {
             scope.iter().fold(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), |key, it| {
                 hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, it.as_bytes()).as_ref())
             });
+    Ok((access_key, key, scope.join("/")))
+}
+
+/// Checks the signature of a form's policy.
+pub fn verify_form<'k>(keys: &'k Keys, form: &crate::form::Form, policy: &str, signature: &str) -> S3Result<&'k str> {
+    let [algorithm, credential, time] = ["x-amz-algorithm", "x-amz-credential", "x-amz-date"].map(|it| form.field(it).unwrap_or_default());
+    check_algorithm(algorithm)?;
+    let (access_key, key, _) = signing_key(keys, credential, time)?;
+    hmac::verify(&key, policy.as_bytes(), &hex::decode(signature).unwrap_or_default()).map(|()| access_key).map_err(|_| mismatch())
+}
+
+impl Claim<'_> {
+    /// `payloads` are the values that the signer may have put for the body's hash.
+    fn verify<'k>(
+        &self,
+        keys: &'k Keys,
+        request: &Request,
+        payloads: &[&str],
+    ) -> S3Result<(&'k str, ChunkSigner)> {
+        let (access_key, key, scope) = signing_key(keys, self.credential, &self.time)?;
         let signer = ChunkSigner {
             key: Box::new(key),
-            time_and_scope: format!("{}\n{}", self.time, scope.join("/")),
+            time_and_scope: format!("{}\n{scope}", self.time),
             previous: self.signature.into(),
         };
 
