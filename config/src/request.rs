@@ -97,6 +97,8 @@ pub enum Change {
     Refound { charter: Charter, base: Hash, lost: Vec<ServerId>, settings: Vec<String> },
     /// Founds a cluster by the plan with this hash. No service runs this.
     Found { charter: Charter, plan: Hash },
+    /// Gives a server another weight and zone. Data moves to match.
+    Place { server: ServerId, weight: u16, zone: Option<String> },
 }
 
 impl Change {

@@ -170,9 +170,14 @@ impl Admission {
     pub fn check(&self) -> Result<(), BadField> {
         check_name(&self.name)?;
         check_address(&self.address)?;
-        self.zone.as_deref().map_or(Ok(()), check_name)?;
-        if !(1..=Self::MAX_WEIGHT).contains(&self.weight) {
-            return Err(BadField::Weight(self.weight.to_string()));
+        Self::check_place(self.weight, self.zone.as_ref())
+    }
+
+    /// Checks that a weight and a zone are valid.
+    pub fn check_place(weight: u16, zone: Option<&String>) -> Result<(), BadField> {
+        zone.map_or(Ok(()), |zone| check_name(zone))?;
+        if !(1..=Self::MAX_WEIGHT).contains(&weight) {
+            return Err(BadField::Weight(weight.to_string()));
         }
         Ok(())
     }

@@ -15,16 +15,21 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const SERVERS_NAMED: usize = 3;
 
 pub async fn check(exchange: &mut Exchange, change: &Change, timeout: Duration) -> Result<()> {
-    let (Change::Set(settings), configuration) = (change, exchange.configuration().await?) else {
-        return Ok(());
-    };
+    let configuration = exchange.configuration().await?;
     let (mut policy, mut roster) = (configuration.policy().clone(), configuration.roster().clone());
-    let is_valid = roster.parameters.set(&mut policy, settings).is_ok();
+    let is_valid = match change {
+        Change::Set(settings) => roster.parameters.set(&mut policy, settings).is_ok(),
+        Change::Place { server, weight, zone } => {
+            let server = roster.servers.get_mut(server).map(std::sync::Arc::make_mut);
+            server.map(|it| (it.weight, it.zone) = (*weight, zone.clone())).is_some()
+        }
+        _ => false,
+    };
     let (old, new) =
         (configuration.ring(), Ring::following(Some(configuration.ring()), &policy, &roster));
     // What is invalid, or needs more servers, is left for the service to refuse.
     if !is_valid
-        || (old.resilience(), old.is_coded()) == (new.resilience(), new.is_coded())
+        || (matches!(change, Change::Set(_)) && (old.resilience(), old.is_coded()) == (new.resilience(), new.is_coded()))
         || new.group(0).members.len() < policy.resilience.group_size()
     {
         return Ok(());

@@ -1,14 +1,24 @@
 //! Standard output, for people and for programs.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+static IS_RESERVED: AtomicBool = AtomicBool::new(false);
+
+/// From now on only JSON goes to standard output, and lines go to standard error.
+pub fn reserve_for_json() {
+    IS_RESERVED.store(true, Relaxed);
+}
 
 /// Like `println!`, but a closed pipe is an error and not a panic.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
-    writeln!(io::stdout(), "{text}")
+    if IS_RESERVED.load(Relaxed) { writeln!(io::stderr(), "{text}") } else { writeln!(io::stdout(), "{text}") }
 }
 
 pub fn json(value: &serde_json::Value) -> io::Result<()> {
-    line(printable_json(&format!("{value:#}")))
+    writeln!(io::stdout(), "{}", printable_json(&format!("{value:#}")))
 }
 
 pub fn table(rows: &[Vec<String>]) -> io::Result<()> {

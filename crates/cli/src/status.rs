@@ -6,7 +6,7 @@ use anyhow::Result;
 use dbqs_client::{Client, internal::Exchange};
 use dbqs_config::{Server, ServerId, State};
 use dbqs_node::{
-    health::{AccountUse, SpaceUse, Survey, checks},
+    health::{AccountUse, SpaceUse, Survey, checks, spare_bytes},
     view,
 };
 use serde_json::{Value, json};
@@ -38,6 +38,7 @@ fn to_json(survey: &Survey) -> Value {
     let reported = json!({
         "safety": survey.safety(),
         "space": survey.space(),
+        "fullest": survey.fullest(),
         "accounts": survey.accounts(),
         "servers": list(view::members(configuration)),
         "retiring": list(view::retiring(configuration)),
@@ -56,7 +57,7 @@ fn print(survey: &Survey) -> io::Result<()> {
         resilience.crash,
         survey.safety().summary,
     ))?;
-    let titles = ["NAME", "ADDRESS", "ZONE", "STATE", "DUTY", "RECORDS", "STORED", "HEALTH"];
+    let titles = ["NAME", "ADDRESS", "ZONE", "STATE", "DUTY", "RECORDS", "STORED", "FREE", "HEALTH"];
     let mut rows = vec![titles.map(String::from).to_vec()];
     for (id, server) in view::members_and_retiring(configuration) {
         let stored = survey.report(id).map(|report| report.stored);
@@ -68,6 +69,7 @@ fn print(survey: &Survey) -> io::Result<()> {
             survey.duty(id).unwrap_or("-").into(),
             stored.map_or("-".into(), |it| it.records.to_string()),
             stored.map_or("-".into(), |it| output::bytes(it.bytes)),
+            survey.report(id).map_or("-".into(), |it| output::bytes(spare_bytes(it))),
             survey.condition(id),
         ]);
     }

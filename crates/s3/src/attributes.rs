@@ -43,8 +43,11 @@ pub const COMPLIANCE: &str = "s3:compliance";
 pub const LEGAL_HOLD: &str = "s3:legal-hold";
 /// Recognises the customer's key, if it is encrypted with one.
 pub const CUSTOMER_KEY: &str = "s3:customer-key";
-/// What a copy takes from its request, and never from its source.
-pub const NOT_COPIED: [&str; 5] = [PUBLIC, GOVERNANCE, COMPLIANCE, LEGAL_HOLD, CUSTOMER_KEY];
+
+/// Whether this piece of metadata makes a version public or keeps it, and so must not pass to a copy.
+pub fn is_protection(name: &str) -> bool {
+    [PUBLIC, GOVERNANCE, COMPLIANCE, LEGAL_HOLD].contains(&name)
+}
 
 const USER_PREFIX: &str = "x-amz-meta-";
 pub const CONTENT_HEADERS: [&str; 6] = [

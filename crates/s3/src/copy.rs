@@ -109,7 +109,7 @@ pub async fn object(gateway: &Gateway, request: Request) -> Reply {
             ));
         }
         false => {
-            let is_copied = |name: &String| !attributes::NOT_COPIED.contains(&name.as_str());
+            let is_copied = |name: &String| !attributes::is_protection(name) && name != attributes::CUSTOMER_KEY;
             requested.retain(|name, _| !is_copied(name));
             info.metadata.clone().into_iter().filter(|it| is_copied(&it.0)).chain(requested).collect()
         }

@@ -51,6 +51,7 @@ mod tls;
 mod write;
 mod write_conditions;
 
+pub use attributes::is_protection;
 pub use credentials::Credentials;
 pub use records::move_to_annexes;
 pub use server::{Options, serve};

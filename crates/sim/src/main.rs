@@ -40,6 +40,8 @@ enum Suite {
     Store,
     /// A client with stolen keys, and a server that helps it
     Thief,
+    /// A thief with every key of an account, a server and its clock, against locked versions
+    Ransom,
     /// PBFT alone
     Pbft,
     /// Reads and writes within one epoch
@@ -89,6 +91,7 @@ fn run(seeds: Range<u64>, suite: Suite) -> ExitCode {
         match suite {
             Suite::Store => suites::store::run,
             Suite::Thief => suites::thief::run,
+            Suite::Ransom => suites::ransom::run,
             Suite::Pbft => suites::pbft::run,
             Suite::Quorum => suites::quorum::run,
             Suite::Registers => dbqs_sim::registers::run,

@@ -4,6 +4,7 @@ mod accounts;
 mod holder;
 mod newcomers;
 mod recover;
+mod settle;
 mod trust;
 pub mod upgrade;
 
@@ -49,16 +50,31 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
         files.keep(&configuration)?;
         return Ok(output::line(request::to_text(configuration.root(), &request))?);
     }
-    holder.with_client(global, async |client| {
+    if options.json {
+        output::reserve_for_json();
+    }
+    let run = async |client: &dbqs_client::Client| {
         let exchange = &mut Exchange::new(client);
-        if let AdminCommand::Recover(options) = options.command {
-            return recover::run(exchange, &holder, options, global.timeout).await;
+        carry_out(exchange, options.command, &holder, global).await?;
+        let epoch = exchange.configuration().await?.epoch();
+        if options.wait {
+            settle::wait(exchange, epoch, global.timeout).await?;
         }
-        if let AdminCommand::Upgrade { yes } = options.command {
-            return upgrade::run(exchange, &holder, yes, global.timeout).await;
+        Ok(if options.json { output::json(&serde_json::json!({ "epoch": epoch.0, "settled": options.wait })) } else { Ok(()) }?)
+    };
+    holder.with_client(global, run).await
+}
+
+/// Returns once an epoch holds the change.
+async fn carry_out(exchange: &mut Exchange, command: AdminCommand, holder: &Holder, global: &Global) -> Result<()> {
+        if let AdminCommand::Recover(options) = command {
+            return recover::run(exchange, holder, options, global.timeout).await;
         }
-        let needs_all = matches!(options.command, AdminCommand::Dismiss { .. } | AdminCommand::Rekey { .. });
-        let is_forced = matches!(options.command, AdminCommand::Set { force: true, .. });
+        if let AdminCommand::Upgrade { yes } = command {
+            return upgrade::run(exchange, holder, yes, global.timeout).await;
+        }
+        let needs_all = matches!(command, AdminCommand::Dismiss { .. } | AdminCommand::Rekey { .. });
+        let is_forced = matches!(command, AdminCommand::Set { force: true, .. } | AdminCommand::Place { force: true, .. });
         let patience = if needs_all { LONG_PATIENCE } else { PATIENCE };
         let Survey { configuration, reports, .. } =
             survey(exchange, patience, global.timeout).await?;
@@ -69,7 +85,7 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
             "each change needs {need} signatures; run this with --sign-only, have others `dbqs cosign` what it prints, and then `dbqs submit` that"
         );
         let answering = Vec::from_iter(reports.into_keys());
-        let planned = plan(options.command, (&holder, global), &configuration, Some(&answering))?;
+        let planned = plan(command, (holder, global), &configuration, Some(&answering))?;
         let (change, files) = planned.confirmed(&configuration).await?;
         if !is_forced {
             fit::check(exchange, &change, global.timeout).await?;
@@ -83,8 +99,6 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
             Err(unknown) => return files.keep(&configuration).and(Err(unknown)),
         }
         Ok(advice.map_or(Ok(()), output::line)?)
-    })
-    .await
 }
 
 /// What a command is about to ask for.
@@ -212,6 +226,12 @@ fn plan(
         }
         AdminCommand::Readdress { name, address } => {
             Change::Readdress(find(configuration, &name, State::is_peer)?, address.into())
+        }
+        AdminCommand::Place { name, weight, zone, no_zone, .. } => {
+            ensure!(configuration.level() >= Level::TWO, "this needs level 2; see `dbqs admin upgrade`");
+            let server = find(configuration, &name, State::is_member)?;
+            let old = configuration.server(server).context("the server is not listed")?;
+            Change::Place { server, weight: weight.unwrap_or(old.weight), zone: zone.or(old.zone.clone()).filter(|_| !no_zone) }
         }
         AdminCommand::Revoke { name, undo: true, .. } => accounts::reinstate(configuration, &name)?,
         AdminCommand::Revoke { name, blobs, yes, .. } => {

@@ -28,6 +28,12 @@ pub struct Admin {
     /// For how many epochs the request can be submitted
     #[arg(long, global = true, default_value_t = 1000, value_name = "EPOCHS")]
     pub valid_for: u32,
+    /// Print the outcome as JSON, and all else to standard error
+    #[arg(long, global = true, conflicts_with = "sign_only")]
+    pub json: bool,
+    /// Return only once no server is joining, syncing or retiring; exit with 4 after --timeout without progress
+    #[arg(long, global = true, conflicts_with = "sign_only")]
+    pub wait: bool,
     #[command(subcommand)]
     pub command: AdminCommand,
 }
@@ -77,6 +83,22 @@ pub enum AdminCommand {
         name: String,
         #[arg(value_name = "HOST:PORT", value_parser = server_address)]
         address: Address,
+    },
+    /// Change a server's weight or zone. Data moves to match
+    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
+    Place {
+        name: String,
+        /// How much it stores, relative to the others
+        #[arg(long, value_parser = weight, group = "change")]
+        weight: Option<u16>,
+        #[arg(long, value_parser = self::name, group = "change", conflicts_with = "no_zone")]
+        zone: Option<String>,
+        /// Take it out of its zone
+        #[arg(long, group = "change")]
+        no_zone: bool,
+        /// Even if the servers report that the data would not fit
+        #[arg(long)]
+        force: bool,
     },
     /// Add an account, and write its profile
     Grant {

@@ -15,7 +15,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbqs_config::Address;
 pub use founding::FoundCommand;
 pub use keys::KeyCommand;
-pub use objects::{BlobCommand, ObjectCommand};
+pub use objects::{BlobCommand, ObjectCommand, Place, Sync};
 pub use register::{RegisterCommand, Tolerance};
 pub use values::{ObjectPath, Prefix, ServerSpec, setting};
 pub use versions::{BucketCommand, Setting, VersionCommand};

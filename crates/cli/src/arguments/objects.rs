@@ -2,7 +2,7 @@
 
 use std::{ops::RangeInclusive, path::PathBuf, time::Duration};
 
-use clap::Subcommand;
+use clap::{Args, Subcommand, builder::{OsStringValueParser, TypedValueParser}};
 use dbqs_client::{BlobId, Version};
 
 use super::{
@@ -27,6 +27,9 @@ Examples:
         /// Store every file in the folder, under KEY as a prefix
         #[arg(short, long)]
         recursive: bool,
+        /// Store the file that a link leads to, and not the link, even if that is outside the folder
+        #[arg(long, requires = "recursive")]
+        follow_links: bool,
         /// Only if the key has no value; otherwise exit with 5
         #[arg(long, conflicts_with_all = ["recursive", "if_version"])]
         if_absent: bool,
@@ -62,6 +65,9 @@ Examples:
     Ls {
         #[arg(value_name = "BUCKET[/PREFIX]")]
         prefix: Option<Prefix>,
+        /// Show each key's size and time
+        #[arg(short, long)]
+        long: bool,
         /// List every kept version, with its lock and the key that wrote it
         #[arg(long, requires = "prefix")]
         versions: bool,
@@ -123,6 +129,35 @@ Examples:
         #[arg(long, value_name = "VERSION", conflicts_with_all = ["recursive", "if_version"])]
         version: Option<Version>,
     },
+    /// Make the keys under a prefix like a folder, or a folder like them, by copying what has changed
+    #[command(after_help = "\
+Examples:
+  dbqs sync ~/notes dbqs://backups/notes --delete
+  dbqs sync dbqs://backups/notes restored --dry-run")]
+    Sync(Sync),
+    /// Copy an object, with its metadata
+    Cp {
+        #[arg(value_name = "BUCKET/KEY")]
+        from: ObjectPath,
+        /// With no key, or one that ends with a slash, the object keeps its name
+        #[arg(value_name = "BUCKET[/KEY]")]
+        to: Prefix,
+    },
+    /// Copy an object, and then delete it unless it has been written meanwhile
+    Mv {
+        #[arg(value_name = "BUCKET/KEY")]
+        from: ObjectPath,
+        #[arg(value_name = "BUCKET[/KEY]")]
+        to: Prefix,
+    },
+    /// Count the objects and bytes under a prefix, or in each bucket
+    Du {
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        prefix: Option<Prefix>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     #[command(flatten)]
     Versions(VersionCommand),
     /// Show an object's size, version and metadata
@@ -159,4 +194,38 @@ pub enum BlobCommand {
         #[arg(default_value = "-")]
         file: PathBuf,
     },
+}
+
+#[derive(Args)]
+pub struct Sync {
+    /// A folder, or dbqs://BUCKET[/PREFIX]
+    #[arg(value_parser = OsStringValueParser::new().try_map(place))]
+    pub from: Place,
+    /// The other of the two
+    #[arg(value_parser = OsStringValueParser::new().try_map(place))]
+    pub to: Place,
+    /// Also delete what the source does not have
+    #[arg(long)]
+    pub delete: bool,
+    /// Print what would be copied and deleted, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Store the file that a link leads to, and not the link, even if that is outside the folder
+    #[arg(long)]
+    pub follow_links: bool,
+}
+
+/// One side of a sync.
+#[derive(Clone)]
+pub enum Place {
+    Folder(PathBuf),
+    Keys(Prefix),
+}
+
+fn place(text: std::ffi::OsString) -> Result<Place, String> {
+    match text.to_str().and_then(|it| it.split_once("://")) {
+        Some(("dbqs", rest)) => rest.parse().map(Place::Keys).map_err(|error| format!("{error}")),
+        Some((scheme, _)) if !scheme.contains('/') => Err("expected a folder, or dbqs://BUCKET[/PREFIX]".into()),
+        _ => Ok(Place::Folder(text.into())),
+    }
 }

@@ -1,18 +1,20 @@
 //! `put -r` and `get -r`. A file that cannot be copied is named and skipped, and fails the command.
 
-use std::cell::Cell;
-use std::path::{Path, PathBuf};
+use std::{cell::Cell, os::unix::ffi::OsStringExt, path::Path};
 
-use anyhow::{Context, Result, bail, ensure};
-use dbqs_client::{Bucket, Error, Metadata, ObjectInfo};
-use futures_util::{TryStreamExt, stream};
+use anyhow::{Context, Result, ensure};
+use dbqs_client::{Bucket, Error, ObjectInfo};
+use futures_util::{Stream, TryStreamExt, stream};
 use tokio::io::AsyncReadExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Progress;
+use super::attributes::Attributes;
 use super::streams::{self, Input};
+use super::tree::{self, Tree};
 use crate::exit::Exit;
 
+const MAX_LINK_BYTES: u64 = 4096;
 /// A file takes one place for each `PLACE_BYTES` that it can have in memory. So many small ones are
 /// in flight that a long link is filled.
 const PLACES: usize = 1024;
@@ -20,19 +22,26 @@ const PLACE_BYTES: u64 = 16 << 10;
 const MOST_PLACES_PER_FILE: u64 = 256;
 const OPEN_FILES: usize = 48;
 
-struct Copying {
+/// The copying of many files between a folder and the keys under a prefix.
+pub struct Copying<'a> {
+    pub bucket: &'a Bucket,
+    pub prefix: &'a str,
+    pub folder: &'a Path,
     progress: Progress,
     places: Semaphore,
     open_files: Semaphore,
     skipped: Cell<u64>,
 }
 
-impl Copying {
-    fn new(folder: &Path) -> Result<Self, Exit> {
+impl<'a> Copying<'a> {
+    pub fn new(bucket: &'a Bucket, prefix: &'a str, folder: &'a Path) -> Result<Self, Exit> {
         if streams::is_standard(folder) {
-            return Err(Exit::Usage("-r needs a folder".into()));
+            return Err(Exit::Usage("give a folder, and not `-`".into()));
         }
         Ok(Self {
+            bucket,
+            prefix,
+            folder,
             progress: Progress::new(),
             places: Semaphore::new(PLACES),
             open_files: Semaphore::new(OPEN_FILES),
@@ -48,7 +57,7 @@ impl Copying {
     }
 
     /// Passes on only an error that the other files would meet too.
-    fn note(&self, outcome: Result<()>) -> Result<()> {
+    pub fn note(&self, outcome: Result<()>) -> Result<()> {
         let Err(error) = outcome else { return Ok(()) };
         match error.downcast_ref::<Error>() {
             None
@@ -67,7 +76,7 @@ impl Copying {
         }
     }
 
-    fn finish(self) -> Result<()> {
+    pub fn finish(self) -> Result<()> {
         ensure!(
             self.skipped.get() == 0,
             "{} files were skipped; the others were copied",
@@ -76,102 +85,79 @@ impl Copying {
         Ok(())
     }
 
-    /// Adds the files under `folder`, each with its key and size. Links to folders are not followed.
-    fn walk(
-        &self,
-        folder: &Path,
-        prefix: &str,
-        files: &mut Vec<(PathBuf, String, u64)>,
-    ) -> Result<()> {
-        let unreadable = |path: &Path| format!("cannot read {}", path.display());
-        for entry in folder.read_dir().with_context(|| unreadable(folder))? {
-            let entry = entry.with_context(|| unreadable(folder))?;
-            let path = entry.path();
-            let mut visit = || {
-                let name = entry.file_name().into_string().ok();
-                let name =
-                    name.with_context(|| format!("the name {} is not UTF-8", path.display()))?;
-                if entry.file_type()?.is_dir() {
-                    return self.walk(&path, &format!("{prefix}{name}/"), files);
-                }
-                let found = path.metadata().with_context(|| unreadable(&path))?;
-                ensure!(found.is_file(), "{} is not a plain file", path.display());
-                self.progress.expect(found.len());
-                files.push((path.clone(), format!("{prefix}{name}"), found.len()));
-                Ok(())
-            };
-            self.note(visit())?;
+    async fn put_one(&self, relative: &str, attributes: Attributes) -> Result<()> {
+        let (path, key) = (self.folder.join(relative), format!("{}{relative}", self.prefix));
+        let (bucket, metadata) = (self.bucket, attributes.to_metadata());
+        let _room = self.room_for(attributes.size).await?;
+        let stored = if relative.ends_with('/') {
+            bucket.put_with_metadata(&key, "", metadata).await
+        } else if attributes.is_link() {
+            let target = path.read_link().with_context(|| format!("cannot read {}", path.display()))?;
+            bucket.put_with_metadata(&key, target.into_os_string().into_vec(), metadata).await
+        } else {
+            let open = self.open_files.acquire().await?;
+            let mut input = Input::open_counted(&path, &self.progress).await?;
+            let mut start = Vec::with_capacity(attributes.size.min(PLACE_BYTES) as usize + 1);
+            (&mut input).take(PLACE_BYTES).read_to_end(&mut start).await?;
+            // A small file is closed before it travels.
+            if (start.len() as u64) < PLACE_BYTES {
+                drop((input, open));
+                bucket.put_with_metadata(&key, start, metadata).await
+            } else {
+                bucket.put_stream(&key, start.chain(input), metadata).await
+            }
+        };
+        stored.map(drop).with_context(|| format!("cannot store {}", path.display()))
+    }
+
+    /// Stores a tree, and counts what it has left out as skipped.
+    pub async fn put_all(&self, tree: Tree) -> Result<()> {
+        tree.problems.into_iter().try_for_each(|problem| self.note(Err(problem)))?;
+        tree.entries.values().for_each(|it| self.progress.expect(it.size));
+        let put = async |(relative, attributes): (String, _)| self.note(self.put_one(&relative, attributes).await);
+        stream::iter(tree.entries.into_iter().map(Ok)).try_for_each_concurrent(PLACES, &put).await
+    }
+
+    async fn get_one(&self, info: &ObjectInfo) -> Result<()> {
+        let _room = self.room_for(info.size).await?;
+        let relative = info.key.strip_prefix(self.prefix).unwrap_or_default();
+        let path = tree::place(self.folder, relative)?;
+        if info.key.ends_with('/') {
+            ensure!(info.size == 0, "its key ends with a slash, which no file's name can");
+            return if relative.is_empty() { Ok(()) } else { tree::finish_folder(&path, Attributes::of_object(info)) };
         }
-        Ok(())
+        // It may have been deleted since it was listed.
+        let Some(download) = self.bucket.open(&info.key).await? else { return Ok(()) };
+        let attributes = Attributes::of_object(download.info());
+        if attributes.is_link() {
+            ensure!(attributes.size <= MAX_LINK_BYTES, "it is too long for a link");
+            let target: Vec<_> = download.read(..).try_collect().await?;
+            return tree::write_link(&path, &target.concat(), attributes);
+        }
+        let _open = self.open_files.acquire().await?;
+        streams::replace(&path, download.read(..), &self.progress, Some(attributes)).await
+    }
+
+    pub async fn get_all(&self, objects: impl Stream<Item = dbqs_client::Result<ObjectInfo>>) -> Result<()> {
+        let objects = objects.err_into().inspect_ok(|info| self.progress.expect(info.size));
+        let get = async |info: ObjectInfo| self.note(self.get_one(&info).await.with_context(|| format!("cannot copy {}", info.key)));
+        objects.try_for_each_concurrent(PLACES, &get).await
+    }
+
+    pub fn not_found(&self) -> Exit {
+        Exit::NotFound(format!("{}/{}", self.bucket.name(), self.prefix))
     }
 }
 
-pub async fn put(bucket: &Bucket, prefix: &str, folder: &Path) -> Result<()> {
-    let (copying, mut files) = (Copying::new(folder)?, Vec::new());
-    copying.walk(folder, prefix, &mut files)?;
-    let put = async |(path, key, size): (PathBuf, String, u64)| {
-        let _room = copying.room_for(size).await?;
-        let open = copying.open_files.acquire().await?;
-        let mut input = Input::open_counted(&path, &copying.progress).await?;
-        let mut start = Vec::with_capacity(size.min(PLACE_BYTES) as usize + 1);
-        (&mut input).take(PLACE_BYTES).read_to_end(&mut start).await?;
-        // A small file is closed before it travels.
-        let stored = if (start.len() as u64) < PLACE_BYTES {
-            drop((input, open));
-            bucket.put(&key, start).await
-        } else {
-            bucket.put_stream(&key, start.chain(input), Metadata::new()).await
-        };
-        stored.with_context(|| format!("cannot store {}", path.display()))?;
-        Ok(())
-    };
-    let files = stream::iter(files.into_iter().map(Ok));
-    files.try_for_each_concurrent(PLACES, async |file| copying.note(put(file).await)).await?;
+pub async fn put(bucket: &Bucket, prefix: &str, folder: &Path, follows_links: bool) -> Result<()> {
+    let copying = Copying::new(bucket, prefix, folder)?;
+    copying.put_all(Tree::read(folder, follows_links)?).await?;
     copying.finish()
 }
 
-/// Makes the folders on the way, and gives the file's path, or none for a key that ends with a slash.
-/// Keys come from whoever wrote them, so none may lead out of `root`, by its name or by a link.
-fn place(root: &Path, relative: &str) -> Result<Option<PathBuf>> {
-    let (mut path, mut names) = (root.to_path_buf(), relative.split('/').collect::<Vec<_>>());
-    let file = names.pop().filter(|name| !name.is_empty());
-    if names.iter().chain(&file).any(|name| ["", ".", ".."].contains(name) || name.contains('\0')) {
-        bail!("its key is not a path within the folder");
-    }
-    std::fs::create_dir_all(root)?;
-    for name in names {
-        path.push(name);
-        let made = std::fs::create_dir(&path);
-        if !path.symlink_metadata().is_ok_and(|it| it.is_dir()) {
-            return made
-                .map(|()| None)
-                .with_context(|| format!("cannot make the folder {}", path.display()));
-        }
-    }
-    Ok(file.map(|name| path.join(name)))
-}
-
 pub async fn get(bucket: &Bucket, prefix: &str, folder: &Path) -> Result<()> {
-    let (copying, found) = (Copying::new(folder)?, Cell::new(false));
-    let get = async |info: &ObjectInfo| {
-        let _room = copying.room_for(info.size).await?;
-        let Some(path) = place(folder, info.key.strip_prefix(prefix).unwrap_or_default())? else {
-            ensure!(info.size == 0, "its key ends with a slash, which no file's name can");
-            return Ok(());
-        };
-        // It may have been deleted since it was listed.
-        let Some(download) = bucket.open(&info.key).await? else { return Ok(()) };
-        let _open = copying.open_files.acquire().await?;
-        streams::replace(&path, download.read(..), &copying.progress).await
-    };
-    let objects = bucket.list(prefix).err_into().inspect_ok(|info| {
-        found.set(true);
-        copying.progress.expect(info.size);
-    });
-    let copy = async |info: ObjectInfo| {
-        copying.note(get(&info).await.with_context(|| format!("cannot copy {}", info.key)))
-    };
-    objects.try_for_each_concurrent(PLACES, &copy).await?;
-    ensure!(found.get(), Exit::NotFound(format!("{}/{prefix}", bucket.name())));
+    let (copying, found) = (Copying::new(bucket, prefix, folder)?, Cell::new(false));
+    copying.get_all(bucket.list(prefix).inspect_ok(|_| found.set(true))).await?;
+    ensure!(found.get(), copying.not_found());
     copying.finish()
 }

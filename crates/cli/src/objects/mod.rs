@@ -1,6 +1,11 @@
 //! The commands that read and write objects, all through the SDK.
 
+mod attributes;
+mod copy;
 mod folders;
+mod sync;
+mod tree;
+mod usage;
 mod progress;
 mod remove;
 mod show;
@@ -26,8 +31,8 @@ fn locking(client: &Client, name: &str, lock: Option<Duration>) -> Result<Bucket
 
 pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
     match command {
-        ObjectCommand::Put { object, file, recursive: true, lock, .. } => {
-            folders::put(&locking(client, &object.bucket, lock)?, &object.folder(), &file).await?;
+        ObjectCommand::Put { object, file, recursive: true, lock, follow_links, .. } => {
+            folders::put(&locking(client, &object.bucket, lock)?, &object.folder(), &file, follow_links).await?;
         }
         ObjectCommand::Put { object, file, if_absent, if_version, lock, .. } => {
             let (object, progress) = (object.into_object()?, Progress::new());
@@ -83,6 +88,10 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             let was_there = client.bucket(&object.bucket)?.remove_version(&object.key, version).await?;
             ensure!(was_there, versions::not_found(&object, version));
         }
+        ObjectCommand::Sync(options) => sync::run(client, options).await?,
+        ObjectCommand::Cp { from, to } => copy::run(client, from, to, false).await?,
+        ObjectCommand::Mv { from, to } => copy::run(client, from, to, true).await?,
+        ObjectCommand::Du { prefix, json } => usage::show(client, prefix, json).await?,
         ObjectCommand::Versions(command) => versions::run(client, command).await?,
         ObjectCommand::Rm { object, if_version, .. } => {
             remove::one(client, object, if_version).await?
@@ -96,9 +105,9 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             let versions = client.bucket(&prefix.bucket)?.list_versions(&prefix.key.unwrap_or_default());
             versions::list(versions, json).await?;
         }
-        ObjectCommand::Ls { prefix: Some(prefix), json, .. } => {
+        ObjectCommand::Ls { prefix: Some(prefix), long, json, .. } => {
             let objects = client.bucket(&prefix.bucket)?.list(&prefix.key.unwrap_or_default());
-            show::listing(objects, json).await?;
+            show::listing(objects, long, json).await?;
         }
         ObjectCommand::Share { list: true, json, .. } => {
             show::shares(&client.shares().await?, json)?

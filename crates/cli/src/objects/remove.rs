@@ -14,7 +14,7 @@ use crate::{
     output,
 };
 
-const DELETES_IN_FLIGHT: usize = 256;
+pub const DELETES_IN_FLIGHT: usize = 256;
 /// Looking for a folder only serves a hint, so it must not hold up the command for long.
 const HINT_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -81,7 +81,7 @@ pub async fn all(client: &Client, prefix: Prefix, dry_run: bool, yes: bool) -> R
         }
     };
     if dry_run {
-        return show::listing(objects, false).await;
+        return show::listing(objects, false, false).await;
     }
     if folder.is_empty() {
         confirm(&format!("This deletes every key in the bucket {name}."), yes).await?;

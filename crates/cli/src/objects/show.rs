@@ -19,14 +19,20 @@ pub fn buckets(names: &[String], as_json: bool) -> io::Result<()> {
 /// Prints as it goes, so that a listing of any length takes little memory.
 pub async fn listing(
     mut objects: impl Stream<Item = dbqs_client::Result<ObjectInfo>> + Unpin,
+    is_long: bool,
     as_json: bool,
 ) -> anyhow::Result<()> {
     let (on_terminal, mut out) = (io::stdout().is_terminal(), io::BufWriter::new(io::stdout()));
     let mut array = output::JsonArray::default();
-    while let Some(ObjectInfo { key, size, unreadable, .. }) = objects.try_next().await? {
+    while let Some(ObjectInfo { key, size, unreadable, modified, version, .. }) = objects.try_next().await? {
+        let modified = humantime::format_rfc3339_seconds(modified);
+        if is_long && !as_json {
+            write!(out, "{size:>12}  {modified}  ")?;
+        }
         if as_json {
             let mark = if unreadable { json!({ "unreadable": true }) } else { json!({}) };
-            array.push(&mut out, &view::merged(json!({ "key": key, "size": size }), mark))?;
+            let more = if is_long { json!({ "modified": modified.to_string(), "version": version.to_string() }) } else { json!({}) };
+            array.push(&mut out, &view::merged(view::merged(json!({ "key": key, "size": size }), more), mark))?;
         } else if on_terminal {
             let mark = if unreadable { "  (cannot be decrypted)" } else { "" };
             writeln!(out, "{}{mark}", output::printable(&key))?;

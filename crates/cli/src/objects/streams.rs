@@ -86,7 +86,7 @@ pub async fn write(
         return pour(pieces, &mut File::create(path).await.with_context(failed)?, progress, failed)
             .await;
     }
-    replace(path, pieces, progress).await
+    replace(path, pieces, progress, None).await
 }
 
 /// Never follows a link at `path`: it replaces it.
@@ -94,17 +94,22 @@ pub async fn replace(
     path: &Path,
     pieces: impl Stream<Item = dbqs_client::Result<Bytes>> + Unpin,
     progress: &Progress,
+    attributes: Option<super::attributes::Attributes>,
 ) -> Result<()> {
     let failed = || format!("cannot write {}", path.display());
     let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let existing = path.symlink_metadata().ok().filter(|it| it.is_file());
-    let mode = existing.map_or(Permissions::from_mode(0o666), |it| it.permissions());
+    let wanted = attributes.and_then(|it| it.permissions()).map(Permissions::from_mode);
+    let mode = wanted.clone().or(existing.map(|it| it.permissions())).unwrap_or(Permissions::from_mode(0o666));
     let staged = tempfile::Builder::new().prefix(".dbqs-").permissions(mode).tempfile_in(folder);
     // The error's own text would name the temporary file.
     let (file, staged) =
         staged.map_err(|error| io::Error::from(error.kind())).with_context(failed)?.into_parts();
     let mut file = File::from_std(file);
     pour(pieces, &mut file, progress, failed).await?;
+    // The mask for new files has narrowed them.
+    wanted.map_or(Ok(()), |it| std::fs::set_permissions(&staged, it)).with_context(failed)?;
+    attributes.map_or(Ok(()), |it| super::tree::set_time(&staged, it)).with_context(failed)?;
     file.sync_data().await.with_context(failed)?;
     staged.persist(path).map_err(|it| it.error).with_context(failed)
 }

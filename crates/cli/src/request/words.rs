@@ -82,6 +82,10 @@ impl Names<'_> {
         vec![match change {
             Change::Add(new) => return self.add(new),
             Change::Remove(id) => format!("Remove {}, once its data has moved.", self.server(id)),
+            Change::Place { server, weight, zone } => {
+                let zone = zone.as_ref().map_or("no zone".into(), |zone| format!("the zone {zone:?}"));
+                format!("Give {} the weight {weight} and {zone}.", self.server(server))
+            }
             Change::Dismiss(id) => {
                 format!("Stop waiting for {} to hand its data over.", self.server(id))
             }

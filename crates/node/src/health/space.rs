@@ -142,8 +142,7 @@ impl Survey {
             self.per_copy(&now, all_bytes) - codable + codable / f64::from(Layout::of(ring).data);
         let overfilled = |(server, share): (ServerId, f64)| {
             let (report, needed_bytes) = (self.report(server)?, (share * per_share) as u64);
-            let spare = report.host.free_bytes.saturating_sub(report.host.reserve_bytes);
-            let usable_bytes = report.stored.bytes.saturating_add(spare);
+            let usable_bytes = report.stored.bytes.saturating_add(spare_bytes(report));
             let server = self.configuration.label_of(server);
             (needed_bytes > usable_bytes).then_some(Overfilled {
                 server,
@@ -152,5 +151,35 @@ impl Survey {
             })
         };
         shares(ring).into_iter().filter_map(overfilled).collect()
+    }
+}
+
+/// What a server can still take before it refuses writes.
+pub fn spare_bytes(report: &dbqs_wire::report::Report) -> u64 {
+    report.host.free_bytes.saturating_sub(report.host.reserve_bytes)
+}
+
+/// The server that will be full first, since each takes its share of whatever is added.
+#[derive(Serialize)]
+pub struct Fullest {
+    pub server: String,
+    /// Of what it stores and can still take together.
+    pub used_ratio: f64,
+    pub spare_bytes: u64,
+    /// How much of all data it holds a copy of.
+    #[serde(skip)]
+    pub share: f64,
+}
+
+impl Survey {
+    /// Among those that have answered.
+    pub fn fullest(&self) -> Option<Fullest> {
+        let each = shares(self.configuration.ring()).into_iter().filter(|it| it.1 > 0.0).filter_map(|(server, share)| {
+            let (report, server) = (self.report(server)?, self.configuration.label_of(server));
+            let (stored, spare_bytes) = (report.stored.bytes as f64, spare_bytes(report));
+            let used_ratio = if spare_bytes == 0 { 1.0 } else { stored / (stored + spare_bytes as f64) };
+            Some(Fullest { server, used_ratio, spare_bytes, share })
+        });
+        each.min_by(|a, b| (a.spare_bytes as f64 / a.share).total_cmp(&(b.spare_bytes as f64 / b.share)))
     }
 }

@@ -31,6 +31,14 @@ pub struct Metrics {
     protocol_cpu: Counter,
 }
 
+#[derive(Clone, Default)]
+pub struct Answered {
+    pub reads: u64,
+    pub writes: u64,
+    /// Rising numbers of seconds, each with how many took no longer.
+    pub within: Vec<(f64, u64)>,
+}
+
 /// Times each request from its arrival until its reply is free to leave.
 pub struct Stopwatch {
     metrics: Metrics,
@@ -99,6 +107,18 @@ impl Metrics {
             counter.inc_by(spent().saturating_sub(before).as_secs_f64());
             polled
         })
+    }
+
+    /// The requests that have been answered since the start.
+    pub fn answered(&self) -> Answered {
+        let [reads, _, _, listings, ..] = self.requests.each_ref().map(Histogram::get_sample_count);
+        let all: u64 = self.requests.iter().map(Histogram::get_sample_count).sum();
+        let mut within = LATENCY_BUCKETS.map(|bound| (bound, 0)).to_vec();
+        for metric in self.requests.iter().map(prometheus::core::Metric::metric) {
+            let buckets = within.iter_mut().zip(metric.get_histogram().get_bucket());
+            buckets.for_each(|(sum, bucket)| sum.1 += bucket.cumulative_count());
+        }
+        Answered { reads: reads + listings, writes: all.saturating_sub(reads + listings), within }
     }
 
     pub fn stopwatch(&self) -> Stopwatch {

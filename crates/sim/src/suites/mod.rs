@@ -3,6 +3,7 @@
 pub mod pbft;
 pub mod quorum;
 pub mod store;
+pub mod ransom;
 pub mod thief;
 
 use std::{

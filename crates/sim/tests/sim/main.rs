@@ -10,6 +10,7 @@ mod digest_reads;
 mod founding;
 mod freshness;
 mod history;
+mod kept;
 mod keys;
 mod levels;
 mod listing;

@@ -1,7 +1,7 @@
 use dbqs_dht::protocol::message::{Answer, Reply};
 use dbqs_sim::{
     Packet,
-    suites::{pbft, quorum, run_seeds, store, thief},
+    suites::{pbft, quorum, ransom, run_seeds, store, thief},
 };
 use dbqs_wire::Body;
 
@@ -28,6 +28,22 @@ fn store_suite_keeps_every_promise_on_200_seeds() {
         .iter()
         .filter(|path| summary.coverage.get(*path).is_none_or(|count| *count == 0));
     assert_eq!(missed.collect::<Vec<_>>(), [&""; 0]);
+}
+
+#[test]
+fn locked_versions_outlast_a_thief_with_every_key_on_20_seeds() {
+    let summary = run_seeds(0..20, ransom::run);
+    assert_eq!(summary.violations, []);
+    let paths = [
+        "locked version read back",
+        "locked version outlasts its account",
+        "lock extended",
+        "copy without its lock delivered first",
+        "removal of a locked version",
+        "locked chunks sealed again",
+        "entry added and removed under a locked upload",
+    ];
+    paths.iter().for_each(|path| assert!(summary.coverage[path] > 0, "{path}"));
 }
 
 #[test]

@@ -121,6 +121,7 @@ impl Draft {
                 let server = self.roster.servers.get_mut(id).filter(|it| it.state.is_peer());
                 Arc::make_mut(server.ok_or(Refusal::NoSuchServer)?).address.clone_from(address);
             }
+            Change::Place { server, weight, zone } => self.place(*server, *weight, zone.as_ref())?,
             Change::Grant { name, key } => self.grant(name, key)?,
             Change::Revoke(account) => self.revoke(account, false)?,
             Change::RevokeWithBlobs(account) => self.revoke(account, true)?,
@@ -184,6 +185,30 @@ impl Draft {
         }
         let server = admission.clone().into_server(State::Joining, self.epoch);
         self.roster.servers.insert(admission.id(), server.into());
+        Ok(())
+    }
+
+    fn place(&mut self, id: ServerId, weight: u16, zone: Option<&String>) -> Result<(), Refusal> {
+        let old = self.member(id)?.clone();
+        Admission::check_place(weight, zone).map_err(|error| self.bad_field(error))?;
+        zone.map_or(Ok(()), |zone| self.check_zone_is_distinct(zone))?;
+        // A server and its replacement stay alike, so that the one can always take the other's place.
+        let is_moved = |other: ServerId, it: &Server| {
+            let is_predecessor = old.state == State::Joining && old.replaces == Some(other);
+            other == id || is_predecessor || (it.state == State::Joining && it.replaces == Some(id))
+        };
+        let cap = |moved_to: Option<&String>| {
+            let storing = self.members().filter(|it| it.1.stores());
+            let zones = storing.map(|(other, it)| if is_moved(other, it) { moved_to } else { it.zone.as_ref() });
+            zone_cap(zones.map(|it| it.map(String::as_str)), self.policy.resilience.group_size())
+        };
+        if cap(zone) > cap(old.zone.as_ref()) {
+            return Err(old.zone.clone().map_or(Refusal::EmptiesUnzoned, Refusal::EmptiesZone));
+        }
+        for (_, server) in self.roster.servers.iter_mut().filter(|(other, it)| is_moved(**other, it)) {
+            let server = Arc::make_mut(server);
+            (server.weight, server.zone) = (weight, zone.cloned());
+        }
         Ok(())
     }
 

@@ -1,4 +1,6 @@
-//! The page at `/`, and the data that it draws.
+//! The page at `/`, the data that it draws, and the same answers as metrics.
+
+mod history;
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,14 +12,15 @@ use axum::{
     routing::get,
 };
 use bytes::Bytes;
-use dbqs_config::Time;
+use dbqs_config::{Ring, Time};
 use dbqs_net::now;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
+use self::history::{History, SAMPLE_EVERY};
 use super::engine::Handle;
 use crate::{
-    health::{Survey, checks, shares},
+    health::{Fullest, Survey, checks, shares, spare_bytes},
     view,
 };
 
@@ -33,7 +36,14 @@ struct Dashboard {
     name: String,
     handle: Handle,
     /// The last answer, and until when it is given again.
-    latest: Arc<Mutex<(Time, Bytes)>>,
+    latest: Arc<Mutex<(Time, Answers)>>,
+    history: Arc<Mutex<History>>,
+}
+
+#[derive(Clone, Default)]
+struct Answers {
+    data: Bytes,
+    metrics: Bytes,
 }
 
 fn file(kind: &'static str, contents: impl Into<Bytes>) -> impl IntoResponse {
@@ -46,7 +56,24 @@ fn file(kind: &'static str, contents: impl Into<Bytes>) -> impl IntoResponse {
     (headers, contents.into())
 }
 
+/// Samples this server until it stops.
+async fn keep_history(handle: Handle, history: Arc<Mutex<History>>) {
+    let (began, mut placed) = (now(), None::<(Arc<Ring>, f64)>);
+    while let Some((me, configuration, report)) = handle.inspect(|it| (it.id(), it.configuration().clone(), it.report())).await {
+        let ring = configuration.ring().clone();
+        if placed.as_ref().is_none_or(|it| !Arc::ptr_eq(&it.0, &ring)) {
+            let share_in = move || (ring.clone(), shares(&ring).get(&me).copied().unwrap_or_default());
+            placed = tokio::task::spawn_blocking(share_in).await.ok();
+        }
+        let share = placed.as_ref().filter(|_| report.ready).map_or(0.0, |it| it.1);
+        history.lock().await.add((now() - began).as_secs_f64(), handle.metrics.answered(), (report.stored.bytes, share));
+        tokio::time::sleep(SAMPLE_EVERY).await;
+    }
+}
+
 pub fn routes(name: String, handle: Handle) -> Router {
+    let history = Arc::<Mutex<History>>::default();
+    tokio::spawn(keep_history(handle.clone(), history.clone()));
     Router::new()
         .route("/", get(async || file("text/html; charset=utf-8", include_str!("index.html"))))
         .route(
@@ -57,29 +84,32 @@ pub fn routes(name: String, handle: Handle) -> Router {
             "/dashboard/script.js",
             get(async || file("text/javascript; charset=utf-8", include_str!("script.js"))),
         )
-        .route("/dashboard/data", get(data))
-        .with_state(Dashboard { name, handle, latest: Arc::default() })
+        .route("/dashboard/charts.js", get(async || file("text/javascript; charset=utf-8", include_str!("charts.js"))))
+        .route("/dashboard/data", get(async |state| answers(state).await.map(|it| file("application/json", it.data))))
+        .route("/metrics/cluster", get(async |state| answers(state).await.map(|it| file(prometheus::TEXT_FORMAT, it.metrics))))
+        .with_state(Dashboard { name, handle, latest: Arc::default(), history })
 }
 
 type Refusal = (StatusCode, &'static str);
 
 const STOPPING: Refusal = (StatusCode::SERVICE_UNAVAILABLE, "The server is stopping.");
 
-async fn data(
-    State(Dashboard { name, handle, latest }): State<Dashboard>,
-) -> Result<impl IntoResponse, Refusal> {
+async fn answers(
+    State(Dashboard { name, handle, latest, history }): State<Dashboard>,
+) -> Result<Answers, Refusal> {
     let mut latest = latest.lock_owned().await;
     // A task of its own, so that a watcher who hangs up does not cut a survey short and start the next.
     let fresh = tokio::spawn(async move {
         if latest.0 <= now() {
-            *latest = survey(name, &handle).await?;
+            let history = history.lock().await.clone();
+            *latest = survey(name, &handle, history).await?;
         }
-        Ok(file("application/json", latest.1.clone()))
+        Ok(latest.1.clone())
     });
     fresh.await.or(Err(STOPPING))?
 }
 
-async fn survey(name: String, handle: &Handle) -> Result<(Time, Bytes), Refusal> {
+async fn survey(name: String, handle: &Handle, history: History) -> Result<(Time, Answers), Refusal> {
     let own = handle
         .inspect(|node| {
             (node.id(), node.configuration().clone(), node.report(), node.details(now()))
@@ -97,9 +127,26 @@ async fn survey(name: String, handle: &Handle) -> Result<(Time, Bytes), Refusal>
     let mut survey = handle.status_poll.ask(me, configuration, &handle.transport, gap * 3).await;
     survey.reports.insert(me, (survey.configuration.tip(), report));
     survey.details.insert(me, details);
-    let described = tokio::task::spawn_blocking(move || describe(&name, &survey).to_string());
-    let described = described.await.or(Err(STOPPING))?;
-    Ok((now() + gap, described.into()))
+    let answers = tokio::task::spawn_blocking(move || {
+        let fullest = survey.fullest();
+        let until_full = fullest.as_ref().and_then(|it| history.seconds_until_full(it.spare_bytes, it.share));
+        let outlook = json!({ "fullest": fullest, "seconds_until_full": until_full, "history": history });
+        let data = view::merged(describe(&name, &survey), outlook).to_string().into();
+        Answers { data, metrics: gauges(&survey, fullest.as_ref(), until_full).into() }
+    });
+    Ok((now() + gap, answers.await.or(Err(STOPPING))?))
+}
+
+fn gauges(survey: &Survey, fullest: Option<&Fullest>, until_full: Option<f64>) -> String {
+    let gauges = [
+        ("spare_failures", "How many more servers may fail right now.", Some(survey.safety().spare_failures as f64)),
+        ("used_ratio", "How full the server is that will be full first.", fullest.map(|it| it.used_ratio)),
+        ("seconds_until_full", "When it will be, if the data grows as it has. Absent unless it grows.", until_full),
+    ];
+    let lines = gauges.into_iter().filter_map(|(name, help, value)| {
+        Some(format!("# HELP dbqs_cluster_{name} {help}\n# TYPE dbqs_cluster_{name} gauge\ndbqs_cluster_{name} {}\n", value?))
+    });
+    lines.collect()
 }
 
 fn describe(name: &str, survey: &Survey) -> Value {
@@ -108,6 +155,7 @@ fn describe(name: &str, survey: &Survey) -> Value {
         let report = survey.report(id).map(|it| json!({
             "records": it.stored.records,
             "bytes": it.stored.bytes,
+            "spare_bytes": spare_bytes(it),
             "ranges_pending": it.sync.ranges_pending,
             "share_pending": it.sync.share_pending,
         }));

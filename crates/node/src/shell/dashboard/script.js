@@ -1,14 +1,20 @@
 // Whatever comes from a server may come from a liar, so it is only ever set as text.
 
+import { chart, period, shape } from "./charts.js";
+
 /**
- * @typedef {{records: number, bytes: number, ranges_pending: number, share_pending: number}} Report
+ * @typedef {{records: number, bytes: number, spare_bytes: number, ranges_pending: number, share_pending: number}} Report
  * @typedef {{name: string, address: string, zone: ?string, state: string, roles: string[],
  *   duty: ?string, condition: string, share: number, report: ?Report}} Server
  * @typedef {{name: string, state: string, used_bytes: ?number, quota_bytes: ?number}} Account
+ * @typedef {{at: number, reads_per_second: number, writes_per_second: number, median: ?number,
+ *   slowest_percent: ?number}} Traffic
  * @typedef {{severity: string, what: string, remedy: string}} Finding
  * @typedef {{name: string, epoch: number, level: number, copies: number, byzantine: number,
- *   safety: {level: string, summary: string}, servers: Server[], suspects: string[],
+ *   safety: {level: string, summary: string, spare_failures: number}, servers: Server[], suspects: string[],
  *   space: {user_bytes: number, disk_bytes: number, whole_bytes: number}, is_coded: boolean,
+ *   fullest: ?{server: string, used_ratio: number, spare_bytes: number}, seconds_until_full: ?number,
+ *   history: {traffic: Traffic[], space: {at: number, stored_bytes: number}[]},
  *   accounts: Account[], liars: Finding[], findings: Finding[]}} Cluster
  * @typedef {{server?: string, account?: string, state: string}} Change
  * @typedef {{epoch: number, level: number, changes: Change[], membership_service: string[], moved: boolean,
@@ -35,14 +41,6 @@ const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 function element(tag, className, ...children) {
   const made = document.createElement(tag);
   made.className = className;
-  made.append(...children);
-  return made;
-}
-
-/** @param {string} tag @param {Record<string, string | number>} attributes @param {(Node | string)[]} children */
-function shape(tag, attributes, ...children) {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
   made.append(...children);
   return made;
 }
@@ -217,6 +215,36 @@ function drawEpochs() {
   }));
 }
 
+/** The three things that an operator asks first. @param {Cluster} cluster */
+function drawGlance({ safety, fullest, seconds_until_full, history }) {
+  /** @param {string} id @param {string} figure @param {string} note */
+  const say = (id, figure, note) => {
+    if (byId(id).textContent !== figure) byId(id).textContent = figure;
+    if (byId(`${id}-note`).textContent !== note) byId(`${id}-note`).textContent = note;
+  };
+  say("failures", counted(safety.spare_failures, "server"), "in the worst group, with every key still served.");
+  byId("failures").className = `figure ${safety.level}`;
+
+  const when = seconds_until_full === null ? "No growth is seen." : `Full in about ${period(seconds_until_full)} at this rate.`;
+  if (fullest) say("fill", `${(100 * fullest.used_ratio).toFixed(1)}% used`, `${when} ${fullest.server} fills first, and has ${size(fullest.spare_bytes)} left.`);
+  else say("fill", "Not known", "No server that stores data answers.");
+  fill("fill-chart", [chart([{ label: "stored at this server", points: history.space.map((it) => [it.at, it.stored_bytes]) }], size)]);
+
+  /** @param {number} count */
+  const rate = (count) => `${count.toLocaleString("en", { maximumFractionDigits: count < 10 ? 1 : 0 })}/s`;
+  /** @param {number} seconds */
+  const millis = (seconds) => `${Number((1000 * seconds).toPrecision(3))} ms`;
+  /** @param {string} label @param {keyof Traffic} field @returns {import("./charts.js").Line} */
+  const line = (label, field) => ({ label, points: history.traffic.map((it) => [it.at, it[field]]) });
+  const now = history.traffic.at(-1);
+  const speed = now?.median && now.slowest_percent ? `Half take at most ${millis(now.median)}, and 99% at most ${millis(now.slowest_percent)}.` : "No requests just now.";
+  say("traffic", rate(now ? now.reads_per_second + now.writes_per_second : 0), speed);
+  fill("traffic-chart", [
+    chart([line("reads", "reads_per_second"), line("writes", "writes_per_second")], rate),
+    chart([line("median", "median"), line("99%", "slowest_percent")], millis),
+  ]);
+}
+
 /** @param {string} path @returns {Promise<unknown>} */
 async function load(path) {
   const response = await fetch(path, { signal: AbortSignal.timeout(POLL_TIMEOUT_MS) }).catch(() => {
@@ -238,6 +266,7 @@ async function refresh() {
   document.title = `dbqs: ${cluster.safety.level}`;
   byId("viewpoint").textContent =
     `Epoch ${cluster.epoch}, as ${cluster.name} sees it. Level ${cluster.level}. Each object is on ${counted(cluster.copies, "server")}, of which ${cluster.byzantine} may lie.`;
+  drawGlance(cluster);
   drawSpace(cluster);
   drawRing(cluster);
   drawAttention(cluster);
