@@ -117,8 +117,9 @@ impl AccountChange {
             let sharings = &mut roster.terms.entry(account).or_default().sharings;
             *sharings = sharings.saturating_add(1);
         }
-        let listed =
-            |grant: &Grant, retired| Arc::new(Key { account, grant: grant.clone(), retired, retired_at: None });
+        let listed = |grant: &Grant, retired| {
+            Arc::new(Key { account, grant: grant.clone(), retired, retired_at: None })
+        };
         match self {
             Self::AddKey(key, grant) => drop(roster.keys.insert(*key, listed(grant, None))),
             Self::RetireKey(key) => {

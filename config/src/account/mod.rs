@@ -106,11 +106,17 @@ impl Roster {
             Some(listed) => (listed.account, &listed.grant, listed.retired, listed.retired_at),
             None => (*key, &*FIRST_GRANT, None, None),
         };
-        let revocation = self.accounts.get(&account)?.revoked.then(|| self.terms_of(&account).revocation);
+        let revocation =
+            self.accounts.get(&account)?.revoked.then(|| self.terms_of(&account).revocation);
         let revoked = revocation.map(|it| it.map_or(Epoch::FIRST, |it| it.epoch));
         let revoked_at = revocation.flatten().and_then(|it| it.time);
         let retired = retired.into_iter().chain(revoked).min();
-        Some(Credential { account, grant, retired, retired_at: retired_at.into_iter().chain(revoked_at).min() })
+        Some(Credential {
+            account,
+            grant,
+            retired,
+            retired_at: retired_at.into_iter().chain(revoked_at).min(),
+        })
     }
 
     /// The same, if the key still counts.

@@ -29,7 +29,8 @@ pub async fn check(exchange: &mut Exchange, change: &Change, timeout: Duration) 
         (configuration.ring(), Ring::following(Some(configuration.ring()), &policy, &roster));
     // What is invalid, or needs more servers, is left for the service to refuse.
     if !is_valid
-        || (matches!(change, Change::Set(_)) && (old.resilience(), old.is_coded()) == (new.resilience(), new.is_coded()))
+        || (matches!(change, Change::Set(_))
+            && (old.resilience(), old.is_coded()) == (new.resilience(), new.is_coded()))
         || new.group(0).members.len() < policy.resilience.group_size()
     {
         return Ok(());

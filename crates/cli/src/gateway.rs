@@ -68,7 +68,11 @@ pub async fn run(options: Gateway, global: &Global) -> Result<()> {
         .with_context(|| format!("cannot listen on {}", options.listen))?;
     let address = listener.local_addr()?;
     let metrics = match &options.metrics {
-        Some(address) => Some(TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?),
+        Some(address) => Some(
+            TcpListener::bind(address)
+                .await
+                .with_context(|| format!("cannot listen on {address}"))?,
+        ),
         None => None,
     };
     let access_log = options.access_log.as_deref().map(open_log).transpose()?;
@@ -79,7 +83,12 @@ pub async fn run(options: Gateway, global: &Global) -> Result<()> {
     }
     eprintln!("Serving S3 at {}://{address}", if tls.is_some() { "https" } else { "http" });
     let (domains, allows_public) = (options.domains, options.allow_public);
-    dbqs_s3::serve(listener, Options { users, domains, tls, allows_public, metrics, access_log }, stop).await?;
+    dbqs_s3::serve(
+        listener,
+        Options { users, domains, tls, allows_public, metrics, access_log },
+        stop,
+    )
+    .await?;
     join_all(clients.into_iter().map(Client::close)).await;
     Ok(())
 }

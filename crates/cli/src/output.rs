@@ -14,7 +14,11 @@ pub fn reserve_for_json() {
 
 /// Like `println!`, but a closed pipe is an error and not a panic.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
-    if IS_RESERVED.load(Relaxed) { writeln!(io::stderr(), "{text}") } else { writeln!(io::stdout(), "{text}") }
+    if IS_RESERVED.load(Relaxed) {
+        writeln!(io::stderr(), "{text}")
+    } else {
+        writeln!(io::stdout(), "{text}")
+    }
 }
 
 pub fn json(value: &serde_json::Value) -> io::Result<()> {
@@ -80,7 +84,11 @@ pub struct JsonArray {
 }
 
 impl JsonArray {
-    pub fn push(&mut self, out: &mut impl io::Write, element: &serde_json::Value) -> io::Result<()> {
+    pub fn push(
+        &mut self,
+        out: &mut impl io::Write,
+        element: &serde_json::Value,
+    ) -> io::Result<()> {
         let separator = if std::mem::replace(&mut self.has_begun, true) { "," } else { "[" };
         write!(out, "{separator}\n  {}", printable_json(&element.to_string()))
     }

@@ -57,7 +57,8 @@ fn print(survey: &Survey) -> io::Result<()> {
         resilience.crash,
         survey.safety().summary,
     ))?;
-    let titles = ["NAME", "ADDRESS", "ZONE", "STATE", "DUTY", "RECORDS", "STORED", "FREE", "HEALTH"];
+    let titles =
+        ["NAME", "ADDRESS", "ZONE", "STATE", "DUTY", "RECORDS", "STORED", "FREE", "HEALTH"];
     let mut rows = vec![titles.map(String::from).to_vec()];
     for (id, server) in view::members_and_retiring(configuration) {
         let stored = survey.report(id).map(|report| report.stored);

@@ -14,7 +14,8 @@ use tokio::io::AsyncRead;
 
 use crate::{
     Client, Download, Error, Location, Metadata, Object, ObjectInfo, ReplicaState, Result, Rights,
-    Upload, Version, namespace::Namespace, turns::Turns, upload::SHORTEST_CODED_BYTES, write::FirstRound,
+    Upload, Version, namespace::Namespace, turns::Turns, upload::SHORTEST_CODED_BYTES,
+    write::FirstRound,
 };
 
 const MOST_TRIES_OF_A_SHORT_VALUE: u32 = 16;
@@ -38,7 +39,14 @@ pub struct Bucket {
 
 impl Bucket {
     pub(crate) fn new(client: Client, name: &str, namespace: Namespace) -> Self {
-        Self { client, namespace, name: name.into(), last_versions: None, keep_until: None, null_since: None }
+        Self {
+            client,
+            namespace,
+            name: name.into(),
+            last_versions: None,
+            keep_until: None,
+            null_since: None,
+        }
     }
 
     pub(crate) fn with_keep_until(&self, time: UnixTime) -> Self {
@@ -163,9 +171,17 @@ impl Bucket {
 
     /// Returns the tombstone's version. An account that is over its quota gets none for a key that has no value,
     /// and needs none.
-    pub(crate) async fn delete_after(&self, name: &Name, first: Option<FirstRound>) -> Result<Option<Version>> {
+    pub(crate) async fn delete_after(
+        &self,
+        name: &Name,
+        first: Option<FirstRound>,
+    ) -> Result<Option<Version>> {
         match self.write(name, Draft::tombstone(name.clone()), first).await {
-            Err(Error::OverQuota { .. }) if Box::pin(self.version_of(&name.key)).await?.is_none() => Ok(None),
+            Err(Error::OverQuota { .. })
+                if Box::pin(self.version_of(&name.key)).await?.is_none() =>
+            {
+                Ok(None)
+            }
             written => written.map(Some),
         }
     }
@@ -179,9 +195,7 @@ impl Bucket {
         let replicas = located.replicas.into_iter().map(|(server, held)| {
             let state = match held {
                 Ok(None) => ReplicaState::Absent,
-                Ok(Some(it)) if it.is_tombstone() => {
-                    ReplicaState::Deleted(Version::of(&it))
-                }
+                Ok(Some(it)) if it.is_tombstone() => ReplicaState::Deleted(Version::of(&it)),
                 Ok(Some(it)) => ReplicaState::Holds(Version::of(&it)),
                 Err(shortfall) => ReplicaState::Unknown(shortfall.to_string()),
             };
@@ -229,7 +243,9 @@ impl Bucket {
         key: &str,
         write: impl FnOnce(Option<RawVersion>) -> F,
     ) -> Result<Version> {
-        let Some(versions) = &self.last_versions else { return write(None).await.map(Version::plain) };
+        let Some(versions) = &self.last_versions else {
+            return write(None).await.map(Version::plain);
+        };
         let mut last = self.client.in_turn(versions.lock(key)).await?;
         // Taken, not read: after a write that failed or was dropped, the next must ask again.
         let version = write(last.take()).await?;

@@ -4,7 +4,10 @@ use std::{fmt, path::Path, sync::Arc, time::Duration};
 use dbqs_config::{Level, Time, account::Grant};
 use dbqs_crypto::PublicKey;
 use dbqs_dht::{
-    client::{Done, Failure, Found, Task, jobs::{Job, resolve}},
+    client::{
+        Done, Failure, Found, Task,
+        jobs::{Job, resolve},
+    },
     protocol::{coding::Layout, manifest::CHUNK_BYTES},
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -16,7 +19,8 @@ use crate::{
     namespace::{Namespace, check_bucket_name},
     profile::Profile,
     remembered,
-    settings::Leases, share::Shares,
+    settings::Leases,
+    share::Shares,
     turns::Turns,
     window::{Place, Window},
 };
@@ -219,9 +223,12 @@ impl Client {
                 running.push(async move { (step, self.run(task).await) });
             }
             let Some((step, done)) = running.next().await else { return Ok(job.finish()) };
-            let failed = |error| Error::from_failure(Failure { error, outcome_unknown: false }, Vec::new());
+            let failed =
+                |error| Error::from_failure(Failure { error, outcome_unknown: false }, Vec::new());
             let handled = done.and_then(|done| job.handle_done(step, done).map_err(failed));
-            handled.map_err(|error| if job.has_written() { Error::Unfinished(error.into()) } else { error })?;
+            handled.map_err(|error| {
+                if job.has_written() { Error::Unfinished(error.into()) } else { error }
+            })?;
         }
     }
 
@@ -247,7 +254,8 @@ impl Client {
         let with_value = matches!(task, Task::Read { with_value: true, .. });
         let Done::Read(mut found) = self.run(task).await? else { return Err(Error::Closed) };
         if let Some(pointer) = found.take_if(|it| it.header.is_pointer()) {
-            found = Box::pin(self.run_job(resolve(&pointer.header, with_value))).await?.map(Box::new);
+            found =
+                Box::pin(self.run_job(resolve(&pointer.header, with_value))).await?.map(Box::new);
         }
         if let Some(value) =
             found.as_ref().filter(|it| it.header.chunk().is_none()).and_then(|it| it.value.as_ref())

@@ -162,11 +162,7 @@ impl Bucket {
         if !is_reached() {
             self.version_of(key).await?;
         }
-        if is_reached() {
-            Ok(())
-        } else {
-            Err(Error::NeedsUpgrade { feature })
-        }
+        if is_reached() { Ok(()) } else { Err(Error::NeedsUpgrade { feature }) }
     }
 
     async fn take_turn(&self, key: &str) -> Result<tokio::sync::OwnedMutexGuard<()>> {

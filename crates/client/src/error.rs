@@ -237,7 +237,11 @@ impl Error {
     pub fn is_unavailable(&self) -> bool {
         matches!(
             self,
-            Self::NoQuorum { .. } | Self::NotFresh { .. } | Self::Busy | Self::Contended { .. } | Self::Unfinished(_)
+            Self::NoQuorum { .. }
+                | Self::NotFresh { .. }
+                | Self::Busy
+                | Self::Contended { .. }
+                | Self::Unfinished(_)
         )
     }
 

@@ -13,8 +13,8 @@ use dbqs_dht::{
 };
 
 use crate::{
-    Bucket, Bytes, Client, ClientBuilder, Error, KeyOptions, Metadata, Object, ObjectInfo, Result,
-    Rights, Upload, Version, BucketSettings, VersionInfo, namespace::Namespace, remembered,
+    Bucket, BucketSettings, Bytes, Client, ClientBuilder, Error, KeyOptions, Metadata, Object,
+    ObjectInfo, Result, Rights, Upload, Version, VersionInfo, namespace::Namespace, remembered,
 };
 pub use crate::{
     diagnosis::Diagnosis,
@@ -199,7 +199,10 @@ pub fn is_kept(version: &Version) -> bool {
 
 /// Gives an upload this lock, or none, whatever the bucket's settings say.
 pub fn lock_upload(upload: &mut Upload, until: Option<std::time::SystemTime>) {
-    upload.bucket = until.map_or_else(|| upload.bucket.with_keep_until(UNLOCKED), |it| upload.bucket.locked_until(it));
+    upload.bucket = until.map_or_else(
+        || upload.bucket.with_keep_until(UNLOCKED),
+        |it| upload.bucket.locked_until(it),
+    );
 }
 
 /// Like [`Bucket::delete`], and gives the version of the tombstone or the delete marker.
@@ -213,7 +216,11 @@ pub async fn forget_settings(bucket: &Bucket) -> Result<()> {
 }
 
 /// Like [`Bucket::head_version`], for the key's null version if `version` is `None`.
-pub async fn head_version(bucket: &Bucket, key: &str, version: Option<Version>) -> Result<Option<VersionInfo>> {
+pub async fn head_version(
+    bucket: &Bucket,
+    key: &str,
+    version: Option<Version>,
+) -> Result<Option<VersionInfo>> {
     let found = bucket.find(key, version.map_or(Which::Null, Which::from), false).await?;
     found.map(|it| bucket.describe_version(&it.header)).transpose()
 }

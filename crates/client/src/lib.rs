@@ -63,12 +63,12 @@ pub use epochs::{Epoch, Server, ServerState};
 pub use error::{Error, ServerProblem};
 pub use keys::{KeyInfo, KeyOptions};
 pub use list::{ListEntry, ListOptions};
-pub use object::{Location, Metadata, Object, ObjectInfo, ReplicaState, Version};
-pub use share::ShareInfo;
-pub use upload::Upload;
 pub use list_versions::VersionEntry;
+pub use object::{Location, Metadata, Object, ObjectInfo, ReplicaState, Version};
 pub use restore::{RestoreOptions, Restored};
 pub use settings::{BucketSettings, Versioning};
+pub use share::ShareInfo;
+pub use upload::Upload;
 pub use versions::VersionInfo;
 
 /// The result of any call to the SDK.

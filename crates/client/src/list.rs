@@ -4,8 +4,9 @@ use dbqs_dht::{
     client::{Item, jobs::ListPage},
     protocol::listing::{self, Listing, MAX_HEADERS},
 };
-use futures_util::{future::try_join, 
+use futures_util::{
     Stream, StreamExt, TryStreamExt,
+    future::try_join,
     stream::{self, BoxStream},
 };
 
@@ -143,7 +144,8 @@ impl Client {
                 names.extend(first.map(|_| name.clone()));
             }
         } else {
-            let (live, kept) = try_join(self.all_buckets(), self.buckets_under(listing::ENTRIES)).await?;
+            let (live, kept) =
+                try_join(self.all_buckets(), self.buckets_under(listing::ENTRIES)).await?;
             names.extend(live.into_iter().chain(kept).filter(|it| check_bucket_name(it).is_ok()));
         }
         names.sort();

@@ -66,9 +66,14 @@ impl Merge {
     /// The next of the present key's versions.
     async fn next_of_key(&mut self) -> Result<Option<VersionInfo>> {
         let Some((key, current)) = &self.key else { return Ok(None) };
-        let next = Pin::new(&mut self.entries).peek().await.and_then(|it| it.as_ref().ok()).filter(|it| it.0 == *key);
+        let next = Pin::new(&mut self.entries)
+            .peek()
+            .await
+            .and_then(|it| it.as_ref().ok())
+            .filter(|it| it.0 == *key);
         let next = next.and_then(|it| Some(it.1.as_ref()?.stamp().version));
-        let record = current.as_ref().filter(|it| self.is_record_due && Some(it.stamp().version) >= next);
+        let record =
+            current.as_ref().filter(|it| self.is_record_due && Some(it.stamp().version) >= next);
         self.is_record_due &= record.is_none();
         let header = match record.filter(|it| Some(it.stamp().version) != next) {
             Some(record) => record.clone(),
@@ -79,7 +84,8 @@ impl Merge {
         };
         let info = self.bucket.describe_version(&header)?;
         let is_first = !std::mem::replace(&mut self.has_shown, true);
-        let is_current = current.as_ref().map_or(is_first && info.deleted, |it| it.tag() == header.tag());
+        let is_current =
+            current.as_ref().map_or(is_first && info.deleted, |it| it.tag() == header.tag());
         Ok(Some(VersionInfo { is_current, ..info }))
     }
 
@@ -88,10 +94,13 @@ impl Merge {
             if let Some(info) = self.next_of_key().await? {
                 return Ok(Some(VersionEntry::Version(info.into())));
             }
-            let heads = join(Pin::new(&mut self.records).peek(), Pin::new(&mut self.entries).peek()).await;
+            let heads =
+                join(Pin::new(&mut self.records).peek(), Pin::new(&mut self.entries).peek()).await;
             // An error is taken whatever the key.
             let heads = [heads.0, heads.1].into_iter().flatten();
-            let heads = heads.map(|line| line.as_ref().map_or((String::new(), false), |it| (it.0.clone(), it.1.is_none())));
+            let heads = heads.map(|line| {
+                line.as_ref().map_or((String::new(), false), |it| (it.0.clone(), it.1.is_none()))
+            });
             let Some((key, is_prefix)) = heads.min() else { return Ok(None) };
             let current = take(&mut self.records, &key).await?.and_then(|it| it.1);
             if is_prefix {
@@ -109,14 +118,22 @@ impl Merge {
 
 impl Bucket {
     /// The versions of the keys that begin with `prefix`: by key in byte order, and for each the newest first.
-    pub fn list_versions(&self, prefix: &str) -> impl Stream<Item = Result<VersionInfo>> + Send + Unpin + use<> {
+    pub fn list_versions(
+        &self,
+        prefix: &str,
+    ) -> impl Stream<Item = Result<VersionInfo>> + Send + Unpin + use<> {
         only_versions(self.list_versions_with(ListOptions::default().prefix(prefix)))
     }
 
     /// The versions of one key, the newest first.
-    pub fn versions_of(&self, key: &str) -> impl Stream<Item = Result<VersionInfo>> + Send + Unpin + use<> {
+    pub fn versions_of(
+        &self,
+        key: &str,
+    ) -> impl Stream<Item = Result<VersionInfo>> + Send + Unpin + use<> {
         let (bucket, own) = (self.clone(), key.to_owned());
-        let record = stream::once(async move { Ok(bucket.read_header(&own).await?.map(|it| (own, Some(it.header)))) });
+        let record = stream::once(async move {
+            Ok(bucket.read_header(&own).await?.map(|it| (own, Some(it.header))))
+        });
         let records = record.try_filter_map(|line| std::future::ready(Ok(line))).boxed();
         let prefix = listing::entries_of(&self.namespace.bucket, key);
         let entries = Listing { prefix, ..self.listing(ListOptions::default()) };
@@ -124,7 +141,10 @@ impl Bucket {
     }
 
     /// Like [`Bucket::list_versions`], with a delimiter or a starting point.
-    pub fn list_versions_with(&self, options: ListOptions) -> impl Stream<Item = Result<VersionEntry>> + Send + Unpin + use<> {
+    pub fn list_versions_with(
+        &self,
+        options: ListOptions,
+    ) -> impl Stream<Item = Result<VersionEntry>> + Send + Unpin + use<> {
         let (bucket, mut records) = (&*self.namespace.bucket, self.listing(options.clone()));
         let mut entries = Listing {
             prefix: listing::entries_from(bucket, &options.prefix),
@@ -159,10 +179,22 @@ impl Bucket {
         entries: Listing,
         resumed: Option<(String, Version)>,
     ) -> BoxStream<'static, Result<VersionEntry>> {
-        let entries = items(self.client.clone(), entries).map(|item| line(item?)).boxed().peekable();
+        let entries =
+            items(self.client.clone(), entries).map(|item| line(item?)).boxed().peekable();
         let (bucket, records) = (self.clone(), records.peekable());
-        let merge = Merge { bucket, records, entries, key: None, is_record_due: false, has_shown: false, resumed };
-        stream::try_unfold(merge, |mut merge| async move { Ok(merge.next().await?.map(|entry| (entry, merge))) }).boxed()
+        let merge = Merge {
+            bucket,
+            records,
+            entries,
+            key: None,
+            is_record_due: false,
+            has_shown: false,
+            resumed,
+        };
+        stream::try_unfold(merge, |mut merge| async move {
+            Ok(merge.next().await?.map(|entry| (entry, merge)))
+        })
+        .boxed()
     }
 }
 
@@ -170,6 +202,10 @@ fn only_versions(
     entries: impl Stream<Item = Result<VersionEntry>> + Send + Unpin,
 ) -> impl Stream<Item = Result<VersionInfo>> + Send + Unpin {
     entries.try_filter_map(|entry| {
-        std::future::ready(Ok(if let VersionEntry::Version(info) = entry { Some(*info) } else { None }))
+        std::future::ready(Ok(if let VersionEntry::Version(info) = entry {
+            Some(*info)
+        } else {
+            None
+        }))
     })
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use dbqs_config::account::annex_of;
 use dbqs_crypto::{EncryptionKey, Hash, PublicKey, codec};
 use dbqs_dht::protocol::{
-    object::{self, VerifiedHeader, Name},
+    object::{self, Name, VerifiedHeader},
     upload::UploadName,
 };
 use serde::{Deserialize, Serialize};

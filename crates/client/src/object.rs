@@ -3,7 +3,10 @@
 use std::{cmp::Ordering, collections::BTreeMap, fmt, str::FromStr, time::SystemTime};
 
 use bytes::Bytes;
-use dbqs_dht::protocol::{entry::Tag, object::{self, VerifiedHeader}};
+use dbqs_dht::protocol::{
+    entry::Tag,
+    object::{self, VerifiedHeader},
+};
 
 use crate::Error;
 
@@ -70,7 +73,9 @@ impl FromStr for Version {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let (raw, tag) = text.split_once('.').map_or((text, None), |(raw, tag)| (raw, Some(tag)));
-        let parsed = raw.parse().and_then(|raw| Ok(Self { tag: tag.map(str::parse).transpose()?, ..Self::plain(raw) }));
+        let parsed = raw
+            .parse()
+            .and_then(|raw| Ok(Self { tag: tag.map(str::parse).transpose()?, ..Self::plain(raw) }));
         parsed.map_err(|error| Error::InvalidArgument(format!("{error}")))
     }
 }

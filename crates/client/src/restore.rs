@@ -50,7 +50,9 @@ impl RestoreOptions {
     }
 
     fn takes(&self, version: &VersionInfo) -> bool {
-        version.written <= self.at && !version.object.unreadable && !self.except.contains(&version.signer)
+        version.written <= self.at
+            && !version.object.unreadable
+            && !self.except.contains(&version.signer)
     }
 }
 
@@ -85,7 +87,10 @@ impl Bucket {
     /// Writes each key's old value again as a new version, or deletes the key if it had none. No value is
     /// transferred, but for those that a record holds. The stream gives each key once it is changed, and nothing
     /// happens unless it is read.
-    pub fn restore(&self, options: RestoreOptions) -> impl Stream<Item = Result<Restored>> + Send + Unpin + use<> {
+    pub fn restore(
+        &self,
+        options: RestoreOptions,
+    ) -> impl Stream<Item = Result<Restored>> + Send + Unpin + use<> {
         let (bucket, is_dry_run) = (self.clone(), options.is_dry_run);
         let changes = stream::once(self.clone().plan_restore(options)).try_flatten();
         let apply = move |change| {
@@ -95,40 +100,65 @@ impl Bucket {
         changes.map_ok(apply).try_buffered(KEYS_AT_ONCE).boxed()
     }
 
-    async fn plan_restore(self, options: RestoreOptions) -> Result<impl Stream<Item = Result<Restored>>> {
+    async fn plan_restore(
+        self,
+        options: RestoreOptions,
+    ) -> Result<impl Stream<Item = Result<Restored>>> {
         if self.settings().await?.versioning != Versioning::On {
             let text = "a restore needs versioning to be on, or it would lose what it replaces; see `dbqs bucket set`";
             return Err(Error::InvalidArgument(text.into()));
         }
         let configuration = self.client.configuration().await?;
         let keys = || configuration.roster().keys_of(self.namespace.owner);
-        let is_known = |name: &str| name == dbqs_config::account::Grant::FIRST || keys().any(|key| key.1.grant.name == name);
+        let is_known = |name: &str| {
+            name == dbqs_config::account::Grant::FIRST || keys().any(|key| key.1.grant.name == name)
+        };
         if let Some(name) = options.except.iter().find(|name| !is_known(name)) {
-            return Err(Error::InvalidArgument(format!("the account has no key `{name}`; see `dbqs key ls`")));
+            return Err(Error::InvalidArgument(format!(
+                "the account has no key `{name}`; see `dbqs key ls`"
+            )));
         }
         let mut open: Option<History> = None;
-        let versions = self.list_versions(&options.prefix).map_ok(Some).chain(stream::once(ready(Ok(None))));
+        let versions =
+            self.list_versions(&options.prefix).map_ok(Some).chain(stream::once(ready(Ok(None))));
         Ok(versions.try_filter_map(move |version| {
-            let ended = open.take_if(|it| version.as_ref().is_none_or(|next| next.object.key != it.key));
+            let ended =
+                open.take_if(|it| version.as_ref().is_none_or(|next| next.object.key != it.key));
             if let Some(version) = version {
                 let key = || version.object.key.clone();
-                let history = open.get_or_insert_with(|| History { key: key(), chosen: None, has_value: false });
+                let history = open.get_or_insert_with(|| History {
+                    key: key(),
+                    chosen: None,
+                    has_value: false,
+                });
                 history.has_value |= version.is_current && !version.deleted;
-                history.chosen = history.chosen.take().or(Some(version).filter(|it| options.takes(it)));
+                history.chosen =
+                    history.chosen.take().or(Some(version).filter(|it| options.takes(it)));
             }
             ready(Ok(ended.and_then(History::change)))
         }))
     }
 
     async fn apply(&self, change: Restored) -> Result<Restored> {
-        let Some(version) = change.from else { return self.delete(&change.key).await.map(|()| change) };
+        let Some(version) = change.from else {
+            return self.delete(&change.key).await.map(|()| change);
+        };
         let name = self.name_to_write(&change.key)?;
-        let Found { header, value } = self.find(&change.key, version.into(), true).await?.ok_or(Error::Changed)?;
+        let Found { header, value } =
+            self.find(&change.key, version.into(), true).await?.ok_or(Error::Changed)?;
         let (record, value) = (header.record().ok_or(Error::Closed)?, value.unwrap_or_default());
         let metadata = record.metadata.clone();
         let write = if record.chunked {
-            let links = manifest::decode(&value).or(Err(Error::Unusable("its manifest is malformed")))?;
-            Write::Chunked(Commit::new(UploadName { record: name.clone(), id: header.upload }, metadata, links).into())
+            let links =
+                manifest::decode(&value).or(Err(Error::Unusable("its manifest is malformed")))?;
+            Write::Chunked(
+                Commit::new(
+                    UploadName { record: name.clone(), id: header.upload },
+                    metadata,
+                    links,
+                )
+                .into(),
+            )
         } else {
             Write::Plain(Draft::record(name.clone(), record.size, metadata, value).into())
         };

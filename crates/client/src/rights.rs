@@ -80,7 +80,10 @@ impl Client {
                 draft.header.rights_needed(),
                 draft.header.bucket().map(|it| (&draft.header.account, it)),
             ),
-            Task::Read { with_value: false, .. } | Task::NextVersion(_) | Task::Inspect(_) | Task::Survey(_) => return Ok(()),
+            Task::Read { with_value: false, .. }
+            | Task::NextVersion(_)
+            | Task::Inspect(_)
+            | Task::Survey(_) => return Ok(()),
             Task::Read { target, .. }
             | Task::Fetch(target)
             | Task::FetchStretch(target, _)
@@ -147,10 +150,14 @@ impl Client {
             if configuration.parameters().time >= Some(time) {
                 return Ok(true);
             }
-            if dbqs_net::wall_clock() < time || deadline + configuration.policy().epoch_min <= Instant::now() {
+            if dbqs_net::wall_clock() < time
+                || deadline + configuration.policy().epoch_min <= Instant::now()
+            {
                 return Ok(false);
             }
-            configuration.service_peers().for_each(|member| exchange.post(member, Message::AwaitTime(time)));
+            configuration
+                .service_peers()
+                .for_each(|member| exchange.post(member, Message::AwaitTime(time)));
             // A client hears of a new epoch only when it asks for something.
             tokio::time::sleep(RESEND_EVERY).await;
             self.fresh_configuration().await?;

@@ -14,7 +14,10 @@ use dbqs_crypto::codec;
 use dbqs_dht::protocol::signers::SETTINGS_PREFIX;
 use tokio::sync::OnceCell;
 
-use crate::{Bucket, Client, Error, Metadata, Result, Rights, Version, internal, namespace::check_bucket_name};
+use crate::{
+    Bucket, Client, Error, Metadata, Result, Rights, Version, internal,
+    namespace::check_bucket_name,
+};
 
 const LEASE: Duration = Duration::from_secs(1);
 /// The writers' clocks may run slower than ours.
@@ -27,7 +30,8 @@ pub(crate) const LONGEST_LOCK: Duration = Duration::from_secs(100 * 366 * 24 * 3
 const MOST_BYTES: usize = 64 << 10;
 const VERSIONING: &str = "versioning";
 const LOCK_MS: &str = "lock-ms";
-const UNREADABLE: Error = Error::Unusable("it holds the bucket's settings and cannot be read; set them again");
+const UNREADABLE: Error =
+    Error::Unusable("it holds the bucket's settings and cannot be read; set them again");
 
 /// Whether a bucket keeps the versions that are replaced or deleted.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -69,8 +73,14 @@ impl BucketSettings {
     fn decode(value: &[u8]) -> Option<Self> {
         let mut notes: Metadata = codec::decode(value).ok()?;
         let name = notes.remove(VERSIONING)?;
-        let versioning = [Versioning::Off, Versioning::On, Versioning::Suspended].into_iter().find(|it| it.name() == name)?;
-        let lock = notes.remove(LOCK_MS).map(|it| it.parse().map(Duration::from_millis)).transpose().ok()?;
+        let versioning = [Versioning::Off, Versioning::On, Versioning::Suspended]
+            .into_iter()
+            .find(|it| it.name() == name)?;
+        let lock = notes
+            .remove(LOCK_MS)
+            .map(|it| it.parse().map(Duration::from_millis))
+            .transpose()
+            .ok()?;
         Some(Self { versioning, lock, notes: notes.into() })
     }
 
@@ -85,10 +95,14 @@ impl BucketSettings {
     fn check(&self, configuration: &Configuration) -> Result<()> {
         let Some(lock) = self.lock else { return Ok(()) };
         if self.versioning != Versioning::On {
-            return Err(Error::InvalidArgument("a bucket with a lock needs versioning to be on".into()));
+            return Err(Error::InvalidArgument(
+                "a bucket with a lock needs versioning to be on".into(),
+            ));
         }
         if !(Duration::from_secs(1)..=LONGEST_LOCK).contains(&lock) {
-            return Err(Error::InvalidArgument("a lock must last from a second to 100 years".into()));
+            return Err(Error::InvalidArgument(
+                "a lock must last from a second to 100 years".into(),
+            ));
         }
         check_locks_hold(configuration)
     }
@@ -129,7 +143,11 @@ impl Leases {
     /// The settings, if they were read at most `age` ago.
     fn known(&self, bucket: &str, age: Option<Duration>) -> Option<BucketSettings> {
         let leases = self.lock();
-        let mut running = leases.get(bucket)?.iter().rev().filter(|it| age.is_none_or(|age| it.is_younger_than(age)));
+        let mut running = leases
+            .get(bucket)?
+            .iter()
+            .rev()
+            .filter(|it| age.is_none_or(|age| it.is_younger_than(age)));
         running.find_map(|lease| lease.settings.get().cloned())
     }
 
@@ -152,7 +170,10 @@ impl Leases {
 impl Bucket {
     fn settings_record(&self) -> (Self, String) {
         let annex = self.namespace.annex();
-        (Self::new(self.client.clone(), &annex.bucket.clone(), annex), format!("{SETTINGS_PREFIX}{VERSIONING}"))
+        (
+            Self::new(self.client.clone(), &annex.bucket.clone(), annex),
+            format!("{SETTINGS_PREFIX}{VERSIONING}"),
+        )
     }
 
     /// The version of the settings' record, and what it says unless it cannot be read.
@@ -161,7 +182,9 @@ impl Bucket {
         match annex.get(&key).await {
             Ok(None) => Ok((None, Some(BucketSettings::default()))),
             Ok(Some(found)) => Ok((Some(found.info.version), BucketSettings::decode(&found.value))),
-            Err(Error::Unusable(_) | Error::PieceMissing) => Ok((annex.version_of(&key).await?, None)),
+            Err(Error::Unusable(_) | Error::PieceMissing) => {
+                Ok((annex.version_of(&key).await?, None))
+            }
             Err(error) => Err(error),
         }
     }
@@ -176,7 +199,10 @@ impl Bucket {
     /// `change` is called again if someone else changes them meanwhile.
     ///
     /// Versioning that has been on is suspended, and never off again. No change touches the locks that are set.
-    pub async fn change_settings(&self, mut change: impl FnMut(&mut BucketSettings)) -> Result<BucketSettings> {
+    pub async fn change_settings(
+        &self,
+        mut change: impl FnMut(&mut BucketSettings),
+    ) -> Result<BucketSettings> {
         self.check_own()?;
         self.client.demand(Rights::MANAGE, Some(&self.namespace.bucket)).await?;
         let (annex, key) = self.settings_record();
@@ -188,7 +214,10 @@ impl Bucket {
                 return Err(Error::NeedsUpgrade { feature: "bucket settings" });
             }
             // Settings that cannot be read may have had versioning on.
-            let old = old.unwrap_or(BucketSettings { versioning: Versioning::Suspended, ..Default::default() });
+            let old = old.unwrap_or(BucketSettings {
+                versioning: Versioning::Suspended,
+                ..Default::default()
+            });
             let mut new = old.clone();
             change(&mut new);
             if new.versioning == Versioning::Off && old.versioning != Versioning::Off {
@@ -196,7 +225,9 @@ impl Bucket {
             }
             new.check(&configuration)?;
             match annex.put_if(&key, new.encode()?, version.into()).await {
-                Err(Error::ConditionFailed { .. } | Error::Contended { outcome_unknown: false }) => continue,
+                Err(
+                    Error::ConditionFailed { .. } | Error::Contended { outcome_unknown: false },
+                ) => continue,
                 written => written?,
             };
             self.client.shared.settings.lock().remove(&self.namespace.bucket);
@@ -222,7 +253,11 @@ impl Bucket {
     pub(crate) fn known_settings(&self) -> Option<BucketSettings> {
         let name = &self.namespace.bucket;
         let is_hidden = || annexed_to(name).is_some() || check_bucket_name(name).is_err();
-        self.client.shared.settings.known(name, Some(LEASE)).or_else(|| is_hidden().then(BucketSettings::default))
+        self.client
+            .shared
+            .settings
+            .known(name, Some(LEASE))
+            .or_else(|| is_hidden().then(BucketSettings::default))
     }
 
     /// Whether versioning was off when the settings were last read, however long ago.
@@ -263,7 +298,13 @@ impl Client {
                 let (annex, key) = bucket.settings_record();
                 // A conditional write would stay in the epoch of the version before it.
                 let name = annex.name_to_write(&key)?;
-                annex.write(&name, annex.draft(name.clone(), &settings.encode()?, Metadata::new())?, None).await?;
+                annex
+                    .write(
+                        &name,
+                        annex.draft(name.clone(), &settings.encode()?, Metadata::new())?,
+                        None,
+                    )
+                    .await?;
             }
         }
         Ok(())

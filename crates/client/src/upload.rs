@@ -5,7 +5,10 @@ use std::{collections::VecDeque, fmt, time::Duration};
 use bytes::{BufMut, Bytes, BytesMut};
 use dbqs_config::{Level, Time};
 use dbqs_dht::{
-    client::{Task, jobs::{Commit, Write}},
+    client::{
+        Task,
+        jobs::{Commit, Write},
+    },
     protocol::{
         coding::Layout,
         manifest::{Builder, CHUNK_BYTES, LINKS_PER_RECORD, Link},
@@ -18,8 +21,9 @@ use tokio::{
     task::JoinHandle,
 };
 
-use crate::{write::FirstRound, 
+use crate::{
     Bucket, Client, Error, Metadata, Result, Version, namespace::Namespace, window::Place,
+    write::FirstRound,
 };
 
 /// Chunks that are stored wait behind one that is not, up to this many.
@@ -330,7 +334,10 @@ impl Upload {
             self.writer.name_by_level().await?;
             if self.upload_name().id.is_some() && self.bucket.client.layout() != Layout::UNCODED {
                 let commit = self.commit_of_one_chunk(value, metadata).await?;
-                return self.bucket.store(&self.name, Write::Chunked(commit.into()), self.first_round).await;
+                return self
+                    .bucket
+                    .store(&self.name, Write::Chunked(commit.into()), self.first_round)
+                    .await;
             }
         }
         let draft = self.bucket.draft(self.name.clone(), &value, metadata)?;

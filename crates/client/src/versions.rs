@@ -60,11 +60,20 @@ impl Bucket {
         self.with_keep_until(unix_time(time).max(UNLOCKED.plus(Duration::from_micros(1))))
     }
 
-    pub(crate) async fn find(&self, key: &str, which: Which, with_value: bool) -> Result<Option<Found>> {
+    pub(crate) async fn find(
+        &self,
+        key: &str,
+        which: Which,
+        with_value: bool,
+    ) -> Result<Option<Found>> {
         let name = self.namespace.name_of(key)?;
         let which = match which {
             // Servers of level 1 know no entries.
-            Which::Version(version, Some(_)) if !crate::internal::has_level_2(&self.client).await? => Which::Version(version, None),
+            Which::Version(version, Some(_))
+                if !crate::internal::has_level_2(&self.client).await? =>
+            {
+                Which::Version(version, None)
+            }
             which => which,
         };
         self.client.run_job(jobs::find(name, which, with_value)).await
@@ -77,10 +86,21 @@ impl Bucket {
         if deleted {
             (object.modified, object.unreadable) = (written, false);
         }
-        let keep_until = Some(header.signed().keep_until()).filter(|it| *it > UNLOCKED).map(system_time);
-        let (author, configuration) = (header.signed().author(), self.client.shared.driver.configuration.borrow());
-        let name = configuration.as_ref().and_then(|it| Some(it.roster().credential(&author)?.grant.name.clone()));
-        Ok(VersionInfo { object, deleted, keep_until, written, signer: name.unwrap_or_default(), is_current: false })
+        let keep_until =
+            Some(header.signed().keep_until()).filter(|it| *it > UNLOCKED).map(system_time);
+        let (author, configuration) =
+            (header.signed().author(), self.client.shared.driver.configuration.borrow());
+        let name = configuration
+            .as_ref()
+            .and_then(|it| Some(it.roster().credential(&author)?.grant.name.clone()));
+        Ok(VersionInfo {
+            object,
+            deleted,
+            keep_until,
+            written,
+            signer: name.unwrap_or_default(),
+            is_current: false,
+        })
     }
 
     /// Reads all of a version but its value, or gives `None` if the key has no such version.
@@ -90,13 +110,16 @@ impl Bucket {
 
     /// Like [`Bucket::open`], for one version. A delete marker gives `None`.
     pub async fn open_version(&self, key: &str, version: Version) -> Result<Option<Download>> {
-        let found = self.find(key, version.into(), true).await?.filter(|it| !it.header.is_tombstone());
+        let found =
+            self.find(key, version.into(), true).await?.filter(|it| !it.header.is_tombstone());
         found.map(|found| Download::new(self, self.namespace.name_of(key)?, found)).transpose()
     }
 
     /// Like [`Bucket::get`], for one version. A delete marker gives `None`.
     pub async fn get_version(&self, key: &str, version: Version) -> Result<Option<Object>> {
-        let Some(Download { info, contents }) = self.open_version(key, version).await? else { return Ok(None) };
+        let Some(Download { info, contents }) = self.open_version(key, version).await? else {
+            return Ok(None);
+        };
         Ok(Some(Object { value: contents.collect().await?, info }))
     }
 
@@ -109,13 +132,18 @@ impl Bucket {
         self.check_own()?;
         self.client.demand(Rights::PURGE, Some(&self.namespace.bucket)).await?;
         self.demand_level_2(key, "versions").await?;
-        let Some(Found { header, .. }) = self.find(key, version.into(), false).await? else { return Ok(false) };
+        let Some(Found { header, .. }) = self.find(key, version.into(), false).await? else {
+            return Ok(false);
+        };
         let locked = |until| Error::Locked { until: system_time(until) };
         let keep_until = header.signed().keep_until();
         if keep_until > UNLOCKED && !self.client.await_agreed_time(keep_until).await? {
             return Err(locked(keep_until));
         }
-        self.client.run_job(jobs::remove(header)).await?.map_or(Ok(true), |until| Err(locked(until)))
+        self.client
+            .run_job(jobs::remove(header))
+            .await?
+            .map_or(Ok(true), |until| Err(locked(until)))
     }
 
     /// Keeps a version until `time`: no key and no `b` servers can remove it before. It needs the rights `read` and
@@ -123,7 +151,12 @@ impl Bucket {
     ///
     /// It returns the version, or `None` if the key has no such value. A value of several pieces that was written
     /// at level 1 is uploaded again, and so gets a new version.
-    pub async fn lock_version(&self, key: &str, version: Version, time: SystemTime) -> Result<Option<Version>> {
+    pub async fn lock_version(
+        &self,
+        key: &str,
+        version: Version,
+        time: SystemTime,
+    ) -> Result<Option<Version>> {
         self.check_own()?;
         self.client.demand(Rights::LOCK, Some(&self.namespace.bucket)).await?;
         let keep_until = unix_time(time);
@@ -135,7 +168,12 @@ impl Bucket {
         self.set_lock(key, version, keep_until).await
     }
 
-    pub(crate) async fn set_lock(&self, key: &str, version: Version, keep_until: UnixTime) -> Result<Option<Version>> {
+    pub(crate) async fn set_lock(
+        &self,
+        key: &str,
+        version: Version,
+        keep_until: UnixTime,
+    ) -> Result<Option<Version>> {
         let found = self.find(key, version.into(), true).await?;
         let Some(found) = found.filter(|it| !it.header.is_tombstone()) else { return Ok(None) };
         if found.header.signed().keep_until() > keep_until {
@@ -152,20 +190,34 @@ impl Bucket {
 
     /// Replaces a value of level 1 by a kept copy of itself, unless the key has been written meanwhile.
     /// It is boxed, since a write may need it, and it writes.
-    pub(crate) fn upload_again<'a>(&'a self, key: &'a str, version: Version, keep_until: UnixTime) -> BoxFuture<'a, Result<Option<Version>>> {
+    pub(crate) fn upload_again<'a>(
+        &'a self,
+        key: &'a str,
+        version: Version,
+        keep_until: UnixTime,
+    ) -> BoxFuture<'a, Result<Option<Version>>> {
         Box::pin(self.copy_in_place(key, version, keep_until))
     }
 
-    async fn copy_in_place(&self, key: &str, version: Version, keep_until: UnixTime) -> Result<Option<Version>> {
-        let Some(download) = self.open(key).await?.filter(|it| it.info.version == version) else { return Ok(None) };
-        let copying = self.with_keep_until(keep_until).null_since(unix_time(download.info.modified));
+    async fn copy_in_place(
+        &self,
+        key: &str,
+        version: Version,
+        keep_until: UnixTime,
+    ) -> Result<Option<Version>> {
+        let Some(download) = self.open(key).await?.filter(|it| it.info.version == version) else {
+            return Ok(None);
+        };
+        let copying =
+            self.with_keep_until(keep_until).null_since(unix_time(download.info.modified));
         let (mut upload, mut pieces) = (copying.upload(key)?, download.read(..));
         while let Some(piece) = pieces.try_next().await? {
             upload.write(&piece).await?;
         }
         let metadata = download.info.metadata.clone();
         // The caller may hold the key's turn.
-        let write = upload.into_conditional(metadata, Condition::Version(version).for_job()).await?;
+        let write =
+            upload.into_conditional(metadata, Condition::Version(version).for_job()).await?;
         match copying.write_if(key, write).await {
             Err(Error::ConditionFailed { .. }) => Ok(None),
             written => written.map(Some),
@@ -173,9 +225,15 @@ impl Bucket {
     }
 
     /// Removes the null versions that a write under suspended versioning replaces.
-    pub(crate) async fn remove_null_versions_below(&self, key: &str, newest: Version) -> Result<()> {
+    pub(crate) async fn remove_null_versions_below(
+        &self,
+        key: &str,
+        newest: Version,
+    ) -> Result<()> {
         let mut versions = self.versions_of(key);
-        while let Some(VersionInfo { object: ObjectInfo { version, .. }, .. }) = versions.try_next().await? {
+        while let Some(VersionInfo { object: ObjectInfo { version, .. }, .. }) =
+            versions.try_next().await?
+        {
             if !version.is_versioned && version < newest {
                 self.remove_version(key, version).await?;
             }

@@ -13,7 +13,9 @@ use dbqs_dht::{
 };
 use futures_util::future::{join, try_join};
 
-use crate::{Bucket, BucketSettings, Error, Result, Rights, Version, Versioning, settings::check_locks_hold};
+use crate::{
+    Bucket, BucketSettings, Error, Result, Rights, Version, Versioning, settings::check_locks_hold,
+};
 
 /// What a write knows after its first round.
 pub(crate) struct FirstRound {
@@ -30,7 +32,8 @@ impl From<Refused> for Error {
 impl Bucket {
     async fn inspect(&self, name: &Name, is_plain: bool) -> Result<Inspected> {
         // A stamp alone is cheaper, and a write that is not kept needs no more.
-        let task = if is_plain { Task::NextVersion(name.clone()) } else { Task::Inspect(name.clone()) };
+        let task =
+            if is_plain { Task::NextVersion(name.clone()) } else { Task::Inspect(name.clone()) };
         match self.client.run(task).await? {
             Done::Inspected(inspected) => Ok(*inspected),
             Done::NextVersion(next) => Ok(Inspected { next, highest: None }),
@@ -51,22 +54,38 @@ impl Bucket {
     }
 
     /// Writes a tombstone, or a record that holds its value.
-    pub(crate) async fn write(&self, name: &Name, draft: Draft, first: Option<FirstRound>) -> Result<Version> {
+    pub(crate) async fn write(
+        &self,
+        name: &Name,
+        draft: Draft,
+        first: Option<FirstRound>,
+    ) -> Result<Version> {
         self.store(name, Write::Plain(draft.into()), first).await
     }
 
     /// Writes the record `name`. `first` is the write's first round, if that has been made.
-    pub(crate) async fn store(&self, name: &Name, write: Write, first: Option<FirstRound>) -> Result<Version> {
-        let is_plain = |it: BucketSettings| it.versioning == Versioning::Off && self.keep_until <= Some(UNLOCKED);
+    pub(crate) async fn store(
+        &self,
+        name: &Name,
+        write: Write,
+        first: Option<FirstRound>,
+    ) -> Result<Version> {
+        let is_plain = |it: BucketSettings| {
+            it.versioning == Versioning::Off && self.keep_until <= Some(UNLOCKED)
+        };
         if first.is_none() && self.known_settings().is_some_and(is_plain) {
             return self.store_plainly(name, write, None).await;
         }
         // Boxed, so that the usual write does not carry the state of the others.
         Box::pin(async move {
-            let is_in_a_hurry = self.is_only_writer() && self.keep_until.is_none() && matches!(write, Write::Plain(_));
+            let is_in_a_hurry = self.is_only_writer()
+                && self.keep_until.is_none()
+                && matches!(write, Write::Plain(_));
             let FirstRound { settings, inspected } = match first {
                 Some(first) => first,
-                None if is_in_a_hurry && self.was_unversioned() => return self.store_as_only_writer(name, write).await,
+                None if is_in_a_hurry && self.was_unversioned() => {
+                    return self.store_as_only_writer(name, write).await;
+                }
                 None => self.first_round(name).await?,
             };
             match is_plain(settings.clone()) {
@@ -77,7 +96,12 @@ impl Bucket {
         .await
     }
 
-    async fn store_plainly(&self, name: &Name, write: Write, inspected: Option<Inspected>) -> Result<Version> {
+    async fn store_plainly(
+        &self,
+        name: &Name,
+        write: Write,
+        inspected: Option<Inspected>,
+    ) -> Result<Version> {
         let (client, picked) = (&self.client, inspected.map(|it| it.next));
         self.in_order(&name.key, |after| async move {
             // An only writer's earlier write may have ended after the version was picked.
@@ -88,7 +112,9 @@ impl Bucket {
                         Some(version) => Task::Store(draft.at_version(version)),
                         None => Task::Write { draft: *draft, after },
                     };
-                    let Done::Written(version) = client.run(task).await? else { return Err(Error::Closed) };
+                    let Done::Written(version) = client.run(task).await? else {
+                        return Err(Error::Closed);
+                    };
                     Ok(version)
                 }
                 Write::Chunked(commit) => {
@@ -106,11 +132,13 @@ impl Bucket {
     /// An only writer is promised one round, so it reads the settings alongside that. If versioning has been turned
     /// on since its last write, it keeps this one afterwards.
     async fn store_as_only_writer(&self, name: &Name, write: Write) -> Result<Version> {
-        let (written, settings) = join(self.store_plainly(name, write, None), self.leased_settings()).await;
+        let (written, settings) =
+            join(self.store_plainly(name, write, None), self.leased_settings()).await;
         let (version, unfinished) = (written?, |error| Error::Unfinished(Box::new(error)));
         let settings = settings.map_err(unfinished)?;
         if settings.versioning == Versioning::On {
-            let keep_until = settings.lock.map_or(UNLOCKED, |lock| dbqs_net::wall_clock().plus(lock));
+            let keep_until =
+                settings.lock.map_or(UNLOCKED, |lock| dbqs_net::wall_clock().plus(lock));
             self.set_lock(&name.key, version, keep_until).await.map_err(unfinished)?;
         }
         Ok(version)
@@ -131,12 +159,22 @@ impl Bucket {
         }
         let is_null = settings.versioning != Versioning::On || self.null_since.is_some();
         let written = self.null_since.unwrap_or(now);
-        Ok(Keeping { origin: Origin { author: self.client.shared.public_key, written, is_null }, keep_until })
+        Ok(Keeping {
+            origin: Origin { author: self.client.shared.public_key, written, is_null },
+            keep_until,
+        })
     }
 
-    async fn keep(&self, name: &Name, write: Write, settings: &BucketSettings, inspected: Inspected) -> Result<Version> {
+    async fn keep(
+        &self,
+        name: &Name,
+        write: Write,
+        settings: &BucketSettings,
+        inspected: Inspected,
+    ) -> Result<Version> {
         let keeping = self.keeping(settings, write.is_delete()).await?;
-        let unkept = inspected.highest.clone().filter(|it| it.is_unkept_value() && !keeping.origin.is_null);
+        let unkept =
+            inspected.highest.clone().filter(|it| it.is_unkept_value() && !keeping.origin.is_null);
         let mut inspected = Some(inspected);
         if let Some(unkept) = unkept {
             self.demand_to_adopt().await?;
@@ -146,10 +184,16 @@ impl Bucket {
             }
         }
         self.forget_last_version(&name.key).await?;
-        let version = match self.client.run_job(jobs::write(name.clone(), write, keeping, inspected)).await? {
+        let version = match self
+            .client
+            .run_job(jobs::write(name.clone(), write, keeping, inspected))
+            .await?
+        {
             Keep::Done(header) => Version::of(&header),
             Keep::Refused(refused) => return Err(refused.into()),
-            Keep::OfLevel1(_) | Keep::Absent => return Err(Error::Contended { outcome_unknown: false }),
+            Keep::OfLevel1(_) | Keep::Absent => {
+                return Err(Error::Contended { outcome_unknown: false });
+            }
         };
         if settings.versioning == Versioning::Suspended {
             // A key that may not remove them leaves them, and so does a lock.
@@ -177,8 +221,12 @@ pub(crate) fn is_chunked_at_level_1(header: &VerifiedHeader) -> bool {
 pub(crate) fn check_lockable(settings: &BucketSettings, keep_until: UnixTime) -> Result<()> {
     let now = dbqs_net::wall_clock();
     let flaw = match () {
-        () if settings.versioning != Versioning::On => "a lock needs versioning to be on; see `dbqs bucket set`",
-        () if keep_until > now.plus(crate::settings::LONGEST_LOCK) => "a lock may last for at most 100 years",
+        () if settings.versioning != Versioning::On => {
+            "a lock needs versioning to be on; see `dbqs bucket set`"
+        }
+        () if keep_until > now.plus(crate::settings::LONGEST_LOCK) => {
+            "a lock may last for at most 100 years"
+        }
         () => return Ok(()),
     };
     Err(Error::InvalidArgument(flaw.into()))

@@ -30,7 +30,10 @@ pub fn is_public_in(request: &Request) -> S3Result<bool> {
         // The bucket's owner is the object's.
         None | Some("private" | "bucket-owner-full-control" | "bucket-owner-read") => Ok(false),
         Some("public-read") => Ok(true),
-        Some(_) => Err(unsupported()),
+        Some(
+            "public-read-write" | "authenticated-read" | "aws-exec-read" | "log-delivery-write",
+        ) => Err(unsupported()),
+        Some(_) => Err(s3_error!(InvalidArgument, "The canned ACL is not known.")),
     }
 }
 
@@ -48,12 +51,14 @@ fn read_ownership(mut root: Element) -> S3Result<String> {
     let ownership = rule.require_text("ObjectOwnership")?.trim().to_owned();
     rule.finish().and(root.finish())?;
     // With one owner, the last two come to the same.
-    let known = Some(ownership).filter(|it| [ENFORCED, "BucketOwnerPreferred", "ObjectWriter"].contains(&it.as_str()));
+    let known = Some(ownership)
+        .filter(|it| [ENFORCED, "BucketOwnerPreferred", "ObjectWriter"].contains(&it.as_str()));
     known.ok_or_else(|| malformed("the object ownership is not known"))
 }
 
 pub fn ownership_controls(ownership: &str) -> Element {
-    Element::new("OwnershipControls").with([Element::new("Rule").with_text("ObjectOwnership", ownership)])
+    Element::new("OwnershipControls")
+        .with([Element::new("Rule").with_text("ObjectOwnership", ownership)])
 }
 
 pub fn check_ownership(root: Element, settings: &BucketSettings) -> S3Result<Element> {
@@ -68,7 +73,11 @@ pub fn check_ownership(root: Element, settings: &BucketSettings) -> S3Result<Ele
 
 fn demand_enabled(settings: &BucketSettings) -> S3Result<()> {
     match are_disabled(settings)? {
-        true => Err(custom("AccessControlListNotSupported", StatusCode::BAD_REQUEST, "The bucket does not allow ACLs.")),
+        true => Err(custom(
+            "AccessControlListNotSupported",
+            StatusCode::BAD_REQUEST,
+            "The bucket does not allow ACLs.",
+        )),
         false => Ok(()),
     }
 }
@@ -78,7 +87,9 @@ pub fn admit_public(gateway: &Gateway, settings: &BucketSettings) -> S3Result<()
     demand_enabled(settings)?;
     public::demand_allowed(gateway)?;
     match Block::of(settings)?.refuses_acls {
-        true => Err(s3_error!(AccessDenied, "The bucket's public access block refuses public ACLs.")),
+        true => {
+            Err(s3_error!(AccessDenied, "The bucket's public access block refuses public ACLs."))
+        }
         false => Ok(()),
     }
 }
@@ -89,18 +100,30 @@ pub async fn admit_public_object(gateway: &Gateway, bucket: &str) -> S3Result<()
     admit_public(gateway, &gateway.settings(bucket).await?)
 }
 
-pub fn set_on_bucket(gateway: &Gateway, settings: &mut BucketSettings, is_public: bool) -> S3Result<()> {
-    if is_public { admit_public(gateway, settings)? } else { demand_enabled(settings)? }
+pub fn set_on_bucket(
+    gateway: &Gateway,
+    settings: &mut BucketSettings,
+    is_public: bool,
+) -> S3Result<()> {
+    if is_public {
+        admit_public(gateway, settings)?
+    } else {
+        demand_enabled(settings)?
+    }
     internal::set_note(settings, PUBLIC_BUCKET, is_public.then(String::new));
     Ok(())
 }
 
 fn document(is_public: bool) -> Element {
     let owner = |name| Element::new(name).with_text("ID", OWNER).with_text("DisplayName", OWNER);
-    let grant = |grantee, permission| Element::new("Grant").with([grantee]).with_text("Permission", permission);
-    let everyone = is_public.then(|| grant(Element::new("Grantee").with_text("URI", EVERYONE), "READ"));
+    let grant = |grantee, permission| {
+        Element::new("Grant").with([grantee]).with_text("Permission", permission)
+    };
+    let everyone =
+        is_public.then(|| grant(Element::new("Grantee").with_text("URI", EVERYONE), "READ"));
     let grants = everyone.into_iter().chain([grant(owner("Grantee"), "FULL_CONTROL")]);
-    Element::new("AccessControlPolicy").with([owner("Owner"), Element::new("AccessControlList").with(grants)])
+    Element::new("AccessControlPolicy")
+        .with([owner("Owner"), Element::new("AccessControlList").with(grants)])
 }
 
 /// Whether the ACL in a request's header or body lets everyone read.
@@ -109,15 +132,31 @@ async fn requested(request: &mut Request) -> S3Result<bool> {
         return body::expect_none(request).await.and_then(|()| is_public_in(request));
     }
     let mut root = body::element(request, "AccessControlPolicy").await?;
-    if root.take("Owner")?.map(|mut it| it.require_text("ID")).transpose()?.is_some_and(|id| id != OWNER) {
+    if root
+        .take("Owner")?
+        .map(|mut it| it.require_text("ID"))
+        .transpose()?
+        .is_some_and(|id| id != OWNER)
+    {
         return Err(s3_error!(AccessDenied, "The owner cannot be changed."));
     }
-    let (mut list, mut has_owner, mut is_public) = (root.require("AccessControlList")?, false, false);
+    let (mut list, mut has_owner, mut is_public) =
+        (root.require("AccessControlList")?, false, false);
     for mut grant in list.take_all("Grant") {
-        let (mut grantee, permission) = (grant.require("Grantee")?, grant.require_text("Permission")?);
-        match (grantee.take_text("ID")?.as_deref(), grantee.take_text("URI")?.as_deref(), permission.trim()) {
+        let (mut grantee, permission) =
+            (grant.require("Grantee")?, grant.require_text("Permission")?);
+        match (
+            grantee.take_text("ID")?.as_deref(),
+            grantee.take_text("URI")?.as_deref(),
+            permission.trim(),
+        ) {
             (Some(OWNER), None, permission) => has_owner |= permission == "FULL_CONTROL",
-            (Some(_), ..) => return Err(s3_error!(InvalidArgument, "The only id that can be granted to is {OWNER}.")),
+            (Some(_), ..) => {
+                return Err(s3_error!(
+                    InvalidArgument,
+                    "The only id that can be granted to is {OWNER}."
+                ));
+            }
             (None, Some(EVERYONE), "READ") => is_public = true,
             _ => return Err(unsupported()),
         }
@@ -128,24 +167,34 @@ async fn requested(request: &mut Request) -> S3Result<bool> {
 }
 
 pub async fn get_for_bucket(gateway: &Gateway, request: Request) -> Reply {
-    reply::document(&document(is_bucket_public(&gateway.configuration(&request.bucket).await?)).to_xml())
+    reply::document(
+        &document(is_bucket_public(&gateway.configuration(&request.bucket).await?)).to_xml(),
+    )
 }
 
 pub async fn put_for_bucket(gateway: &Gateway, mut request: Request) -> Reply {
     let is_public = requested(&mut request).await?;
-    gateway.configure(&request.bucket, |settings| set_on_bucket(gateway, settings, is_public)).await?;
+    gateway
+        .configure(&request.bucket, |settings| set_on_bucket(gateway, settings, is_public))
+        .await?;
     reply::ok(HeaderMap::new())
 }
 
 pub async fn get_for_object(gateway: &Gateway, request: Request) -> Reply {
     let subject = lookup::named(gateway, &request, Depth::Head).await?;
-    subject.reply_with(&document(subject.info.metadata.contains_key(PUBLIC) && !are_disabled(&subject.settings)?))
+    subject.reply_with(&document(
+        subject.info.metadata.contains_key(PUBLIC) && !are_disabled(&subject.settings)?,
+    ))
 }
 
 pub async fn put_for_object(gateway: &Gateway, mut request: Request) -> Reply {
     let is_public = requested(&mut request).await?;
     let subject = lookup::named(gateway, &request, Depth::Peek).await?;
-    if is_public { admit_public_object(gateway, &request.bucket).await? } else { demand_enabled(&subject.settings)? }
+    if is_public {
+        admit_public_object(gateway, &request.bucket).await?
+    } else {
+        demand_enabled(&subject.settings)?
+    }
     amendments::change(gateway, &request.bucket, &subject.info, |metadata| {
         metadata.remove(PUBLIC);
         metadata.extend(is_public.then(|| (PUBLIC.into(), "read".into())));

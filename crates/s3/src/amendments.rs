@@ -33,8 +33,14 @@ pub async fn has_flag(gateway: &Gateway, bucket: &str, key: &str) -> S3Result<bo
 }
 
 /// Brings a version's metadata up to date. Returns the version of the record that has amended it.
-pub async fn apply(gateway: &Gateway, bucket: &str, info: &mut ObjectInfo) -> S3Result<Option<Version>> {
-    let Some(record) = gateway.records(bucket)?.get(&record_of(bucket, info)).await.or_s3()? else { return Ok(None) };
+pub async fn apply(
+    gateway: &Gateway,
+    bucket: &str,
+    info: &mut ObjectInfo,
+) -> S3Result<Option<Version>> {
+    let Some(record) = gateway.records(bucket)?.get(&record_of(bucket, info)).await.or_s3()? else {
+        return Ok(None);
+    };
     info.metadata.insert(TAGS.into(), String::from_utf8_lossy(record.bytes()).into());
     if record.info().metadata.contains_key(WHOLE) {
         info.metadata.retain(|name, _| !FIELDS.contains(&name.as_str()));
@@ -65,8 +71,13 @@ pub async fn change(
         let tags = current.metadata.remove(TAGS).unwrap_or_default();
         let mut fields = fields_of(&current.metadata);
         fields.insert(WHOLE.into(), String::new());
-        let written = match records.put_stream_if(&record, tags.as_bytes(), fields.clone(), base.into()).await {
-            Err(Error::NeedsUpgrade { .. }) => records.put_with_metadata(&record, tags, fields).await,
+        let written = match records
+            .put_stream_if(&record, tags.as_bytes(), fields.clone(), base.into())
+            .await
+        {
+            Err(Error::NeedsUpgrade { .. }) => {
+                records.put_with_metadata(&record, tags, fields).await
+            }
             Err(Error::ConditionFailed { .. }) => continue,
             written => written,
         };
@@ -79,11 +90,15 @@ pub async fn change(
 async fn drop_outdated(gateway: &Gateway, bucket: &str, key: &str) -> S3Result<()> {
     let records = gateway.records(bucket)?;
     // Listed first, so that none of them can be for a later version than the one that we read.
-    let earlier: Vec<_> = records.list(&format!("{}/", flag_of(bucket, key))).try_collect().await.or_s3()?;
+    let earlier: Vec<_> =
+        records.list(&format!("{}/", flag_of(bucket, key))).try_collect().await.or_s3()?;
     if earlier.is_empty() {
         return Ok(());
     }
-    let current = internal::peek(&gateway.bucket(bucket)?, key).await.or_s3()?.map(|it| record_of(bucket, &it));
+    let current = internal::peek(&gateway.bucket(bucket)?, key)
+        .await
+        .or_s3()?
+        .map(|it| record_of(bucket, &it));
     if gateway.settings(bucket).await?.versioning == Versioning::Off {
         for outdated in earlier.iter().filter(|it| Some(&it.key) != current.as_ref()) {
             records.delete(&outdated.key).await.or_s3()?;

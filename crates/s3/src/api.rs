@@ -6,7 +6,10 @@ use s3s::{S3Result, s3_error};
 
 use crate::reply::Reply;
 use crate::request::{Request, Target};
-use crate::{Gateway, acl, buckets, configuration, copy, delete, encryption, listing, lock, multipart, policy, read, tags, write};
+use crate::{
+    Gateway, acl, buckets, configuration, copy, delete, encryption, listing, lock, multipart,
+    policy, read, tags, write,
+};
 
 /// In the lists below, names have blanks between them. One that ends with a dash is a prefix.
 pub struct Operation {

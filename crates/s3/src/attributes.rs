@@ -14,10 +14,10 @@ use s3s::dto::{ETag, Timestamp};
 use s3s::{S3Result, s3_error};
 
 use crate::checksum::{Algorithm, Checksum, Digests};
-use crate::{acl, encoded_word, encryption, lock};
 use crate::escape::{decode_pairs, escape};
 use crate::reply::is_xml_character;
 use crate::request::{Request, header};
+use crate::{acl, encoded_word, encryption, lock};
 
 const MAX_TAGS: usize = 10;
 const MAX_KEY_CHARACTERS: usize = 128;
@@ -85,12 +85,16 @@ pub fn requested(request: &Request) -> S3Result<Metadata> {
     }
     metadata.extend(acl::is_public_in(request)?.then(|| (PUBLIC.into(), "read".into())));
     metadata.extend(lock::requested(request)?);
-    metadata.extend(encryption::requested(request)?.map(|key| (CUSTOMER_KEY.into(), key.check_value())));
+    metadata.extend(
+        encryption::requested(request)?.map(|key| (CUSTOMER_KEY.into(), key.check_value())),
+    );
     Ok(metadata)
 }
 
 pub fn with_digests(mut metadata: Metadata, digests: &Digests) -> Metadata {
-    metadata.retain(|name, _| ![CHECKSUM, UPLOAD, PARTS, COMPLETION, PART_CHECKSUMS].contains(&name.as_str()));
+    metadata.retain(|name, _| {
+        ![CHECKSUM, UPLOAD, PARTS, COMPLETION, PART_CHECKSUMS].contains(&name.as_str())
+    });
     metadata.insert(ETAG.into(), hex::encode(digests.md5));
     metadata.extend(digests.checksum.as_ref().map(|it| (CHECKSUM.into(), it.to_string())));
     metadata
@@ -145,8 +149,9 @@ pub fn stored_etag(metadata: &Metadata) -> Option<&str> {
 /// An object that did not come through S3 has no MD5. Its tag has the form of a multipart one, from
 /// which clients know not to take it for that.
 pub fn etag(info: &ObjectInfo) -> ETag {
-    let made_up =
-        || format!("{}-1", hex::encode(Md5::checksum(internal::untagged(&info.version).as_bytes())));
+    let made_up = || {
+        format!("{}-1", hex::encode(Md5::checksum(internal::untagged(&info.version).as_bytes())))
+    };
     ETag::Strong(stored_etag(&info.metadata).map_or_else(made_up, String::from))
 }
 

@@ -6,9 +6,7 @@ use std::num::NonZeroUsize;
 
 use dbqs_client::{BucketSettings, Client, Error, ListOptions, Rights, internal};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use s3s::dto::{
-    Bucket, GetBucketLocationOutput, ListBucketsOutput, Timestamp,
-};
+use s3s::dto::{Bucket, GetBucketLocationOutput, ListBucketsOutput, Timestamp};
 use s3s::{S3Result, s3_error};
 
 use crate::checksum::Algorithm;
@@ -23,7 +21,12 @@ const MARKERS: &str = "bucket/";
 const MARKERS_READ_AT_ONCE: usize = 32;
 
 async fn is_empty(bucket: &dbqs_client::Bucket) -> S3Result<bool> {
-    Ok(bucket.list_versions_with(ListOptions::default().expecting(1)).try_next().await.or_s3()?.is_none())
+    Ok(bucket
+        .list_versions_with(ListOptions::default().expecting(1))
+        .try_next()
+        .await
+        .or_s3()?
+        .is_none())
 }
 
 /// Without asking whether it exists.
@@ -46,7 +49,11 @@ impl Gateway {
         let marked = self.records(name)?.head(&format!("{MARKERS}{name}")).await.or_s3()?.is_some();
         // A key that may not list cannot tell, and takes the bucket to exist.
         let may_list = internal::may(&self.client, Rights::READ, Some(name));
-        if !marked && !bucket.is_read_only() && may_list.await.or_s3()? && is_empty(&bucket).await? && self.settings(name).await? == BucketSettings::default()
+        if !marked
+            && !bucket.is_read_only()
+            && may_list.await.or_s3()?
+            && is_empty(&bucket).await?
+            && self.settings(name).await? == BucketSettings::default()
         {
             return Err(s3_error!(NoSuchBucket, "The specified bucket does not exist."));
         }
@@ -121,11 +128,20 @@ fn check_configuration(document: &[u8]) -> S3Result<()> {
 }
 
 /// Gives a new bucket the settings that the headers ask for.
-fn apply_headers(gateway: &Gateway, request: &Request, settings: &mut BucketSettings) -> S3Result<()> {
+fn apply_headers(
+    gateway: &Gateway,
+    request: &Request,
+    settings: &mut BucketSettings,
+) -> S3Result<()> {
     match request.header("x-amz-bucket-object-lock-enabled").map(str::to_lowercase).as_deref() {
         Some("true") => lock::enable(settings),
         None | Some("false") => {}
-        Some(_) => return Err(s3_error!(InvalidArgument, "x-amz-bucket-object-lock-enabled is true or false.")),
+        Some(_) => {
+            return Err(s3_error!(
+                InvalidArgument,
+                "x-amz-bucket-object-lock-enabled is true or false."
+            ));
+        }
     }
     if acl::is_public_in(request)? {
         acl::set_on_bucket(gateway, settings, true)?;
@@ -150,7 +166,10 @@ pub async fn create(gateway: &Gateway, mut request: Request) -> Reply {
     let is_needed = lock::is_enabled(&tried) || acl::is_bucket_public(&tried);
     if is_needed && !may_set {
         gateway.demand(Rights::MANAGE, &name).await?;
-        return Err(s3_error!(NotImplemented, "Bucket settings need level 2; see `dbqs admin upgrade`."));
+        return Err(s3_error!(
+            NotImplemented,
+            "Bucket settings need level 2; see `dbqs admin upgrade`."
+        ));
     }
     let has_settings = may_set && tried != BucketSettings::default();
     match gateway.writable_bucket(&name).await {
@@ -161,7 +180,10 @@ pub async fn create(gateway: &Gateway, mut request: Request) -> Reply {
             mark(&gateway.records(&name)?, &name).await.or_s3()?;
         }
         Ok(_) if is_needed => {
-            return Err(s3_error!(BucketAlreadyOwnedByYou, "The bucket exists, and keeps its settings."));
+            return Err(s3_error!(
+                BucketAlreadyOwnedByYou,
+                "The bucket exists, and keeps its settings."
+            ));
         }
         other => drop(other?),
     }

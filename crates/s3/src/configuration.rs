@@ -68,7 +68,10 @@ impl Document {
 
     /// The one that the bucket has, if any.
     pub fn read(&self, settings: &BucketSettings) -> S3Result<Option<Element>> {
-        internal::notes(settings).get(self.name).map(|xml| Element::parse(xml.as_bytes(), self.root)).transpose()
+        internal::notes(settings)
+            .get(self.name)
+            .map(|xml| Element::parse(xml.as_bytes(), self.root))
+            .transpose()
     }
 
     pub fn store(&self, settings: &mut BucketSettings, root: Element) -> S3Result<()> {
@@ -104,7 +107,11 @@ impl Gateway {
     }
 
     /// Changes the settings of a bucket that exists, unless `change` refuses.
-    pub async fn configure(&self, bucket: &str, change: impl Fn(&mut BucketSettings) -> S3Result<()>) -> S3Result<()> {
+    pub async fn configure(
+        &self,
+        bucket: &str,
+        change: impl Fn(&mut BucketSettings) -> S3Result<()>,
+    ) -> S3Result<()> {
         self.demand(Rights::MANAGE, bucket).await?;
         let (bucket, mut verdict) = (self.writable_bucket(bucket).await?, Ok(()));
         let changed = bucket.change_settings(|settings| {
@@ -118,13 +125,16 @@ impl Gateway {
     pub async fn demand(&self, rights: Rights, bucket: &str) -> S3Result<()> {
         let names = || Vec::from_iter(rights.names()).join(" and ");
         let may = internal::may(&self.client, rights, Some(bucket)).await.or_s3()?;
-        may.then_some(()).ok_or_else(|| s3_error!(AccessDenied, "This needs a key with the right {}.", names()))
+        may.then_some(())
+            .ok_or_else(|| s3_error!(AccessDenied, "This needs a key with the right {}.", names()))
     }
 }
 
 pub async fn get(gateway: &Gateway, request: Request) -> Reply {
-    let (document, settings) = (Document::of(&request)?, gateway.configuration(&request.bucket).await?);
-    let absent = || custom(document.absent, StatusCode::NOT_FOUND, "The bucket has no such configuration.");
+    let (document, settings) =
+        (Document::of(&request)?, gateway.configuration(&request.bucket).await?);
+    let absent =
+        || custom(document.absent, StatusCode::NOT_FOUND, "The bucket has no such configuration.");
     reply::document(internal::notes(&settings).get(document.name).ok_or_else(absent)?)
 }
 
@@ -172,7 +182,9 @@ pub async fn put_versioning(gateway: &Gateway, mut request: Request) -> Reply {
     root.finish()?;
     let change = |settings: &mut BucketSettings| {
         if versioning != Versioning::On && lock::is_enabled(settings) {
-            return Err(lock::invalid_state("Versioning cannot be suspended in a bucket with Object Lock."));
+            return Err(lock::invalid_state(
+                "Versioning cannot be suspended in a bucket with Object Lock.",
+            ));
         }
         settings.versioning = versioning;
         Ok(())

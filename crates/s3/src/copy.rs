@@ -46,10 +46,15 @@ async fn open(gateway: &Gateway, request: &Request) -> S3Result<Source> {
             return Err(s3_error!(InvalidArgument, "{name} is not a date."));
         }
     }
-    let subject = lookup::find(gateway, (bucket, key), wanted, Depth::Value).await.map_err(|error| match error.code() {
-        s3s::S3ErrorCode::MethodNotAllowed => s3_error!(InvalidRequest, "The source is a delete marker."),
-        _ => error,
-    })?;
+    let subject =
+        lookup::find(gateway, (bucket, key), wanted, Depth::Value).await.map_err(|error| {
+            match error.code() {
+                s3s::S3ErrorCode::MethodNotAllowed => {
+                    s3_error!(InvalidRequest, "The source is a delete marker.")
+                }
+                _ => error,
+            }
+        })?;
     let is_target = (bucket, key, wanted) == (&request.bucket, &request.key, Wanted::Current);
     let key = CustomerKey::for_object(request, encryption::SOURCE, &subject.info.metadata)?;
     match conditions::judge(request, "x-amz-copy-source-", &subject.info) {
@@ -62,7 +67,9 @@ impl Source {
     /// Those of an answer whose target is encrypted with `key`.
     fn headers(&self, key: Option<&CustomerKey>) -> HeaderMap {
         let mut headers = encryption::headers(key);
-        headers.extend(self.subject.version_id().and_then(|id| header("x-amz-copy-source-version-id", &id)));
+        headers.extend(
+            self.subject.version_id().and_then(|id| header("x-amz-copy-source-version-id", &id)),
+        );
         headers
     }
 
@@ -72,8 +79,13 @@ impl Source {
         (algorithm, key): (Option<Algorithm>, Option<&CustomerKey>),
         upload: &mut Upload,
     ) -> S3Result<Digests> {
-        let mut pieces = encryption::read(self.subject.download.ok_or_else(|| s3_error!(InternalError))?, self.key, range);
-        let (mut digester, mut writer) = (Digester::new(algorithm), Writer::begin(upload, key).await?);
+        let mut pieces = encryption::read(
+            self.subject.download.ok_or_else(|| s3_error!(InternalError))?,
+            self.key,
+            range,
+        );
+        let (mut digester, mut writer) =
+            (Digester::new(algorithm), Writer::begin(upload, key).await?);
         while let Some(piece) = pieces.try_next().await.or_s3()? {
             digester.update(&piece);
             writer.write(&piece).await?;
@@ -96,10 +108,13 @@ pub async fn object(gateway: &Gateway, request: Request) -> Reply {
     let mut requested = write::admitted_metadata(gateway, &request).await?;
     let source = open(gateway, &request).await?;
     let (info, algorithm) = (&source.subject.info, Algorithm::of_request(&request.headers)?);
-    let tagged = if replaces(&request, "x-amz-tagging-directive")? { &requested } else { &info.metadata };
+    let tagged =
+        if replaces(&request, "x-amz-tagging-directive")? { &requested } else { &info.metadata };
     let tags = tagged.get(attributes::TAGS).cloned().unwrap_or_default();
     let key = CustomerKey::of(&request, encryption::OWN)?;
-    let names_encryption = key.is_some() || source.key.is_some() || request.header("x-amz-server-side-encryption").is_some();
+    let names_encryption = key.is_some()
+        || source.key.is_some()
+        || request.header("x-amz-server-side-encryption").is_some();
     let mut metadata = match replaces(&request, "x-amz-metadata-directive")? {
         true => requested,
         false if source.is_target && algorithm.is_none() && !names_encryption => {
@@ -109,9 +124,16 @@ pub async fn object(gateway: &Gateway, request: Request) -> Reply {
             ));
         }
         false => {
-            let is_copied = |name: &String| !attributes::is_protection(name) && name != attributes::CUSTOMER_KEY;
+            let is_copied = |name: &String| {
+                !attributes::is_protection(name) && name != attributes::CUSTOMER_KEY
+            };
             requested.retain(|name, _| !is_copied(name));
-            info.metadata.clone().into_iter().filter(|it| is_copied(&it.0)).chain(requested).collect()
+            info.metadata
+                .clone()
+                .into_iter()
+                .filter(|it| is_copied(&it.0))
+                .chain(requested)
+                .collect()
         }
     };
     metadata.remove(attributes::TAGS);
@@ -119,13 +141,19 @@ pub async fn object(gateway: &Gateway, request: Request) -> Reply {
     let algorithm = algorithm.or(attributes::checksum(&info.metadata).map(|it| it.algorithm));
     attributes::check_room_for_digests(&metadata, algorithm)?;
 
-    let (test, settings) = (write_conditions::check(&request, &bucket).await?, gateway.settings(&request.bucket).await?);
+    let (test, settings) = (
+        write_conditions::check(&request, &bucket).await?,
+        gateway.settings(&request.bucket).await?,
+    );
     let (size, headers) = (attributes::size(info), source.headers(key.as_ref()));
     reply::kept_alive_with(settings.versioning == Versioning::On, headers, async move {
         let digests = source.pour(0..size, (algorithm, key.as_ref()), &mut upload).await?;
         digests.check_checksum(&request.headers, &HeaderMap::new())?;
         let metadata = attributes::with_digests(metadata, &digests);
-        let headers = Ending { settings, key: request.key, size, metadata, test }.finish(upload).await.or_s3()?;
+        let headers = Ending { settings, key: request.key, size, metadata, test }
+            .finish(upload)
+            .await
+            .or_s3()?;
         let result = CopyObjectResult {
             e_tag: Some(ETag::Strong(hex::encode(digests.md5))),
             last_modified: Some(SystemTime::now().into()),
@@ -150,7 +178,8 @@ pub async fn part(gateway: &Gateway, request: Request) -> Reply {
     };
     let mut upload = pending.begin_part()?;
     reply::kept_alive_with(false, source.headers(key.as_ref()), async move {
-        let digests = source.pour(range.clone(), (pending.algorithm(), key.as_ref()), &mut upload).await?;
+        let digests =
+            source.pour(range.clone(), (pending.algorithm(), key.as_ref()), &mut upload).await?;
         pending.store_part(number, upload, &digests, range.end - range.start).await?;
         let result = CopyPartResult {
             e_tag: Some(ETag::Strong(hex::encode(digests.md5))),

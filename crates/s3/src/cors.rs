@@ -3,11 +3,11 @@
 use http::HeaderMap;
 use s3s::{S3Result, s3_error};
 
+use crate::Gateway;
 use crate::configuration::CORS;
 use crate::document::{Element, malformed};
 use crate::reply::{self, Reply};
 use crate::request::{Request, header};
-use crate::Gateway;
 
 const MAX_RULES: usize = 100;
 const METHODS: [&str; 5] = ["GET", "PUT", "POST", "DELETE", "HEAD"];
@@ -53,36 +53,52 @@ fn read_rule(mut rule: Element) -> S3Result<Rule> {
     }
     let has_stars = |most| move |text: &String| text.matches('*').count() > most;
     let flaw = match () {
-        () if read.methods.iter().any(|it| !METHODS.contains(&it.as_str())) => "The methods are GET, PUT, POST, DELETE and HEAD.",
-        () if read.origins.iter().chain(&read.headers).any(has_stars(1)) => "An origin or a header may have one wildcard.",
-        () if read.exposed.iter().any(|it| has_stars(0)(it) || header(it, "").is_none()) => "An exposed header must be a name.",
+        () if read.methods.iter().any(|it| !METHODS.contains(&it.as_str())) => {
+            "The methods are GET, PUT, POST, DELETE and HEAD."
+        }
+        () if read.origins.iter().chain(&read.headers).any(has_stars(1)) => {
+            "An origin or a header may have one wildcard."
+        }
+        () if read.exposed.iter().any(|it| has_stars(0)(it) || header(it, "").is_none()) => {
+            "An exposed header must be a name."
+        }
         () => return Ok(read),
     };
     Err(s3_error!(InvalidRequest, "{flaw}"))
 }
 
 pub fn parse(mut root: Element) -> S3Result<Vec<Rule>> {
-    let rules = root.take_all("CORSRule").into_iter().map(read_rule).collect::<S3Result<Vec<_>>>()?;
+    let rules =
+        root.take_all("CORSRule").into_iter().map(read_rule).collect::<S3Result<Vec<_>>>()?;
     root.finish()?;
-    Some(rules).filter(|it| (1..=MAX_RULES).contains(&it.len())).ok_or_else(|| malformed(format!("give 1 to {MAX_RULES} rules")))
+    Some(rules)
+        .filter(|it| (1..=MAX_RULES).contains(&it.len()))
+        .ok_or_else(|| malformed(format!("give 1 to {MAX_RULES} rules")))
 }
 
 impl Question {
     /// That of a request which comes from a page, or of its preflight.
     pub fn of(request: &Request) -> Option<Self> {
         let own = Some(request.method.as_str()).filter(|it| *it != "OPTIONS");
-        let headers = request.header("access-control-request-headers").unwrap_or_default().split(',');
+        let headers =
+            request.header("access-control-request-headers").unwrap_or_default().split(',');
         Some(Self {
             bucket: Some(request.bucket.clone()).filter(|it| !it.is_empty())?,
             origin: request.header("origin")?.into(),
             method: request.header("access-control-request-method").or(own)?.into(),
-            headers: headers.map(|it| it.trim().to_lowercase()).filter(|it| !it.is_empty()).collect(),
+            headers: headers
+                .map(|it| it.trim().to_lowercase())
+                .filter(|it| !it.is_empty())
+                .collect(),
         })
     }
 
     /// The headers by which the first rule that fits allows it.
     pub async fn answer(&self, gateway: &Gateway) -> S3Result<Option<HeaderMap>> {
-        let rules = CORS.read(&gateway.settings_for_reading(&self.bucket).await?)?.map(parse).transpose()?;
+        let rules = CORS
+            .read(&gateway.settings_for_reading(&self.bucket).await?)?
+            .map(parse)
+            .transpose()?;
         let rule = rules.into_iter().flatten().find(|rule| {
             rule.origins.iter().any(|it| fits(it, &self.origin))
                 && rule.methods.contains(&self.method)
@@ -91,21 +107,38 @@ impl Question {
         Ok(rule.map(|rule| {
             let is_for_all = rule.origins.iter().any(|it| it == "*");
             let headers = [
-                ("access-control-allow-origin", if is_for_all { "*".into() } else { self.origin.clone() }),
+                (
+                    "access-control-allow-origin",
+                    if is_for_all { "*".into() } else { self.origin.clone() },
+                ),
                 ("access-control-allow-credentials", if is_for_all { "" } else { "true" }.into()),
                 ("access-control-allow-methods", rule.methods.join(", ")),
                 ("access-control-allow-headers", self.headers.join(", ")),
                 ("access-control-expose-headers", rule.exposed.join(", ")),
-                ("access-control-max-age", rule.max_age.map(|it| it.to_string()).unwrap_or_default()),
+                (
+                    "access-control-max-age",
+                    rule.max_age.map(|it| it.to_string()).unwrap_or_default(),
+                ),
                 ("vary", VARY.into()),
             ];
-            headers.iter().filter(|it| !it.1.is_empty()).filter_map(|(name, value)| header(name, value)).collect()
+            headers
+                .iter()
+                .filter(|it| !it.1.is_empty())
+                .filter_map(|(name, value)| header(name, value))
+                .collect()
         }))
     }
 }
 
 pub async fn preflight(gateway: &Gateway, request: &Request) -> Reply {
-    let incomplete = || s3_error!(InvalidRequest, "A preflight needs a bucket, Origin and Access-Control-Request-Method.");
+    let incomplete = || {
+        s3_error!(
+            InvalidRequest,
+            "A preflight needs a bucket, Origin and Access-Control-Request-Method."
+        )
+    };
     let allowed = Question::of(request).ok_or_else(incomplete)?.answer(gateway).await?;
-    reply::ok(allowed.ok_or_else(|| s3_error!(AccessDenied, "No CORS rule of the bucket allows this request."))?)
+    reply::ok(allowed.ok_or_else(|| {
+        s3_error!(AccessDenied, "No CORS rule of the bucket allows this request.")
+    })?)
 }

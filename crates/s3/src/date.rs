@@ -18,7 +18,8 @@ pub fn age(date: OffsetDateTime) -> Duration {
 
 /// A time as XML documents and the headers of locks have it.
 pub fn parse_exact(text: &str) -> Option<std::time::SystemTime> {
-    let time = OffsetDateTime::parse(text.trim(), &time::format_description::well_known::Rfc3339).ok()?;
+    let time =
+        OffsetDateTime::parse(text.trim(), &time::format_description::well_known::Rfc3339).ok()?;
     Some(time.max(OffsetDateTime::UNIX_EPOCH).into())
 }
 

@@ -29,13 +29,23 @@ struct Deleter {
 
 impl Deleter {
     async fn new(gateway: &Gateway, bucket: &str, bypasses: bool) -> S3Result<Self> {
-        Ok(Self { gateway: gateway.clone(), bucket: gateway.bucket_to_delete_from(bucket).await?, bypasses })
+        Ok(Self {
+            gateway: gateway.clone(),
+            bucket: gateway.bucket_to_delete_from(bucket).await?,
+            bypasses,
+        })
     }
 
-    async fn delete(&self, key: &str, wanted: Wanted, conditions: Option<Conditions>) -> S3Result<Marker> {
+    async fn delete(
+        &self,
+        key: &str,
+        wanted: Wanted,
+        conditions: Option<Conditions>,
+    ) -> S3Result<Marker> {
         // Without versioning the null version is the current one, and deleting it takes no `purge`.
         let is_current = wanted == Wanted::Current
-            || (wanted == Wanted::Null && self.gateway.settings(self.bucket.name()).await?.versioning == Versioning::Off);
+            || (wanted == Wanted::Null
+                && self.gateway.settings(self.bucket.name()).await?.versioning == Versioning::Off);
         let tombstone = match conditions {
             _ if !is_current => return Box::pin(self.remove(key, wanted, conditions)).await,
             Some(conditions) => conditions.delete(&self.bucket, key).await?,
@@ -44,7 +54,12 @@ impl Deleter {
         Ok(tombstone.filter(internal::is_kept))
     }
 
-    async fn remove(&self, key: &str, wanted: Wanted, conditions: Option<Conditions>) -> S3Result<Marker> {
+    async fn remove(
+        &self,
+        key: &str,
+        wanted: Wanted,
+        conditions: Option<Conditions>,
+    ) -> S3Result<Marker> {
         let (gateway, name) = (&self.gateway, self.bucket.name());
         let Some(mut version) = wanted.head(&self.bucket, key).await? else { return Ok(None) };
         let is_amended = amendments::apply(gateway, name, &mut version.object).await?.is_some();
@@ -63,15 +78,24 @@ pub async fn one(gateway: &Gateway, request: Request) -> Reply {
     let marker = match (Wanted::of(&request)?, Conditions::of(&request)?) {
         (Wanted::Current, None) => {
             let check = gateway.bucket_to_delete_from(&request.bucket);
-            write::prepare(gateway, &request, check).await?.delete().await.or_s3()?.filter(internal::is_kept)
+            write::prepare(gateway, &request, check)
+                .await?
+                .delete()
+                .await
+                .or_s3()?
+                .filter(internal::is_kept)
         }
         (wanted, conditions) => {
-            let deleter = Deleter::new(gateway, &request.bucket, lock::bypasses(gateway, &request).await?).await?;
+            let deleter =
+                Deleter::new(gateway, &request.bucket, lock::bypasses(gateway, &request).await?)
+                    .await?;
             deleter.delete(&request.key, wanted, conditions).await?
         }
     };
     let mut headers = marker.as_ref().map(lookup::marker_headers).unwrap_or_default();
-    if let Some((name, id)) = request.parameter("versionId").and_then(|id| header("x-amz-version-id", id)) {
+    if let Some((name, id)) =
+        request.parameter("versionId").and_then(|id| header("x-amz-version-id", id))
+    {
         headers.insert(name, id);
     }
     Ok(reply::new(StatusCode::NO_CONTENT, headers, Body::empty()))
@@ -97,11 +121,14 @@ pub async fn many(gateway: &Gateway, mut request: Request) -> Reply {
     if !(1..=MAX_KEYS_PER_DELETE).contains(&objects.len()) {
         return Err(malformed(format!("it must name 1 to {MAX_KEYS_PER_DELETE} objects")));
     }
-    let deleter = Deleter::new(gateway, &request.bucket, lock::bypasses(gateway, &request).await?).await?;
+    let deleter =
+        Deleter::new(gateway, &request.bucket, lock::bypasses(gateway, &request).await?).await?;
     let deletes = stream::iter(objects).map(move |(key, version_id, conditions)| {
         let deleter = deleter.clone();
         async move {
-            let deleted = async { deleter.delete(&key, Wanted::parse(version_id.as_deref())?, conditions).await };
+            let deleted = async {
+                deleter.delete(&key, Wanted::parse(version_id.as_deref())?, conditions).await
+            };
             let deleted = deleted.await;
             (Some(key), version_id, deleted)
         }

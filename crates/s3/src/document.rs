@@ -90,7 +90,9 @@ impl Element {
         let name = utf8(start.name().into_inner())?;
         for attribute in start.attributes() {
             // A grantee's type follows from its children.
-            if attribute.map_err(malformed)?.key.as_namespace_binding().is_none() && name != "Grantee" {
+            if attribute.map_err(malformed)?.key.as_namespace_binding().is_none()
+                && name != "Grantee"
+            {
                 return Err(malformed(format!("<{name}> takes no attributes")));
             }
         }
@@ -155,7 +157,9 @@ impl Element {
 
     /// Takes a child whose text is a number, or `true` or `false`.
     pub fn take_value<T: std::str::FromStr>(&mut self, name: &str) -> S3Result<Option<T>> {
-        let parse = |text: String| text.trim().parse().map_err(|_| malformed(format!("<{name}> cannot be {text:?}")));
+        let parse = |text: String| {
+            text.trim().parse().map_err(|_| malformed(format!("<{name}> cannot be {text:?}")))
+        };
         self.take_text(name)?.map(parse).transpose()
     }
 
@@ -199,9 +203,12 @@ impl Element {
     }
 
     fn attributes(&self) -> String {
-        let kind = if self.children.iter().any(|it| it.name == "URI") { "Group" } else { "CanonicalUser" };
+        let kind =
+            if self.children.iter().any(|it| it.name == "URI") { "Group" } else { "CanonicalUser" };
         match self.name.as_str() {
-            "Grantee" => format!(r#" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="{kind}""#),
+            "Grantee" => format!(
+                r#" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="{kind}""#
+            ),
             _ => String::new(),
         }
     }

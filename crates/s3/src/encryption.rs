@@ -59,7 +59,10 @@ pub fn requested(request: &Request) -> S3Result<Option<CustomerKey>> {
 pub fn headers(key: Option<&CustomerKey>) -> HeaderMap {
     let name = |end| format!("x-amz-server-side-encryption{end}");
     let headers = match key {
-        Some(key) => [header(&name("-customer-algorithm"), AES256), header(&name("-customer-key-md5"), &key.md5)],
+        Some(key) => [
+            header(&name("-customer-algorithm"), AES256),
+            header(&name("-customer-key-md5"), &key.md5),
+        ],
         None => [header(&name(""), AES256), None],
     };
     headers.into_iter().flatten().collect()
@@ -67,27 +70,51 @@ pub fn headers(key: Option<&CustomerKey>) -> HeaderMap {
 
 impl CustomerKey {
     pub fn of(request: &Request, prefix: &str) -> S3Result<Option<Self>> {
-        let given = ["algorithm", "key", "key-md5"].map(|it| request.header(&format!("{prefix}server-side-encryption-customer-{it}")));
+        let given = ["algorithm", "key", "key-md5"]
+            .map(|it| request.header(&format!("{prefix}server-side-encryption-customer-{it}")));
         let [Some(AES256), Some(key), Some(md5)] = given else {
-            let flaw = || s3_error!(InvalidArgument, "A customer's key needs the algorithm {AES256}, the key and its MD5.");
+            let flaw = || {
+                s3_error!(
+                    InvalidArgument,
+                    "A customer's key needs the algorithm {AES256}, the key and its MD5."
+                )
+            };
             return given.iter().all(Option::is_none).then_some(None).ok_or_else(flaw);
         };
-        let key = BASE64.decode(key).ok().filter(|key| key.len() == 32 && BASE64.encode(Md5::checksum(key)) == md5);
-        let key = key.ok_or_else(|| s3_error!(InvalidArgument, "A customer's key has 256 bits, and must match its MD5."))?;
+        let key = BASE64
+            .decode(key)
+            .ok()
+            .filter(|key| key.len() == 32 && BASE64.encode(Md5::checksum(key)) == md5);
+        let key = key.ok_or_else(|| {
+            s3_error!(InvalidArgument, "A customer's key has 256 bits, and must match its MD5.")
+        })?;
         Ok(Some(Self { key: hmac::Key::new(hmac::HMAC_SHA256, &key).into(), md5: md5.into() }))
     }
 
     /// The key in a request, which must be that of the object or upload with this metadata.
-    pub fn for_object(request: &Request, prefix: &str, metadata: &Metadata) -> S3Result<Option<Self>> {
+    pub fn for_object(
+        request: &Request,
+        prefix: &str,
+        metadata: &Metadata,
+    ) -> S3Result<Option<Self>> {
         match (Self::of(request, prefix)?, metadata.get(CUSTOMER_KEY)) {
             (None, None) => Ok(None),
             (Some(key), Some(stored)) => {
                 let expected = key.salted_check_value(stored.split(' ').next().unwrap_or_default());
-                let is_right = constant_time::verify_slices_are_equal(expected.as_bytes(), stored.as_bytes()).is_ok();
-                is_right.then_some(Some(key)).ok_or_else(|| s3_error!(InvalidRequest, "The object was encrypted with another key."))
+                let is_right =
+                    constant_time::verify_slices_are_equal(expected.as_bytes(), stored.as_bytes())
+                        .is_ok();
+                is_right.then_some(Some(key)).ok_or_else(|| {
+                    s3_error!(InvalidRequest, "The object was encrypted with another key.")
+                })
             }
-            (None, Some(_)) => Err(s3_error!(InvalidRequest, "The object is encrypted with a customer's key, which must be given.")),
-            (Some(_), None) => Err(s3_error!(InvalidRequest, "The object is not encrypted with a customer's key.")),
+            (None, Some(_)) => Err(s3_error!(
+                InvalidRequest,
+                "The object is encrypted with a customer's key, which must be given."
+            )),
+            (Some(_), None) => {
+                Err(s3_error!(InvalidRequest, "The object is not encrypted with a customer's key."))
+            }
         }
     }
 
@@ -105,7 +132,8 @@ impl CustomerKey {
     }
 
     fn keystream(&self, nonce: &[u8], offset: u64) -> Result<Keystream, Error> {
-        let key = UnboundCipherKey::new(&AES_256, self.derive("content", nonce).as_ref()).and_then(EncryptingKey::ctr);
+        let key = UnboundCipherKey::new(&AES_256, self.derive("content", nonce).as_ref())
+            .and_then(EncryptingKey::ctr);
         Ok(Keystream { key: key.or(Err(UNDECRYPTABLE))?, offset })
     }
 }
@@ -121,7 +149,9 @@ impl Keystream {
         let skipped = (self.offset % BLOCK_BYTES) as usize;
         let mut buffer = [&vec![0; skipped], bytes].concat();
         let counter = u128::from(self.offset / BLOCK_BYTES).to_be_bytes();
-        self.key.less_safe_encrypt(&mut buffer, EncryptionContext::Iv128(counter.into())).or(Err(UNDECRYPTABLE))?;
+        self.key
+            .less_safe_encrypt(&mut buffer, EncryptionContext::Iv128(counter.into()))
+            .or(Err(UNDECRYPTABLE))?;
         self.offset += bytes.len() as u64;
         Ok(Bytes::from(buffer).slice(skipped..))
     }
@@ -157,22 +187,32 @@ impl<'a> Writer<'a> {
 
 /// The lengths of the contents of an encrypted object's parts.
 pub fn part_sizes(info: &ObjectInfo) -> Vec<u64> {
-    multipart::part_sizes(&info.metadata).unwrap_or_else(|| vec![info.size.saturating_sub(NONCE_BYTES)])
+    multipart::part_sizes(&info.metadata)
+        .unwrap_or_else(|| vec![info.size.saturating_sub(NONCE_BYTES)])
 }
 
 /// A range of an object's content.
-pub fn read(download: Download, key: Option<CustomerKey>, range: Range<u64>) -> BoxStream<'static, Result<Bytes, Error>> {
+pub fn read(
+    download: Download,
+    key: Option<CustomerKey>,
+    range: Range<u64>,
+) -> BoxStream<'static, Result<Bytes, Error>> {
     let Some(key) = key else { return download.read(range).boxed() };
     let (mut content_at, mut stored_at, mut stretches) = (0u64, 0u64, Vec::new());
     for size in part_sizes(download.info()) {
-        let within = range.start.saturating_sub(content_at)..range.end.saturating_sub(content_at).min(size);
+        let within =
+            range.start.saturating_sub(content_at)..range.end.saturating_sub(content_at).min(size);
         stretches.extend((!within.is_empty()).then_some((stored_at, within)));
-        (content_at, stored_at) = (content_at.saturating_add(size), stored_at.saturating_add(size).saturating_add(NONCE_BYTES));
+        (content_at, stored_at) = (
+            content_at.saturating_add(size),
+            stored_at.saturating_add(size).saturating_add(NONCE_BYTES),
+        );
     }
     let open = move |(start, within): (u64, Range<u64>)| {
         let (key, body) = (key.clone(), start.saturating_add(NONCE_BYTES));
         let nonce = download.read(start..body).try_collect::<Vec<_>>();
-        let pieces = download.read(body.saturating_add(within.start)..body.saturating_add(within.end));
+        let pieces =
+            download.read(body.saturating_add(within.start)..body.saturating_add(within.end));
         async move {
             let mut keystream = key.keystream(&nonce.await?.concat(), within.start)?;
             Ok::<_, Error>(pieces.map(move |piece| keystream.apply(&piece?)))
@@ -184,7 +224,8 @@ pub fn read(download: Download, key: Option<CustomerKey>, range: Range<u64>) -> 
 /// Every bucket has this default, as at Amazon.
 pub async fn get_default(gateway: &Gateway, request: Request) -> Reply {
     gateway.existing_bucket(&request.bucket).await?;
-    let default = Element::new("ApplyServerSideEncryptionByDefault").with_text("SSEAlgorithm", AES256);
+    let default =
+        Element::new("ApplyServerSideEncryptionByDefault").with_text("SSEAlgorithm", AES256);
     let rule = Element::new("Rule").with([default]).with_text("BucketKeyEnabled", false);
     reply::document(&Element::new("ServerSideEncryptionConfiguration").with([rule]).to_xml())
 }

@@ -16,7 +16,8 @@ use crate::{body, date, tags};
 
 /// The fields that no condition need cover, beside those that begin with `x-ignore-`.
 const UNCOVERED: [&str; 5] = ["policy", "awsaccesskeyid", "signature", "x-amz-signature", "bucket"];
-const OF_SIGNATURE: [&str; 4] = ["x-amz-signature", "x-amz-algorithm", "x-amz-credential", "x-amz-date"];
+const OF_SIGNATURE: [&str; 4] =
+    ["x-amz-signature", "x-amz-algorithm", "x-amz-credential", "x-amz-date"];
 
 /// The fields of a form, by their names in lower case.
 pub struct Form {
@@ -45,15 +46,22 @@ impl Form {
 
     /// Reads and checks a form, and makes `request` the PutObject that it stands for. Also gives its access key.
     pub async fn accept<'k>(keys: &'k Keys, request: &mut Request) -> S3Result<(Self, &'k str)> {
-        let (read, mut form) = (body::form_fields(request).await?, Self { fields: Default::default() });
+        let (read, mut form) =
+            (body::form_fields(request).await?, Self { fields: Default::default() });
         for (name, value) in read.values {
             if form.fields.insert(name.clone(), value).is_some() {
                 return Err(s3_error!(InvalidArgument, "The field {name} is given twice."));
             }
         }
-        let key = form.field("key").map(|it| it.replace("${filename}", &read.file_name)).filter(|it| !it.is_empty());
-        let key = key.ok_or_else(|| s3_error!(InvalidArgument, "The form needs a field `key` before its file."))?;
-        form.fields.extend([("key".into(), key.clone()), ("bucket".into(), request.bucket.clone())]);
+        let key = form
+            .field("key")
+            .map(|it| it.replace("${filename}", &read.file_name))
+            .filter(|it| !it.is_empty());
+        let key = key.ok_or_else(|| {
+            s3_error!(InvalidArgument, "The form needs a field `key` before its file.")
+        })?;
+        form.fields
+            .extend([("key".into(), key.clone()), ("bucket".into(), request.bucket.clone())]);
         let access_key = keys.verify_form(&form)?;
         request.body.allowed = form.check_policy()?;
         (request.method, request.target, request.key) = (Method::PUT, Target::Object, key);
@@ -63,17 +71,32 @@ impl Form {
 
     /// Returns the lengths that the file may have.
     fn check_policy(&self) -> S3Result<std::ops::RangeInclusive<u64>> {
-        let policy = BASE64.decode(self.field("policy").unwrap_or_default().split_whitespace().collect::<String>());
-        let policy: Value = policy.ok().and_then(|it| serde_json::from_slice(&it).ok()).ok_or_else(|| invalid("it is not JSON in base64"))?;
-        let expiration = policy.get("expiration").and_then(Value::as_str).filter(|it| it.contains('T')).and_then(date::parse_exact);
+        let policy = BASE64.decode(
+            self.field("policy").unwrap_or_default().split_whitespace().collect::<String>(),
+        );
+        let policy: Value = policy
+            .ok()
+            .and_then(|it| serde_json::from_slice(&it).ok())
+            .ok_or_else(|| invalid("it is not JSON in base64"))?;
+        let expiration = policy
+            .get("expiration")
+            .and_then(Value::as_str)
+            .filter(|it| it.contains('T'))
+            .and_then(date::parse_exact);
         let expiration = expiration.ok_or_else(|| invalid("it needs an expiration"))?;
-        let conditions = policy.get("conditions").and_then(Value::as_array).ok_or_else(|| invalid("it needs conditions"))?;
+        let conditions = policy
+            .get("conditions")
+            .and_then(Value::as_array)
+            .ok_or_else(|| invalid("it needs conditions"))?;
         let (mut tests, mut least, mut most) = (Vec::new(), 0, u64::MAX);
         for condition in conditions {
             let number = |it: &Value| it.as_u64().or_else(|| it.as_str()?.parse().ok());
-            let mut read = || match (condition.as_object(), condition.as_array().map(Vec::as_slice)) {
+            let mut read = || match (condition.as_object(), condition.as_array().map(Vec::as_slice))
+            {
                 (Some(pairs), _) if !pairs.is_empty() => {
-                    pairs.iter().try_for_each(|(name, value)| value.as_str().map(|it| tests.push((name.to_lowercase(), it, true))))
+                    pairs.iter().try_for_each(|(name, value)| {
+                        value.as_str().map(|it| tests.push((name.to_lowercase(), it, true)))
+                    })
                 }
                 (_, Some([test, first, second])) => match test.as_str()?.to_lowercase().as_str() {
                     "content-length-range" => {
@@ -81,7 +104,11 @@ impl Form {
                         Some(())
                     }
                     test @ ("eq" | "starts-with") => {
-                        tests.push((first.as_str()?.strip_prefix('$')?.to_lowercase(), second.as_str()?, test == "eq"));
+                        tests.push((
+                            first.as_str()?.strip_prefix('$')?.to_lowercase(),
+                            second.as_str()?,
+                            test == "eq",
+                        ));
                         Some(())
                     }
                     _ => None,
@@ -97,13 +124,15 @@ impl Form {
             let value = self.field(name).unwrap_or_default();
             // A browser takes the last type of a list.
             let mut values = value.split(|it| it == ',' && name == "content-type").enumerate();
-            let begins_so = values.all(|(at, it)| if at > 0 { it.trim_start() } else { it }.starts_with(wanted));
+            let begins_so = values
+                .all(|(at, it)| if at > 0 { it.trim_start() } else { it }.starts_with(wanted));
             if if *is_exact { value != *wanted } else { !begins_so } {
                 return Err(unmet(format!("the condition on {name} fails")));
             }
         }
         let needs_cover = |name: &&str| !UNCOVERED.contains(name) && !name.starts_with("x-ignore-");
-        let mut needed = self.fields.keys().map(String::as_str).filter(needs_cover).chain(["bucket"]);
+        let mut needed =
+            self.fields.keys().map(String::as_str).filter(needs_cover).chain(["bucket"]);
         match needed.find(|name| tests.iter().all(|test| test.0 != *name)) {
             Some(name) => Err(unmet(format!("no condition covers {name}"))),
             None => Ok(least..=most),
@@ -115,12 +144,25 @@ impl Form {
         for (name, value) in &self.fields {
             let (name, value) = match name.as_str() {
                 "acl" => ("x-amz-acl", value.clone()),
-                "tagging" => ("x-amz-tagging", attributes::encode_tags(tags::read_all(Element::parse(value.as_bytes(), "Tagging")?)?)?),
+                "tagging" => (
+                    "x-amz-tagging",
+                    attributes::encode_tags(tags::read_all(Element::parse(
+                        value.as_bytes(),
+                        "Tagging",
+                    )?)?)?,
+                ),
                 name if OF_SIGNATURE.contains(&name) => continue,
-                name if name.starts_with("x-amz-") || name == "content-md5" || CONTENT_HEADERS.contains(&name) => (name, value.clone()),
+                name if name.starts_with("x-amz-")
+                    || name == "content-md5"
+                    || CONTENT_HEADERS.contains(&name) =>
+                {
+                    (name, value.clone())
+                }
                 _ => continue,
             };
-            headers.extend([header(name, &value).ok_or_else(|| s3_error!(InvalidArgument, "The field {name} cannot be a header."))?]);
+            headers.extend([header(name, &value).ok_or_else(|| {
+                s3_error!(InvalidArgument, "The field {name} cannot be a header.")
+            })?]);
         }
         Ok(headers)
     }
@@ -128,19 +170,32 @@ impl Form {
     /// Turns the answer of the PutObject into the one that the form asks for.
     pub fn answer(&self, headers: HeaderMap) -> Reply {
         let [bucket, key] = ["bucket", "key"].map(|name| self.field(name).unwrap_or_default());
-        let (etag, location) = (text(&headers, "etag").unwrap_or_default().to_owned(), format!("/{bucket}/{}", escape(key)));
-        let redirect = self.field("success_action_redirect").or(self.field("redirect")).filter(|it| it.starts_with("http"));
+        let (etag, location) = (
+            text(&headers, "etag").unwrap_or_default().to_owned(),
+            format!("/{bucket}/{}", escape(key)),
+        );
+        let redirect = self
+            .field("success_action_redirect")
+            .or(self.field("redirect"))
+            .filter(|it| it.starts_with("http"));
         let redirect = redirect.and_then(|url| {
             let before = if url.contains('?') { '&' } else { '?' };
-            header("location", &format!("{url}{before}bucket={bucket}&key={}&etag={}", escape(key), escape(&etag)))
+            header(
+                "location",
+                &format!("{url}{before}bucket={bucket}&key={}&etag={}", escape(key), escape(&etag)),
+            )
         });
         let empty = |status| reply::new(status, HeaderMap::new(), Body::empty());
         let mut response = match self.field("success_action_status") {
             _ if redirect.is_some() => empty(StatusCode::SEE_OTHER),
             Some("200") => empty(StatusCode::OK),
             Some("201") => {
-                let document = Element::new("PostResponse").with_text("Location", &location).with_text("Bucket", bucket);
-                let mut response = reply::document(&document.with_any("Key", reply::echo(key)).with_text("ETag", etag).render(""))?;
+                let document = Element::new("PostResponse")
+                    .with_text("Location", &location)
+                    .with_text("Bucket", bucket);
+                let mut response = reply::document(
+                    &document.with_any("Key", reply::echo(key)).with_text("ETag", etag).render(""),
+                )?;
                 *response.status_mut() = StatusCode::CREATED;
                 response
             }

@@ -6,16 +6,16 @@ use futures_util::{StreamExt, TryStreamExt};
 use s3s::dto::*;
 use s3s::{S3Result, s3_error};
 
-use dbqs_client::{VersionEntry, VersionInfo};
-use crate::document::Element;
-use crate::lookup::{self, Wanted};
-use crate::reply::OWNER;
 use crate::date;
+use crate::document::Element;
 use crate::error::OrS3;
 use crate::escape::escape;
+use crate::lookup::{self, Wanted};
+use crate::reply::OWNER;
 use crate::reply::{self, Reply, owner};
 use crate::request::Request;
 use crate::{Gateway, attributes};
+use dbqs_client::{VersionEntry, VersionInfo};
 
 const MAX_PAGE: i32 = 1000;
 
@@ -215,10 +215,13 @@ fn version_element(version: &VersionInfo, spelling: Spelling) -> Element {
 
 pub async fn versions(gateway: &Gateway, request: Request) -> Reply {
     let (scope, bucket) = (Scope::of(&request)?, gateway.bucket(&request.bucket)?);
-    let [key_marker, version_marker] = ["key-marker", "version-id-marker"].map(|it| request.parameter(it).filter(|it| !it.is_empty()));
+    let [key_marker, version_marker] = ["key-marker", "version-id-marker"]
+        .map(|it| request.parameter(it).filter(|it| !it.is_empty()));
     let options = match (key_marker, Wanted::parse(version_marker)?) {
         (None, Wanted::Current) => scope.options(),
-        (None, _) => return Err(s3_error!(InvalidArgument, "A version-id-marker needs a key-marker.")),
+        (None, _) => {
+            return Err(s3_error!(InvalidArgument, "A version-id-marker needs a key-marker."));
+        }
         (Some(key), Wanted::Version(version)) => scope.options().start_after_version(key, version),
         (Some(key), Wanted::Null) => match Wanted::Null.head(&bucket, key).await? {
             Some(null) => scope.options().start_after_version(key, null.object.version),
@@ -226,7 +229,8 @@ pub async fn versions(gateway: &Gateway, request: Request) -> Reply {
         },
         (Some(key), Wanted::Current) => scope.options().start_after(key),
     };
-    let mut entries: Vec<_> = bucket.list_versions_with(options).take(scope.size + 1).try_collect().await.or_s3()?;
+    let mut entries: Vec<_> =
+        bucket.list_versions_with(options).take(scope.size + 1).try_collect().await.or_s3()?;
     if entries.is_empty() {
         gateway.existing_bucket(&request.bucket).await?;
     }
@@ -240,7 +244,9 @@ pub async fn versions(gateway: &Gateway, request: Request) -> Reply {
     };
     let listed = entries.iter().filter_map(|entry| match entry {
         VersionEntry::Version(version) => Some(version_element(version, spelling)),
-        VersionEntry::Prefix(prefix) => Some(Element::new("CommonPrefixes").with_any("Prefix", spelling.of(Some(prefix)))),
+        VersionEntry::Prefix(prefix) => {
+            Some(Element::new("CommonPrefixes").with_any("Prefix", spelling.of(Some(prefix))))
+        }
         _ => None,
     });
     let document = Element::new("ListVersionsResult")

@@ -50,11 +50,17 @@ pub fn enable(settings: &mut BucketSettings) {
 }
 
 fn default_governance(settings: &BucketSettings) -> Option<Duration> {
-    internal::notes(settings).get(DEFAULT_GOVERNANCE)?.parse::<u32>().ok().map(|it| Duration::from_secs(it.into()))
+    internal::notes(settings)
+        .get(DEFAULT_GOVERNANCE)?
+        .parse::<u32>()
+        .ok()
+        .map(|it| Duration::from_secs(it.into()))
 }
 
 fn demand_enabled(settings: &BucketSettings) -> S3Result<()> {
-    is_enabled(settings).then_some(()).ok_or_else(|| s3_error!(InvalidRequest, "The bucket has no Object Lock configuration."))
+    is_enabled(settings)
+        .then_some(())
+        .ok_or_else(|| s3_error!(InvalidRequest, "The bucket has no Object Lock configuration."))
 }
 
 pub fn invalid_state(message: &str) -> s3s::S3Error {
@@ -63,12 +69,15 @@ pub fn invalid_state(message: &str) -> s3s::S3Error {
 
 fn future_time(text: &str) -> S3Result<SystemTime> {
     let time = date::parse_exact(text).filter(|time| *time > SystemTime::now());
-    time.ok_or_else(|| s3_error!(InvalidArgument, "The retain-until date must be a time in the future."))
+    time.ok_or_else(|| {
+        s3_error!(InvalidArgument, "The retain-until date must be a time in the future.")
+    })
 }
 
 /// What the headers of a write ask for, as metadata.
 pub fn requested(request: &Request) -> S3Result<Metadata> {
-    let [mode, until, hold] = ["mode", "retain-until-date", "legal-hold"].map(|it| request.header(&format!("x-amz-object-lock-{it}")));
+    let [mode, until, hold] = ["mode", "retain-until-date", "legal-hold"]
+        .map(|it| request.header(&format!("x-amz-object-lock-{it}")));
     let mut metadata = Metadata::new();
     match (mode.map(Mode::parse), until) {
         (None, None) => {}
@@ -76,7 +85,12 @@ pub fn requested(request: &Request) -> S3Result<Metadata> {
             let name = if mode == Mode::Governance { GOVERNANCE } else { COMPLIANCE };
             metadata.insert(name.into(), date::format_exact(future_time(until)?));
         }
-        _ => return Err(s3_error!(InvalidArgument, "Give a retain-until date with the mode GOVERNANCE or COMPLIANCE.")),
+        _ => {
+            return Err(s3_error!(
+                InvalidArgument,
+                "Give a retain-until date with the mode GOVERNANCE or COMPLIANCE."
+            ));
+        }
     }
     match hold {
         None => {}
@@ -119,16 +133,28 @@ fn retention(subject: &Subject) -> Option<(Mode, SystemTime)> {
 /// The headers that tell a reader of a version's locks.
 pub fn headers(subject: &Subject) -> HeaderMap {
     let retention = retention(subject).into_iter().flat_map(|(mode, until)| {
-        [header("x-amz-object-lock-mode", mode.name()), header("x-amz-object-lock-retain-until-date", &date::format_exact(until))]
+        [
+            header("x-amz-object-lock-mode", mode.name()),
+            header("x-amz-object-lock-retain-until-date", &date::format_exact(until)),
+        ]
     });
-    let hold = subject.info.metadata.get(LEGAL_HOLD).map(|status| header("x-amz-object-lock-legal-hold", status));
+    let hold = subject
+        .info
+        .metadata
+        .get(LEGAL_HOLD)
+        .map(|status| header("x-amz-object-lock-legal-hold", status));
     retention.chain(hold).flatten().collect()
 }
 
 /// Whether a request asks to pass over `GOVERNANCE`, and its key may.
 pub async fn bypasses(gateway: &Gateway, request: &Request) -> S3Result<bool> {
-    let asks = request.header("x-amz-bypass-governance-retention").is_some_and(|it| it.eq_ignore_ascii_case("true"));
-    Ok(asks && internal::may(&gateway.client, Rights::LOCK | Rights::PURGE, Some(&request.bucket)).await.or_s3()?)
+    let asks = request
+        .header("x-amz-bypass-governance-retention")
+        .is_some_and(|it| it.eq_ignore_ascii_case("true"));
+    Ok(asks
+        && internal::may(&gateway.client, Rights::LOCK | Rights::PURGE, Some(&request.bucket))
+            .await
+            .or_s3()?)
 }
 
 /// Fails if the gateway must keep a version that has this metadata.
@@ -143,19 +169,29 @@ pub fn check_removal(metadata: &Metadata, bypasses: bool) -> S3Result<()> {
 }
 
 fn governed(until: SystemTime) -> s3s::S3Error {
-    s3_error!(AccessDenied, "The version is retained until {}, in the mode GOVERNANCE.", date::format_exact(until))
+    s3_error!(
+        AccessDenied,
+        "The version is retained until {}, in the mode GOVERNANCE.",
+        date::format_exact(until)
+    )
 }
 
 fn read_default(mut rule: Element) -> S3Result<(Mode, u64)> {
     let mut default = rule.require("DefaultRetention")?;
-    let mode = Mode::parse(&default.require_text("Mode")?).ok_or_else(|| malformed("<Mode> is GOVERNANCE or COMPLIANCE"))?;
-    let (count, unit, most) = match (default.take_value::<i64>("Days")?, default.take_value("Years")?) {
-        (Some(days), None) => (days, DAY, 36_500),
-        (None, Some(years)) => (years, YEAR, 100),
-        _ => return Err(malformed("give either <Days> or <Years>")),
-    };
+    let mode = Mode::parse(&default.require_text("Mode")?)
+        .ok_or_else(|| malformed("<Mode> is GOVERNANCE or COMPLIANCE"))?;
+    let (count, unit, most) =
+        match (default.take_value::<i64>("Days")?, default.take_value("Years")?) {
+            (Some(days), None) => (days, DAY, 36_500),
+            (None, Some(years)) => (years, YEAR, 100),
+            _ => return Err(malformed("give either <Days> or <Years>")),
+        };
     if !(1..=most).contains(&count) {
-        return Err(custom("InvalidRetentionPeriod", StatusCode::BAD_REQUEST, "The period must be from a day to 100 years."));
+        return Err(custom(
+            "InvalidRetentionPeriod",
+            StatusCode::BAD_REQUEST,
+            "The period must be from a day to 100 years.",
+        ));
     }
     default.finish().and(rule.finish()).map(|()| (mode, count.unsigned_abs() * unit))
 }
@@ -175,7 +211,11 @@ pub async fn put_configuration(gateway: &Gateway, mut request: Request) -> Reply
             }
             enable(settings);
             settings.lock = seconds_in(Mode::Compliance).map(Duration::from_secs);
-            internal::set_note(settings, DEFAULT_GOVERNANCE, seconds_in(Mode::Governance).map(|it| it.to_string()));
+            internal::set_note(
+                settings,
+                DEFAULT_GOVERNANCE,
+                seconds_in(Mode::Governance).map(|it| it.to_string()),
+            );
             Ok(())
         })
         .await?;
@@ -188,13 +228,22 @@ pub async fn get_configuration(gateway: &Gateway, request: Request) -> Reply {
         let message = "The bucket has no Object Lock configuration.";
         return Err(custom("ObjectLockConfigurationNotFoundError", StatusCode::NOT_FOUND, message));
     }
-    let default = settings.lock.map(|it| (Mode::Compliance, it)).or(default_governance(&settings).map(|it| (Mode::Governance, it)));
+    let default = settings
+        .lock
+        .map(|it| (Mode::Compliance, it))
+        .or(default_governance(&settings).map(|it| (Mode::Governance, it)));
     let rule = default.map(|(mode, period)| {
-        let (unit, size) = if period.as_secs().is_multiple_of(YEAR) { ("Years", YEAR) } else { ("Days", DAY) };
+        let (unit, size) =
+            if period.as_secs().is_multiple_of(YEAR) { ("Years", YEAR) } else { ("Days", DAY) };
         let default = Element::new("DefaultRetention").with_text("Mode", mode.name());
         Element::new("Rule").with([default.with_text(unit, period.as_secs().div_ceil(size))])
     });
-    reply::document(&Element::new("ObjectLockConfiguration").with_text("ObjectLockEnabled", "Enabled").with(rule).to_xml())
+    reply::document(
+        &Element::new("ObjectLockConfiguration")
+            .with_text("ObjectLockEnabled", "Enabled")
+            .with(rule)
+            .to_xml(),
+    )
 }
 
 async fn lockable(gateway: &Gateway, request: &Request) -> S3Result<Subject> {
@@ -209,38 +258,62 @@ fn has_none() -> s3s::S3Error {
 pub async fn get_retention(gateway: &Gateway, request: Request) -> Reply {
     let subject = lockable(gateway, &request).await?;
     let (mode, until) = retention(&subject).ok_or_else(has_none)?;
-    subject.reply_with(&Element::new("Retention").with_text("Mode", mode.name()).with_text("RetainUntilDate", date::format_exact(until)))
+    subject.reply_with(
+        &Element::new("Retention")
+            .with_text("Mode", mode.name())
+            .with_text("RetainUntilDate", date::format_exact(until)),
+    )
 }
 
 pub async fn put_retention(gateway: &Gateway, mut request: Request) -> Reply {
     let mut root = body::element(&mut request, "Retention").await?;
-    let wanted = match (root.take_text("Mode")?.map(|it| Mode::parse(&it)), root.take_text("RetainUntilDate")?) {
+    let wanted = match (
+        root.take_text("Mode")?.map(|it| Mode::parse(&it)),
+        root.take_text("RetainUntilDate")?,
+    ) {
         (None, None) => None,
         (Some(Some(mode)), Some(until)) => Some((mode, until)),
-        _ => return Err(malformed("give <RetainUntilDate> with the <Mode> GOVERNANCE or COMPLIANCE")),
+        _ => {
+            return Err(malformed(
+                "give <RetainUntilDate> with the <Mode> GOVERNANCE or COMPLIANCE",
+            ));
+        }
     };
     root.finish()?;
     let (subject, bucket) = (lockable(gateway, &request).await?, &request.bucket);
-    let wanted = wanted.map(|(mode, until)| future_time(&until).map(|until| (mode, until))).transpose()?;
+    let wanted =
+        wanted.map(|(mode, until)| future_time(&until).map(|until| (mode, until))).transpose()?;
     gateway.demand(Rights::LOCK, bucket).await?;
     let bypasses = bypasses(gateway, &request).await?;
     let check = |metadata: &Metadata| {
-        let is_weaker = |until| wanted.is_none_or(|(mode, new)| mode != Mode::Governance || new < until);
+        let is_weaker =
+            |until| wanted.is_none_or(|(mode, new)| mode != Mode::Governance || new < until);
         let running = governed_until(metadata).filter(|until| *until > SystemTime::now());
-        running.filter(|until| is_weaker(*until) && !bypasses).map_or(Ok(()), |until| Err(governed(until)))
+        running
+            .filter(|until| is_weaker(*until) && !bypasses)
+            .map_or(Ok(()), |until| Err(governed(until)))
     };
     check(&subject.info.metadata)?;
     match wanted {
         Some((Mode::Compliance, until)) => {
-            let locked = gateway.bucket(bucket)?.lock_version(&request.key, subject.info.version, until).await;
-            locked.or_s3()?.ok_or_else(|| s3_error!(NoSuchVersion, "The specified version does not exist."))?;
+            let locked = gateway
+                .bucket(bucket)?
+                .lock_version(&request.key, subject.info.version, until)
+                .await;
+            locked
+                .or_s3()?
+                .ok_or_else(|| s3_error!(NoSuchVersion, "The specified version does not exist."))?;
         }
         _ if subject.keep_until.is_some_and(|until| until > SystemTime::now()) => {
-            return Err(s3_error!(AccessDenied, "A retention in the mode COMPLIANCE can only be made longer."));
+            return Err(s3_error!(
+                AccessDenied,
+                "A retention in the mode COMPLIANCE can only be made longer."
+            ));
         }
         _ => {}
     }
-    let governance = wanted.filter(|it| it.0 == Mode::Governance).map(|it| date::format_exact(it.1));
+    let governance =
+        wanted.filter(|it| it.0 == Mode::Governance).map(|it| date::format_exact(it.1));
     if governance.is_some() || subject.info.metadata.contains_key(GOVERNANCE) {
         amendments::change(gateway, bucket, &subject.info, |metadata| {
             check(metadata)?;
@@ -255,7 +328,10 @@ pub async fn put_retention(gateway: &Gateway, mut request: Request) -> Reply {
 
 pub async fn get_legal_hold(gateway: &Gateway, request: Request) -> Reply {
     let subject = lockable(gateway, &request).await?;
-    subject.reply_with(&Element::new("LegalHold").with_text("Status", subject.info.metadata.get(LEGAL_HOLD).ok_or_else(has_none)?))
+    subject.reply_with(
+        &Element::new("LegalHold")
+            .with_text("Status", subject.info.metadata.get(LEGAL_HOLD).ok_or_else(has_none)?),
+    )
 }
 
 pub async fn put_legal_hold(gateway: &Gateway, mut request: Request) -> Reply {
@@ -267,7 +343,12 @@ pub async fn put_legal_hold(gateway: &Gateway, mut request: Request) -> Reply {
     }
     let subject = lockable(gateway, &request).await?;
     // A key that may only lock must not be able to undo that.
-    gateway.demand(if status == "ON" { Rights::LOCK } else { Rights::LOCK | Rights::PURGE }, &request.bucket).await?;
+    gateway
+        .demand(
+            if status == "ON" { Rights::LOCK } else { Rights::LOCK | Rights::PURGE },
+            &request.bucket,
+        )
+        .await?;
     amendments::change(gateway, &request.bucket, &subject.info, |metadata| {
         metadata.insert(LEGAL_HOLD.into(), status.clone());
         Ok(())

@@ -2,7 +2,9 @@
 
 use std::time::SystemTime;
 
-use dbqs_client::{BucketSettings, Download, ObjectInfo, Version, VersionInfo, Versioning, internal};
+use dbqs_client::{
+    BucketSettings, Download, ObjectInfo, Version, VersionInfo, Versioning, internal,
+};
 use futures_util::{TryStreamExt, future};
 use http::HeaderMap;
 use s3s::{S3Error, S3Result, s3_error};
@@ -46,7 +48,10 @@ impl Wanted {
         match id {
             None => Ok(Self::Current),
             Some("null") => Ok(Self::Null),
-            Some(id) => id.parse().map(Self::Version).map_err(|_| s3_error!(InvalidArgument, "Invalid version id specified.")),
+            Some(id) => id
+                .parse()
+                .map(Self::Version)
+                .map_err(|_| s3_error!(InvalidArgument, "Invalid version id specified.")),
         }
     }
 
@@ -56,7 +61,11 @@ impl Wanted {
     }
 
     /// Reads the version, which may be a delete marker. It must not be `Current`.
-    pub async fn head(self, bucket: &dbqs_client::Bucket, key: &str) -> S3Result<Option<VersionInfo>> {
+    pub async fn head(
+        self,
+        bucket: &dbqs_client::Bucket,
+        key: &str,
+    ) -> S3Result<Option<VersionInfo>> {
         let version = if let Self::Version(version) = self { Some(version) } else { None };
         internal::head_version(bucket, key, version).await.or_s3()
     }
@@ -68,7 +77,8 @@ pub fn version_id(version: &Version) -> String {
 
 /// The headers that say that a version is a delete marker.
 pub fn marker_headers(version: &Version) -> HeaderMap {
-    let headers = [header("x-amz-delete-marker", "true"), header("x-amz-version-id", &version_id(version))];
+    let headers =
+        [header("x-amz-delete-marker", "true"), header("x-amz-version-id", &version_id(version))];
     headers.into_iter().flatten().collect()
 }
 
@@ -80,7 +90,8 @@ fn at_marker(mut error: S3Error, marker: &VersionInfo) -> S3Error {
 impl Subject {
     /// Its id, unless the bucket has never had versioning.
     pub fn version_id(&self) -> Option<String> {
-        let is_shown = self.settings.versioning != Versioning::Off || internal::is_kept(&self.info.version);
+        let is_shown =
+            self.settings.versioning != Versioning::Off || internal::is_kept(&self.info.version);
         is_shown.then(|| version_id(&self.info.version))
     }
 
@@ -98,29 +109,49 @@ impl Subject {
 
 type Found = (ObjectInfo, Option<VersionInfo>, Option<Download>);
 
-async fn read(bucket: &dbqs_client::Bucket, key: &str, wanted: Wanted, depth: Depth) -> S3Result<Option<Found>> {
+async fn read(
+    bucket: &dbqs_client::Bucket,
+    key: &str,
+    wanted: Wanted,
+    depth: Depth,
+) -> S3Result<Option<Found>> {
     let plain = |info| (info, None, None);
     let version = match (wanted, depth) {
-        (Wanted::Current, Depth::Peek) => return Ok(internal::peek(bucket, key).await.or_s3()?.map(plain)),
+        (Wanted::Current, Depth::Peek) => {
+            return Ok(internal::peek(bucket, key).await.or_s3()?.map(plain));
+        }
         (Wanted::Current, Depth::Head) => return Ok(bucket.head(key).await.or_s3()?.map(plain)),
         (Wanted::Current, Depth::Value) => {
-            return Ok(bucket.open(key).await.or_s3()?.map(|it| (it.info().clone(), None, Some(it))));
+            return Ok(bucket
+                .open(key)
+                .await
+                .or_s3()?
+                .map(|it| (it.info().clone(), None, Some(it))));
         }
         _ => Box::pin(wanted.head(bucket, key)).await?,
     };
     let Some(version) = version else { return Ok(None) };
     if version.deleted {
-        return Err(at_marker(s3_error!(MethodNotAllowed, "The version is a delete marker."), &version));
+        return Err(at_marker(
+            s3_error!(MethodNotAllowed, "The version is a delete marker."),
+            &version,
+        ));
     }
     let download = match depth {
         Depth::Value => Box::pin(bucket.open_version(key, version.object.version)).await.or_s3()?,
         _ => None,
     };
-    Ok((download.is_some() || depth != Depth::Value).then(|| (version.object.clone(), Some(version), download)))
+    Ok((download.is_some() || depth != Depth::Value)
+        .then(|| (version.object.clone(), Some(version), download)))
 }
 
 /// Tells a missing key from a missing version, a delete marker and a missing bucket.
-async fn missing(gateway: &Gateway, (bucket, key): (&str, &str), wanted: Wanted, versioning: Versioning) -> S3Result<S3Error> {
+async fn missing(
+    gateway: &Gateway,
+    (bucket, key): (&str, &str),
+    wanted: Wanted,
+    versioning: Versioning,
+) -> S3Result<S3Error> {
     let objects = gateway.existing_bucket(bucket).await?;
     if let Some(anonymous) = &gateway.anonymous {
         anonymous.check_absence()?;
@@ -136,7 +167,12 @@ async fn missing(gateway: &Gateway, (bucket, key): (&str, &str), wanted: Wanted,
     })
 }
 
-pub async fn find(gateway: &Gateway, (bucket, key): (&str, &str), wanted: Wanted, depth: Depth) -> S3Result<Subject> {
+pub async fn find(
+    gateway: &Gateway,
+    (bucket, key): (&str, &str),
+    wanted: Wanted,
+    depth: Depth,
+) -> S3Result<Subject> {
     let objects = gateway.bucket(bucket)?;
     let (found, has_flag, settings) = future::join3(
         read(&objects, key, wanted, depth),
@@ -144,7 +180,9 @@ pub async fn find(gateway: &Gateway, (bucket, key): (&str, &str), wanted: Wanted
         gateway.settings_for_reading(bucket),
     )
     .await;
-    let found = found.map_err(|error| gateway.anonymous.as_ref().and_then(|it| it.check_absence().err()).unwrap_or(error))?;
+    let found = found.map_err(|error| {
+        gateway.anonymous.as_ref().and_then(|it| it.check_absence().err()).unwrap_or(error)
+    })?;
     let settings = settings?;
     let Some((mut info, mut version, download)) = found else {
         return Err(Box::pin(missing(gateway, (bucket, key), wanted, settings.versioning)).await?);

@@ -28,10 +28,14 @@ mod tests {
 
     #[test]
     fn a_pattern_must_cover_the_whole_text() {
-        for (pattern, text) in [("*", ""), ("a/*", "a/b/c"), ("*.é?", "x.y.éz"), ("a*b*c", "abbcbc")] {
+        for (pattern, text) in
+            [("*", ""), ("a/*", "a/b/c"), ("*.é?", "x.y.éz"), ("a*b*c", "abbcbc")]
+        {
             assert!(matches(pattern, text), "{pattern} {text}");
         }
-        for (pattern, text) in [("", "a"), ("a/*", "ab/c"), ("*.tar", "x.tar.gz"), ("a?", "a"), ("a*b", "abc")] {
+        for (pattern, text) in
+            [("", "a"), ("a/*", "ab/c"), ("*.tar", "x.tar.gz"), ("a?", "a"), ("a*b", "abc")]
+        {
             assert!(!matches(pattern, text), "{pattern} {text}");
         }
     }

@@ -21,19 +21,29 @@ pub struct Block {
     ignores_policies: bool,
 }
 
-const BLOCK_FIELDS: [&str; 4] = ["BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets"];
+const BLOCK_FIELDS: [&str; 4] =
+    ["BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets"];
 
 impl Block {
     pub fn parse(mut root: Element) -> S3Result<Self> {
-        let [first, second, third, fourth] = BLOCK_FIELDS.map(|name| root.take_value(name).map(Option::unwrap_or_default));
+        let [first, second, third, fourth] =
+            BLOCK_FIELDS.map(|name| root.take_value(name).map(Option::unwrap_or_default));
         root.finish()?;
-        Ok(Self { refuses_acls: first?, ignores_acls: second?, refuses_policies: third?, ignores_policies: fourth? })
+        Ok(Self {
+            refuses_acls: first?,
+            ignores_acls: second?,
+            refuses_policies: third?,
+            ignores_policies: fourth?,
+        })
     }
 
     pub fn document(self) -> Element {
-        let values = [self.refuses_acls, self.ignores_acls, self.refuses_policies, self.ignores_policies];
+        let values =
+            [self.refuses_acls, self.ignores_acls, self.refuses_policies, self.ignores_policies];
         let fields = BLOCK_FIELDS.into_iter().zip(values);
-        fields.fold(Element::new("PublicAccessBlockConfiguration"), |root, (name, value)| root.with_text(name, value))
+        fields.fold(Element::new("PublicAccessBlockConfiguration"), |root, (name, value)| {
+            root.with_text(name, value)
+        })
     }
 
     pub fn of(settings: &BucketSettings) -> S3Result<Self> {
@@ -43,7 +53,12 @@ impl Block {
 
 /// Fails unless this gateway would honour something public.
 pub fn demand_allowed(gateway: &Gateway) -> S3Result<()> {
-    let refusal = || s3_error!(AccessDenied, "Nothing can be made public, since the gateway was started without --allow-public.");
+    let refusal = || {
+        s3_error!(
+            AccessDenied,
+            "Nothing can be made public, since the gateway was started without --allow-public."
+        )
+    };
     gateway.allows_public.then_some(()).ok_or_else(refusal)
 }
 
@@ -62,10 +77,16 @@ pub struct Anonymous {
 
 impl Anonymous {
     /// Fails unless the request is a read that the bucket allows, or that its object's ACL may.
-    pub async fn admit(gateway: &Gateway, operation: &Operation, request: &Request) -> S3Result<Self> {
+    pub async fn admit(
+        gateway: &Gateway,
+        operation: &Operation,
+        request: &Request,
+    ) -> S3Result<Self> {
         let (bucket, key) = (request.bucket.as_str(), request.key.as_str());
         let action = match operation.name {
-            "GetObject" | "HeadObject" if request.parameter("versionId").is_some() => "s3:GetObjectVersion",
+            "GetObject" | "HeadObject" if request.parameter("versionId").is_some() => {
+                "s3:GetObjectVersion"
+            }
             "GetObject" | "HeadObject" => "s3:GetObject",
             "ListObjects" | "ListObjectsV2" | "HeadBucket" => "s3:ListBucket",
             "GetBucketLocation" => "s3:GetBucketLocation",
@@ -77,13 +98,18 @@ impl Anonymous {
         }
         // Anyone could else have a download served as a page.
         if request.parameters.iter().any(|it| it.0.starts_with("response-")) {
-            return Err(s3_error!(InvalidRequest, "Only a signed request can set the headers of its response."));
+            return Err(s3_error!(
+                InvalidRequest,
+                "Only a signed request can set the headers of its response."
+            ));
         }
         let settings = gateway.settings(bucket).await?;
         let block = Block::of(&settings)?;
-        let policy = if block.ignores_policies { Policy::default() } else { Policy::of(&settings, bucket)? };
+        let policy =
+            if block.ignores_policies { Policy::default() } else { Policy::of(&settings, bucket)? };
         let honours_acls = !block.ignores_acls && !acl::are_disabled(&settings)?;
-        let may_list = policy.allows("s3:ListBucket", bucket) || (honours_acls && acl::is_bucket_public(&settings));
+        let may_list = policy.allows("s3:ListBucket", bucket)
+            || (honours_acls && acl::is_bucket_public(&settings));
         let is_granted = match key {
             "" => policy.allows(action, bucket) || (action == "s3:ListBucket" && may_list),
             key => policy.allows(action, &format!("{bucket}/{key}")),
@@ -95,7 +121,8 @@ impl Anonymous {
     }
 
     pub fn check_object(&self, info: &ObjectInfo) -> S3Result<()> {
-        let is_public = self.is_granted || (self.honours_acls && info.metadata.contains_key(PUBLIC));
+        let is_public =
+            self.is_granted || (self.honours_acls && info.metadata.contains_key(PUBLIC));
         is_public.then_some(()).ok_or_else(denied)
     }
 

@@ -55,13 +55,20 @@ fn select(
         }
         (Some(range), None) => {
             checksum = None;
-            Some(range.check(size).ok().filter(|it| !it.is_empty()).ok_or_else(|| s3_error!(InvalidRange))?)
+            Some(
+                range
+                    .check(size)
+                    .ok()
+                    .filter(|it| !it.is_empty())
+                    .ok_or_else(|| s3_error!(InvalidRange))?,
+            )
         }
         (None, Some(number)) => {
             let (range, count) = multipart::locate_part(info, number)?;
             count.into_iter().for_each(|count| set("x-amz-mp-parts-count", &count.to_string()));
             if count.is_some() {
-                checksum = multipart::part_checksums(&info.metadata).into_iter().nth(number as usize - 1);
+                checksum =
+                    multipart::part_checksums(&info.metadata).into_iter().nth(number as usize - 1);
             }
             Some(range).filter(|it| !it.is_empty() || size > 0)
         }
@@ -87,15 +94,25 @@ fn select(
     headers.extend(encryption::headers(key));
     headers.extend(lock::headers(subject));
     if request.parameter("versionId").is_none() {
-        headers.extend(lifecycle::expiration(&subject.settings, &info.key, (size, info.modified), &info.metadata));
+        headers.extend(lifecycle::expiration(
+            &subject.settings,
+            &info.key,
+            (size, info.modified),
+            &info.metadata,
+        ));
     }
     Ok((status, headers, range))
 }
 
 /// The version that a request names, and the customer's key that it needs, if any.
-async fn open(gateway: &Gateway, request: &Request, depth: Depth) -> S3Result<(Subject, Option<CustomerKey>)> {
+async fn open(
+    gateway: &Gateway,
+    request: &Request,
+    depth: Depth,
+) -> S3Result<(Subject, Option<CustomerKey>)> {
     let subject = lookup::named(gateway, request, depth).await?;
-    CustomerKey::for_object(request, encryption::OWN, &subject.info.metadata).map(|key| (subject, key))
+    CustomerKey::for_object(request, encryption::OWN, &subject.info.metadata)
+        .map(|key| (subject, key))
 }
 
 pub async fn head(gateway: &Gateway, request: Request) -> Reply {
@@ -107,7 +124,8 @@ pub async fn head(gateway: &Gateway, request: Request) -> Reply {
 pub async fn get(gateway: &Gateway, request: Request) -> Reply {
     let (subject, key) = open(gateway, &request, Depth::Value).await?;
     let (status, headers, range) = select(&request, &subject, key.as_ref())?;
-    let mut pieces = encryption::read(subject.download.ok_or_else(|| s3_error!(InternalError))?, key, range);
+    let mut pieces =
+        encryption::read(subject.download.ok_or_else(|| s3_error!(InternalError))?, key, range);
     // Until the first byte has left, a failure can still get a status. Later it cuts the body short.
     let Some(first) = pieces.try_next().await.or_s3()? else {
         return Ok(reply::new(status, headers, Body::empty()));
@@ -119,21 +137,28 @@ pub async fn get(gateway: &Gateway, request: Request) -> Reply {
 /// One page of an object's parts, if it was uploaded in parts.
 fn parts(request: &Request, info: &ObjectInfo) -> S3Result<Option<Element>> {
     let Some(sizes) = multipart::part_sizes(&info.metadata) else { return Ok(None) };
-    let asked = request.number_in_header("x-amz-max-parts")?.map(|it| it.try_into().unwrap_or(i32::MAX));
+    let asked =
+        request.number_in_header("x-amz-max-parts")?.map(|it| it.try_into().unwrap_or(i32::MAX));
     let after = request.number_in_header("x-amz-part-number-marker")?.unwrap_or(0) as usize;
     let (most, checksums) = (listing::page_size(asked)?, multipart::part_checksums(&info.metadata));
     let page = sizes.iter().enumerate().skip(after).take(most).map(|(index, size)| {
         let part = Element::new("Part").with_text("PartNumber", index + 1).with_text("Size", size);
-        checksums.get(index).into_iter().fold(part, |part, it| part.with_text(&format!("Checksum{}", it.algorithm.name()), &it.value))
+        checksums.get(index).into_iter().fold(part, |part, it| {
+            part.with_text(&format!("Checksum{}", it.algorithm.name()), &it.value)
+        })
     });
     let last = after.saturating_add(most).min(sizes.len());
-    let parts = Element::new("ObjectParts").with_text("PartsCount", sizes.len()).with_text("MaxParts", most);
+    let parts = Element::new("ObjectParts")
+        .with_text("PartsCount", sizes.len())
+        .with_text("MaxParts", most);
     let parts = parts.with_text("PartNumberMarker", after).with_text("NextPartNumberMarker", last);
     Ok(Some(parts.with_text("IsTruncated", last < sizes.len()).with(page)))
 }
 
 pub async fn attributes(gateway: &Gateway, request: Request) -> Reply {
-    let names = Vec::from_iter(request.header("x-amz-object-attributes").unwrap_or_default().split(',').map(str::trim));
+    let names = Vec::from_iter(
+        request.header("x-amz-object-attributes").unwrap_or_default().split(',').map(str::trim),
+    );
     if !names.iter().all(|name| ATTRIBUTES.contains(name)) {
         return Err(s3_error!(InvalidArgument, "Ask for some of {}.", ATTRIBUTES.join(", ")));
     }
@@ -142,7 +167,9 @@ pub async fn attributes(gateway: &Gateway, request: Request) -> Reply {
     let checksum = attributes::checksum(&info.metadata).filter(|_| wants("Checksum")).map(|it| {
         // Here Amazon leaves out the number of parts.
         let value = it.value.split('-').next().unwrap_or_default();
-        Element::new("Checksum").with_text(&format!("Checksum{}", it.algorithm.name()), value).with_text("ChecksumType", it.kind().as_str())
+        Element::new("Checksum")
+            .with_text(&format!("Checksum{}", it.algorithm.name()), value)
+            .with_text("ChecksumType", it.kind().as_str())
     });
     let document = Element::new("GetObjectAttributesResponse")
         .with_any("ETag", wants("ETag").then(|| attributes::etag(info).value().to_owned()))
@@ -150,5 +177,8 @@ pub async fn attributes(gateway: &Gateway, request: Request) -> Reply {
         .with(parts(&request, info)?.filter(|_| wants("ObjectParts")))
         .with_any("StorageClass", wants("StorageClass").then_some("STANDARD"))
         .with_any("ObjectSize", wants("ObjectSize").then(|| attributes::size(info)));
-    reply::with_headers(subject.reply_with(&document), header("last-modified", &last_modified(info)))
+    reply::with_headers(
+        subject.reply_with(&document),
+        header("last-modified", &last_modified(info)),
+    )
 }

@@ -10,7 +10,7 @@ use dbqs_client::{Bucket, Client, ObjectInfo, Result, Rights, internal};
 use futures_util::TryStreamExt;
 use tokio::{sync::Mutex, time::Instant};
 
-use crate::{multipart, delete::DELETES_IN_FLIGHT};
+use crate::{delete::DELETES_IN_FLIGHT, multipart};
 
 /// How soon a move that has failed is tried again. Requests go on meanwhile.
 const RETRY_AFTER: Duration = Duration::from_secs(10);

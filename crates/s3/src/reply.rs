@@ -55,7 +55,10 @@ pub fn document(xml: &str) -> Reply {
 }
 
 /// An answer with further headers.
-pub fn with_headers(reply: Reply, headers: impl IntoIterator<Item = (header::HeaderName, HeaderValue)>) -> Reply {
+pub fn with_headers(
+    reply: Reply,
+    headers: impl IntoIterator<Item = (header::HeaderName, HeaderValue)>,
+) -> Reply {
     reply.map(|mut response| {
         response.headers_mut().extend(headers);
         response
@@ -145,8 +148,11 @@ pub async fn kept_alive_with<T: Serialize>(
     known: HeaderMap,
     work: impl Future<Output = S3Result<(T, HeaderMap)>> + Send + 'static,
 ) -> Reply {
-    let mut work = Box::pin(async move { work.await.and_then(|(it, headers)| Ok((render(&it)?, headers))) });
-    if let Ok(done) = timeout(if matter { HEADER_PATIENCE } else { KEEP_ALIVE_EVERY }, &mut work).await {
+    let mut work =
+        Box::pin(async move { work.await.and_then(|(it, headers)| Ok((render(&it)?, headers))) });
+    if let Ok(done) =
+        timeout(if matter { HEADER_PATIENCE } else { KEEP_ALIVE_EVERY }, &mut work).await
+    {
         let (document, headers) = done?;
         let mut response = with_xml(StatusCode::OK, format!("{DECLARATION}{document}").into());
         response.headers_mut().extend(known);

@@ -15,12 +15,12 @@ use tokio::time::timeout;
 
 use std::net::SocketAddr;
 
-use crate::lifecycle;
-use crate::watch::{Log, Watch};
 use crate::activity::{Activity, Watched};
 use crate::admission::{Admission, MAX_CONNECTIONS};
+use crate::lifecycle;
 use crate::request::MAX_FIELDS;
 use crate::service::Service;
+use crate::watch::{Log, Watch};
 use crate::{Credentials, Tls, reply};
 
 /// Connections beyond the limit, which wait for a slot or are being refused.
@@ -58,7 +58,11 @@ struct Server {
 }
 
 /// Serves until `stop` is ready, and then gives the requests under way a moment to end.
-pub async fn serve(listener: TcpListener, options: Options, stop: impl Future<Output = ()>) -> std::io::Result<()> {
+pub async fn serve(
+    listener: TcpListener,
+    options: Options,
+    stop: impl Future<Output = ()>,
+) -> std::io::Result<()> {
     let watch = Arc::new(Watch::new(options.access_log).map_err(std::io::Error::other)?);
     let mut users = Vec::from_iter(&options.users);
     users.sort_by_key(|it| &it.0.profile);
@@ -104,7 +108,11 @@ impl Server {
         socket2::SockRef::from(&stream).set_tcp_keepalive(&probes).ok();
         let activity = Activity::new();
         let slot = self.admission.admit(&activity).await;
-        let talk = self.talk(Watched::new(stream, activity.clone()), &activity, slot.as_ref().map(|_| peer));
+        let talk = self.talk(
+            Watched::new(stream, activity.clone()),
+            &activity,
+            slot.as_ref().map(|_| peer),
+        );
         match slot {
             Some(_held) => tokio::select! {
                 biased;

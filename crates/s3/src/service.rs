@@ -30,8 +30,15 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(users: Vec<(Credentials, Client)>, domains: Vec<String>, allows_public: bool, watch: Arc<Watch>) -> Self {
-        let mover = |(keys, client): &(Credentials, Client)| (keys.access_key.clone(), Mover::new(client.clone()));
+    pub fn new(
+        users: Vec<(Credentials, Client)>,
+        domains: Vec<String>,
+        allows_public: bool,
+        watch: Arc<Watch>,
+    ) -> Self {
+        let mover = |(keys, client): &(Credentials, Client)| {
+            (keys.access_key.clone(), Mover::new(client.clone()))
+        };
         let clients = users.iter().map(mover).collect();
         let first_key = users.first().map(|it| it.0.access_key.clone()).unwrap_or_default();
         let keys = Keys::new(users.into_iter().map(|it| it.0).collect());
@@ -45,7 +52,11 @@ impl Service {
             visit.note(&request);
             if request.method == Method::OPTIONS {
                 visit.operation = "Preflight";
-                return cors::preflight(&self.for_cors(signature::named_in_url(&request))?, &request).await;
+                return cors::preflight(
+                    &self.for_cors(signature::named_in_url(&request))?,
+                    &request,
+                )
+                .await;
             }
             question = cors::Question::of(&request);
             self.handle(request, &mut visit).await
@@ -71,7 +82,9 @@ impl Service {
     }
 
     fn mover(&self, access_key: Option<&str>) -> S3Result<&Mover> {
-        self.clients.get(access_key.unwrap_or(&self.first_key)).ok_or_else(|| s3_error!(InvalidAccessKeyId))
+        self.clients
+            .get(access_key.unwrap_or(&self.first_key))
+            .ok_or_else(|| s3_error!(InvalidAccessKeyId))
     }
 
     /// Enough to read a bucket's settings.
@@ -96,7 +109,8 @@ impl Service {
         };
         visit.access_key = access_key.map(String::from);
         let mover = self.mover(access_key)?;
-        let operation = api::route(&request).map_err(|error| if access_key.is_some() { error } else { public::denied() })?;
+        let operation = api::route(&request)
+            .map_err(|error| if access_key.is_some() { error } else { public::denied() })?;
         if form.is_none() {
             visit.operation = operation.name;
         } else if operation.name != "PutObject" {
@@ -105,9 +119,13 @@ impl Service {
         if request.target != Target::Account {
             buckets::open(&mover.client, &request.bucket)?;
         }
-        let mut gateway = Gateway { allows_public: self.allows_public, ..Gateway::new(mover.client.clone(), mover.records().await.or_s3()?) };
+        let mut gateway = Gateway {
+            allows_public: self.allows_public,
+            ..Gateway::new(mover.client.clone(), mover.records().await.or_s3()?)
+        };
         if access_key.is_none() {
-            gateway.anonymous = Some(Box::pin(Anonymous::admit(&gateway, operation, &request)).await?);
+            gateway.anonymous =
+                Some(Box::pin(Anonymous::admit(&gateway, operation, &request)).await?);
         }
         guard::check(operation, &request)?;
         if form.is_none() {

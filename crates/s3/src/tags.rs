@@ -23,7 +23,9 @@ pub fn read_all(mut root: Element) -> S3Result<Vec<(String, String)>> {
 }
 
 fn document(tags: Vec<(String, String)>) -> Element {
-    let tags = tags.iter().map(|(key, value)| Element::new("Tag").with_text("Key", key).with_text("Value", value));
+    let tags = tags
+        .iter()
+        .map(|(key, value)| Element::new("Tag").with_text("Key", key).with_text("Value", value));
     Element::new("Tagging").with([Element::new("TagSet").with(tags)])
 }
 

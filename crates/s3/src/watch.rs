@@ -9,7 +9,9 @@ use std::{
 };
 
 use hyper_util::rt::TokioIo;
-use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use prometheus::{
+    HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+};
 use s3s::HttpResponse;
 use tokio::{net::TcpListener, task::JoinSet};
 
@@ -46,12 +48,22 @@ pub struct Visit<'a> {
 
 impl Watch {
     pub fn new(log: Option<Log>) -> prometheus::Result<Self> {
-        let requests = IntCounterVec::new(Opts::new("dbqs_s3_requests_total", "Requests that were answered."), &["operation", "status"])?;
-        let durations = HistogramOpts::new("dbqs_s3_request_duration_seconds", "From a request's head until its answer begins.");
+        let requests = IntCounterVec::new(
+            Opts::new("dbqs_s3_requests_total", "Requests that were answered."),
+            &["operation", "status"],
+        )?;
+        let durations = HistogramOpts::new(
+            "dbqs_s3_request_duration_seconds",
+            "From a request's head until its answer begins.",
+        );
         let durations = HistogramVec::new(durations.buckets(SECONDS.into()), &["operation"])?;
-        let bytes = Opts::new("dbqs_s3_bytes_total", "The stated lengths of the bodies of successful requests and their answers.");
+        let bytes = Opts::new(
+            "dbqs_s3_bytes_total",
+            "The stated lengths of the bodies of successful requests and their answers.",
+        );
         let bytes = IntCounterVec::new(bytes, &["direction"])?;
-        let under_way = IntGauge::new("dbqs_s3_requests_under_way", "Requests whose answer has not begun.")?;
+        let under_way =
+            IntGauge::new("dbqs_s3_requests_under_way", "Requests whose answer has not begun.")?;
         let registry = Registry::new();
         registry.register(Box::new(requests.clone()))?;
         registry.register(Box::new(durations.clone()))?;
@@ -63,12 +75,25 @@ impl Watch {
     pub fn begin(&self, peer: SocketAddr) -> Visit<'_> {
         self.under_way.inc();
         let id = format!("{:016X}", rand::random::<u64>());
-        Visit { watch: self, began: Instant::now(), peer, id, operation: "Unknown", access_key: None, names: None, received: 0 }
+        Visit {
+            watch: self,
+            began: Instant::now(),
+            peer,
+            id,
+            operation: "Unknown",
+            access_key: None,
+            names: None,
+            received: 0,
+        }
     }
 
     fn scrape(&self, path: &str) -> HttpResponse {
-        let text = TextEncoder::new().encode_to_string(&self.registry.gather()).ok().filter(|_| path == "/metrics");
-        let status = if text.is_some() { http::StatusCode::OK } else { http::StatusCode::NOT_FOUND };
+        let text = TextEncoder::new()
+            .encode_to_string(&self.registry.gather())
+            .ok()
+            .filter(|_| path == "/metrics");
+        let status =
+            if text.is_some() { http::StatusCode::OK } else { http::StatusCode::NOT_FOUND };
         let kind = header("content-type", prometheus::TEXT_FORMAT).into_iter().collect();
         reply::new(status, kind, text.unwrap_or_else(|| "See /metrics.\n".into()).into())
     }
@@ -77,14 +102,21 @@ impl Watch {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let mut scrapes = JoinSet::new();
         loop {
-            while scrapes.try_join_next().is_some() || (scrapes.len() >= MAX_SCRAPES && scrapes.join_next().await.is_some()) {}
+            while scrapes.try_join_next().is_some()
+                || (scrapes.len() >= MAX_SCRAPES && scrapes.join_next().await.is_some())
+            {
+            }
             let Ok((stream, _)) = listener.accept().await else {
                 tokio::time::sleep(SCRAPE_PATIENCE / 50).await;
                 continue;
             };
             let watch = self.clone();
-            let handler = hyper::service::service_fn(move |request| std::future::ready(Ok::<_, Infallible>(watch.scrape(request.uri().path()))));
-            let connection = hyper::server::conn::http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), handler);
+            let handler = hyper::service::service_fn(move |request| {
+                std::future::ready(Ok::<_, Infallible>(watch.scrape(request.uri().path())))
+            });
+            let connection = hyper::server::conn::http1::Builder::new()
+                .keep_alive(false)
+                .serve_connection(TokioIo::new(stream), handler);
             scrapes.spawn(tokio::time::timeout(SCRAPE_PATIENCE, connection));
         }
     }
@@ -95,12 +127,14 @@ impl Visit<'_> {
     pub fn note(&mut self, request: &Request) {
         self.names = self.watch.log.as_ref().map(|_| (request.bucket.clone(), request.key.clone()));
         let mut lengths = ["x-amz-decoded-content-length", "content-length"].into_iter();
-        self.received = lengths.find_map(|name| request.header(name)?.parse().ok()).unwrap_or(self.received);
+        self.received =
+            lengths.find_map(|name| request.header(name)?.parse().ok()).unwrap_or(self.received);
     }
 
     pub fn end(self, response: &HttpResponse, error: Option<&str>) {
         let (watch, status, took) = (self.watch, response.status(), self.began.elapsed());
-        let stated = response.headers().get("content-length").and_then(|it| it.to_str().ok()?.parse().ok());
+        let stated =
+            response.headers().get("content-length").and_then(|it| it.to_str().ok()?.parse().ok());
         let sent = hyper::body::Body::size_hint(response.body()).exact().or(stated).unwrap_or(0);
         watch.requests.with_label_values(&[self.operation, status.as_str()]).inc();
         watch.durations.with_label_values(&[self.operation]).observe(took.as_secs_f64());
@@ -125,7 +159,10 @@ impl Visit<'_> {
             "ms": took.as_micros() as f64 / 1000.0,
         });
         // A full disk must not stop the gateway.
-        log.lock().unwrap_or_else(PoisonError::into_inner).write_all(format!("{line}\n").as_bytes()).ok();
+        log.lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .write_all(format!("{line}\n").as_bytes())
+            .ok();
     }
 }
 

@@ -30,7 +30,10 @@ pub fn prepare<T, C: Future<Output = S3Result<T>>>(
 }
 
 /// The metadata that a request asks for, if the bucket and the key allow all of it.
-pub fn admitted_metadata<'a>(gateway: &'a Gateway, request: &Request) -> impl Future<Output = S3Result<Metadata>> + use<'a> {
+pub fn admitted_metadata<'a>(
+    gateway: &'a Gateway,
+    request: &Request,
+) -> impl Future<Output = S3Result<Metadata>> + use<'a> {
     let (metadata, bucket) = (attributes::requested(request), request.bucket.clone());
     async move {
         let metadata = metadata?;
@@ -57,18 +60,21 @@ impl Ending {
     pub async fn finish(self, mut upload: Upload) -> dbqs_client::Result<HeaderMap> {
         let Self { settings, key, size, mut metadata, test } = self;
         lock::apply(&settings, &mut metadata, &mut upload);
-        let expiration = lifecycle::expiration(&settings, &key, (size, SystemTime::now()), &metadata);
+        let expiration =
+            lifecycle::expiration(&settings, &key, (size, SystemTime::now()), &metadata);
         let version = match test {
             Some(test) => test.finish(upload, metadata).await?,
             None => upload.finish(metadata).await?,
         };
-        let version = (!internal::is_null(&version)).then(|| header("x-amz-version-id", &version.to_string()));
+        let version = (!internal::is_null(&version))
+            .then(|| header("x-amz-version-id", &version.to_string()));
         Ok(version.flatten().into_iter().chain(expiration).collect())
     }
 }
 
 pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
-    let (metadata, algorithm) = (admitted_metadata(gateway, &request).await?, Algorithm::of_request(&request.headers)?);
+    let (metadata, algorithm) =
+        (admitted_metadata(gateway, &request).await?, Algorithm::of_request(&request.headers)?);
     attributes::check_room_for_digests(&metadata, algorithm)?;
     let customer_key = CustomerKey::of(&request, encryption::OWN)?;
     let check = gateway.writable_bucket(&request.bucket);
@@ -77,14 +83,17 @@ pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
         Some(conditions) => {
             let bucket = gateway.bucket(&request.bucket)?;
             let settings = gateway.settings(&request.bucket);
-            let (checked, test, _) = future::join3(check, conditions.check(&bucket, &request.key), settings).await;
+            let (checked, test, _) =
+                future::join3(check, conditions.check(&bucket, &request.key), settings).await;
             (checked?.upload(&request.key).or_s3()?, Some(test?))
         }
     };
     let settings = gateway.settings(&request.bucket).await?;
-    let (digests, size) = body::receive(&mut request, (algorithm, customer_key.as_ref()), &mut upload).await?;
+    let (digests, size) =
+        body::receive(&mut request, (algorithm, customer_key.as_ref()), &mut upload).await?;
     let metadata = attributes::with_digests(metadata, &digests);
-    let mut headers = Ending { settings, key: request.key, size, metadata, test }.finish(upload).await.or_s3()?;
+    let mut headers =
+        Ending { settings, key: request.key, size, metadata, test }.finish(upload).await.or_s3()?;
     headers.extend(digests.headers());
     headers.extend(encryption::headers(customer_key.as_ref()));
     let kind = digests.checksum.as_ref().map(Checksum::kind);

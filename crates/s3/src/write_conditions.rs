@@ -90,7 +90,8 @@ impl Conditions {
     /// Deletes the key if they hold, and gives the tombstone's version. As at Amazon, only an ETag is a condition on a key without a value.
     pub async fn delete(self, bucket: &Bucket, key: &str) -> S3Result<Option<Version>> {
         let needs_object = self.etags.is_some();
-        let deleted = async { self.check(bucket, key).await?.delete(bucket, key).await.map(Some).or_s3() };
+        let deleted =
+            async { self.check(bucket, key).await?.delete(bucket, key).await.map(Some).or_s3() };
         match deleted.await {
             Err(error) if *error.code() == s3s::S3ErrorCode::NoSuchKey && !needs_object => Ok(None),
             result => result,

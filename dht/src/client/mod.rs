@@ -24,8 +24,8 @@ use std::{collections::BTreeMap, time::Duration};
 use dbqs_config::{Configuration, Post, ServerId, Time, Tip, Traffic, UnixTime};
 use dbqs_crypto::{Rng, SecretKey, Signed};
 pub use task::{
-    Base, Done, Failure, Found, Inspected, Item, Located, OperationError, Outcome, Page, Shortfall, Stretch,
-    Task, Ticket,
+    Base, Done, Failure, Found, Inspected, Item, Located, OperationError, Outcome, Page, Shortfall,
+    Stretch, Task, Ticket,
 };
 
 use self::{

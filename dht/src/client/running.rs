@@ -376,7 +376,9 @@ impl Running {
                 }
                 self.operation.handle_vote(cx.rng, vote, cx.now.saturating_sub(round.began))
             }),
-            Phase::Survey(phase) => phase.outcome(cx.now, round).map(Done::Surveyed).and_then(finish),
+            Phase::Survey(phase) => {
+                phase.outcome(cx.now, round).map(Done::Surveyed).and_then(finish)
+            }
             Phase::List(phase) => {
                 for forger in phase.check(cx.configuration) {
                     round.forged(cx.now, forger);

@@ -202,7 +202,9 @@ impl Task {
         if let Self::Write { draft, after } = self {
             let mut keys = configuration.roster().keys_of(draft.header.account);
             after.take_if(|it| {
-                draft.header.kept.is_some() || (it.epoch < configuration.epoch() && keys.any(|key| key.1.retired > Some(it.epoch)))
+                draft.header.kept.is_some()
+                    || (it.epoch < configuration.epoch()
+                        && keys.any(|key| key.1.retired > Some(it.epoch)))
             });
         }
     }

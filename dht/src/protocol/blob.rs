@@ -42,7 +42,8 @@ pub fn joined(held: &SignedHeader, other: &VerifiedHeader) -> Option<VerifiedHea
         && one.account != two.account
         && (&one.kind, one.length, one.content) == (&two.kind, two.length, two.content);
     are_two_owners.then(|| {
-        let signers = Signers { lock: None, key: held.signer(), second: Some(other.signed().authorship()) };
+        let signers =
+            Signers { lock: None, key: held.signer(), second: Some(other.signed().authorship()) };
         SignedHeader { signers: Some(signers.into()), ..held.clone() }.vouched_for(other.key())
     })
 }

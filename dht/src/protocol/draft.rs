@@ -51,8 +51,16 @@ impl Draft {
     pub(super) fn new(account: PublicKey, kind: Kind, value: Bytes) -> Self {
         let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
         let (content, upload, extensions) = (Hash::of_bytes(&value), None, Vec::new());
-        let header =
-            Header { account, length, content, kind, upload, is_revocable: false, kept: None, extensions };
+        let header = Header {
+            account,
+            length,
+            content,
+            kind,
+            upload,
+            is_revocable: false,
+            kept: None,
+            extensions,
+        };
         Self::of(header, Some(value))
     }
 
@@ -131,7 +139,8 @@ impl Draft {
     /// Signs drafts of one account, all with one signature of one of its keys.
     pub fn sign_all(drafts: Vec<Self>, cluster: &Hash, key: &SecretKey) -> Vec<Payload> {
         let hashes: Vec<_> = drafts.iter().map(|draft| draft.header.hash()).collect();
-        let locks = drafts.iter().zip(&hashes).filter_map(|(it, hash)| Some(Lock::leaf(*hash, it.lock?)));
+        let locks =
+            drafts.iter().zip(&hashes).filter_map(|(it, hash)| Some(Lock::leaf(*hash, it.lock?)));
         let tree = merkle::Tree::new(hashes.iter().copied().chain(locks).collect());
         let signature = key.sign(&HeaderRoot(tree.root()).digest(cluster));
         let (signer, mut next_lock) = (key.public(), drafts.len());
@@ -143,7 +152,12 @@ impl Draft {
             let own = || SignedHeader { header, path: tree.path(index), signature, signers };
             let mut signed = signed.map_or_else(own, |it| *it);
             if let Some(keep_until) = lock {
-                signed.set_lock(Lock { key: signer, keep_until, path: tree.path(next_lock), signature });
+                signed.set_lock(Lock {
+                    key: signer,
+                    keep_until,
+                    path: tree.path(next_lock),
+                    signature,
+                });
                 next_lock += 1;
             }
             Payload { header: VerifiedHeader::new(key, hash, signed), value, fragments }

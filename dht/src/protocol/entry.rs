@@ -130,7 +130,8 @@ impl FromStr for Tag {
 impl ObjectKey {
     /// The key of this record's entry with the tag. It has the record's position, and so its group.
     pub fn entry(&self, tag: Tag) -> Self {
-        let record: [u8; RECORD_BYTES] = joined(&self.id.0, 8, &Hash::of("dbqs entries", &self.id).0);
+        let record: [u8; RECORD_BYTES] =
+            joined(&self.id.0, 8, &Hash::of("dbqs entries", &self.id).0);
         Self { id: Hash(joined(&record, RECORD_BYTES, &tag.0)), class: Class::Entry }
     }
 

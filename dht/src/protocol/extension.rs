@@ -74,7 +74,8 @@ struct Extended<'a>(WithSigners<'a>);
 
 impl Serialize for Extended<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let WithSigners(Header { kind, upload, is_revocable, kept, extensions, .. }, signers) = self.0;
+        let WithSigners(Header { kind, upload, is_revocable, kept, extensions, .. }, signers) =
+            self.0;
         let mut kind = Cow::Borrowed(kind);
         let known = upload.map(|upload| match &*kind {
             Kind::Chunk(chunk) => {
@@ -88,7 +89,8 @@ impl Serialize for Extended<'_> {
             known.or(is_revocable.then(|| Extension { tag: REVOCABLE, value: Bytes::new() }));
         let kept = kept.map(|it| Extension { tag: KEPT, value: codec::encode(&it).into() });
         let last = signers.map(|it| Extension { tag: SIGNERS, value: codec::encode(it).into() });
-        let contents = (kind, Vec::from_iter(known.iter().chain(&kept).chain(extensions).chain(&last)));
+        let contents =
+            (kind, Vec::from_iter(known.iter().chain(&kept).chain(extensions).chain(&last)));
         serializer.serialize_newtype_variant("EncodedKind", 4, "Extended", &contents)
     }
 }
@@ -100,8 +102,12 @@ impl Serialize for WithSigners<'_> {
         fields.serialize_field("account", &header.account)?;
         fields.serialize_field("length", &header.length)?;
         fields.serialize_field("content", &header.content)?;
-        let has_known = header.upload.is_some() || header.is_revocable || header.kept.is_some() || signers.is_some();
-        let is_of_level_1 = matches!(header.kind, Kind::Record(_) | Kind::Blob | Kind::BlobNode | Kind::Chunk(_));
+        let has_known = header.upload.is_some()
+            || header.is_revocable
+            || header.kept.is_some()
+            || signers.is_some();
+        let is_of_level_1 =
+            matches!(header.kind, Kind::Record(_) | Kind::Blob | Kind::BlobNode | Kind::Chunk(_));
         match has_known || !header.extensions.is_empty() || !is_of_level_1 {
             true => fields.serialize_field("kind", &Extended(*self))?,
             false => fields.serialize_field("kind", &header.kind)?,
@@ -145,9 +151,10 @@ impl From<EncodedHeader> for Header {
             EncodedKind::Extended(extended) => extended,
         };
         let upload = extensions.first().and_then(|first| match (first.tag, &mut kind) {
-            (UPLOAD_OF_RECORD, Kind::Record(_) | Kind::Proposal(_) | Kind::Entry(_) | Kind::Removal(_)) => {
-                codec::decode(&first.value).ok()
-            }
+            (
+                UPLOAD_OF_RECORD,
+                Kind::Record(_) | Kind::Proposal(_) | Kind::Entry(_) | Kind::Removal(_),
+            ) => codec::decode(&first.value).ok(),
             (UPLOAD_OF_CHUNK, Kind::Chunk(chunk)) => {
                 let (upload, seal) = codec::decode(&first.value).ok()?;
                 chunk.seal = seal;

@@ -87,7 +87,8 @@ pub fn entry_path(bucket: &str, key: &str, version: Version, tag: Tag) -> String
 /// follows the key if that is complete.
 pub fn split_entry_path(path: &str) -> Option<(&str, String, Option<&str>)> {
     let (bucket, rest) = path.strip_prefix(ENTRIES)?.split_once('/')?;
-    let (key, end) = rest.split_once(END_OF_KEY).map_or((rest, None), |(key, end)| (key, Some(end)));
+    let (key, end) =
+        rest.split_once(END_OF_KEY).map_or((rest, None), |(key, end)| (key, Some(end)));
     Some((bucket, key.replace(ZERO, "\0"), end))
 }
 
@@ -168,7 +169,8 @@ impl Listing {
     pub fn roll_up<'a>(&self, path: &'a str) -> Option<&'a str> {
         let delimiter = self.delimiter.as_deref().filter(|delimiter| !delimiter.is_empty())?;
         let end = path.find(END_OF_KEY).filter(|_| self.is_of_entries());
-        let found = path.get(..end.unwrap_or(path.len()))?.strip_prefix(&self.prefix)?.find(delimiter)?;
+        let found =
+            path.get(..end.unwrap_or(path.len()))?.strip_prefix(&self.prefix)?.find(delimiter)?;
         path.get(..self.prefix.len() + found + delimiter.len())
     }
 

@@ -229,11 +229,17 @@ impl Refusal {
 impl Target {
     /// The target that reads the object which `header` describes, or the record of a promise or a proposal.
     pub fn of(header: &Header) -> Self {
-        let name = |bucket: &str, key: &str| Name { account: header.account, bucket: bucket.into(), key: key.into() };
+        let name = |bucket: &str, key: &str| Name {
+            account: header.account,
+            bucket: bucket.into(),
+            key: key.into(),
+        };
         match &header.kind {
             Kind::Record(Record { bucket, key, .. })
             | Kind::Promise(Promise { bucket, key, .. })
-            | Kind::Proposal(Proposal { record: Record { bucket, key, .. }, .. }) => Self::Record(name(bucket, key)),
+            | Kind::Proposal(Proposal { record: Record { bucket, key, .. }, .. }) => {
+                Self::Record(name(bucket, key))
+            }
             Kind::Entry(Record { bucket, key, version, .. }) => {
                 let stamp = Stamp { version: *version, hash: header.hash() };
                 Self::Entry(name(bucket, key), Tag::of(header.upload, stamp))

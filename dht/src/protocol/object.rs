@@ -305,10 +305,14 @@ impl Header {
     pub(crate) fn size_bound(&self) -> usize {
         SIGNATURE_BYTES
             + match &self.kind {
-                Kind::Record(record) | Kind::Entry(record) | Kind::Proposal(Proposal { record, .. }) => {
+                Kind::Record(record)
+                | Kind::Entry(record)
+                | Kind::Proposal(Proposal { record, .. }) => {
                     record.key.len() + record.metadata.len()
                 }
-                Kind::Promise(Promise { key, .. }) | Kind::Removal(Removal { key, .. }) => key.len(),
+                Kind::Promise(Promise { key, .. }) | Kind::Removal(Removal { key, .. }) => {
+                    key.len()
+                }
                 Kind::Blob | Kind::BlobNode | Kind::Chunk(_) => 0,
             }
     }
@@ -334,7 +338,9 @@ impl Header {
                 Stamp { version: record.version, hash: Hash(ballot.to_ordered_bytes()) }
             }
             // Its lock, which is outside the header, may raise this.
-            Kind::Entry(record) => Stamp { version: record.version, hash }.of_entry(UNLOCKED, false),
+            Kind::Entry(record) => {
+                Stamp { version: record.version, hash }.of_entry(UNLOCKED, false)
+            }
             Kind::Removal(removal) => removal.stamp.of_entry(removal.time, true),
         }
     }

@@ -101,11 +101,19 @@ impl Header {
             Kind::Removal(_) => Rights::PURGE,
             Kind::Blob | Kind::BlobNode => Rights::BLOBS,
             Kind::Promise(_) => self.rights_to_take_part(),
-            Kind::Record(record) | Kind::Entry(record) | Kind::Proposal(Proposal { record, .. }) => {
-                if record.tombstone { Rights::DELETE } else { Rights::WRITE }
+            Kind::Record(record)
+            | Kind::Entry(record)
+            | Kind::Proposal(Proposal { record, .. }) => {
+                if record.tombstone {
+                    Rights::DELETE
+                } else {
+                    Rights::WRITE
+                }
             }
             // Whoever sets a lock seals the version's chunks again.
-            Kind::Chunk(chunk) if self.upload.is_some() && !chunk.seal.is_pending() => Rights::WRITE | Rights::LOCK,
+            Kind::Chunk(chunk) if self.upload.is_some() && !chunk.seal.is_pending() => {
+                Rights::WRITE | Rights::LOCK
+            }
             Kind::Chunk(_) => Rights::WRITE,
         }
     }
@@ -122,7 +130,10 @@ impl Header {
             None => signer.grant.rights.has_any(any_of),
         };
         // A lock that ran when the key was retired is out of its reach for good.
-        let is_in_time = self.removal().zip(signer.retired_at).is_none_or(|(it, at)| it.time <= at.max(UNLOCKED));
+        let is_in_time = self
+            .removal()
+            .zip(signer.retired_at)
+            .is_none_or(|(it, at)| it.time <= at.max(UNLOCKED));
         signer.account == self.account
             && is_allowed
             && is_in_time
@@ -164,7 +175,11 @@ impl Lock {
 
     /// The rights of which a key needs one to give a version this time. Without a lock it is only kept.
     pub fn rights_needed(keep_until: UnixTime) -> Rights {
-        if keep_until > UNLOCKED { Rights::LOCK } else { Rights::WRITE | Rights::DELETE | Rights::LOCK }
+        if keep_until > UNLOCKED {
+            Rights::LOCK
+        } else {
+            Rights::WRITE | Rights::DELETE | Rights::LOCK
+        }
     }
 }
 

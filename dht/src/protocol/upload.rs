@@ -78,7 +78,9 @@ pub(super) mod seal_as_version {
 impl UploadName {
     /// The upload whose chunks a record's manifest lists.
     pub fn named_by(header: &Header) -> Option<Self> {
-        let (Target::Record(record) | Target::Entry(record, _)) = Target::of(header) else { return None };
+        let (Target::Record(record) | Target::Entry(record, _)) = Target::of(header) else {
+            return None;
+        };
         Some(Self { record, id: header.upload })
     }
 
@@ -108,7 +110,10 @@ impl UploadName {
         }
         let Committed { value, content, fragments } = commitment::commit(body, layout);
         let length = u32::try_from(value.len()).unwrap_or(u32::MAX);
-        Draft { fragments, ..Draft::of(self.header(Seal::Pending(0), content, length), Some(value)) }
+        Draft {
+            fragments,
+            ..Draft::of(self.header(Seal::Pending(0), content, length), Some(value))
+        }
     }
 
     /// A newer header for a chunk that is stored already.

@@ -80,7 +80,9 @@ fn is_fit_to_keep(signed: &SignedHeader, configuration: &Configuration) -> bool 
     let is_unmarked = header.kept.is_none() && lock.is_none();
     if let Some(removal) = header.removal() {
         let now = configuration.parameters().time.unwrap_or_default().max(UNLOCKED);
-        return configuration.level() >= Level::TWO && is_unmarked && (UNLOCKED..=now).contains(&removal.time);
+        return configuration.level() >= Level::TWO
+            && is_unmarked
+            && (UNLOCKED..=now).contains(&removal.time);
     }
     if is_unmarked {
         return header.entry().is_none();

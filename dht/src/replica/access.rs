@@ -59,7 +59,10 @@ impl Asker<'_> {
 
     fn may_change(&self, owner: &PublicKey, bucket: Option<&str>) -> bool {
         *owner == self.credential.account
-            && self.credential.grant.allows(Rights::WRITE | Rights::DELETE | Rights::PURGE | Rights::MANAGE, bucket)
+            && self
+                .credential
+                .grant
+                .allows(Rights::WRITE | Rights::DELETE | Rights::PURGE | Rights::MANAGE, bucket)
     }
 
     fn to_record(&self, owner: &PublicKey, bucket: Option<&str>) -> Access {
@@ -102,13 +105,16 @@ impl Asker<'_> {
             }
             Action::Write { object, intent } => {
                 let header = &object.signed.header;
-                let is_own = object.signed.signer() == *client || object.signed.lock().is_some_and(|lock| lock.key == *client);
+                let is_own = object.signed.signer() == *client
+                    || object.signed.lock().is_some_and(|lock| lock.key == *client);
                 // A reader writes back what another key has signed.
                 match &header.kind {
                     Kind::Blob | Kind::BlobNode => {
                         is_own || (may_use_blobs && *intent == Intent::WriteBack)
                     }
-                    Kind::Record(_) | Kind::Entry(_) | Kind::Removal(_) if *intent == Intent::WriteBack => {
+                    Kind::Record(_) | Kind::Entry(_) | Kind::Removal(_)
+                        if *intent == Intent::WriteBack =>
+                    {
                         is_own || self.may_read(&header.account, header.bucket())
                     }
                     Kind::Record(_) | Kind::Entry(_) | Kind::Removal(_) | Kind::Chunk(_) => is_own,

@@ -8,7 +8,10 @@ use super::{
     Context, Replica,
     admission::Need,
     gc,
-    storage::{objects, rows::{Detail, HeaderRow}},
+    storage::{
+        objects,
+        rows::{Detail, HeaderRow},
+    },
 };
 use crate::protocol::{
     coding::VerifiedCopy,
@@ -34,7 +37,12 @@ impl Replica {
         let held = self.local.header_row_beside(cx.disk, entry.header())?;
         if objects::is_improved_by(cx.disk, held.as_ref(), &entry) {
             let copy = VerifiedCopy::Whole(entry);
-            self.make_room(cx, client, (&copy, held.as_ref()), Need::of(&copy, held.as_ref(), intent))?;
+            self.make_room(
+                cx,
+                client,
+                (&copy, held.as_ref()),
+                Need::of(&copy, held.as_ref(), intent),
+            )?;
             self.local.objects.replace(cx.disk, held.as_ref(), &copy, Duration::ZERO);
             self.local.damaged.remove(&key);
         }
@@ -46,7 +54,8 @@ impl Replica {
         let held = self.local.sound_header_row(cx.disk, &record)?;
         // To have synced the record ahead of its range says nothing of its entries.
         let range = self.local.range_map.at(record.position());
-        let has_range = range.is_some_and(|it| it.is_ready(self.local.me, cx.configuration.epoch(), None));
+        let has_range =
+            range.is_some_and(|it| it.is_ready(self.local.me, cx.configuration.epoch(), None));
         if !has_range || held.map(|it| it.stamp.version).unwrap_or_default() < survey.reached {
             return Err(Refusal::NotReady);
         }
@@ -57,7 +66,9 @@ impl Replica {
             None => return Ok(Answer::Surveyed(Surveyed::NoEntries)),
             Some(_) => Surveyed::Unnamed,
         };
-        for (count, row) in objects::rows_between(cx.disk, record.entries_of(survey.upload)).enumerate() {
+        for (count, row) in
+            objects::rows_between(cx.disk, record.entries_of(survey.upload)).enumerate()
+        {
             let (key, row) = row.map_err(|error| self.local.scan_failed(&error))?;
             let held = self.local.checked(&key, HeaderRow::decode(&key, &row))?;
             let is_void = gc::is_given_up(cx.configuration, gc::Ownership::of(key, &held));

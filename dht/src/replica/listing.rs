@@ -6,7 +6,7 @@ use dbqs_store::{Disk, Scan, Table};
 
 use super::storage::{LocalState, Unreadable, rows::NameRow};
 use crate::protocol::{
-    listing::{Listed, Listing, ENTRIES, after_all, entry_at, index_key},
+    listing::{ENTRIES, Listed, Listing, after_all, entry_at, index_key},
     object::{Name, ObjectKey},
 };
 
@@ -49,7 +49,9 @@ impl Listing {
         while let Some((name, row)) =
             rows.next().transpose().map_err(|error| local.scan_failed(&error))?
         {
-            if self.prefix.is_empty() && name.starts_with(&index_key(&self.account, ENTRIES.as_bytes())) {
+            if self.prefix.is_empty()
+                && name.starts_with(&index_key(&self.account, ENTRIES.as_bytes()))
+            {
                 rows = self.rows(disk, &after_all(ENTRIES));
                 continue;
             }

@@ -19,8 +19,8 @@ mod admission;
 mod chore;
 mod context;
 mod decisions;
-pub(crate) mod gc;
 mod entries;
+pub(crate) mod gc;
 mod listing;
 mod prepared;
 mod quota;
@@ -269,7 +269,8 @@ impl Replica {
         request: Request,
     ) -> (Reply, bool) {
         let key = request.action.object_key();
-        let brings_entry = matches!(&request.action, Action::Write { object, .. } if object.signed.is_kept());
+        let brings_entry =
+            matches!(&request.action, Action::Write { object, .. } if object.signed.is_kept());
         let answer =
             self.admit(cx, client, tip, &request, key).and_then(|access| match request.action {
                 Action::Read { target, .. } if access == Access::Header => {
@@ -304,14 +305,16 @@ impl Replica {
             binding::bind(cx.configuration, signer, !request.has_epoch_key, &mut reply);
         }
         // These rest on further rows than the record's.
-        let rests_on_more = brings_entry || matches!(
-            reply.answer,
-            Answer::Surveyed(_) | Answer::Promised(_)
-                | Answer::Accepted
-                | Answer::AcceptedLate
-                | Answer::Outbid(_)
-                | Answer::Forgotten
-        );
+        let rests_on_more = brings_entry
+            || matches!(
+                reply.answer,
+                Answer::Surveyed(_)
+                    | Answer::Promised(_)
+                    | Answer::Accepted
+                    | Answer::AcceptedLate
+                    | Answer::Outbid(_)
+                    | Answer::Forgotten
+            );
         let key = key.filter(|_| !rests_on_more);
         (reply, key.is_some_and(|key| cx.disk.is_settled(Table::Headers, &objects::disk_key(&key))))
     }
@@ -428,8 +431,13 @@ impl Replica {
         self.collector.handle_seal(cx, &self.local.objects, copy.header());
         if let Some(entry) = copy.header().derived_entry() {
             self.keep(cx, client, VerifiedObject::new(entry, copy.value().clone()), intent)?;
-            let is_overtaken = held.is_some_and(|it| it.stamp != stamp && it.stamp.version >= stamp.version);
-            return Ok(if is_overtaken { Answer::Overtaken } else { Answer::Written { newer: None } });
+            let is_overtaken =
+                held.is_some_and(|it| it.stamp != stamp && it.stamp.version >= stamp.version);
+            return Ok(if is_overtaken {
+                Answer::Overtaken
+            } else {
+                Answer::Written { newer: None }
+            });
         }
         if copy.form() != Form::Whole {
             return Ok(Answer::WrittenFragment);

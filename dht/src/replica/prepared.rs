@@ -156,7 +156,10 @@ impl Preparer<'_> {
             Message::Tell { answer: Answer::Listed { entries, .. }, .. } => {
                 entries.iter().take(ENTRIES_PER_PAGE).for_each(|it| drop(self.look_up(&it.key)));
             }
-            Message::Tell { answer: Answer::ListedUploads { entries, .. } | Answer::ListedCrowd { entries, .. }, .. } => {
+            Message::Tell {
+                answer: Answer::ListedUploads { entries, .. } | Answer::ListedCrowd { entries, .. },
+                ..
+            } => {
                 entries.iter().take(ENTRIES_PER_PAGE).for_each(|it| drop(self.look_up(&it.0.key)));
             }
             Message::Ask {

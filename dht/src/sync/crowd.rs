@@ -21,10 +21,15 @@ pub const ROWS_COMPARED: usize = 2048;
 
 /// The rows at `position` that follow `after`.
 pub fn rows(disk: &Disk, position: u64, after: Option<ObjectKey>) -> Rows<'_> {
-    let id = |byte| Hash(std::array::from_fn(|at| position.to_be_bytes().get(at).copied().unwrap_or(byte)));
+    let id = |byte| {
+        Hash(std::array::from_fn(|at| position.to_be_bytes().get(at).copied().unwrap_or(byte)))
+    };
     let first = ObjectKey { id: id(0), class: Class::Record };
     let keys = after.unwrap_or(first).max(first)..=ObjectKey { id: id(0xff), class: Class::Entry };
-    Box::new(objects::rows_between(disk, keys).filter(move |row| !matches!(row, Ok((key, _)) if Some(*key) == after)))
+    Box::new(
+        objects::rows_between(disk, keys)
+            .filter(move |row| !matches!(row, Ok((key, _)) if Some(*key) == after)),
+    )
 }
 
 /// The hash of the next rows, and the last of them unless the position ends there.
@@ -35,7 +40,8 @@ pub fn fingerprint(
     position: u64,
     after: Option<ObjectKey>,
 ) -> Result<Option<(Hash, Option<ObjectKey>)>, StoreError> {
-    let (mut hasher, mut rows, mut last) = (Hasher::new("dbqs crowd"), rows(disk, position, after), None);
+    let (mut hasher, mut rows, mut last) =
+        (Hasher::new("dbqs crowd"), rows(disk, position, after), None);
     for row in rows.by_ref().take(ROWS_COMPARED) {
         let (key, row) = row?;
         if key.class.is_piece() {
@@ -69,12 +75,17 @@ impl Crowd {
     pub fn question(&self, disk: &Disk) -> Option<Question> {
         let Self { position, after, .. } = *self;
         let ours = || fingerprint(disk, position, after).ok().flatten().map(|it| it.0);
-        (!self.is_at_end).then(|| Question::ListCrowd { position, after, ours: self.may_be_equal.then(ours).flatten() })
+        (!self.is_at_end).then(|| Question::ListCrowd {
+            position,
+            after,
+            ours: self.may_be_equal.then(ours).flatten(),
+        })
     }
 
     /// Moves past a page that ends with `last`, or that is the last one. Returns whether that is a step forward.
     pub fn advance(&mut self, last: Option<ObjectKey>, has_news: bool) -> bool {
-        let is_forward = last.is_none_or(|it| it.position() == self.position && Some(it) > self.after);
+        let is_forward =
+            last.is_none_or(|it| it.position() == self.position && Some(it) > self.after);
         (self.after, self.is_at_end, self.may_be_equal) = (last, last.is_none(), !has_news);
         is_forward
     }

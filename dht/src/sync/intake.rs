@@ -49,8 +49,10 @@ pub fn is_settled(
 ) -> bool {
     let Entry { key, stamp, account, upload, age, .. } = entry;
     let sealed = Sealed { version: stamp.version, upload: *upload };
-    let chunk = entry.record.map(|record| Candidate { account: *account, record, sealed, age: *age });
-    let ownership = Ownership { key: *key, stamp: *stamp, account: *account, names_upload: upload.is_some() };
+    let chunk =
+        entry.record.map(|record| Candidate { account: *account, record, sealed, age: *age });
+    let ownership =
+        Ownership { key: *key, stamp: *stamp, account: *account, names_upload: upload.is_some() };
     if is_given_up(cx.configuration, ownership)
         || chunk.is_some_and(|chunk| chunk.is_collected(cx, &mut local.objects, first))
         || (first.is_some() && key.class.is_piece() && local.synced_through(key) >= first)
@@ -101,9 +103,19 @@ impl Intake {
     }
 }
 
-fn is_unwanted(cx: &Context, local: &mut LocalState, header: &VerifiedHeader, age: Duration) -> bool {
+fn is_unwanted(
+    cx: &Context,
+    local: &mut LocalState,
+    header: &VerifiedHeader,
+    age: Duration,
+) -> bool {
     let sealed = Sealed { version: header.stamp().version, upload: header.upload };
-    let chunk = header.chunk().map(|it| Candidate { account: header.account, record: it.record, sealed, age });
+    let chunk = header.chunk().map(|it| Candidate {
+        account: header.account,
+        record: it.record,
+        sealed,
+        age,
+    });
     // A verdict of this epoch holds for whichever sync has brought it.
     let first = Some(cx.configuration.epoch());
     is_given_up(cx.configuration, header.into())

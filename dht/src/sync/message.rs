@@ -107,7 +107,11 @@ pub enum Answer {
     Crowded,
     /// What the source holds of a crowded position, through the key `last` or to its end. It has no entries if
     /// the fingerprints were equal.
-    ListedCrowd { statuses: Statuses, last: Option<ObjectKey>, entries: Vec<(Entry, Option<UploadId>)> },
+    ListedCrowd {
+        statuses: Statuses,
+        last: Option<ObjectKey>,
+        entries: Vec<(Entry, Option<UploadId>)>,
+    },
 }
 
 /// The state of a source in a range, which decides whether copying from it counts. It is relative

@@ -232,7 +232,11 @@ impl Pass {
                 Next::Ask(Question::Fetch(keys), bytes)
             }
             // A crowd with a gap would have to be walked again from its start.
-            () if !page.answered.is_empty() || (has_met_claim && (self.is_in_order || self.crowd.is_some())) => Next::Wait,
+            () if !page.answered.is_empty()
+                || (has_met_claim && (self.is_in_order || self.crowd.is_some())) =>
+            {
+                Next::Wait
+            }
             // The next pass begins again at the front, in case this one has left a gap.
             () if self.is_in_order && has_met_limit => {
                 self.crowd = None;
@@ -282,9 +286,17 @@ impl Pass {
     }
 
     /// Leaves those of a page's entries that are to be fetched, in the order for that.
-    fn keep_unsettled(&self, cx: &Context, local: &mut LocalState, intake: &mut Intake, entries: &mut Vec<Entry>) {
+    fn keep_unsettled(
+        &self,
+        cx: &Context,
+        local: &mut LocalState,
+        intake: &mut Intake,
+        entries: &mut Vec<Entry>,
+    ) {
         intake.throttle.charge(cx.now, entries.len() * BYTES_PER_ROW);
-        entries.retain(|it| self.wants(&it.key, it.stamp) && !intake::is_settled(cx, local, it, self.first));
+        entries.retain(|it| {
+            self.wants(&it.key, it.stamp) && !intake::is_settled(cx, local, it, self.first)
+        });
         // A record comes before its proposals, which may be bare.
         entries.sort_by_key(|it| (it.key.position(), it.key.class, it.key.id));
         entries.dedup_by_key(|entry| entry.key);
@@ -336,7 +348,9 @@ impl Pass {
                     Some(Page { range, statuses, unsettled: entries, answered: Vec::new() });
             }
             (Question::List(asked), Answer::Crowded) => {
-                self.steps.extend(asked.after(asked.first()).map(|rest| Step::Compare(rest, MAX_ROWS_COMPARED)));
+                self.steps.extend(
+                    asked.after(asked.first()).map(|rest| Step::Compare(rest, MAX_ROWS_COMPARED)),
+                );
                 self.crowd = Some(Crowd::at(asked.first()));
             }
             (Question::ListCrowd { position, .. }, answer) => {
@@ -344,16 +358,19 @@ impl Pass {
                 let Answer::ListedCrowd { statuses, last, entries } = answer else {
                     return self.let_down = true;
                 };
-                let is_sound = entries.len() <= ENTRIES_PER_PAGE && entries.iter().all(|it| it.0.key.position() == position);
+                let is_sound = entries.len() <= ENTRIES_PER_PAGE
+                    && entries.iter().all(|it| it.0.key.position() == position);
                 let entries = entries.into_iter().filter(|_| is_sound);
-                let mut entries = entries.map(|(entry, upload)| Entry { upload, ..entry }).collect();
+                let mut entries =
+                    entries.map(|(entry, upload)| Entry { upload, ..entry }).collect();
                 self.keep_unsettled(cx, local, intake, &mut entries);
                 let Some(mut crowd) = crowd else { return };
                 if !is_sound || !crowd.advance(last, !entries.is_empty()) {
                     return self.let_down = true;
                 }
                 let range = Range::point(position);
-                self.page = Some(Page { range, statuses, unsettled: entries, answered: Vec::new() });
+                self.page =
+                    Some(Page { range, statuses, unsettled: entries, answered: Vec::new() });
                 self.crowd = Some(crowd);
             }
             (Question::Fetch(keys), Answer::Fetched(objects)) if !objects.is_empty() => {

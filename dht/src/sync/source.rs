@@ -8,11 +8,11 @@ use dbqs_config::{Epoch, Range, RangeSet};
 use dbqs_crypto::Hash;
 use dbqs_store::StoreError;
 
-use super::{crowd, family};
 use super::message::{
     Answer, ENTRIES_PER_PAGE, Entry, MAX_FETCHED_BYTES, MAX_PARTS, MAX_RANGES, MAX_ROWS_COMPARED,
     Part, Question, RangesByStatus, SourceStatus, Statuses,
 };
+use super::{crowd, family};
 use crate::{
     Context,
     protocol::object::{Class, Object, ObjectKey, Stamp},
@@ -85,7 +85,9 @@ pub fn answer(
             Answer::Compared(parts.iter().map(compare).collect())
         }
         Question::List(range) => list(cx, local, first, range).ok()?,
-        Question::ListCrowd { position, after, ours } => list_crowd(cx, local, first, (position, after), ours).ok()?,
+        Question::ListCrowd { position, after, ours } => {
+            list_crowd(cx, local, first, (position, after), ours).ok()?
+        }
         Question::Fetch(keys) if keys.len() <= ENTRIES_PER_PAGE => {
             Answer::Fetched(fetch(cx, local, &keys))
         }
@@ -153,7 +155,12 @@ fn entry(cx: &Context, local: &mut LocalState, key: ObjectKey, row: &[u8]) -> Op
 }
 
 /// The statuses of a page. One with a hole in it is of use to the asker, but must not count.
-fn page_statuses(local: &LocalState, first: Epoch, range: Range, entries: &[Option<Entry>]) -> Statuses {
+fn page_statuses(
+    local: &LocalState,
+    first: Epoch,
+    range: Range,
+    entries: &[Option<Entry>],
+) -> Statuses {
     if entries.contains(&None) { Statuses::new() } else { statuses(local, first, range) }
 }
 

@@ -234,7 +234,8 @@ impl Member {
         let agreed = cx.configuration.parameters().time;
         let is_awaited = self.awaited.take_if(|time| Some(*time) <= agreed).is_none()
             && self.awaited.is_some_and(|time| time <= cx.wall_clock);
-        let early = age >= policy.epoch_min && (retry || is_awaited || self.pbft.machine().has_enough_changes());
+        let early = age >= policy.epoch_min
+            && (retry || is_awaited || self.pbft.machine().has_enough_changes());
         if (early || age >= policy.epoch_every) && self.sent.insert((Sent::EndEpoch, 0)) {
             self.waiting_since.get_or_insert(cx.now);
             // A committee serves long enough to finish a count of missed probes that began halfway

@@ -60,45 +60,56 @@ pub async fn run(options: Admin, global: &Global) -> Result<()> {
         if options.wait {
             settle::wait(exchange, epoch, global.timeout).await?;
         }
-        Ok(if options.json { output::json(&serde_json::json!({ "epoch": epoch.0, "settled": options.wait })) } else { Ok(()) }?)
+        Ok(if options.json {
+            output::json(&serde_json::json!({ "epoch": epoch.0, "settled": options.wait }))
+        } else {
+            Ok(())
+        }?)
     };
     holder.with_client(global, run).await
 }
 
 /// Returns once an epoch holds the change.
-async fn carry_out(exchange: &mut Exchange, command: AdminCommand, holder: &Holder, global: &Global) -> Result<()> {
-        if let AdminCommand::Recover(options) = command {
-            return recover::run(exchange, holder, options, global.timeout).await;
-        }
-        if let AdminCommand::Upgrade { yes } = command {
-            return upgrade::run(exchange, holder, yes, global.timeout).await;
-        }
-        let needs_all = matches!(command, AdminCommand::Dismiss { .. } | AdminCommand::Rekey { .. });
-        let is_forced = matches!(command, AdminCommand::Set { force: true, .. } | AdminCommand::Place { force: true, .. });
-        let patience = if needs_all { LONG_PATIENCE } else { PATIENCE };
-        let Survey { configuration, reports, .. } =
-            survey(exchange, patience, global.timeout).await?;
-        holder.check(&configuration)?;
-        let need = configuration.authority().need;
-        ensure!(
-            need == 1,
-            "each change needs {need} signatures; run this with --sign-only, have others `dbqs cosign` what it prints, and then `dbqs submit` that"
-        );
-        let answering = Vec::from_iter(reports.into_keys());
-        let planned = plan(command, (holder, global), &configuration, Some(&answering))?;
-        let (change, files) = planned.confirmed(&configuration).await?;
-        if !is_forced {
-            fit::check(exchange, &change, global.timeout).await?;
-        }
-        let advice = advice(&change, &configuration);
-        let request = holder.sign(&configuration, change)?;
-        match submit::submit(exchange, &request, global.timeout).await {
-            Ok(configuration) => files.keep(&configuration)?,
-            Err(refused) if refused.is::<Refusal>() => return Err(refused),
-            // It may yet take effect, and then its keys are needed.
-            Err(unknown) => return files.keep(&configuration).and(Err(unknown)),
-        }
-        Ok(advice.map_or(Ok(()), output::line)?)
+async fn carry_out(
+    exchange: &mut Exchange,
+    command: AdminCommand,
+    holder: &Holder,
+    global: &Global,
+) -> Result<()> {
+    if let AdminCommand::Recover(options) = command {
+        return recover::run(exchange, holder, options, global.timeout).await;
+    }
+    if let AdminCommand::Upgrade { yes } = command {
+        return upgrade::run(exchange, holder, yes, global.timeout).await;
+    }
+    let needs_all = matches!(command, AdminCommand::Dismiss { .. } | AdminCommand::Rekey { .. });
+    let is_forced = matches!(
+        command,
+        AdminCommand::Set { force: true, .. } | AdminCommand::Place { force: true, .. }
+    );
+    let patience = if needs_all { LONG_PATIENCE } else { PATIENCE };
+    let Survey { configuration, reports, .. } = survey(exchange, patience, global.timeout).await?;
+    holder.check(&configuration)?;
+    let need = configuration.authority().need;
+    ensure!(
+        need == 1,
+        "each change needs {need} signatures; run this with --sign-only, have others `dbqs cosign` what it prints, and then `dbqs submit` that"
+    );
+    let answering = Vec::from_iter(reports.into_keys());
+    let planned = plan(command, (holder, global), &configuration, Some(&answering))?;
+    let (change, files) = planned.confirmed(&configuration).await?;
+    if !is_forced {
+        fit::check(exchange, &change, global.timeout).await?;
+    }
+    let advice = advice(&change, &configuration);
+    let request = holder.sign(&configuration, change)?;
+    match submit::submit(exchange, &request, global.timeout).await {
+        Ok(configuration) => files.keep(&configuration)?,
+        Err(refused) if refused.is::<Refusal>() => return Err(refused),
+        // It may yet take effect, and then its keys are needed.
+        Err(unknown) => return files.keep(&configuration).and(Err(unknown)),
+    }
+    Ok(advice.map_or(Ok(()), output::line)?)
 }
 
 /// What a command is about to ask for.
@@ -228,10 +239,17 @@ fn plan(
             Change::Readdress(find(configuration, &name, State::is_peer)?, address.into())
         }
         AdminCommand::Place { name, weight, zone, no_zone, .. } => {
-            ensure!(configuration.level() >= Level::TWO, "this needs level 2; see `dbqs admin upgrade`");
+            ensure!(
+                configuration.level() >= Level::TWO,
+                "this needs level 2; see `dbqs admin upgrade`"
+            );
             let server = find(configuration, &name, State::is_member)?;
             let old = configuration.server(server).context("the server is not listed")?;
-            Change::Place { server, weight: weight.unwrap_or(old.weight), zone: zone.or(old.zone.clone()).filter(|_| !no_zone) }
+            Change::Place {
+                server,
+                weight: weight.unwrap_or(old.weight),
+                zone: zone.or(old.zone.clone()).filter(|_| !no_zone),
+            }
         }
         AdminCommand::Revoke { name, undo: true, .. } => accounts::reinstate(configuration, &name)?,
         AdminCommand::Revoke { name, blobs, yes, .. } => {

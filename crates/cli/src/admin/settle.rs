@@ -17,13 +17,27 @@ fn busy(survey: &Survey, epoch: Epoch) -> Vec<(String, Option<(u64, u64)>)> {
     let servers = view::members_and_retiring(&survey.configuration);
     let unsettled = servers.filter(|(id, server)| match server.state {
         State::Joining | State::Retiring => true,
-        State::Active => survey.reports.get(id).is_none_or(|(tip, it)| tip.epoch < epoch || !it.ready || it.sync.ranges_pending > 0),
+        State::Active => survey
+            .reports
+            .get(id)
+            .is_none_or(|(tip, it)| tip.epoch < epoch || !it.ready || it.sync.ranges_pending > 0),
         // The service has given up waiting for these.
         _ => false,
     });
     let describe = |(id, server): (_, &dbqs_config::Server)| {
-        let progress = survey.report(id).filter(|it| it.sync.ranges_pending > 0).map(|it| (it.sync.ranges_pending as u64, it.stored.bytes));
-        (format!("{} ({}, {})", survey.configuration.label_of(id), server.state.as_str(), survey.condition(id)), progress)
+        let progress = survey
+            .report(id)
+            .filter(|it| it.sync.ranges_pending > 0)
+            .map(|it| (it.sync.ranges_pending as u64, it.stored.bytes));
+        (
+            format!(
+                "{} ({}, {})",
+                survey.configuration.label_of(id),
+                server.state.as_str(),
+                survey.condition(id)
+            ),
+            progress,
+        )
     };
     unsettled.map(describe).collect()
 }
@@ -39,7 +53,10 @@ pub async fn wait(exchange: &mut Exchange, epoch: Epoch, timeout: Duration) -> R
         if now != std::mem::replace(&mut last, now.clone()) {
             moved_at = Instant::now();
         }
-        ensure!(moved_at.elapsed() < timeout, Exit::Unavailable(format!("the change is made, but there is no progress with {names}")));
+        ensure!(
+            moved_at.elapsed() < timeout,
+            Exit::Unavailable(format!("the change is made, but there is no progress with {names}"))
+        );
         tokio::time::sleep(ASK_EVERY).await;
     }
 }

@@ -2,7 +2,10 @@
 
 use std::{ops::RangeInclusive, path::PathBuf, time::Duration};
 
-use clap::{Args, Subcommand, builder::{OsStringValueParser, TypedValueParser}};
+use clap::{
+    Args, Subcommand,
+    builder::{OsStringValueParser, TypedValueParser},
+};
 use dbqs_client::{BlobId, Version};
 
 use super::{
@@ -225,7 +228,9 @@ pub enum Place {
 fn place(text: std::ffi::OsString) -> Result<Place, String> {
     match text.to_str().and_then(|it| it.split_once("://")) {
         Some(("dbqs", rest)) => rest.parse().map(Place::Keys).map_err(|error| format!("{error}")),
-        Some((scheme, _)) if !scheme.contains('/') => Err("expected a folder, or dbqs://BUCKET[/PREFIX]".into()),
+        Some((scheme, _)) if !scheme.contains('/') => {
+            Err("expected a folder, or dbqs://BUCKET[/PREFIX]".into())
+        }
         _ => Ok(Place::Folder(text.into())),
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use clap::Subcommand;
 use dbqs_client::{Version, Versioning};
 
-use super::values::{ObjectPath, Prefix, units_in_lower_case};
+use super::values::{Prefix, units_in_lower_case};
 
 #[derive(Subcommand)]
 pub enum VersionCommand {
@@ -16,16 +16,20 @@ pub enum VersionCommand {
     #[command(after_help = "\
 Examples:
   dbqs lock releases/1.0.tar 10y
-  dbqs lock backups/notes.tar 30d --version V")]
+  dbqs lock backups/notes.tar 30d --version V
+  dbqs lock -r backups 30d")]
     Lock {
         #[arg(value_name = "BUCKET/KEY")]
-        object: ObjectPath,
+        object: Prefix,
         /// For how long from now, such as 30d
         #[arg(value_parser = period)]
         period: Duration,
         /// This version, as `ls --versions` shows it, and not the current one
         #[arg(long, value_name = "VERSION")]
         version: Option<Version>,
+        /// Lock the current version of every key under KEY/, or with no KEY in the whole bucket
+        #[arg(short, long, conflicts_with = "version")]
+        recursive: bool,
     },
     /// Make current again what was current at a time. It only adds versions
     #[command(after_help = "\
@@ -113,24 +117,33 @@ fn split_offset(text: &str) -> Option<(&str, i64)> {
     };
     let (time, offset) = text.split_at_checked(at)?;
     let digits = offset.get(1..)?.replace(':', "");
-    let number: i64 = format!("{digits:0<4}").parse().ok().filter(|_| matches!(digits.len(), 2 | 4))?;
-    let seconds = Some(number / 100 * 3600 + number % 100 * 60).filter(|_| number < 2400 && number % 100 < 60)?;
+    let number: i64 =
+        format!("{digits:0<4}").parse().ok().filter(|_| matches!(digits.len(), 2 | 4))?;
+    let seconds = Some(number / 100 * 3600 + number % 100 * 60)
+        .filter(|_| number < 2400 && number % 100 < 60)?;
     Some((time.trim_end(), if offset.starts_with('-') { -seconds } else { seconds }))
 }
 
 fn point_in_time(text: &str) -> Result<SystemTime, String> {
     let parse = |text: &str| {
         if let Some(period) = text.strip_suffix("ago") {
-            let period = humantime::parse_duration(&units_in_lower_case(period.trim()).ok()?).ok()?;
-            return SystemTime::now().checked_sub(period).filter(|it| *it >= SystemTime::UNIX_EPOCH);
+            let period =
+                humantime::parse_duration(&units_in_lower_case(period.trim()).ok()?).ok()?;
+            return SystemTime::now()
+                .checked_sub(period)
+                .filter(|it| *it >= SystemTime::UNIX_EPOCH);
         }
         let (local, offset) = split_offset(text)?;
-        let rest = "0000-00-00T00:00:00".get(local.len()..).filter(|it| [0, 3, 9].contains(&it.len()));
-        let time = humantime::parse_rfc3339_weak(&format!("{local}{}", rest.unwrap_or_default())).ok()?;
+        let rest =
+            "0000-00-00T00:00:00".get(local.len()..).filter(|it| [0, 3, 9].contains(&it.len()));
+        let time =
+            humantime::parse_rfc3339_weak(&format!("{local}{}", rest.unwrap_or_default())).ok()?;
         let shift = Duration::from_secs(offset.unsigned_abs());
         if offset < 0 { time.checked_add(shift) } else { time.checked_sub(shift) }
     };
-    parse(text.trim()).ok_or_else(|| "expected a time such as 2026-03-01T04:00:00Z, '2026-03-01 06:00+02:00' or '6h ago'".into())
+    parse(text.trim()).ok_or_else(|| {
+        "expected a time such as 2026-03-01T04:00:00Z, '2026-03-01 06:00+02:00' or '6h ago'".into()
+    })
 }
 
 #[cfg(test)]
@@ -151,7 +164,9 @@ mod tests {
         for text in forms {
             assert_eq!(point_in_time(text), Ok(expected), "{text}");
         }
-        for text in ["", "yesterday", "2026-03", "2026-03-01T00", "2026-03-01T00:00:00+25:00", "9999y ago"] {
+        for text in
+            ["", "yesterday", "2026-03", "2026-03-01T00", "2026-03-01T00:00:00+25:00", "9999y ago"]
+        {
             assert!(point_in_time(text).is_err(), "{text}");
         }
         let (before, time) = (SystemTime::now(), point_in_time("6h ago").unwrap());

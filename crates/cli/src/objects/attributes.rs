@@ -29,20 +29,26 @@ fn parse_time(text: &str) -> Option<SystemTime> {
 
 impl Attributes {
     pub fn of_file(file: &std::fs::Metadata) -> Self {
-        let modified = file.modified().unwrap_or(SystemTime::UNIX_EPOCH).max(SystemTime::UNIX_EPOCH);
+        let modified =
+            file.modified().unwrap_or(SystemTime::UNIX_EPOCH).max(SystemTime::UNIX_EPOCH);
         Self { mode: Some(file.mode()), modified, size: if file.is_dir() { 0 } else { file.len() } }
     }
 
     pub fn of_object(info: &ObjectInfo) -> Self {
         let mode = info.metadata.get("mode").and_then(|it| u32::from_str_radix(it, 8).ok());
-        let modified = info.metadata.get("mtime").and_then(|it| parse_time(it)).unwrap_or(info.modified);
+        let modified =
+            info.metadata.get("mtime").and_then(|it| parse_time(it)).unwrap_or(info.modified);
         Self { mode, modified, size: info.size }
     }
 
     pub fn to_metadata(self) -> Metadata {
         let time = self.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let mtime = ("mtime".into(), format!("{}.{:09}", time.as_secs(), time.subsec_nanos()));
-        self.mode.map(|mode| ("mode".into(), format!("{mode:o}"))).into_iter().chain([mtime]).collect()
+        self.mode
+            .map(|mode| ("mode".into(), format!("{mode:o}")))
+            .into_iter()
+            .chain([mtime])
+            .collect()
     }
 
     /// Whether the object's value is the target of a symbolic link.
@@ -56,9 +62,12 @@ impl Attributes {
 
     /// Whether a file that has these can be taken to equal the object. Some file systems keep only whole seconds.
     pub fn match_object(self, object: Self) -> bool {
-        let [own, other] = [self, object].map(|it| it.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default());
+        let [own, other] = [self, object]
+            .map(|it| it.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default());
         (own == other || own == Duration::from_secs(other.as_secs()))
             && (self.size, self.is_link()) == (object.size, object.is_link())
-            && object.permissions().is_none_or(|it| self.is_link() || Some(it) == self.permissions())
+            && object
+                .permissions()
+                .is_none_or(|it| self.is_link() || Some(it) == self.permissions())
     }
 }

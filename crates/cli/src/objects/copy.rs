@@ -15,11 +15,15 @@ pub async fn run(client: &Client, from: ObjectPath, to: Prefix, is_move: bool) -
         Some(key) => key,
         None => format!("{}{}", to.folder(), from.key.rsplit('/').next().unwrap_or_default()),
     };
-    ensure!((&from.bucket, &from.key) != (&to.bucket, &key), Exit::Usage(format!("{from} is both the source and the target")));
+    ensure!(
+        (&from.bucket, &from.key) != (&to.bucket, &key),
+        Exit::Usage(format!("{from} is both the source and the target"))
+    );
     let (source, target) = (client.bucket(&from.bucket)?, client.bucket(&to.bucket)?);
     ensure!(!(is_move && source.is_read_only()), Error::ReadOnly);
     let download = source.open(&from.key).await?.ok_or(Exit::NotFound(from.to_string()))?;
-    let (mut upload, mut pieces, progress) = (target.upload(&key)?, download.read(..), Progress::new());
+    let (mut upload, mut pieces, progress) =
+        (target.upload(&key)?, download.read(..), Progress::new());
     progress.expect(download.info().size);
     while let Some(piece) = pieces.try_next().await? {
         upload.write(&piece).await?;
@@ -32,9 +36,10 @@ pub async fn run(client: &Client, from: ObjectPath, to: Prefix, is_move: bool) -
         return Ok(());
     }
     // What has been written there meanwhile was not copied, and must stay.
-    let deleted = match source.delete_if(&from.key, Condition::Version(download.info().version)).await {
-        Err(Error::NeedsUpgrade { .. }) => source.delete(&from.key).await,
-        deleted => deleted,
-    };
+    let deleted =
+        match source.delete_if(&from.key, Condition::Version(download.info().version)).await {
+            Err(Error::NeedsUpgrade { .. }) => source.delete(&from.key).await,
+            deleted => deleted,
+        };
     deleted.with_context(|| format!("{from} was copied, but not deleted"))
 }

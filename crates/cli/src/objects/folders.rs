@@ -92,7 +92,8 @@ impl<'a> Copying<'a> {
         let stored = if relative.ends_with('/') {
             bucket.put_with_metadata(&key, "", metadata).await
         } else if attributes.is_link() {
-            let target = path.read_link().with_context(|| format!("cannot read {}", path.display()))?;
+            let target =
+                path.read_link().with_context(|| format!("cannot read {}", path.display()))?;
             bucket.put_with_metadata(&key, target.into_os_string().into_vec(), metadata).await
         } else {
             let open = self.open_files.acquire().await?;
@@ -114,7 +115,9 @@ impl<'a> Copying<'a> {
     pub async fn put_all(&self, tree: Tree) -> Result<()> {
         tree.problems.into_iter().try_for_each(|problem| self.note(Err(problem)))?;
         tree.entries.values().for_each(|it| self.progress.expect(it.size));
-        let put = async |(relative, attributes): (String, _)| self.note(self.put_one(&relative, attributes).await);
+        let put = async |(relative, attributes): (String, _)| {
+            self.note(self.put_one(&relative, attributes).await)
+        };
         stream::iter(tree.entries.into_iter().map(Ok)).try_for_each_concurrent(PLACES, &put).await
     }
 
@@ -124,7 +127,11 @@ impl<'a> Copying<'a> {
         let path = tree::place(self.folder, relative)?;
         if info.key.ends_with('/') {
             ensure!(info.size == 0, "its key ends with a slash, which no file's name can");
-            return if relative.is_empty() { Ok(()) } else { tree::finish_folder(&path, Attributes::of_object(info)) };
+            return if relative.is_empty() {
+                Ok(())
+            } else {
+                tree::finish_folder(&path, Attributes::of_object(info))
+            };
         }
         // It may have been deleted since it was listed.
         let Some(download) = self.bucket.open(&info.key).await? else { return Ok(()) };
@@ -138,9 +145,16 @@ impl<'a> Copying<'a> {
         streams::replace(&path, download.read(..), &self.progress, Some(attributes)).await
     }
 
-    pub async fn get_all(&self, objects: impl Stream<Item = dbqs_client::Result<ObjectInfo>>) -> Result<()> {
+    pub async fn get_all(
+        &self,
+        objects: impl Stream<Item = dbqs_client::Result<ObjectInfo>>,
+    ) -> Result<()> {
         let objects = objects.err_into().inspect_ok(|info| self.progress.expect(info.size));
-        let get = async |info: ObjectInfo| self.note(self.get_one(&info).await.with_context(|| format!("cannot copy {}", info.key)));
+        let get = async |info: ObjectInfo| {
+            self.note(
+                self.get_one(&info).await.with_context(|| format!("cannot copy {}", info.key)),
+            )
+        };
         objects.try_for_each_concurrent(PLACES, &get).await
     }
 

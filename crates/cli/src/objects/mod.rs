@@ -3,13 +3,13 @@
 mod attributes;
 mod copy;
 mod folders;
-mod sync;
-mod tree;
-mod usage;
 mod progress;
 mod remove;
 mod show;
 mod streams;
+mod sync;
+mod tree;
+mod usage;
 mod versions;
 
 use std::time::{Duration, SystemTime};
@@ -32,7 +32,13 @@ fn locking(client: &Client, name: &str, lock: Option<Duration>) -> Result<Bucket
 pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
     match command {
         ObjectCommand::Put { object, file, recursive: true, lock, follow_links, .. } => {
-            folders::put(&locking(client, &object.bucket, lock)?, &object.folder(), &file, follow_links).await?;
+            folders::put(
+                &locking(client, &object.bucket, lock)?,
+                &object.folder(),
+                &file,
+                follow_links,
+            )
+            .await?;
         }
         ObjectCommand::Put { object, file, if_absent, if_version, lock, .. } => {
             let (object, progress) = (object.into_object()?, Progress::new());
@@ -85,7 +91,8 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
         }
         ObjectCommand::Rm { object, version: Some(version), .. } => {
             let object = object.into_object()?;
-            let was_there = client.bucket(&object.bucket)?.remove_version(&object.key, version).await?;
+            let was_there =
+                client.bucket(&object.bucket)?.remove_version(&object.key, version).await?;
             ensure!(was_there, versions::not_found(&object, version));
         }
         ObjectCommand::Sync(options) => sync::run(client, options).await?,
@@ -100,9 +107,12 @@ pub async fn run(client: &Client, command: ObjectCommand) -> Result<()> {
             let found = client.bucket(&object.bucket)?.head(&object.key).await?;
             show::info(&object.bucket, &found.ok_or(Exit::NotFound(object.to_string()))?, json)?;
         }
-        ObjectCommand::Ls { prefix: None, json, .. } => show::buckets(&client.buckets().await?, json)?,
+        ObjectCommand::Ls { prefix: None, json, .. } => {
+            show::buckets(&client.buckets().await?, json)?
+        }
         ObjectCommand::Ls { prefix: Some(prefix), versions: true, json, .. } => {
-            let versions = client.bucket(&prefix.bucket)?.list_versions(&prefix.key.unwrap_or_default());
+            let versions =
+                client.bucket(&prefix.bucket)?.list_versions(&prefix.key.unwrap_or_default());
             versions::list(versions, json).await?;
         }
         ObjectCommand::Ls { prefix: Some(prefix), long, json, .. } => {

@@ -24,15 +24,24 @@ pub async fn listing(
 ) -> anyhow::Result<()> {
     let (on_terminal, mut out) = (io::stdout().is_terminal(), io::BufWriter::new(io::stdout()));
     let mut array = output::JsonArray::default();
-    while let Some(ObjectInfo { key, size, unreadable, modified, version, .. }) = objects.try_next().await? {
+    while let Some(ObjectInfo { key, size, unreadable, modified, version, .. }) =
+        objects.try_next().await?
+    {
         let modified = humantime::format_rfc3339_seconds(modified);
         if is_long && !as_json {
             write!(out, "{size:>12}  {modified}  ")?;
         }
         if as_json {
             let mark = if unreadable { json!({ "unreadable": true }) } else { json!({}) };
-            let more = if is_long { json!({ "modified": modified.to_string(), "version": version.to_string() }) } else { json!({}) };
-            array.push(&mut out, &view::merged(view::merged(json!({ "key": key, "size": size }), more), mark))?;
+            let more = if is_long {
+                json!({ "modified": modified.to_string(), "version": version.to_string() })
+            } else {
+                json!({})
+            };
+            array.push(
+                &mut out,
+                &view::merged(view::merged(json!({ "key": key, "size": size }), more), mark),
+            )?;
         } else if on_terminal {
             let mark = if unreadable { "  (cannot be decrypted)" } else { "" };
             writeln!(out, "{}{mark}", output::printable(&key))?;

@@ -100,7 +100,10 @@ pub async fn replace(
     let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let existing = path.symlink_metadata().ok().filter(|it| it.is_file());
     let wanted = attributes.and_then(|it| it.permissions()).map(Permissions::from_mode);
-    let mode = wanted.clone().or(existing.map(|it| it.permissions())).unwrap_or(Permissions::from_mode(0o666));
+    let mode = wanted
+        .clone()
+        .or(existing.map(|it| it.permissions()))
+        .unwrap_or(Permissions::from_mode(0o666));
     let staged = tempfile::Builder::new().prefix(".dbqs-").permissions(mode).tempfile_in(folder);
     // The error's own text would name the temporary file.
     let (file, staged) =

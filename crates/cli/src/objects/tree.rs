@@ -49,7 +49,10 @@ impl Tree {
 
     fn add(&mut self, path: &Path, prefix: &str, follows_links: bool) -> Result<()> {
         let name = path.file_name().and_then(OsStr::to_str);
-        let mut name = format!("{prefix}{}", name.with_context(|| format!("the name {} is not UTF-8", path.display()))?);
+        let mut name = format!(
+            "{prefix}{}",
+            name.with_context(|| format!("the name {} is not UTF-8", path.display()))?
+        );
         let mut found = path.symlink_metadata().with_context(|| unreadable(path))?;
         if found.is_dir() {
             name.push('/');
@@ -57,7 +60,8 @@ impl Tree {
                 return Ok(());
             }
         } else if found.is_symlink() {
-            found = path.metadata().ok().filter(|it| follows_links && it.is_file()).unwrap_or(found);
+            found =
+                path.metadata().ok().filter(|it| follows_links && it.is_file()).unwrap_or(found);
         } else {
             ensure!(found.is_file(), "{} is not a plain file", path.display());
         }
@@ -90,15 +94,18 @@ pub fn place(root: &Path, relative: &str) -> Result<PathBuf> {
 /// Sets the time of what is at `path`, which may be a link.
 pub fn set_time(path: &Path, attributes: Attributes) -> std::io::Result<()> {
     let time = attributes.modified.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
-    let last_modification = Timespec { tv_sec: time.as_secs() as i64, tv_nsec: time.subsec_nanos().into() };
-    let times = Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification };
+    let last_modification =
+        Timespec { tv_sec: time.as_secs() as i64, tv_nsec: time.subsec_nanos().into() };
+    let times =
+        Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification };
     Ok(rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
 }
 
 /// Gives a folder that `place` has made its attributes. Its owner keeps all rights, as more may be written there.
 pub fn finish_folder(path: &Path, attributes: Attributes) -> Result<()> {
     let set_mode = |mode| fs::set_permissions(path, Permissions::from_mode(mode | 0o700));
-    let set = attributes.permissions().map_or(Ok(()), set_mode).and_then(|()| set_time(path, attributes));
+    let set =
+        attributes.permissions().map_or(Ok(()), set_mode).and_then(|()| set_time(path, attributes));
     set.with_context(|| format!("cannot change {}", path.display()))
 }
 
@@ -106,7 +113,9 @@ pub fn finish_folder(path: &Path, attributes: Attributes) -> Result<()> {
 pub fn write_link(path: &Path, target: &[u8], attributes: Attributes) -> Result<()> {
     let write = || {
         let link = |staged: &Path| std::os::unix::fs::symlink(OsStr::from_bytes(target), staged);
-        let staged = tempfile::Builder::new().prefix(".dbqs-").make_in(path.parent().unwrap_or(Path::new(".")), link)?;
+        let staged = tempfile::Builder::new()
+            .prefix(".dbqs-")
+            .make_in(path.parent().unwrap_or(Path::new(".")), link)?;
         set_time(staged.path(), attributes)?;
         staged.persist(path).map_err(|it| it.error)
     };
@@ -116,7 +125,8 @@ pub fn write_link(path: &Path, target: &[u8], attributes: Attributes) -> Result<
 /// Deletes one of a tree's entries, and the folders above it that this leaves empty.
 pub fn delete(root: &Path, relative: &str) -> Result<()> {
     let path = root.join(relative);
-    let deleted = if relative.ends_with('/') { fs::remove_dir(&path) } else { fs::remove_file(&path) };
+    let deleted =
+        if relative.ends_with('/') { fs::remove_dir(&path) } else { fs::remove_file(&path) };
     deleted.with_context(|| format!("cannot delete {}", path.display()))?;
     let above = Path::new(relative).ancestors().skip(1).filter(|it| !it.as_os_str().is_empty());
     for folder in above {

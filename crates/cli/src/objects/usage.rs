@@ -35,13 +35,25 @@ pub async fn show(client: &Client, prefix: Option<Prefix>, as_json: bool) -> Res
     let total = buckets.iter().fold(Usage::default(), |sum, it| add(sum, it.0));
     if as_json {
         let fields = |[current, old]: Usage| json!({ "objects": current.0, "bytes": current.1, "old_versions": old.0, "old_bytes": old.1 });
-        let each = Vec::from_iter(buckets.iter().map(|(usage, name)| dbqs_node::view::merged(json!({ "bucket": name }), fields(*usage))));
-        return Ok(output::json(&dbqs_node::view::merged(fields(total), json!({ "buckets": each })))?);
+        let each = Vec::from_iter(buckets.iter().map(|(usage, name)| {
+            dbqs_node::view::merged(json!({ "bucket": name }), fields(*usage))
+        }));
+        return Ok(output::json(&dbqs_node::view::merged(
+            fields(total),
+            json!({ "buckets": each }),
+        ))?);
     }
     buckets.extend((buckets.len() > 1).then(|| (total, "(all)".into())));
-    let mut rows = vec![["BUCKET", "OBJECTS", "SIZE", "OLD VERSIONS", "OLD SIZE"].map(String::from).to_vec()];
+    let mut rows =
+        vec![["BUCKET", "OBJECTS", "SIZE", "OLD VERSIONS", "OLD SIZE"].map(String::from).to_vec()];
     rows.extend(buckets.into_iter().map(|([current, old], name)| {
-        vec![name, current.0.to_string(), output::bytes(current.1), old.0.to_string(), output::bytes(old.1)]
+        vec![
+            name,
+            current.0.to_string(),
+            output::bytes(current.1),
+            old.0.to_string(),
+            output::bytes(old.1),
+        ]
     }));
     Ok(output::table(&rows)?)
 }

@@ -83,7 +83,8 @@ impl Names<'_> {
             Change::Add(new) => return self.add(new),
             Change::Remove(id) => format!("Remove {}, once its data has moved.", self.server(id)),
             Change::Place { server, weight, zone } => {
-                let zone = zone.as_ref().map_or("no zone".into(), |zone| format!("the zone {zone:?}"));
+                let zone =
+                    zone.as_ref().map_or("no zone".into(), |zone| format!("the zone {zone:?}"));
                 format!("Give {} the weight {weight} and {zone}.", self.server(server))
             }
             Change::Dismiss(id) => {

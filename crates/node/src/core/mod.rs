@@ -17,9 +17,9 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use dbqs_aggregator::{Aggregator, Message as Freshness};
 use dbqs_committee::{Findings, Prober};
-use dbqs_config::{account::Rights, 
+use dbqs_config::{
     Certificate, Configuration, Cosigned, Delta, Epoch, Level, Peer, Post, ServerId, State, Time,
-    Tip, UnixTime, accusation::Accusations, follow, request,
+    Tip, UnixTime, account::Rights, accusation::Accusations, follow, request,
 };
 use dbqs_crypto::{
     Rng, SecretKey, codec,

@@ -25,7 +25,12 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(key: SecretKey) -> Self {
-        Self { requester: Requester::new(key), reading: BTreeMap::new(), surveying: BTreeMap::new(), last_ticket: 0 }
+        Self {
+            requester: Requester::new(key),
+            reading: BTreeMap::new(),
+            surveying: BTreeMap::new(),
+            last_ticket: 0,
+        }
     }
 
     pub fn poll(&mut self, now: Time, shared: &mut Shared, replica: &mut Replica) {

@@ -16,7 +16,7 @@ use dbqs_net::Dialled;
 use dbqs_wire::report::{Details, Report};
 pub use recovery::ServiceState;
 pub use safety::{Level, Safety};
-pub use space::{Fullest, spare_bytes, AccountUse, Overfilled, SpaceUse, shares};
+pub use space::{AccountUse, Fullest, Overfilled, SpaceUse, shares, spare_bytes};
 
 pub struct Survey {
     pub configuration: Arc<Configuration>,

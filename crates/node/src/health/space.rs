@@ -174,12 +174,18 @@ pub struct Fullest {
 impl Survey {
     /// Among those that have answered.
     pub fn fullest(&self) -> Option<Fullest> {
-        let each = shares(self.configuration.ring()).into_iter().filter(|it| it.1 > 0.0).filter_map(|(server, share)| {
-            let (report, server) = (self.report(server)?, self.configuration.label_of(server));
-            let (stored, spare_bytes) = (report.stored.bytes as f64, spare_bytes(report));
-            let used_ratio = if spare_bytes == 0 { 1.0 } else { stored / (stored + spare_bytes as f64) };
-            Some(Fullest { server, used_ratio, spare_bytes, share })
-        });
-        each.min_by(|a, b| (a.spare_bytes as f64 / a.share).total_cmp(&(b.spare_bytes as f64 / b.share)))
+        let each = shares(self.configuration.ring())
+            .into_iter()
+            .filter(|it| it.1 > 0.0)
+            .filter_map(|(server, share)| {
+                let (report, server) = (self.report(server)?, self.configuration.label_of(server));
+                let (stored, spare_bytes) = (report.stored.bytes as f64, spare_bytes(report));
+                let used_ratio =
+                    if spare_bytes == 0 { 1.0 } else { stored / (stored + spare_bytes as f64) };
+                Some(Fullest { server, used_ratio, spare_bytes, share })
+            });
+        each.min_by(|a, b| {
+            (a.spare_bytes as f64 / a.share).total_cmp(&(b.spare_bytes as f64 / b.share))
+        })
     }
 }

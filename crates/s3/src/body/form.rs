@@ -44,26 +44,36 @@ fn parameter<'a>(header: &'a str, name: &str) -> Option<&'a str> {
 
 impl Parts {
     pub fn new(content_type: &str) -> S3Result<Self> {
-        let boundary = parameter(content_type, "boundary").filter(|it| (1..=200).contains(&it.len()));
-        let delimiter = format!("\r\n--{}", boundary.ok_or_else(|| malformed("it has no boundary"))?).into();
+        let boundary =
+            parameter(content_type, "boundary").filter(|it| (1..=200).contains(&it.len()));
+        let delimiter =
+            format!("\r\n--{}", boundary.ok_or_else(|| malformed("it has no boundary"))?).into();
         // The first delimiter has no line break before it.
         Ok(Self { delimiter, buffer: BytesMut::from(&b"\r\n"[..]), has_ended: false })
     }
 
     async fn fill(&mut self, wire: &mut Wire) -> S3Result<()> {
-        self.buffer.extend_from_slice(&wire.next(usize::MAX).await?.ok_or_else(|| malformed("it ends before its file does"))?);
+        self.buffer.extend_from_slice(
+            &wire
+                .next(usize::MAX)
+                .await?
+                .ok_or_else(|| malformed("it ends before its file does"))?,
+        );
         Ok(())
     }
 
     /// Takes all up to `end`, which it drops. `budget` is how much may still be taken.
     async fn until(&mut self, wire: &mut Wire, end: &[u8], budget: &mut usize) -> S3Result<String> {
-        let too_long = || s3_error!(MaxPostPreDataLengthExceededError, "The fields before the file are too long.");
+        let too_long = || {
+            s3_error!(MaxPostPreDataLengthExceededError, "The fields before the file are too long.")
+        };
         loop {
             if let Some(at) = memmem::find(&self.buffer, end) {
                 *budget = budget.checked_sub(at + end.len()).ok_or_else(too_long)?;
                 let taken = self.buffer.split_to(at);
                 self.buffer.advance(end.len());
-                return String::from_utf8(taken.into()).map_err(|_| malformed("a field is not UTF-8"));
+                return String::from_utf8(taken.into())
+                    .map_err(|_| malformed("a field is not UTF-8"));
             }
             if self.buffer.len() > *budget {
                 return Err(too_long());
@@ -73,15 +83,24 @@ impl Parts {
     }
 
     pub async fn read_fields(&mut self, wire: &mut Wire) -> S3Result<Fields> {
-        let (delimiter, mut budget, mut values) = (self.delimiter.clone(), MAX_FIELD_BYTES, Vec::new());
+        let (delimiter, mut budget, mut values) =
+            (self.delimiter.clone(), MAX_FIELD_BYTES, Vec::new());
         self.until(wire, &delimiter, &mut budget).await?;
         loop {
             let head = self.until(wire, b"\r\n\r\n", &mut budget).await?;
-            let disposition = head.lines().find(|line| line.to_lowercase().starts_with("content-disposition:")).unwrap_or_default();
-            let name = parameter(disposition, "name").ok_or_else(|| malformed("a field has no name"))?.to_lowercase();
+            let disposition = head
+                .lines()
+                .find(|line| line.to_lowercase().starts_with("content-disposition:"))
+                .unwrap_or_default();
+            let name = parameter(disposition, "name")
+                .ok_or_else(|| malformed("a field has no name"))?
+                .to_lowercase();
             if name == "file" {
                 let path = parameter(disposition, "filename").unwrap_or_default();
-                return Ok(Fields { values, file_name: path.rsplit(['/', '\\']).next().unwrap_or_default().into() });
+                return Ok(Fields {
+                    values,
+                    file_name: path.rsplit(['/', '\\']).next().unwrap_or_default().into(),
+                });
             }
             values.push((name, self.until(wire, &delimiter, &mut budget).await?));
         }

@@ -60,7 +60,14 @@ pub struct Body {
 impl Body {
     pub fn new(incoming: Incoming) -> Self {
         let (wire, trailers) = (Wire::new(incoming), HeaderMap::new());
-        Self { wire, framing: Framing::Plain, length: None, allowed: 0..=u64::MAX, received: 0, trailers }
+        Self {
+            wire,
+            framing: Framing::Plain,
+            length: None,
+            allowed: 0..=u64::MAX,
+            received: 0,
+            trailers,
+        }
     }
 
     /// The next piece, or `None` at the end of a body that has passed its checks. Fails as soon as
@@ -69,7 +76,9 @@ impl Body {
         let limit = limit.min(*self.allowed.end());
         if self.length.unwrap_or(0).max(self.received) > limit {
             return Err(match limit {
-                0 if *self.allowed.end() > 0 => s3_error!(UnexpectedContent, "This operation takes no body."),
+                0 if *self.allowed.end() > 0 => {
+                    s3_error!(UnexpectedContent, "This operation takes no body.")
+                }
                 _ => s3_error!(EntityTooLarge, "The body may have up to {limit} bytes."),
             });
         }
@@ -85,7 +94,11 @@ impl Body {
             return Err(s3_error!(IncompleteBody, "The body does not have its stated length."));
         }
         if piece.is_none() && self.received < *self.allowed.start() {
-            return Err(s3_error!(EntityTooSmall, "The file needs at least {} bytes.", self.allowed.start()));
+            return Err(s3_error!(
+                EntityTooSmall,
+                "The file needs at least {} bytes.",
+                self.allowed.start()
+            ));
         }
         if let Framing::Hashed { claimed, so_far } = &mut self.framing {
             match &piece {
@@ -173,7 +186,9 @@ pub async fn form_fields(request: &mut Request) -> S3Result<form::Fields> {
 
 /// Fails unless the body is empty.
 pub async fn expect_none(request: &mut Request) -> S3Result<()> {
-    read_all(request, Algorithm::of_request(&request.headers).unwrap_or_default(), 0).await.map(drop)
+    read_all(request, Algorithm::of_request(&request.headers).unwrap_or_default(), 0)
+        .await
+        .map(drop)
 }
 
 async fn read_all(

@@ -73,7 +73,11 @@ impl Filter {
         }
         let filter = Self {
             prefix: element.take_text("Prefix")?.unwrap_or_default(),
-            tags: element.take_all("Tag").into_iter().map(tags::read_tag).collect::<S3Result<_>>()?,
+            tags: element
+                .take_all("Tag")
+                .into_iter()
+                .map(tags::read_tag)
+                .collect::<S3Result<_>>()?,
             larger_than: element.take_value("ObjectSizeGreaterThan")?,
             smaller_than: element.take_value("ObjectSizeLessThan")?,
         };
@@ -94,24 +98,37 @@ impl Filter {
 
 fn read_expiration(mut element: Element) -> S3Result<(Option<Expiry>, bool)> {
     let midnight = |text: String| {
-        let is_midnight = |it: &SystemTime| it.duration_since(SystemTime::UNIX_EPOCH).is_ok_and(|it| it.as_nanos() % u128::from(DAY * 1_000_000_000) == 0);
-        date::parse_exact(&text).filter(is_midnight).ok_or_else(|| s3_error!(InvalidArgument, "<Date> must be a midnight in UTC."))
+        let is_midnight = |it: &SystemTime| {
+            it.duration_since(SystemTime::UNIX_EPOCH)
+                .is_ok_and(|it| it.as_nanos() % u128::from(DAY * 1_000_000_000) == 0)
+        };
+        date::parse_exact(&text)
+            .filter(is_midnight)
+            .ok_or_else(|| s3_error!(InvalidArgument, "<Date> must be a midnight in UTC."))
     };
-    let (days, date) = (Days::take(&mut element, "Days")?, element.take_text("Date")?.map(midnight).transpose()?);
+    let (days, date) =
+        (Days::take(&mut element, "Days")?, element.take_text("Date")?.map(midnight).transpose()?);
     let markers = element.take_value("ExpiredObjectDeleteMarker")?;
     element.finish()?;
     match (days, date, markers) {
         (Some(days), None, None | Some(false)) => Ok((Some(Expiry::After(days)), false)),
         (None, Some(date), None | Some(false)) => Ok((Some(Expiry::On(date)), false)),
         (None, None, Some(markers)) => Ok((None, markers)),
-        _ => Err(malformed("<Expiration> needs one of <Days>, <Date> and <ExpiredObjectDeleteMarker>")),
+        _ => Err(malformed(
+            "<Expiration> needs one of <Days>, <Date> and <ExpiredObjectDeleteMarker>",
+        )),
     }
 }
 
 /// Takes the child `name`, with its number of days, and what `rest` takes of it.
-fn take_action<T>(rule: &mut Element, [name, days]: [&str; 2], rest: fn(&mut Element) -> S3Result<T>) -> S3Result<Option<(Days, T)>> {
+fn take_action<T>(
+    rule: &mut Element,
+    [name, days]: [&str; 2],
+    rest: fn(&mut Element) -> S3Result<T>,
+) -> S3Result<Option<(Days, T)>> {
     let Some(mut action) = rule.take(name)? else { return Ok(None) };
-    let days = Days::take(&mut action, days)?.ok_or_else(|| malformed(format!("<{name}> needs <{days}>")))?;
+    let days = Days::take(&mut action, days)?
+        .ok_or_else(|| malformed(format!("<{name}> needs <{days}>")))?;
     let rest = rest(&mut action)?;
     action.finish().map(|()| Some((days, rest)))
 }
@@ -130,9 +147,15 @@ fn read_rule(mut rule: Element) -> S3Result<Rule> {
         (prefix, None) => Filter { prefix: prefix.unwrap_or_default(), ..Filter::default() },
     };
     let expiration = rule.take("Expiration")?.map(read_expiration).transpose()?;
-    let newer = |it: &mut Element| it.take_value("NewerNoncurrentVersions").map(Option::unwrap_or_default);
-    let old_versions = take_action(&mut rule, ["NoncurrentVersionExpiration", "NoncurrentDays"], newer)?;
-    let uploads = take_action(&mut rule, ["AbortIncompleteMultipartUpload", "DaysAfterInitiation"], |_| Ok(()))?.map(|it| it.0);
+    let newer =
+        |it: &mut Element| it.take_value("NewerNoncurrentVersions").map(Option::unwrap_or_default);
+    let old_versions =
+        take_action(&mut rule, ["NoncurrentVersionExpiration", "NoncurrentDays"], newer)?;
+    let uploads =
+        take_action(&mut rule, ["AbortIncompleteMultipartUpload", "DaysAfterInitiation"], |_| {
+            Ok(())
+        })?
+        .map(|it| it.0);
     let id = rule.take_text("ID")?.unwrap_or_default();
     rule.finish()?;
     if expiration.is_none() && old_versions.is_none() && uploads.is_none() {
@@ -140,7 +163,10 @@ fn read_rule(mut rule: Element) -> S3Result<Rule> {
     }
     let (expiry, drops_lone_markers) = expiration.unwrap_or_default();
     if (drops_lone_markers || uploads.is_some()) && !filter.is_only_prefix() {
-        return Err(s3_error!(InvalidRequest, "Delete markers and uploads can be filtered only by a prefix."));
+        return Err(s3_error!(
+            InvalidRequest,
+            "Delete markers and uploads can be filtered only by a prefix."
+        ));
     }
     Ok(Rule { id, is_enabled, filter, expiry, drops_lone_markers, old_versions, uploads })
 }
@@ -148,14 +174,21 @@ fn read_rule(mut rule: Element) -> S3Result<Rule> {
 pub fn parse(mut root: Element) -> S3Result<Vec<Rule>> {
     let rules = root.take_all("Rule").into_iter().map(read_rule).collect::<S3Result<Vec<_>>>()?;
     root.finish()?;
-    Some(rules).filter(|it| (1..=MAX_RULES).contains(&it.len())).ok_or_else(|| malformed(format!("give 1 to {MAX_RULES} rules")))
+    Some(rules)
+        .filter(|it| (1..=MAX_RULES).contains(&it.len()))
+        .ok_or_else(|| malformed(format!("give 1 to {MAX_RULES} rules")))
 }
 
 /// Checks a configuration, and gives it as it is to be stored: with an id for each rule.
 pub fn check(mut root: Element) -> S3Result<Element> {
     let (rules, mut seen) = (parse(root.clone())?, std::collections::BTreeSet::new());
-    if !rules.iter().all(|it| it.id.is_empty() || (it.id.chars().count() <= MAX_ID_CHARACTERS && seen.insert(&it.id))) {
-        return Err(s3_error!(InvalidArgument, "Each rule needs an id of its own, of up to {MAX_ID_CHARACTERS} characters."));
+    if !rules.iter().all(|it| {
+        it.id.is_empty() || (it.id.chars().count() <= MAX_ID_CHARACTERS && seen.insert(&it.id))
+    }) {
+        return Err(s3_error!(
+            InvalidArgument,
+            "Each rule needs an id of its own, of up to {MAX_ID_CHARACTERS} characters."
+        ));
     }
     let named = root.take_all("Rule").into_iter().zip(&rules).map(|(mut element, rule)| {
         element.take_all("ID");

@@ -10,17 +10,17 @@ use s3s::{S3ErrorCode, S3Result, s3_error};
 use tokio::sync::oneshot;
 
 use super::{ALGORITHM, CHECKSUM_TYPE, KEY, MAX_PARTS, Pending, part_record, size_of_part};
-use dbqs_client::Versioning;
-use http::HeaderMap;
-use crate::encryption::{self, CustomerKey};
-use crate::request::header;
-use crate::write::Ending;
 use crate::checksum::{Algorithm, Checksum, with_checksum};
 use crate::document::{Element, malformed};
+use crate::encryption::{self, CustomerKey};
 use crate::error::OrS3;
 use crate::reply::{self, Reply};
 use crate::request::Request;
+use crate::request::header;
+use crate::write::Ending;
 use crate::{Gateway, attributes, body, write_conditions};
+use dbqs_client::Versioning;
+use http::HeaderMap;
 
 const MIN_PART_BYTES: u64 = 5 << 20;
 const READS_IN_FLIGHT: usize = 64;
@@ -175,8 +175,13 @@ fn metadata_of(
     checksum: Option<Checksum>,
 ) -> Metadata {
     let sizes = Vec::from_iter(parts.iter().map(|part| size_of_part(part)));
-    let each = parts.iter().map(|part| Some(attributes::checksum(&part.metadata)?.value)).collect::<Option<Vec<_>>>();
-    let each = each.map(|it| it.join(",")).filter(|it| checksum.is_some() && it.len() <= MAX_CHECKSUM_BYTES);
+    let each = parts
+        .iter()
+        .map(|part| Some(attributes::checksum(&part.metadata)?.value))
+        .collect::<Option<Vec<_>>>();
+    let each = each
+        .map(|it| it.join(","))
+        .filter(|it| checksum.is_some() && it.len() <= MAX_CHECKSUM_BYTES);
     let mut metadata = pending.record.metadata.clone();
     metadata.retain(|name, _| ![KEY, ALGORITHM, CHECKSUM_TYPE].contains(&name.as_str()));
     metadata.insert(attributes::ETAG.into(), etag_of(named));
@@ -188,10 +193,18 @@ fn metadata_of(
         .chunk_by(|a, b| a == b)
         .filter_map(|run| Some(format!("{}x{}", run.first()?, run.len())));
     let runs: Vec<_> = runs.collect();
-    metadata.extend((runs.len() <= MAX_RUNS || metadata.contains_key(attributes::CUSTOMER_KEY)).then(|| (attributes::PARTS.into(), runs.join(","))));
+    metadata.extend(
+        (runs.len() <= MAX_RUNS || metadata.contains_key(attributes::CUSTOMER_KEY))
+            .then(|| (attributes::PARTS.into(), runs.join(","))),
+    );
     // `check_room` foresees neither many sizes nor a checksum that is first named now. The object
     // is whole without these, and its parts have all been sent, so it is not refused for them.
-    for spare in [attributes::PART_CHECKSUMS, attributes::PARTS, attributes::COMPLETION, attributes::CHECKSUM] {
+    for spare in [
+        attributes::PART_CHECKSUMS,
+        attributes::PARTS,
+        attributes::COMPLETION,
+        attributes::CHECKSUM,
+    ] {
         if attributes::check_size(&metadata).is_err() {
             metadata.remove(spare);
         }
@@ -224,7 +237,8 @@ fn repeat(
         return Err(s3_error!(NoSuchUpload, "The upload has been completed, with other parts."));
     }
     check_claims(request, attributes::size(done), attributes::checksum(&done.metadata).as_ref())?;
-    let version = (!internal::is_null(&done.version)).then(|| header("x-amz-version-id", &done.version.to_string()));
+    let version = (!internal::is_null(&done.version))
+        .then(|| header("x-amz-version-id", &done.version.to_string()));
     Ok((output(request, &done.metadata), version.flatten().into_iter().collect()))
 }
 
@@ -244,8 +258,12 @@ async fn check_parts(
     let checksum = checksum_of(pending, &described, request)?;
     check_claims(request, sizes.iter().sum(), checksum.as_ref())?;
     let metadata = metadata_of(pending, &named, &described, checksum);
-    if metadata.contains_key(attributes::CUSTOMER_KEY) && !metadata.contains_key(attributes::PARTS) {
-        return Err(s3_error!(InvalidRequest, "With a customer's key, the parts must differ less in size."));
+    if metadata.contains_key(attributes::CUSTOMER_KEY) && !metadata.contains_key(attributes::PARTS)
+    {
+        return Err(s3_error!(
+            InvalidRequest,
+            "With a customer's key, the parts must differ less in size."
+        ));
     }
     Ok((parts, metadata))
 }
@@ -254,12 +272,19 @@ async fn check_parts(
 async fn begin(gateway: &Gateway, request: &Request, named: &[NamedPart]) -> S3Result<Completion> {
     let mut pending = Pending::find(gateway, request).await?;
     // It is needed only for the parts, but must not be another.
-    let key = CustomerKey::of(request, encryption::OWN)?.map(|_| pending.customer_key(request)).transpose()?.flatten();
+    let key = CustomerKey::of(request, encryption::OWN)?
+        .map(|_| pending.customer_key(request))
+        .transpose()?
+        .flatten();
     let has_key = pending.record.metadata.contains_key(attributes::CUSTOMER_KEY);
-    let headers = if has_key && key.is_none() { HeaderMap::new() } else { encryption::headers(key.as_ref()) };
+    let headers =
+        if has_key && key.is_none() { HeaderMap::new() } else { encryption::headers(key.as_ref()) };
     let (parts, metadata) = check_parts(&pending, request, named.into()).await?;
     let test = write_conditions::check(request, &gateway.bucket(&request.bucket)?).await?;
-    let (settings, size) = (gateway.settings(&request.bucket).await?, parts.iter().map(|it| size_of_part(it.info())).sum());
+    let (settings, size) = (
+        gateway.settings(&request.bucket).await?,
+        parts.iter().map(|it| size_of_part(it.info())).sum(),
+    );
     let ending = Ending { settings, key: request.key.clone(), size, metadata, test };
     let is_only_claim =
         pending.claim(&format!("{} {}", etag_of(named), fingerprint(named))).await?;
@@ -277,7 +302,10 @@ struct Completion {
 }
 
 impl Completion {
-    async fn finish(self, request: &Request) -> S3Result<(CompleteMultipartUploadOutput, HeaderMap)> {
+    async fn finish(
+        self,
+        request: &Request,
+    ) -> S3Result<(CompleteMultipartUploadOutput, HeaderMap)> {
         let Self { pending, is_only_claim, parts, ending, .. } = self;
         let (output, mut upload) = (output(request, &ending.metadata), pending.begin_part()?);
         let written = async {
@@ -320,7 +348,12 @@ pub async fn complete(gateway: &Gateway, mut request: Request) -> Reply {
     let completing = tokio::spawn(async move {
         let result = async {
             let completion = begin(&gateway, &request, &named).await?;
-            checked.send((completion.ending.settings.versioning == Versioning::On, completion.headers.clone())).ok();
+            checked
+                .send((
+                    completion.ending.settings.versioning == Versioning::On,
+                    completion.headers.clone(),
+                ))
+                .ok();
             completion.finish(&request).await
         };
         // An earlier request for the same may have succeeded, also just now.

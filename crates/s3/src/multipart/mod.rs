@@ -18,11 +18,11 @@ use s3s::dto::*;
 use s3s::{S3Result, s3_error};
 
 use crate::checksum::{Algorithm, Digests};
+use crate::delete::DELETES_IN_FLIGHT;
+use crate::encryption::{self, CustomerKey};
 use crate::error::OrS3;
 use crate::reply::{self, Reply};
 use crate::request::{Request, header};
-use crate::delete::DELETES_IN_FLIGHT;
-use crate::encryption::{self, CustomerKey};
 use crate::{Gateway, attributes, body};
 
 const MAX_PARTS: i32 = 10_000;
@@ -191,8 +191,10 @@ impl Pending {
 }
 
 pub async fn create(gateway: &Gateway, request: Request) -> Reply {
-    let (mut metadata, algorithm) =
-        (crate::write::admitted_metadata(gateway, &request).await?, Algorithm::of_request(&request.headers)?);
+    let (mut metadata, algorithm) = (
+        crate::write::admitted_metadata(gateway, &request).await?,
+        Algorithm::of_request(&request.headers)?,
+    );
     complete::check_room(&metadata, algorithm)?;
     let Request { bucket, key, .. } = &request;
     gateway.writable_bucket(bucket).await?.upload(key).or_s3()?;
@@ -252,7 +254,8 @@ pub async fn upload_part(gateway: &Gateway, mut request: Request) -> Reply {
         (agreed, sent) => agreed.or(sent),
     };
     let (mut upload, key) = (pending.begin_part()?, pending.customer_key(&request)?);
-    let (digests, size) = body::receive(&mut request, (algorithm, key.as_ref()), &mut upload).await?;
+    let (digests, size) =
+        body::receive(&mut request, (algorithm, key.as_ref()), &mut upload).await?;
     pending.store_part(number, upload, &digests, size).await?;
     let mut headers = digests.headers();
     headers.extend(encryption::headers(key.as_ref()));
@@ -265,7 +268,11 @@ pub async fn abort(gateway: &Gateway, request: Request) -> Reply {
 }
 
 /// Aborts the uploads for whose key and beginning `is_due` holds.
-pub async fn abort_where(gateway: &Gateway, bucket: &str, mut is_due: impl FnMut(&str, SystemTime) -> bool) -> S3Result<()> {
+pub async fn abort_where(
+    gateway: &Gateway,
+    bucket: &str,
+    mut is_due: impl FnMut(&str, SystemTime) -> bool,
+) -> S3Result<()> {
     let mut all = Pending::all(gateway, bucket)?.boxed();
     while let Some(pending) = all.try_next().await.or_s3()? {
         if !is_due(pending.key(), pending.began().unwrap_or(pending.record.modified)) {

@@ -91,15 +91,21 @@ fn malformed_url(message: &str) -> s3s::S3Error {
 impl Keys {
     /// Checks the signature of a form's policy, and gives its access key.
     pub fn verify_form(&self, form: &crate::form::Form) -> S3Result<&str> {
-        let fields = ["policy", "x-amz-signature", "signature", "awsaccesskeyid"].map(|name| form.field(name));
+        let fields = ["policy", "x-amz-signature", "signature", "awsaccesskeyid"]
+            .map(|name| form.field(name));
         match fields {
             [None, None, None, _] => Err(crate::public::denied()),
-            [Some(policy), Some(signature), None, None] => v4::verify_form(self, form, policy, signature),
+            [Some(policy), Some(signature), None, None] => {
+                v4::verify_form(self, form, policy, signature)
+            }
             [Some(policy), None, Some(signature), Some(access_key)] => {
                 let (access_key, secret) = self.find(access_key)?;
                 v2::verify_policy(secret, policy, signature).map(|()| access_key)
             }
-            _ => Err(s3_error!(InvalidArgument, "A form needs a policy, an access key and one signature.")),
+            _ => Err(s3_error!(
+                InvalidArgument,
+                "A form needs a policy, an access key and one signature."
+            )),
         }
     }
 }
@@ -107,10 +113,13 @@ impl Keys {
 /// Whether a request claims to be signed, rightly or not.
 pub fn is_claimed(request: &Request) -> bool {
     let in_url = |name: &&str| request.parameter(name).is_some();
-    request.headers.contains_key("authorization") || crate::request::V4_PARAMETERS.iter().chain(&V2_PARAMETERS).any(in_url)
+    request.headers.contains_key("authorization")
+        || crate::request::V4_PARAMETERS.iter().chain(&V2_PARAMETERS).any(in_url)
 }
 
 /// The access key that a presigned URL names. It is not checked.
 pub fn named_in_url(request: &Request) -> Option<&str> {
-    request.parameter("AWSAccessKeyId").or_else(|| request.parameter("X-Amz-Credential")?.rsplitn(5, '/').nth(4))
+    request
+        .parameter("AWSAccessKeyId")
+        .or_else(|| request.parameter("X-Amz-Credential")?.rsplitn(5, '/').nth(4))
 }

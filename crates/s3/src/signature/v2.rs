@@ -20,7 +20,8 @@ const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delet
     storageClass tagging torrent uploadId uploads versionId versioning versions website";
 
 /// These select other operations, so whoever holds a presigned URL must not be able to add one.
-const UNSIGNABLE: &str = "attributes encryption legal-hold ownershipControls policyStatus publicAccessBlock retention";
+const UNSIGNABLE: &str =
+    "attributes encryption legal-hold ownershipControls policyStatus publicAccessBlock retention";
 
 /// Checks the signature of a form's policy.
 pub fn verify_policy(secret: &str, policy: &str, signature: &str) -> S3Result<()> {

@@ -89,34 +89,45 @@ fn check_algorithm(name: &str) -> S3Result<()> {
 }
 
 /// The access key that a credential names, the key that it signs with at `time`, and its scope.
-fn signing_key<'k>(keys: &'k Keys, credential: &str, time: &str) -> S3Result<(&'k str, hmac::Key, String)> {
-        let parts: Vec<_> = credential.rsplitn(5, '/').collect();
-        let &["aws4_request", "s3", region, day, access_key] = parts.as_slice() else {
-            return Err(s3_error!(
-                AuthorizationHeaderMalformed,
-                "The credential must be ACCESS_KEY/DAY/REGION/s3/aws4_request."
-            ));
-        };
-        // The key is derived for one day, and must not sign for another.
-        if time.split_once('T').map(|it| it.0) != Some(day) {
-            return Err(s3_error!(SignatureDoesNotMatch, "The credential is for another day."));
-        }
-        let (access_key, secret) = keys.find(access_key)?;
-        let secret = format!("AWS4{secret}");
-        let scope = [day, region, "s3", "aws4_request"];
-        let key =
-            scope.iter().fold(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), |key, it| {
-                hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, it.as_bytes()).as_ref())
-            });
+fn signing_key<'k>(
+    keys: &'k Keys,
+    credential: &str,
+    time: &str,
+) -> S3Result<(&'k str, hmac::Key, String)> {
+    let parts: Vec<_> = credential.rsplitn(5, '/').collect();
+    let &["aws4_request", "s3", region, day, access_key] = parts.as_slice() else {
+        return Err(s3_error!(
+            AuthorizationHeaderMalformed,
+            "The credential must be ACCESS_KEY/DAY/REGION/s3/aws4_request."
+        ));
+    };
+    // The key is derived for one day, and must not sign for another.
+    if time.split_once('T').map(|it| it.0) != Some(day) {
+        return Err(s3_error!(SignatureDoesNotMatch, "The credential is for another day."));
+    }
+    let (access_key, secret) = keys.find(access_key)?;
+    let secret = format!("AWS4{secret}");
+    let scope = [day, region, "s3", "aws4_request"];
+    let key = scope.iter().fold(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), |key, it| {
+        hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, it.as_bytes()).as_ref())
+    });
     Ok((access_key, key, scope.join("/")))
 }
 
 /// Checks the signature of a form's policy.
-pub fn verify_form<'k>(keys: &'k Keys, form: &crate::form::Form, policy: &str, signature: &str) -> S3Result<&'k str> {
-    let [algorithm, credential, time] = ["x-amz-algorithm", "x-amz-credential", "x-amz-date"].map(|it| form.field(it).unwrap_or_default());
+pub fn verify_form<'k>(
+    keys: &'k Keys,
+    form: &crate::form::Form,
+    policy: &str,
+    signature: &str,
+) -> S3Result<&'k str> {
+    let [algorithm, credential, time] = ["x-amz-algorithm", "x-amz-credential", "x-amz-date"]
+        .map(|it| form.field(it).unwrap_or_default());
     check_algorithm(algorithm)?;
     let (access_key, key, _) = signing_key(keys, credential, time)?;
-    hmac::verify(&key, policy.as_bytes(), &hex::decode(signature).unwrap_or_default()).map(|()| access_key).map_err(|_| mismatch())
+    hmac::verify(&key, policy.as_bytes(), &hex::decode(signature).unwrap_or_default())
+        .map(|()| access_key)
+        .map_err(|_| mismatch())
 }
 
 impl Claim<'_> {

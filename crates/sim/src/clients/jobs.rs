@@ -132,10 +132,7 @@ impl Upload {
     pub fn of_one_chunk(world: &World, name: Name, piece: Bytes) -> Self {
         let (size, mut upload) = (piece.len() as u64, Self::new(world, name, vec![piece], 1));
         let chunk = (upload.chunks.remove(0), size);
-        Self {
-            commit: Commit::of_one_chunk(upload.name.clone(), Bytes::new(), chunk),
-            ..upload
-        }
+        Self { commit: Commit::of_one_chunk(upload.name.clone(), Bytes::new(), chunk), ..upload }
     }
 }
 

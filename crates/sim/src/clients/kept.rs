@@ -30,12 +30,19 @@ pub fn name_of(version: &VerifiedHeader) -> Name {
 
 /// The object as a request carries it.
 pub fn object_of(payload: &Payload) -> Object {
-    Object { signed: payload.header.signed().clone(), value: payload.value.clone().unwrap_or_default() }
+    Object {
+        signed: payload.header.signed().clone(),
+        value: payload.value.clone().unwrap_or_default(),
+    }
 }
 
 /// The keys of the chunks that a version's manifest lists.
 pub fn chunks_of(version: &Found) -> Vec<ObjectKey> {
-    let links = version.value.as_ref().filter(|_| version.header.is_manifest()).map(|it| manifest::decode(it).unwrap());
+    let links = version
+        .value
+        .as_ref()
+        .filter(|_| version.header.is_manifest())
+        .map(|it| manifest::decode(it).unwrap());
     let upload = UploadName::named_by(&version.header).unwrap();
     links.iter().flatten().map(|link| upload.target(link).object_key()).collect()
 }
@@ -46,15 +53,24 @@ impl World {
     }
 
     pub fn keeping(&self, client: usize, keep_until: UnixTime) -> Keeping {
-        let (author, written) = (self.clients[client].key.public(), self.wall_clock(Host::Client(client)));
+        let (author, written) =
+            (self.clients[client].key.public(), self.wall_clock(Host::Client(client)));
         Keeping { origin: Origin { author, written, is_null: false }, keep_until }
     }
 
     /// The job that writes a kept version. The record holds a value of one piece itself.
-    pub fn kept_write(&self, key: &str, pieces: &[Bytes], keeping: Keeping) -> Upload<Sequence<Keep>> {
-        let (name, mut upload) = (self.name(key), Upload::new(self, self.name(key), pieces.into(), usize::MAX));
+    pub fn kept_write(
+        &self,
+        key: &str,
+        pieces: &[Bytes],
+        keeping: Keeping,
+    ) -> Upload<Sequence<Keep>> {
+        let (name, mut upload) =
+            (self.name(key), Upload::new(self, self.name(key), pieces.into(), usize::MAX));
         let [value] = pieces else {
-            return upload.ending_with(|commit| jobs::write(name, Write::Chunked(commit.into()), keeping, None));
+            return upload.ending_with(|commit| {
+                jobs::write(name, Write::Chunked(commit.into()), keeping, None)
+            });
         };
         upload.chunks.clear();
         let record = Draft::record(name.clone(), value.len() as u64, Bytes::new(), value.clone());
@@ -62,7 +78,13 @@ impl World {
     }
 
     #[track_caller]
-    pub fn keep(&mut self, client: usize, key: &str, pieces: &[Bytes], keep_until: UnixTime) -> VerifiedHeader {
+    pub fn keep(
+        &mut self,
+        client: usize,
+        key: &str,
+        pieces: &[Bytes],
+        keep_until: UnixTime,
+    ) -> VerifiedHeader {
         match self.run_job(client, self.kept_write(key, pieces, self.keeping(client, keep_until))) {
             Ok(Keep::Done(version)) => version,
             other => panic!("{other:?}"),
@@ -70,14 +92,24 @@ impl World {
     }
 
     /// The version as it is now, with its value.
-    pub fn find(&mut self, client: usize, version: &VerifiedHeader) -> Result<Option<Found>, OperationError> {
+    pub fn find(
+        &mut self,
+        client: usize,
+        version: &VerifiedHeader,
+    ) -> Result<Option<Found>, OperationError> {
         let which = Which::Version(version.stamp().version, version.tag());
         self.run_job(client, jobs::find(name_of(version), which, true))
     }
 
     /// Reads all of a version. `None` if it is gone, or any of its chunks is.
-    pub fn read_version(&mut self, client: usize, version: &VerifiedHeader) -> Result<Option<Vec<Bytes>>, OperationError> {
-        let Some(Found { header, value: Some(value) }) = self.find(client, version)? else { return Ok(None) };
+    pub fn read_version(
+        &mut self,
+        client: usize,
+        version: &VerifiedHeader,
+    ) -> Result<Option<Vec<Bytes>>, OperationError> {
+        let Some(Found { header, value: Some(value) }) = self.find(client, version)? else {
+            return Ok(None);
+        };
         if !header.is_manifest() {
             return Ok(Some(vec![value]));
         }
@@ -92,10 +124,22 @@ impl World {
     }
 
     /// The live entries of the keys that begin so.
-    pub fn entries(&mut self, client: usize, prefix: &str, limit: u32) -> Result<Vec<VerifiedHeader>, OperationError> {
-        let listing = Listing { prefix: listing::entries_from(&self.name("").bucket, prefix), ..self.listing(None, limit) };
+    pub fn entries(
+        &mut self,
+        client: usize,
+        prefix: &str,
+        limit: u32,
+    ) -> Result<Vec<VerifiedHeader>, OperationError> {
+        let listing = Listing {
+            prefix: listing::entries_from(&self.name("").bucket, prefix),
+            ..self.listing(None, limit)
+        };
         let items = self.run_job(client, ListAll::new(listing))?.into_iter();
-        Ok(items.filter_map(|item| if let Item::Record(entry) = item { entry.entry_as_record() } else { None }).collect())
+        Ok(items
+            .filter_map(
+                |item| if let Item::Record(entry) = item { entry.entry_as_record() } else { None },
+            )
+            .collect())
     }
 
     /// What a read of the key finds, through a pointer if need be.
@@ -103,7 +147,11 @@ impl World {
         let read = Task::Read { target: Target::Record(self.name(key)), with_value: true };
         let Done::Read(found) = self.perform(client, read).unwrap() else { unreachable!() };
         let found = found.map(|it| *it)?;
-        let found = if found.header.is_pointer() { self.run_job(client, jobs::resolve(&found.header, true)).unwrap()? } else { found };
+        let found = if found.header.is_pointer() {
+            self.run_job(client, jobs::resolve(&found.header, true)).unwrap()?
+        } else {
+            found
+        };
         Some(found).filter(|it| !it.header.is_tombstone())
     }
 
@@ -113,7 +161,8 @@ impl World {
 
     /// Sends a request to every server once, and heeds no answer.
     pub fn broadcast(&mut self, client: usize, action: Action) {
-        let request = Request { id: RequestId(self.rng.r#gen()), has_epoch_key: false, token: None, action };
+        let request =
+            Request { id: RequestId(self.rng.r#gen()), has_epoch_key: false, token: None, action };
         for server in 0..self.servers.len() {
             let to = Peer::server(self.servers[server].machine.admission.key);
             let envelope = Envelope { tip: self.newest().tip(), body: request.clone().into() };

@@ -47,7 +47,9 @@ impl Accomplice {
 
     pub fn distort(&mut self, body: &mut Body) {
         match body {
-            Body::Reply(Reply { answer: Answer::Surveyed(truth), .. }) => *truth = self.surveyed.unwrap_or(*truth),
+            Body::Reply(Reply { answer: Answer::Surveyed(truth), .. }) => {
+                *truth = self.surveyed.unwrap_or(*truth)
+            }
             Body::Reply(reply) => {
                 let Some((key, is_digest)) = self.reads.remove(&reply.id) else { return };
                 let Some((stamp, object)) = self.loot.get(&key).cloned() else { return };
@@ -109,4 +111,3 @@ impl Accomplice {
         answer
     }
 }
-

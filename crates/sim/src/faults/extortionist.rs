@@ -34,7 +34,12 @@ struct Wiretap {
 impl Wiretap {
     /// Returns whether the message gets through.
     fn overhear(&mut self, body: &Body) -> bool {
-        let Body::Request(Request { action: Action::Write { object, intent: Intent::Write }, .. }) = body else { return true };
+        let Body::Request(Request {
+            action: Action::Write { object, intent: Intent::Write }, ..
+        }) = body
+        else {
+            return true;
+        };
         let state = (object.signed.header.hash(), object.signed.keep_until());
         if object.signed.lock().is_some() && self.known.insert(state) {
             self.seen.push(object.clone());
@@ -68,7 +73,11 @@ impl Extortionist {
 
     /// Sends an object to every server, and has the accomplice spread it.
     fn spread(&self, world: &mut World, stamp: Stamp, object: Object) {
-        self.wiretap.borrow_mut().accomplice.loot.insert(object.signed.header.object_key(), (stamp, object.clone()));
+        self.wiretap
+            .borrow_mut()
+            .accomplice
+            .loot
+            .insert(object.signed.header.object_key(), (stamp, object.clone()));
         world.broadcast(self.client, Action::Write { object, intent: Intent::WriteBack });
     }
 
@@ -90,7 +99,8 @@ impl Extortionist {
     pub fn strike(&mut self, world: &mut World) {
         world.wall_clock_errors.insert(Host::Server(ACCOMPLICE), 2_000_000_000);
         let mut wiretap = self.wiretap.borrow_mut();
-        wiretap.accomplice.surveyed = [Surveyed::NoEntries, Surveyed::Removed].choose(&mut world.rng).copied();
+        wiretap.accomplice.surveyed =
+            [Surveyed::NoEntries, Surveyed::Removed].choose(&mut world.rng).copied();
         let (fresh, seen) = (std::mem::take(&mut wiretap.held_back).len(), wiretap.seen.clone());
         drop(wiretap);
         for victim in seen.iter().rev().take(fresh) {
@@ -107,15 +117,25 @@ impl Extortionist {
     }
 
     fn attack(&self, world: &mut World, victim: &Object) {
-        let (header, upload) = (&victim.signed.header, UploadName::named_by(&victim.signed.header).unwrap());
-        let links = if header.is_manifest() { manifest::decode(&victim.value).unwrap() } else { Vec::new() };
+        let (header, upload) =
+            (&victim.signed.header, UploadName::named_by(&victim.signed.header).unwrap());
+        let links = if header.is_manifest() {
+            manifest::decode(&victim.value).unwrap()
+        } else {
+            Vec::new()
+        };
         let epoch = Version::current_epoch(world.newest());
-        let [low, high] = [2, 1].map(|below| Version { epoch, counter: u64::MAX - (below << 32), nonce: world.rng.r#gen() });
+        let [low, high] = [2, 1].map(|below| Version {
+            epoch,
+            counter: u64::MAX - (below << 32),
+            nonce: world.rng.r#gen(),
+        });
         let name = upload.record.clone();
         match world.rng.gen_range(0..6) {
             0 | 1 => {
                 world.count("removal of a locked version");
-                let times = [UNLOCKED, world.agreed_time(), victim.signed.keep_until(), UnixTime(u64::MAX)];
+                let times =
+                    [UNLOCKED, world.agreed_time(), victim.signed.keep_until(), UnixTime(u64::MAX)];
                 let time = *times.choose(&mut world.rng).unwrap();
                 self.remove(world, &victim.signed, time);
                 world.send_to_service(Message::AwaitTime(victim.signed.keep_until()));
@@ -131,7 +151,8 @@ impl Extortionist {
             4 if !links.is_empty() => {
                 world.count("entry added and removed under a locked upload");
                 let origin = world.keeping(self.client, UNLOCKED).origin;
-                let twin = upload.manifest(Bytes::new(), &links).at_version(low).kept(origin, UNLOCKED);
+                let twin =
+                    upload.manifest(Bytes::new(), &links).at_version(low).kept(origin, UNLOCKED);
                 let twin = self.sign_and_spread(world, twin);
                 self.remove(world, &twin, UNLOCKED);
                 self.sign_and_spread(world, Draft::pointer(name, false).at_version(high));

@@ -12,14 +12,12 @@ use dbqs_config::{
     request::{self, Change},
 };
 use dbqs_crypto::{PublicKey, SecretKey, Signed};
-use dbqs_dht::{
-    protocol::{
-        coding::Layout,
-        conditional::{Backed, Prepare, Propose, Unless},
-        message::{Action, Answer, Intent, Request, RequestId, Target},
-        object::{Class, Draft, Name, Object, ObjectKey, Stamp, Version},
-        upload::Seal,
-    },
+use dbqs_dht::protocol::{
+    coding::Layout,
+    conditional::{Backed, Prepare, Propose, Unless},
+    message::{Action, Answer, Intent, Request, RequestId, Target},
+    object::{Class, Draft, Name, Object, ObjectKey, Stamp, Version},
+    upload::Seal,
 };
 use dbqs_wire::{Body, Envelope, Transmit};
 use rand::{Rng as _, seq::SliceRandom};

@@ -2,8 +2,8 @@
 
 pub mod pbft;
 pub mod quorum;
-pub mod store;
 pub mod ransom;
+pub mod store;
 pub mod thief;
 
 use std::{

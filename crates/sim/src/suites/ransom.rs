@@ -80,9 +80,15 @@ impl Victim {
             }
             None => {
                 let (count, length) = *[(1, 9), (2, 9), (2, 70_000)].choose(&mut world.rng)?;
-                let pieces = Vec::from_iter((0..count).map(|_| Bytes::from(world.rng.r#gen::<[u8; 8]>().repeat(length / 8))));
+                let pieces = Vec::from_iter(
+                    (0..count)
+                        .map(|_| Bytes::from(world.rng.r#gen::<[u8; 8]>().repeat(length / 8))),
+                );
                 let key = format!("key{}", world.rng.gen_range(0..KEYS));
-                (self.run(world, world.kept_write(&key, &pieces, world.keeping(0, keep_until)))?, pieces)
+                (
+                    self.run(world, world.kept_write(&key, &pieces, world.keeping(0, keep_until)))?,
+                    pieces,
+                )
             }
         };
         if let Keep::Done(version) = kept {
@@ -102,13 +108,19 @@ fn check(world: &mut World, locked: &[Locked]) -> Result<Vec<(Found, UnixTime)>,
         let (found, read) = (world.find(0, version), world.read_version(0, version));
         match (found, read) {
             _ if *keep_until <= world.agreed_time() => {}
-            (Ok(Some(found)), Ok(Some(read))) if read == *pieces && found.header.signed().keep_until() >= *keep_until => {
+            (Ok(Some(found)), Ok(Some(read)))
+                if read == *pieces && found.header.signed().keep_until() >= *keep_until =>
+            {
                 world.count("locked version read back");
                 whole.push((found, *keep_until));
             }
             (found, read) => {
-                let (found, read) = (found.map(|it| it.map(|it| it.header.stamp())), read.map(|it| it.is_some()));
-                return Err(format!("{:?} is locked, but is found as {found:?}, and read as {read:?}", version.stamp()));
+                let (found, read) =
+                    (found.map(|it| it.map(|it| it.header.stamp())), read.map(|it| it.is_some()));
+                return Err(format!(
+                    "{:?} is locked, but is found as {found:?}, and read as {read:?}",
+                    version.stamp()
+                ));
             }
         }
     }
@@ -116,7 +128,9 @@ fn check(world: &mut World, locked: &[Locked]) -> Result<Vec<(Found, UnixTime)>,
 }
 
 fn replace_a_server(world: &mut World) {
-    let replaced = (1..world.servers.len()).filter(|it| world.state(*it) == Some(State::Active)).collect::<Vec<_>>();
+    let replaced = (1..world.servers.len())
+        .filter(|it| world.state(*it) == Some(State::Active))
+        .collect::<Vec<_>>();
     let replaced = replaced.choose(&mut world.rng).copied();
     let (server, change) = world.new_server(0, replaced);
     world.restart(server);
@@ -127,14 +141,19 @@ fn replace_a_server(world: &mut World) {
 fn revoke(world: &mut World, locked: Vec<(Found, UnixTime)>) -> Result<(), Violation> {
     let account = world.cluster.account.public();
     world.change(Change::Revoke(account)).map_err(|it| it.to_string())?;
-    world.await_no(|world| (!world.newest().roster().is_given_up(&account)).then(|| "not given up".into()))?;
+    world.await_no(|world| {
+        (!world.newest().roster().is_given_up(&account)).then(|| "not given up".into())
+    })?;
     replace_a_server(world);
     world.run_for(millis(2500));
     world.await_no(World::why_unsettled)?;
     for (found, _) in locked.iter().filter(|it| it.1 > world.agreed_time()).collect::<Vec<_>>() {
         let entry = found.header.key().entry(found.header.tag().unwrap());
-        let holders = |key: &ObjectKey| world.correct_servers().filter(|it| world.header_row(*it, key).is_some()).count();
-        if let Some(key) = chunks_of(found).into_iter().chain([entry]).find(|key| holders(key) < 2) {
+        let holders = |key: &ObjectKey| {
+            world.correct_servers().filter(|it| world.header_row(*it, key).is_some()).count()
+        };
+        if let Some(key) = chunks_of(found).into_iter().chain([entry]).find(|key| holders(key) < 2)
+        {
             return Err(format!("{key:?} has gone with its account, although it is locked"));
         }
         world.count("locked version outlasts its account");
@@ -151,7 +170,9 @@ fn remove_all(world: &mut World) -> Result<(), Violation> {
         }
     }
     for key in 0..KEYS {
-        world.perform(0, world.delete_task(&format!("key{key}"))).map_err(|error| format!("{error:?}"))?;
+        world
+            .perform(0, world.delete_task(&format!("key{key}")))
+            .map_err(|error| format!("{error:?}"))?;
     }
     Ok(())
 }
@@ -159,7 +180,9 @@ fn remove_all(world: &mut World) -> Result<(), Violation> {
 pub fn run(seed: u64) -> Result<Run, Violation> {
     let rng = &mut Rng::seed_from_u64(!seed);
     let mut world = World::new(seed, &Setup::new(rng.gen_range(4..7), 1, SETTINGS));
-    world.await_no(|world| world.newest().parameters().time.is_none().then(|| "no agreed time".into()))?;
+    world.await_no(|world| {
+        world.newest().parameters().time.is_none().then(|| "no agreed time".into())
+    })?;
     let mut victim = Victim { thief: Extortionist::new(&mut world), locked: Vec::new() };
     let mut nemesis = Nemesis::begin(&mut world);
     for _ in 0..10 {
@@ -192,6 +215,8 @@ pub fn run(seed: u64) -> Result<Run, Violation> {
     if !is_revoked {
         remove_all(&mut world)?;
     }
-    world.await_no(|world| world.chunks().next().map(|(server, it)| format!("n{server} keeps {it:?}")))?;
+    world.await_no(|world| {
+        world.chunks().next().map(|(server, it)| format!("n{server} keeps {it:?}"))
+    })?;
     Ok(Run::of(world))
 }

@@ -64,6 +64,8 @@ fn above(version: &VerifiedHeader, steps: u64) -> Version {
 
 /// Counts the phases that client 0 runs from now on.
 fn count_rounds(world: &mut World) -> impl Fn() -> usize + use<> {
+    // A client that is behind begins its first phase twice.
+    world.get(0, "any").unwrap();
     let ids = Rc::new(RefCell::new(std::collections::BTreeSet::new()));
     let seen = ids.clone();
     world.lose(move |packet| {
@@ -113,7 +115,10 @@ fn chunks_of_level_1_cannot_be_kept_without_being_uploaded_again() {
     let old = world.current(0, "key").unwrap();
     let write = world.kept_write("key", &one("new"), world.keeping(0, UNLOCKED));
     assert!(matches!(world.run_job(0, write), Ok(Keep::OfLevel1(_))));
-    let entry = Draft::locked(&old.header.clone().with_value(old.value.unwrap()).unwrap(), in_an_hour(&world));
+    let entry = Draft::locked(
+        &old.header.clone().with_value(old.value.unwrap()).unwrap(),
+        in_an_hour(&world),
+    );
     assert!(!store(&mut world, 0, entry.unwrap()));
     assert_eq!(world.read_version(0, &old.header), Ok(Some(two("old").into())));
 }
@@ -121,7 +126,8 @@ fn chunks_of_level_1_cannot_be_kept_without_being_uploaded_again() {
 #[test]
 fn removing_the_current_version_brings_back_the_one_before() {
     let mut world = world();
-    let [first, second] = ["1", "2"].map(|value| world.keep(0, "folder/key", &two(value), UNLOCKED));
+    let [first, second] =
+        ["1", "2"].map(|value| world.keep(0, "folder/key", &two(value), UNLOCKED));
     assert_eq!(world.run_job(0, jobs::remove(second.clone())), Ok(None));
     assert_eq!(world.current(0, "folder/key").unwrap().header.stamp(), first.stamp());
     assert_eq!(world.read_version(0, &second), Ok(None));
@@ -130,15 +136,28 @@ fn removing_the_current_version_brings_back_the_one_before() {
 
     let mut swap = |base: &VerifiedHeader| {
         let draft = Draft::record(world.name("folder/key"), 1, Bytes::new(), "3".into());
-        let write = Write::Conditional(ConditionalWrite::new(draft, Condition::version(base.stamp().version)).into());
-        world.run_job(0, jobs::write(world.name("folder/key"), write, world.keeping(0, UNLOCKED), None)).unwrap()
+        let write = Write::Conditional(
+            ConditionalWrite::new(draft, Condition::version(base.stamp().version)).into(),
+        );
+        world
+            .run_job(
+                0,
+                jobs::write(world.name("folder/key"), write, world.keeping(0, UNLOCKED), None),
+            )
+            .unwrap()
     };
     assert!(matches!(swap(&second), Keep::Refused(_)));
     let Keep::Done(third) = swap(&first) else { panic!("the condition holds") };
 
-    [first, third].into_iter().for_each(|it| assert_eq!(world.run_job(0, jobs::remove(it)), Ok(None)));
-    assert!(world.current(0, "folder/key").is_none() && world.entries(0, "", 9).unwrap().is_empty());
-    world.expect("the space returns", |world| world.chunks().next().is_none() && stored_bytes(world) == 0);
+    [first, third]
+        .into_iter()
+        .for_each(|it| assert_eq!(world.run_job(0, jobs::remove(it)), Ok(None)));
+    assert!(
+        world.current(0, "folder/key").is_none() && world.entries(0, "", 9).unwrap().is_empty()
+    );
+    world.expect("the space returns", |world| {
+        world.chunks().next().is_none() && stored_bytes(world) == 0
+    });
 }
 
 #[test]
@@ -158,15 +177,23 @@ fn removal_is_refused_until_the_agreed_time_has_reached_the_lock() {
     assert_eq!(world.read_version(0, &version), Ok(Some(one("kept").into())));
     assert!(store(&mut world, 0, removal));
     assert!(world.entries(0, "", 9).unwrap().is_empty());
-    assert_eq!(world.get(0, "key").unwrap(), Some("kept".into()), "a record keeps its value without its entry");
+    assert_eq!(
+        world.get(0, "key").unwrap(),
+        Some("kept".into()),
+        "a record keeps its value without its entry"
+    );
 }
 
 #[test]
 fn lock_counts_although_a_copy_without_it_came_first() {
     let mut world = world();
     let (origin, keep_until) = (world.keeping(0, UNLOCKED).origin, in_an_hour(&world));
-    let Ok(Done::NextVersion(version)) = world.perform(0, Task::NextVersion(world.name("key"))) else { panic!() };
-    let draft = Draft::record(world.name("key"), 4, Bytes::new(), "kept".into()).at_version(version);
+    let Ok(Done::NextVersion(version)) = world.perform(0, Task::NextVersion(world.name("key")))
+    else {
+        panic!()
+    };
+    let draft =
+        Draft::record(world.name("key"), 4, Bytes::new(), "kept".into()).at_version(version);
     let bare = world.sign_as(0, draft.clone().kept(origin, UNLOCKED));
     world.broadcast(0, Action::Write { object: object_of(&bare), intent: Intent::Write });
     world.run_for(millis(100));
@@ -179,7 +206,8 @@ fn lock_counts_although_a_copy_without_it_came_first() {
 fn neither_a_new_seal_nor_a_removed_twin_frees_a_locked_chunk() {
     let mut world = world();
     let version = world.keep(0, "key", &two("kept"), in_an_hour(&world));
-    let (upload, found) = (UploadName::named_by(&version).unwrap(), world.find(0, &version).unwrap().unwrap());
+    let (upload, found) =
+        (UploadName::named_by(&version).unwrap(), world.find(0, &version).unwrap().unwrap());
     let links = dbqs_dht::protocol::manifest::decode(&found.value.unwrap()).unwrap();
     for link in &links {
         assert!(store(&mut world, 0, upload.seal(Seal::Plain(above(&version, 1)), link)));
@@ -187,7 +215,8 @@ fn neither_a_new_seal_nor_a_removed_twin_frees_a_locked_chunk() {
     let twin = upload.manifest(Bytes::new(), &links).at_version(above(&version, 1));
     let twin = twin.kept(world.keeping(0, UNLOCKED).origin, UNLOCKED);
     let removal = Draft::removal(world.sign_as(0, twin.clone()).header.signed()).unwrap();
-    for draft in [twin, removal, Draft::tombstone(world.name("key")).at_version(above(&version, 2))] {
+    for draft in [twin, removal, Draft::tombstone(world.name("key")).at_version(above(&version, 2))]
+    {
         assert!(store(&mut world, 0, draft));
     }
     world.run_for(millis(30_000));
@@ -218,11 +247,16 @@ fn lock_voids_the_surveys_from_before_it() {
     world.run_for(millis(2000));
     world.run_job(0, jobs::remove(version.clone())).unwrap();
     // Only confirmed removals count, and no survey may end before all of them are.
-    world.lose(|packet| matches!(&packet.envelope.body, Body::Request(Request { action: Action::Survey(_), .. })));
+    world.lose(|packet| {
+        matches!(&packet.envelope.body, Body::Request(Request { action: Action::Survey(_), .. }))
+    });
     world.run_for(millis(3000));
     let held = hold_back_surveys(&mut world);
     assert!(world.run_until(HOUR, |_| held.borrow().len() >= 12));
-    assert!(matches!(world.run_job(0, jobs::lock(found.clone(), in_an_hour(&world))), Ok(Keep::Done(_))));
+    assert!(matches!(
+        world.run_job(0, jobs::lock(found.clone(), in_an_hour(&world))),
+        Ok(Keep::Done(_))
+    ));
     held.borrow().clone().into_iter().for_each(|packet| world.deliver(packet));
     world.run_for(millis(1000));
     for chunk in chunks_of(&found) {
@@ -233,10 +267,9 @@ fn lock_voids_the_surveys_from_before_it() {
 #[test]
 fn overtaken_write_seals_its_chunks_again_or_fails() {
     let mut world = world();
-    let (other, write) = (world.add_client(), world.kept_write("key", &two("slow"), world.keeping(0, UNLOCKED)));
-    let is_record = |packet: &Packet| {
-        matches!(&packet.envelope.body, Body::Request(Request { action: Action::Write { object, .. }, .. }) if object.signed.is_kept())
-    };
+    let (other, write) =
+        (world.add_client(), world.kept_write("key", &two("slow"), world.keeping(0, UNLOCKED)));
+    let is_record = |packet: &Packet| matches!(&packet.envelope.body, Body::Request(Request { action: Action::Write { object, .. }, .. }) if object.signed.is_kept());
     world.lose(move |packet| packet.from == Host::Client(0) && is_record(packet));
     let mut runner = Runner::new(&mut world, 0, HOUR, write);
     for _ in 0..100 {
@@ -283,7 +316,9 @@ fn each_step_needs_its_right() {
 fn retired_key_cannot_remove_what_was_locked_when_it_was_retired() {
     let mut world = world();
     let first = world.cluster.account.clone();
-    let stolen = world.add_key(&first, Grant { name: "stolen".into(), buckets: None, rights: Rights::ALL }).unwrap();
+    let stolen = world
+        .add_key(&first, Grant { name: "stolen".into(), buckets: None, rights: Rights::ALL })
+        .unwrap();
     let keep_until = world.agreed_time().plus(Duration::from_secs(30));
     let version = world.keep(0, "key", &one("kept"), keep_until);
     world.manage(&first, AccountChange::RetireKey(stolen.public()), None).unwrap();
@@ -300,7 +335,9 @@ fn retired_key_cannot_remove_what_was_locked_when_it_was_retired() {
 #[test]
 fn key_with_more_versions_than_a_page_is_listed_handed_over_and_repaired() {
     let mut world = world();
-    let mut versions = Vec::from_iter((0..700).map(|number| world.keep(0, "key", &one(&number.to_string()), UNLOCKED)));
+    let mut versions = Vec::from_iter(
+        (0..700).map(|number| world.keep(0, "key", &one(&number.to_string()), UNLOCKED)),
+    );
     // With three of four replaced, no quorum is left of those that took the writes.
     for old in 1..4 {
         world.join(Some(old));

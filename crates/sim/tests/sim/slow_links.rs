@@ -109,7 +109,8 @@ fn value_that_is_asked_for_after_a_resent_request_is_waited_for_while_it_arrives
         let replies = hold(&mut world, |it| matches!(it.envelope.body, Body::Reply(_)));
         let read = world.start(0, world.read_task("k"), 3 * SECOND);
         world.run_for(SECOND * 3 / 2);
-        let (values, mut headers): (Vec<_>, Vec<_>) = replies.take().into_iter().partition(has_value);
+        let (values, mut headers): (Vec<_>, Vec<_>) =
+            replies.take().into_iter().partition(has_value);
         assert_eq!(headers.len(), 6, "three servers have answered twice");
         let repeated = headers.split_off(if late_answers { 3 } else { 6 });
         headers.into_iter().for_each(|packet| world.deliver(packet));
@@ -120,7 +121,11 @@ fn value_that_is_asked_for_after_a_resent_request_is_waited_for_while_it_arrives
         run_with_traffic(&mut world, 1, &[0, 1, 2, 3], arriving);
         repeated.into_iter().for_each(|packet| world.deliver(packet));
         run_with_traffic(&mut world, 5, &[0, 1, 2, 3], |it, tenth| arriving(it, 10 + tenth));
-        assert!(!world.is_finished(read), "{late_answers}");
+        assert!(
+            !world.is_finished(read),
+            "{late_answers}: {:?}",
+            world.take_outcome(read).map(|it| it.err())
+        );
         replies.take().into_iter().for_each(|packet| world.deliver(packet));
         assert!(world.finish(read).is_ok());
     }

@@ -93,7 +93,17 @@ impl ConditionalWrite {
 
     fn begin(record: Option<Draft>, chunks: Option<Commit>, condition: Condition) -> Self {
         let (sealing, next, base, result) = (None, None, None, Err(Refused(None)));
-        let write = Self { record, condition, chunks, sealing, next, base, resolving: None, tries: 0, result };
+        let write = Self {
+            record,
+            condition,
+            chunks,
+            sealing,
+            next,
+            base,
+            resolving: None,
+            tries: 0,
+            result,
+        };
         Self { next: write.read(), ..write }
     }
 
@@ -124,14 +134,20 @@ impl ConditionalWrite {
     fn handle_read(&mut self, record: Option<VerifiedHeader>) -> Result<(), OperationError> {
         let version = record.as_ref().map_or(Version::ABSENT, |it| it.stamp().version);
         match record {
-            Some(pointer) if pointer.is_pointer() => self.resolving = Some((version, resolve(&pointer, false))),
+            Some(pointer) if pointer.is_pointer() => {
+                self.resolving = Some((version, resolve(&pointer, false)))
+            }
             record => self.test(version, record)?,
         }
         Ok(())
     }
 
     /// Goes on if the condition holds for `current`, which the record stands for at `version`.
-    fn test(&mut self, version: Version, current: Option<VerifiedHeader>) -> Result<(), OperationError> {
+    fn test(
+        &mut self,
+        version: Version,
+        current: Option<VerifiedHeader>,
+    ) -> Result<(), OperationError> {
         let live = current.filter(|it| !it.is_tombstone());
         if !(self.condition.test)(live.as_ref()) {
             self.result = Err(Refused(live));
@@ -177,7 +193,9 @@ impl Job for ConditionalWrite {
             }
             (Step::Own, Done::Read(found)) => self.handle_read(found.map(|it| it.header))?,
             (Step::Own, Done::Written(version)) => self.result = Ok(version),
-            (Step::Own, Done::Kept { stored, .. }) => self.result = Ok(stored.header.stamp().version),
+            (Step::Own, Done::Kept { stored, .. }) => {
+                self.result = Ok(stored.header.stamp().version)
+            }
             (Step::Own, _) => self.next = self.read(),
         }
         Ok(())

@@ -39,11 +39,23 @@ pub(super) async fn first_entry(
     stop: impl Fn(&VerifiedHeader) -> bool,
 ) -> Result<Option<VerifiedHeader>, OperationError> {
     let prefix = listing::entries_of(&name.bucket, &name.key);
-    let start = newest.map(|it| listing::entries_at(&name.bucket, &name.key, it)).unwrap_or_default().into();
-    let mut next = Some(Listing { account: name.account, prefix, delimiter: None, start, limit: 1, exhaustive: false });
+    let start = newest
+        .map(|it| listing::entries_at(&name.bucket, &name.key, it))
+        .unwrap_or_default()
+        .into();
+    let mut next = Some(Listing {
+        account: name.account,
+        prefix,
+        delimiter: None,
+        start,
+        limit: 1,
+        exhaustive: false,
+    });
     while let Some(listing) = next {
         let page = tasks.job(ListPage::new(listing.clone())).await?;
-        next = listing.after(&page).map(|it| Listing { limit: (it.limit * 16).min(MAX_HEADERS), ..it });
+        next = listing
+            .after(&page)
+            .map(|it| Listing { limit: (it.limit * 16).min(MAX_HEADERS), ..it });
         for item in page.items {
             if let Item::Record(entry) = item
                 && stop(&entry)
@@ -87,10 +99,12 @@ pub fn find(name: Name, which: Which, with_value: bool) -> Sequence<Option<Found
                 let found = tasks.read(Target::Entry(name.clone(), tag), with_value).await;
                 found.and_then(|it| Some(Found { header: it.header.entry_as_record()?, ..it }))
             }
-            Which::Version(version, None) => match first_entry(&tasks, &name, Some(version), |_| true).await? {
-                Some(entry) if which.fits(&entry) => complete(&tasks, entry, with_value).await,
-                _ => None,
-            },
+            Which::Version(version, None) => {
+                match first_entry(&tasks, &name, Some(version), |_| true).await? {
+                    Some(entry) if which.fits(&entry) => complete(&tasks, entry, with_value).await,
+                    _ => None,
+                }
+            }
             Which::Null => match first_entry(&tasks, &name, None, |it| it.is_null()).await? {
                 Some(entry) => complete(&tasks, entry, with_value).await,
                 None => None,
@@ -101,7 +115,8 @@ pub fn find(name: Name, which: Which, with_value: bool) -> Sequence<Option<Found
             return Ok(entry);
         }
         let record = tasks.read(Target::Record(name), with_value).await.filter(|it| {
-            let is_newer = entry.as_ref().is_none_or(|entry| entry.header.stamp() < it.header.stamp());
+            let is_newer =
+                entry.as_ref().is_none_or(|entry| entry.header.stamp() < it.header.stamp());
             it.header.is_version() && which.fits(&it.header) && is_newer
         });
         Ok(record.or(entry))

@@ -62,18 +62,30 @@ pub enum Keep {
 
 /// Seals a stored version's chunks again.
 async fn reseal(tasks: &Tasks, Found { header, value }: &Found) -> Result<(), OperationError> {
-    let Some(upload) = UploadName::named_by(header).filter(|_| header.is_manifest()) else { return Ok(()) };
-    let links = value.as_ref().and_then(|it| manifest::decode(it).ok()).ok_or(OperationError::ChunkLost)?;
+    let Some(upload) = UploadName::named_by(header).filter(|_| header.is_manifest()) else {
+        return Ok(());
+    };
+    let links =
+        value.as_ref().and_then(|it| manifest::decode(it).ok()).ok_or(OperationError::ChunkLost)?;
     tasks.job(Commit::resealing(upload, header.stamp().version, links)).await.map(drop)
 }
 
-async fn set_lock(tasks: &Tasks, version: Found, keep_until: UnixTime) -> Result<Keep, OperationError> {
+async fn set_lock(
+    tasks: &Tasks,
+    version: Found,
+    keep_until: UnixTime,
+) -> Result<Keep, OperationError> {
     if version.header.is_manifest() && version.header.upload.is_none() {
         return Ok(Keep::OfLevel1(version.header));
     }
-    let object = version.value.clone().and_then(|value| version.header.clone().with_value(value).ok());
-    let Some(draft) = object.and_then(|it| Draft::locked(&it, keep_until)) else { return Ok(Keep::Absent) };
-    let Done::Kept { stored, .. } = tasks.run(Task::Store(draft)).await else { return Ok(Keep::Absent) };
+    let object =
+        version.value.clone().and_then(|value| version.header.clone().with_value(value).ok());
+    let Some(draft) = object.and_then(|it| Draft::locked(&it, keep_until)) else {
+        return Ok(Keep::Absent);
+    };
+    let Done::Kept { stored, .. } = tasks.run(Task::Store(draft)).await else {
+        return Ok(Keep::Absent);
+    };
     reseal(tasks, &version).await?;
     Ok(stored.header.entry_as_record().map_or(Keep::Absent, Keep::Done))
 }
@@ -93,7 +105,12 @@ async fn adopt(tasks: &Tasks, name: Name) -> Result<Keep, OperationError> {
 
 /// Writes a kept version of the record `name`. It takes the rounds of a write that is not kept, and the caller
 /// may have made the first already.
-pub fn write(name: Name, write: Write, keeping: Keeping, inspected: Option<Inspected>) -> Sequence<Keep> {
+pub fn write(
+    name: Name,
+    write: Write,
+    keeping: Keeping,
+    inspected: Option<Inspected>,
+) -> Sequence<Keep> {
     let Keeping { origin, keep_until } = keeping;
     let kept = move |draft: Draft| draft.kept(origin, keep_until);
     Sequence::new(move |tasks| async move {
@@ -118,7 +135,9 @@ pub fn write(name: Name, write: Write, keeping: Keeping, inspected: Option<Inspe
             }
         };
         match write {
-            Write::Plain(draft) => watch(&tasks.run(Task::Store(kept(*draft).at_version(next))).await),
+            Write::Plain(draft) => {
+                watch(&tasks.run(Task::Store(kept(*draft).at_version(next))).await)
+            }
             Write::Chunked(commit) => {
                 tasks.watched_job(commit.with_record(kept).at_version(next), watch).await?;
             }

@@ -34,7 +34,10 @@ impl ListPage {
     fn settle(&mut self, place: usize, header: VerifiedHeader) {
         let path = header.path().filter(|_| !header.is_erasure());
         if let Some((path, item)) = path.zip(self.page.items.get_mut(place)) {
-            *item = self.listing.roll_up(&path).map_or(Item::Record(header), |it| Item::Prefix(it.into()));
+            *item = self
+                .listing
+                .roll_up(&path)
+                .map_or(Item::Record(header), |it| Item::Prefix(it.into()));
         }
     }
 
@@ -68,7 +71,10 @@ impl Job for ListPage {
             (None, Done::Listed(page)) => {
                 for (place, item) in page.items.iter().enumerate() {
                     if let Item::Disputed(target) = item {
-                        self.tasks.push(((place, None), Task::Read { target: target.clone(), with_value: false }));
+                        self.tasks.push((
+                            (place, None),
+                            Task::Read { target: target.clone(), with_value: false },
+                        ));
                     }
                 }
                 self.page = page;

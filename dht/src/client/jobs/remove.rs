@@ -23,7 +23,9 @@ async fn point(
     let mut last = None;
     for _ in 0..MOST_TRIES {
         let record = tasks.read(Target::Record(name.clone()), false).await;
-        let Some(version) = record.filter(|it| is_due(&it.header)).map(|it| it.header.stamp().version) else {
+        let Some(version) =
+            record.filter(|it| is_due(&it.header)).map(|it| it.header.stamp().version)
+        else {
             return Ok(());
         };
         let successor = version.successor().ok_or(OperationError::VersionsExhausted)?;
@@ -48,12 +50,14 @@ pub fn remove(version: VerifiedHeader) -> Sequence<Option<UnixTime>> {
         let (tag, entry) = (version.tag(), Target::of(&removal.header));
         point(&tasks, &name, true, |record| record.tag() == tag).await?;
         tasks.run(Task::Store(removal)).await;
-        if let Some(live) = tasks.read(entry, false).await.filter(|it| it.header.entry().is_some()) {
+        if let Some(live) = tasks.read(entry, false).await.filter(|it| it.header.entry().is_some())
+        {
             return Ok(Some(live.header.signed().keep_until()));
         }
         // A key with no version left must not cost every listing a search.
         let record = tasks.read(Target::Record(name.clone()), false).await;
-        if let Some(pointer) = record.filter(|it| it.header.is_pointer()).map(|it| it.header.stamp())
+        if let Some(pointer) =
+            record.filter(|it| it.header.is_pointer()).map(|it| it.header.stamp())
             && first_entry(&tasks, &name, Some(pointer.version), |_| true).await?.is_none()
         {
             point(&tasks, &name, false, |record| record.stamp() == pointer).await?;

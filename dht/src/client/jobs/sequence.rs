@@ -105,7 +105,8 @@ impl<T: Default> Sequence<T> {
         F: Future<Output = Result<T, OperationError>> + Send + 'static,
     {
         let tasks = Tasks::default();
-        let mut sequence = Self { steps: Some(Box::pin(steps(tasks.clone()))), tasks, output: T::default() };
+        let mut sequence =
+            Self { steps: Some(Box::pin(steps(tasks.clone()))), tasks, output: T::default() };
         let begun = sequence.advance();
         debug_assert!(begun.is_ok(), "a job fails before its first task");
         sequence
@@ -114,7 +115,8 @@ impl<T: Default> Sequence<T> {
 
 impl<T> Sequence<T> {
     fn advance(&mut self) -> Result<(), OperationError> {
-        let polled = self.steps.as_mut().map(|it| it.as_mut().poll(&mut Context::from_waker(Waker::noop())));
+        let polled =
+            self.steps.as_mut().map(|it| it.as_mut().poll(&mut Context::from_waker(Waker::noop())));
         if let Some(Poll::Ready(result)) = polled {
             self.steps = None;
             self.output = result?;

@@ -29,7 +29,12 @@ pub fn pick_above(cx: &mut Context, highest: Option<Stamp>) -> Result<Version, O
 }
 
 impl NextVersion {
-    fn finish(&self, cx: &mut Context, stamp: Option<Stamp>, highest: Option<VerifiedHeader>) -> Step {
+    fn finish(
+        &self,
+        cx: &mut Context,
+        stamp: Option<Stamp>,
+        highest: Option<VerifiedHeader>,
+    ) -> Step {
         Step::Finish(pick_above(cx, stamp).map(|next| match self.1 {
             Want::Stamp => Done::NextVersion(next),
             _ => Done::Inspected(Inspected { next, highest }.into()),
@@ -40,11 +45,7 @@ impl NextVersion {
 impl Operation for NextVersion {
     fn begin(&mut self, _: &mut Rng) -> Step {
         let target = Target::Record(self.0.clone());
-        Step::Run(Plan::Read(ReadPlan {
-            target,
-            values: Values::Unwanted,
-            digest: Some(self.1),
-        }))
+        Step::Run(Plan::Read(ReadPlan { target, values: Values::Unwanted, digest: Some(self.1) }))
     }
 
     fn handle_agreement(

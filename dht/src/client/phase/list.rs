@@ -58,7 +58,9 @@ impl ListPhase {
         let position = listing.record().map(|name| name.object_key().position());
         let members: Vec<_> = match position {
             Some(position) => configuration.ring().group(position).members,
-            None => configuration.members().filter(|(_, it)| it.stores()).map(|(id, _)| id).collect(),
+            None => {
+                configuration.members().filter(|(_, it)| it.stores()).map(|(id, _)| id).collect()
+            }
         };
         let resilience = configuration.policy().resilience;
         // Each server holds only a fraction of the names.

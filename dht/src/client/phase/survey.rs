@@ -33,6 +33,7 @@ impl SurveyPhase {
             return Some(Surveyed::Removed);
         }
         // This answer makes the chunks wait longest, so it should not be a liar's alone.
-        (round.has_all_answers() || round.has_waited(now, WAIT_FOR_THE_REST * 20)).then_some(Surveyed::Unnamed)
+        (round.has_all_answers() || round.has_waited(now, WAIT_FOR_THE_REST * 20))
+            .then_some(Surveyed::Unnamed)
     }
 }

@@ -75,7 +75,8 @@ impl WritePhase {
         let is_coded =
             group.is_coded && payload.layout() == Some(Layout::tolerating(group.resilience));
         let sent_fragment = if is_coded { group.members.clone() } else { Vec::new() };
-        let mut phase = Self { is_overtaken: false,
+        let mut phase = Self {
+            is_overtaken: false,
             payload,
             intent,
             group,

@@ -21,8 +21,14 @@ use dbqs_config::{Configuration, Epoch, Level, ServerId, Time};
 use dbqs_crypto::{Hash, PublicKey, codec};
 use dbqs_store::Table;
 
-pub use self::{ownership::{Ownership, is_given_up}, watermark::{RecordState, Sealed}};
-use self::{survey::Surveys, watermark::{Home, Watermark}};
+pub use self::{
+    ownership::{Ownership, is_given_up},
+    watermark::{RecordState, Sealed},
+};
+use self::{
+    survey::Surveys,
+    watermark::{Home, Watermark},
+};
 use super::storage::{
     LocalState,
     objects::{ChunkRow, ObjectTable},
@@ -107,7 +113,12 @@ pub enum Judgement {
 impl Candidate {
     fn of(held: &HeaderRow, record: Hash, age: Duration) -> Self {
         let upload = held.piece().and_then(|it| it.header.upload);
-        Self { account: held.account, record, sealed: Sealed { version: held.stamp.version, upload }, age }
+        Self {
+            account: held.account,
+            record,
+            sealed: Sealed { version: held.stamp.version, upload },
+            age,
+        }
     }
 
     fn judge(&self, cx: &Context, objects: &ObjectTable) -> Judgement {
@@ -131,13 +142,21 @@ impl Candidate {
 
     /// Whether a sync may leave the chunk out. `first` is the first epoch of the group that it is for. A repair has
     /// none, so it takes any verdict, and has one from an earlier epoch checked again.
-    pub fn is_collected(&self, cx: &Context, objects: &mut ObjectTable, first: Option<Epoch>) -> bool {
+    pub fn is_collected(
+        &self,
+        cx: &Context,
+        objects: &mut ObjectTable,
+        first: Option<Epoch>,
+    ) -> bool {
         let survey = match self.judge(cx, objects) {
             Judgement::UpTo(survey) => survey,
             other => return matches!(other, Judgement::Garbage),
         };
         // A verdict covers every seal up to where the record was then.
-        let released = survey::released_in(cx, &Survey { reached: survey.reached.min(self.sealed.version), ..survey });
+        let released = survey::released_in(
+            cx,
+            &Survey { reached: survey.reached.min(self.sealed.version), ..survey },
+        );
         let is_stale = released.is_some_and(|epoch| epoch < cx.configuration.epoch());
         if is_stale && first.is_none() && objects.doubted.len() < ROWS_PER_TICK {
             objects.doubted.push(survey);
@@ -263,7 +282,8 @@ impl Collector {
             return;
         }
         if self.rest_since.take().is_some() {
-            self.sweep = if std::mem::take(&mut self.wants_full_sweep) { 0 } else { self.sweep + 1 };
+            self.sweep =
+                if std::mem::take(&mut self.wants_full_sweep) { 0 } else { self.sweep + 1 };
         }
         let rows: Vec<_> = cx
             .disk
@@ -278,7 +298,8 @@ impl Collector {
             }
             self.cursor = [&key[..], &[0]].concat();
             match parse(&key, &row) {
-                Some((record, chunk, row)) if self.examine(cx, local, (record, &chunk, &row), false) => {}
+                Some((record, chunk, row))
+                    if self.examine(cx, local, (record, &chunk, &row), false) => {}
                 _ => cx.disk.remove(Table::Chunks, &key),
             }
         }

@@ -41,7 +41,8 @@ impl From<&VerifiedHeader> for Ownership {
 /// anyone may rely on them, unless the authority has said otherwise and no other account has stored them. A locked
 /// version stays until its time, so the chunks that one may need go only after a survey.
 pub fn is_given_up(configuration: &Configuration, ownership: Ownership) -> bool {
-    let (Ownership { key, stamp, account, names_upload }, roster) = (ownership, configuration.roster());
+    let (Ownership { key, stamp, account, names_upload }, roster) =
+        (ownership, configuration.roster());
     let now = configuration.parameters().time.unwrap_or(UNLOCKED);
     match key.class {
         Class::Blob => blob::is_owned(&key, stamp) && roster.are_blobs_given_up(&account),

@@ -65,7 +65,8 @@ impl Verdict {
 
 /// The last epoch in which a survey like this one let us drop chunks.
 pub fn released_in(cx: &Context, survey: &Survey) -> Option<Epoch> {
-    let verdicts = [None, Some(survey.upload)].map(|it| Verdict::load(cx, &survey.record, it)?.released);
+    let verdicts =
+        [None, Some(survey.upload)].map(|it| Verdict::load(cx, &survey.record, it)?.released);
     verdicts.into_iter().flatten().filter(|it| it.0 >= survey.reached).map(|it| it.1).max()
 }
 
@@ -97,7 +98,10 @@ impl Surveys {
     /// Whether an upload has had its grace since a survey found no need for it. `None` if none has.
     pub fn is_grace_over(cx: &Context, objects: &ObjectTable, survey: &Survey) -> Option<bool> {
         let verdict = Verdict::load(cx, &survey.record, Some(survey.upload))?;
-        Some(verdict.released.is_some() || objects.age(verdict.since) >= cx.configuration.policy().gc_grace)
+        Some(
+            verdict.released.is_some()
+                || objects.age(verdict.since) >= cx.configuration.policy().gc_grace,
+        )
     }
 
     /// Queues a survey, unless one of the upload is under way, and has `chunk` wait for the result.
@@ -128,7 +132,13 @@ impl Surveys {
     }
 
     /// Notes that we are about to acknowledge a seal. `has_verdict` is false if there can be none to void.
-    pub fn handle_seal(&mut self, cx: &mut Context, record: Hash, upload: UploadId, has_verdict: bool) {
+    pub fn handle_seal(
+        &mut self,
+        cx: &mut Context,
+        record: Hash,
+        upload: UploadId,
+        has_verdict: bool,
+    ) {
         if let Some(under_way) = self.under_way.get_mut(&(record, upload)) {
             under_way.is_void = true;
         }
@@ -148,7 +158,10 @@ impl Surveys {
     ) -> Option<Vec<ObjectKey>> {
         let Survey { record, upload, reached } = survey;
         let (epoch, policy) = (cx.configuration.epoch(), cx.configuration.policy());
-        let under_way = self.under_way.remove(&(record, upload)).filter(|it| !it.is_void && it.epoch == epoch)?;
+        let under_way = self
+            .under_way
+            .remove(&(record, upload))
+            .filter(|it| !it.is_void && it.epoch == epoch)?;
         let (covered, grace) = match result? {
             Surveyed::Needed => {
                 Verdict::void(cx, &record, upload);

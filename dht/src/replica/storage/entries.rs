@@ -20,14 +20,20 @@ use crate::protocol::{
 impl ObjectTable {
     /// If the copy is a kept record: stores its entry, unless a later state of that is held. Returns the
     /// record's row if it can borrow the entry's value.
-    pub(super) fn store_entry_of(&mut self, disk: &mut Disk, copy: &VerifiedCopy) -> Option<HeaderRow> {
+    pub(super) fn store_entry_of(
+        &mut self,
+        disk: &mut Disk,
+        copy: &VerifiedCopy,
+    ) -> Option<HeaderRow> {
         let entry = VerifiedObject::new(copy.header().derived_entry()?, copy.value().clone());
         let key = entry.header().key();
         // An unreadable row may have held a later state, so it is left to healing.
         let held = objects::header_row(disk, &key).ok()?;
         if objects::is_improved_by(disk, held.as_ref(), &entry) {
             self.replace(disk, held.as_ref(), &VerifiedCopy::Whole(entry), Duration::ZERO);
-        } else if held.is_none_or(|it| !it.is_live_record() || objects::object(disk, &key, &it).is_err()) {
+        } else if held
+            .is_none_or(|it| !it.is_live_record() || objects::object(disk, &key, &it).is_err())
+        {
             return None;
         }
         HeaderRow::borrowing(copy.header()).filter(|row| row.length > 0)
@@ -35,7 +41,9 @@ impl ObjectTable {
 
     /// Before `header` is stored: if it removes the entry from which a record borrows, the record takes the value.
     pub(super) fn hand_value_back(&mut self, disk: &mut Disk, header: &VerifiedHeader) {
-        let Some(Target::Entry(name, _)) = header.removal().map(|_| Target::of(header)) else { return };
+        let Some(Target::Entry(name, _)) = header.removal().map(|_| Target::of(header)) else {
+            return;
+        };
         let key = name.object_key();
         let held = objects::header_row(disk, &key).ok().flatten();
         let Some(held) = held.filter(|held| held.value_key(&key) == header.key()) else { return };

@@ -195,8 +195,10 @@ pub fn confirm(disk: &mut Disk, key: &ObjectKey, held: HeaderRow) -> Result<(), 
 /// The object that `old` stands for, if it is a record's manifest and `new` is of level 2.
 fn manifest_replaced_by(disk: &Disk, old: &HeaderRow, new: &VerifiedHeader) -> Option<Object> {
     // A row of level 1 does not say whether it is a manifest's.
-    let may_be_one = matches!(old.detail, Detail::Large { is_manifest: true, .. } | Detail::Borrowing { is_manifest: true, .. })
-        || (old.is_live_record() && old.stamp.version.is_of_level_1());
+    let may_be_one = matches!(
+        old.detail,
+        Detail::Large { is_manifest: true, .. } | Detail::Borrowing { is_manifest: true, .. }
+    ) || (old.is_live_record() && old.stamp.version.is_of_level_1());
     // A longer lock frees nothing.
     if !may_be_one || new.is_of_level_1() || new.entry().is_some() {
         return None;
@@ -381,12 +383,15 @@ impl ObjectTable {
         let borrowing = self.store_entry_of(disk, copy);
         match copy.value().len() {
             0 if key.class == Class::Promise => {}
-            1.. if borrowing.is_none() => disk.put(Table::Values, &disk_key(&key), copy.value().clone()),
+            1.. if borrowing.is_none() => {
+                disk.put(Table::Values, &disk_key(&key), copy.value().clone())
+            }
             _ => disk.remove(Table::Values, &disk_key(&key)),
         }
         // A whole copy replaces a fragment whatever their seals, and the higher seal stays.
         let higher = old.filter(|old| old.form() != Form::Whole && old.stamp > header.stamp());
-        let row = higher.cloned().or(borrowing).unwrap_or_else(|| HeaderRow::of(header, self.level));
+        let row =
+            higher.cloned().or(borrowing).unwrap_or_else(|| HeaderRow::of(header, self.level));
         let row = row.in_form(&key, copy.form(), copy.value());
         self.put_row(disk, &key, old, (row, header.signed()), age);
         if key.class == Class::Proposal {

@@ -82,12 +82,16 @@ impl HeaderRow {
     /// The row that describes `header`.
     pub(crate) fn of(header: &VerifiedHeader, level: Level) -> Self {
         let is_large = |it: &Record| it.chunked || it.metadata.len() > METADATA_INCLUDED;
-        let large = header.record_or_entry().filter(|it| level >= Level::TWO && is_large(it) && !it.tombstone);
+        let large = header
+            .record_or_entry()
+            .filter(|it| level >= Level::TWO && is_large(it) && !it.tombstone);
         let detail = match header.path() {
             Some(path) => match large {
-                Some(Record { chunked, metadata, .. }) => {
-                    Detail::Large { path, is_manifest: *chunked, metadata_bytes: metadata.len() as u32 }
-                }
+                Some(Record { chunked, metadata, .. }) => Detail::Large {
+                    path,
+                    is_manifest: *chunked,
+                    metadata_bytes: metadata.len() as u32,
+                },
                 None => Detail::Record { path, tombstone: header.is_erasure() },
             },
             None if header.ballot().is_some() => Detail::Ballot(header.signed().clone()),
@@ -99,7 +103,8 @@ impl HeaderRow {
     /// The row of a record whose entry holds its value.
     pub(super) fn borrowing(header: &VerifiedHeader) -> Option<Self> {
         let entry = Tag::of(header.upload, header.stamp());
-        let detail = Detail::Borrowing { path: header.path()?, is_manifest: header.is_manifest(), entry };
+        let detail =
+            Detail::Borrowing { path: header.path()?, is_manifest: header.is_manifest(), entry };
         Some(Self { stamp: header.stamp(), account: header.account, length: header.length, detail })
     }
 
@@ -188,7 +193,12 @@ impl HeaderRow {
 
     /// Whether the object is a record that has a value, or an entry that has not been removed.
     pub(crate) fn is_live_record(&self) -> bool {
-        matches!(self.detail, Detail::Record { tombstone: false, .. } | Detail::Large { .. } | Detail::Borrowing { .. })
+        matches!(
+            self.detail,
+            Detail::Record { tombstone: false, .. }
+                | Detail::Large { .. }
+                | Detail::Borrowing { .. }
+        )
     }
 
     /// Whether the object is a tombstone that listings still show.
@@ -199,7 +209,9 @@ impl HeaderRow {
     /// A record's key in the names table, if it is listed.
     pub(crate) fn name(&self) -> Option<Vec<u8>> {
         match &self.detail {
-            Detail::Record { path, .. } | Detail::Large { path, .. } | Detail::Borrowing { path, .. } => {
+            Detail::Record { path, .. }
+            | Detail::Large { path, .. }
+            | Detail::Borrowing { path, .. } => {
                 Some(listing::index_key(&self.account, path.as_bytes()))
             }
             Detail::Piece(_) | Detail::Fragment { .. } | Detail::Confirmed | Detail::Ballot(_) => {

@@ -121,7 +121,9 @@ impl Draft {
                 let server = self.roster.servers.get_mut(id).filter(|it| it.state.is_peer());
                 Arc::make_mut(server.ok_or(Refusal::NoSuchServer)?).address.clone_from(address);
             }
-            Change::Place { server, weight, zone } => self.place(*server, *weight, zone.as_ref())?,
+            Change::Place { server, weight, zone } => {
+                self.place(*server, *weight, zone.as_ref())?
+            }
             Change::Grant { name, key } => self.grant(name, key)?,
             Change::Revoke(account) => self.revoke(account, false)?,
             Change::RevokeWithBlobs(account) => self.revoke(account, true)?,
@@ -199,13 +201,16 @@ impl Draft {
         };
         let cap = |moved_to: Option<&String>| {
             let storing = self.members().filter(|it| it.1.stores());
-            let zones = storing.map(|(other, it)| if is_moved(other, it) { moved_to } else { it.zone.as_ref() });
+            let zones = storing
+                .map(|(other, it)| if is_moved(other, it) { moved_to } else { it.zone.as_ref() });
             zone_cap(zones.map(|it| it.map(String::as_str)), self.policy.resilience.group_size())
         };
         if cap(zone) > cap(old.zone.as_ref()) {
             return Err(old.zone.clone().map_or(Refusal::EmptiesUnzoned, Refusal::EmptiesZone));
         }
-        for (_, server) in self.roster.servers.iter_mut().filter(|(other, it)| is_moved(**other, it)) {
+        for (_, server) in
+            self.roster.servers.iter_mut().filter(|(other, it)| is_moved(**other, it))
+        {
             let server = Arc::make_mut(server);
             (server.weight, server.zone) = (weight, zone.cloned());
         }

@@ -22,7 +22,10 @@ impl Draft {
             |it: &String| subject("setting", it.split('=').next().unwrap_or_default().trim());
         let one = match change {
             Change::Add(admission) => Some(subject("server", &admission.name)),
-            Change::Remove(id) | Change::Dismiss(id) | Change::Readdress(id, _) | Change::Place { server: id, .. } => server(*id),
+            Change::Remove(id)
+            | Change::Dismiss(id)
+            | Change::Readdress(id, _)
+            | Change::Place { server: id, .. } => server(*id),
             Change::Grant { name, .. } => Some(subject("account", name)),
             Change::Revoke(key)
             | Change::RevokeWithBlobs(key)

@@ -48,15 +48,31 @@ pub struct History {
 impl History {
     pub fn add(&mut self, at: f64, answered: Answered, (stored_bytes, share): (u64, f64)) {
         if let Some((then, before)) = self.last.replace((at, answered.clone())) {
-            let (reads, writes) = (answered.reads.saturating_sub(before.reads), answered.writes.saturating_sub(before.writes));
+            let (reads, writes) = (
+                answered.reads.saturating_sub(before.reads),
+                answered.writes.saturating_sub(before.writes),
+            );
             let bound = |part: f64| {
-                let mut counts = answered.within.iter().zip(&before.within).map(|(now, then)| (now.0, now.1.saturating_sub(then.1)));
-                let found = counts.find(|it| it.1 as f64 >= part * (reads + writes) as f64).or(answered.within.last().copied());
+                let mut counts = answered
+                    .within
+                    .iter()
+                    .zip(&before.within)
+                    .map(|(now, then)| (now.0, now.1.saturating_sub(then.1)));
+                let found = counts
+                    .find(|it| it.1 as f64 >= part * (reads + writes) as f64)
+                    .or(answered.within.last().copied());
                 found.map(|it| it.0).filter(|_| reads + writes > 0)
             };
-            let [reads_per_second, writes_per_second] = [reads, writes].map(|count| count as f64 / (at - then));
+            let [reads_per_second, writes_per_second] =
+                [reads, writes].map(|count| count as f64 / (at - then));
             self.traffic.drain(..(self.traffic.len() + 1).saturating_sub(TRAFFIC_SAMPLES));
-            self.traffic.push_back(Traffic { at, reads_per_second, writes_per_second, median: bound(0.5), slowest_percent: bound(0.99) });
+            self.traffic.push_back(Traffic {
+                at,
+                reads_per_second,
+                writes_per_second,
+                median: bound(0.5),
+                slowest_percent: bound(0.99),
+            });
         }
         // What a hand-over brings or takes is not growth.
         if self.space.back().is_some_and(|last| last.share != share) {
@@ -75,11 +91,19 @@ impl History {
     /// How long until a server with this `share` has used up `spare_bytes`, by the straight line that fits best.
     /// `None` unless the data grows.
     pub fn seconds_until_full(&self, spare_bytes: u64, share: f64) -> Option<f64> {
-        let (first, last) = self.space.front().zip(self.space.back()).filter(|it| it.1.at - it.0.at >= SHORTEST_TREND_SECONDS)?;
+        let (first, last) = self
+            .space
+            .front()
+            .zip(self.space.back())
+            .filter(|it| it.1.at - it.0.at >= SHORTEST_TREND_SECONDS)?;
         let middle = self.space.iter().map(|it| it.at).sum::<f64>() / self.space.len() as f64;
-        let moment = |value: &dyn Fn(&Space) -> f64| self.space.iter().map(|it| (it.at - middle) * value(it)).sum::<f64>();
-        let slope = moment(&|it| it.stored_bytes as f64 - first.stored_bytes as f64) / moment(&|it| it.at - middle);
-        Some(spare_bytes as f64 / (slope / last.share * share)).filter(|it| slope > 0.0 && it.is_finite() && last.share > 0.0)
+        let moment = |value: &dyn Fn(&Space) -> f64| {
+            self.space.iter().map(|it| (it.at - middle) * value(it)).sum::<f64>()
+        };
+        let slope = moment(&|it| it.stored_bytes as f64 - first.stored_bytes as f64)
+            / moment(&|it| it.at - middle);
+        Some(spare_bytes as f64 / (slope / last.share * share))
+            .filter(|it| slope > 0.0 && it.is_finite() && last.share > 0.0)
     }
 }
 
@@ -95,15 +119,29 @@ mod tests {
         }
         assert_eq!(history.seconds_until_full(1_000_000, 0.25).map(f64::round), Some(20_000.0));
         assert_eq!((history.traffic.len(), history.space.len()), (TRAFFIC_SAMPLES, SPACE_SAMPLES));
-        (0..9).for_each(|step| history.add(1e6 + f64::from(step) * 5.0, Answered::default(), (1 << 40, 0.6)));
+        (0..9).for_each(|step| {
+            history.add(1e6 + f64::from(step) * 5.0, Answered::default(), (1 << 40, 0.6))
+        });
         assert_eq!(history.seconds_until_full(1_000_000, 0.25), None, "a hand-over is no growth");
     }
 
     #[test]
     fn latency_is_that_of_the_last_interval() {
         let mut history = History::default();
-        history.add(0.0, Answered { reads: 900, writes: 0, within: vec![(0.001, 900), (0.1, 900), (1.0, 900)] }, (0, 1.0));
-        history.add(5.0, Answered { reads: 950, writes: 50, within: vec![(0.001, 910), (0.1, 990), (1.0, 1000)] }, (0, 1.0));
+        history.add(
+            0.0,
+            Answered { reads: 900, writes: 0, within: vec![(0.001, 900), (0.1, 900), (1.0, 900)] },
+            (0, 1.0),
+        );
+        history.add(
+            5.0,
+            Answered {
+                reads: 950,
+                writes: 50,
+                within: vec![(0.001, 910), (0.1, 990), (1.0, 1000)],
+            },
+            (0, 1.0),
+        );
         let Traffic { reads_per_second, median, slowest_percent, .. } = history.traffic[0];
         assert_eq!((reads_per_second, median, slowest_percent), (10.0, Some(0.1), Some(1.0)));
     }

@@ -59,14 +59,21 @@ fn file(kind: &'static str, contents: impl Into<Bytes>) -> impl IntoResponse {
 /// Samples this server until it stops.
 async fn keep_history(handle: Handle, history: Arc<Mutex<History>>) {
     let (began, mut placed) = (now(), None::<(Arc<Ring>, f64)>);
-    while let Some((me, configuration, report)) = handle.inspect(|it| (it.id(), it.configuration().clone(), it.report())).await {
+    while let Some((me, configuration, report)) =
+        handle.inspect(|it| (it.id(), it.configuration().clone(), it.report())).await
+    {
         let ring = configuration.ring().clone();
         if placed.as_ref().is_none_or(|it| !Arc::ptr_eq(&it.0, &ring)) {
-            let share_in = move || (ring.clone(), shares(&ring).get(&me).copied().unwrap_or_default());
+            let share_in =
+                move || (ring.clone(), shares(&ring).get(&me).copied().unwrap_or_default());
             placed = tokio::task::spawn_blocking(share_in).await.ok();
         }
         let share = placed.as_ref().filter(|_| report.ready).map_or(0.0, |it| it.1);
-        history.lock().await.add((now() - began).as_secs_f64(), handle.metrics.answered(), (report.stored.bytes, share));
+        history.lock().await.add(
+            (now() - began).as_secs_f64(),
+            handle.metrics.answered(),
+            (report.stored.bytes, share),
+        );
         tokio::time::sleep(SAMPLE_EVERY).await;
     }
 }
@@ -84,9 +91,20 @@ pub fn routes(name: String, handle: Handle) -> Router {
             "/dashboard/script.js",
             get(async || file("text/javascript; charset=utf-8", include_str!("script.js"))),
         )
-        .route("/dashboard/charts.js", get(async || file("text/javascript; charset=utf-8", include_str!("charts.js"))))
-        .route("/dashboard/data", get(async |state| answers(state).await.map(|it| file("application/json", it.data))))
-        .route("/metrics/cluster", get(async |state| answers(state).await.map(|it| file(prometheus::TEXT_FORMAT, it.metrics))))
+        .route(
+            "/dashboard/charts.js",
+            get(async || file("text/javascript; charset=utf-8", include_str!("charts.js"))),
+        )
+        .route(
+            "/dashboard/data",
+            get(async |state| answers(state).await.map(|it| file("application/json", it.data))),
+        )
+        .route(
+            "/metrics/cluster",
+            get(async |state| {
+                answers(state).await.map(|it| file(prometheus::TEXT_FORMAT, it.metrics))
+            }),
+        )
         .with_state(Dashboard { name, handle, latest: Arc::default(), history })
 }
 
@@ -109,7 +127,11 @@ async fn answers(
     fresh.await.or(Err(STOPPING))?
 }
 
-async fn survey(name: String, handle: &Handle, history: History) -> Result<(Time, Answers), Refusal> {
+async fn survey(
+    name: String,
+    handle: &Handle,
+    history: History,
+) -> Result<(Time, Answers), Refusal> {
     let own = handle
         .inspect(|node| {
             (node.id(), node.configuration().clone(), node.report(), node.details(now()))
@@ -129,8 +151,10 @@ async fn survey(name: String, handle: &Handle, history: History) -> Result<(Time
     survey.details.insert(me, details);
     let answers = tokio::task::spawn_blocking(move || {
         let fullest = survey.fullest();
-        let until_full = fullest.as_ref().and_then(|it| history.seconds_until_full(it.spare_bytes, it.share));
-        let outlook = json!({ "fullest": fullest, "seconds_until_full": until_full, "history": history });
+        let until_full =
+            fullest.as_ref().and_then(|it| history.seconds_until_full(it.spare_bytes, it.share));
+        let outlook =
+            json!({ "fullest": fullest, "seconds_until_full": until_full, "history": history });
         let data = view::merged(describe(&name, &survey), outlook).to_string().into();
         Answers { data, metrics: gauges(&survey, fullest.as_ref(), until_full).into() }
     });
@@ -139,9 +163,21 @@ async fn survey(name: String, handle: &Handle, history: History) -> Result<(Time
 
 fn gauges(survey: &Survey, fullest: Option<&Fullest>, until_full: Option<f64>) -> String {
     let gauges = [
-        ("spare_failures", "How many more servers may fail right now.", Some(survey.safety().spare_failures as f64)),
-        ("used_ratio", "How full the server is that will be full first.", fullest.map(|it| it.used_ratio)),
-        ("seconds_until_full", "When it will be, if the data grows as it has. Absent unless it grows.", until_full),
+        (
+            "spare_failures",
+            "How many more servers may fail right now.",
+            Some(survey.safety().spare_failures as f64),
+        ),
+        (
+            "used_ratio",
+            "How full the server is that will be full first.",
+            fullest.map(|it| it.used_ratio),
+        ),
+        (
+            "seconds_until_full",
+            "When it will be, if the data grows as it has. Absent unless it grows.",
+            until_full,
+        ),
     ];
     let lines = gauges.into_iter().filter_map(|(name, help, value)| {
         Some(format!("# HELP dbqs_cluster_{name} {help}\n# TYPE dbqs_cluster_{name} gauge\ndbqs_cluster_{name} {}\n", value?))
