@@ -185,6 +185,7 @@ terraform {
     key                         = "state"
     region                      = "us-east-1"
     endpoints                   = { s3 = "%s" }
+    encrypt                     = true
     use_lockfile                = true
     use_path_style              = true
     skip_credentials_validation = true

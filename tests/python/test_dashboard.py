@@ -7,6 +7,8 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from harness import wait_until
+
 ZONES = ["north", "east", "south", "west"]
 LOOKS = {
     "light": ("light", 1240),
@@ -109,3 +111,30 @@ def test_page_stays_usable_with_a_thousand_servers(blank, page):
     expect(rows).to_have_count(250)
     page.fill("#filter", "n987")
     expect(rows).to_have_count(1)
+
+
+def test_first_row_shows_failures_fullness_and_traffic_with_charts(blank, page):
+    cluster = blank
+    cluster.create(ZONES)
+    page.goto(f"http://{cluster.address(1)}/")
+    expect(page.locator("#failures")).to_have_text("1 server")
+
+    def has_forecast():
+        cluster.run("put", f"docs/{os.urandom(4).hex()}", stdin=os.urandom(200_000))
+        return "Full in about" in page.locator("#fill-note").inner_text()
+
+    wait_until(has_forecast)
+    expect(page.locator("#fill")).to_have_text(re.compile(r"\d% used"))
+    lines = page.locator(".chart .line")
+    expect(lines).to_have_count(5)
+    assert all("L" in line.get_attribute("d") for line in lines.all()[:3])
+    expect(page.locator("#traffic-chart .chart").first).not_to_have_attribute(
+        "aria-label", re.compile("up to 0/s")
+    )
+    check_looks(page, "busy")
+
+    cluster.kill("n4")
+    expect(page.locator("#failures")).to_have_text("0 servers")
+    metrics = page.request.get(f"http://{cluster.address(1)}/metrics/cluster").text()
+    assert "dbqs_cluster_spare_failures 0\n" in metrics
+    assert "dbqs_cluster_seconds_until_full " in metrics

@@ -1,8 +1,11 @@
+import json
 import re
 import subprocess
 import urllib.request
 
-from harness import ROOT, wait_until
+import urllib3
+
+from harness import ROOT, connect, wait_until
 
 ALERTS = ROOT / "deploy/alerts.yml"
 
@@ -37,3 +40,24 @@ def test_alerts_are_valid_and_name_only_metrics_that_exist(cluster):
     subprocess.run(["promtool", "test", "rules", ROOT / "tests/python/alerts_test.yml"], check=True)
     named = set(re.findall(r"dbqs_\w+", ALERTS.read_text()))
     assert named and named <= set(re.findall(r"^dbqs_\w+", scrape(cluster), re.M))
+
+
+def test_gateway_counts_and_logs_requests_without_their_secrets(cluster, bucket):
+    address = f"127.0.0.1:{cluster.base + 5}"
+    s3 = connect(cluster.gateway("watched", "--metrics", address, "--access-log", "access.log"))
+    s3.put_object(Bucket=bucket, Key="k", Body=b"12345")
+    url = s3.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "absent"})
+    assert urllib3.request("GET", url).status == 404
+    metrics = urllib3.request("GET", f"http://{address}/metrics").data
+    cluster.kill("watched")
+
+    subprocess.run(["promtool", "check", "metrics"], input=metrics, check=True)
+    assert b'dbqs_s3_requests_total{operation="GetObject",status="404"} 1' in metrics
+    assert b'dbqs_s3_bytes_total{direction="received"} 5' in metrics
+    log = (cluster.folder / "access.log").read_text()
+    lines = [json.loads(line) for line in log.splitlines()]
+    assert [(it["operation"], it["key"], it["error"]) for it in lines] == [
+        ("PutObject", "k", None),
+        ("GetObject", "absent", "NoSuchKey"),
+    ]
+    assert url.split("Signature=")[1] not in log

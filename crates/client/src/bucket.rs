@@ -68,8 +68,8 @@ impl Bucket {
     /// are therefore not erasure-coded. If the
     /// claim is false, a write fails with [`Error::OtherWriter`]; none is lost silently.
     ///
-    /// In a bucket with versioning it saves no round. If versioning is turned on while it is in use, the value
-    /// that its next write replaces is not kept.
+    /// It saves no round in a bucket with versioning. A write must know whether the bucket has that, and so waits
+    /// for one more round if this client has not written the bucket within the last second.
     #[must_use]
     pub fn only_writer(&self) -> Self {
         Self { last_versions: Some(Arc::default()), ..self.clone() }

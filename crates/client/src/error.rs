@@ -258,6 +258,9 @@ impl Error {
             OperationError::Queued => Self::Busy,
             OperationError::ChunkLost => Self::UploadExpired,
             OperationError::Contended => Self::Contended { outcome_unknown },
+            OperationError::Ambiguous => Self::InvalidArgument(
+                "several values were signed for this version; name one as the listing of versions does".into(),
+            ),
             OperationError::OtherWriter => Self::OtherWriter,
             OperationError::VersionsExhausted => Self::Unusable(
                 "a writer has used up its versions; from level 2 they are free again in the next epoch",

@@ -260,12 +260,6 @@ impl Bucket {
             .or_else(|| is_hidden().then(BucketSettings::default))
     }
 
-    /// Whether versioning was off when the settings were last read, however long ago.
-    pub(crate) fn was_unversioned(&self) -> bool {
-        let last = self.client.shared.settings.known(&self.namespace.bucket, None);
-        last.is_some_and(|it| it.versioning == Versioning::Off)
-    }
-
     async fn settings_younger_than(&self, age: Duration) -> Result<BucketSettings> {
         let lease = self.client.shared.settings.latest(&self.namespace.bucket, age);
         lease.settings.get_or_try_init(|| Box::pin(self.settings())).await.cloned()

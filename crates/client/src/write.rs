@@ -78,14 +78,12 @@ impl Bucket {
         }
         // Boxed, so that the usual write does not carry the state of the others.
         Box::pin(async move {
-            let is_in_a_hurry = self.is_only_writer()
-                && self.keep_until.is_none()
-                && matches!(write, Write::Plain(_));
+            // An only writer's own last version takes the place of a first round.
+            if first.is_none() && self.is_only_writer() && is_plain(self.leased_settings().await?) {
+                return self.store_plainly(name, write, None).await;
+            }
             let FirstRound { settings, inspected } = match first {
                 Some(first) => first,
-                None if is_in_a_hurry && self.was_unversioned() => {
-                    return self.store_as_only_writer(name, write).await;
-                }
                 None => self.first_round(name).await?,
             };
             match is_plain(settings.clone()) {
@@ -112,9 +110,11 @@ impl Bucket {
                         Some(version) => Task::Store(draft.at_version(version)),
                         None => Task::Write { draft: *draft, after },
                     };
-                    let Done::Written(version) = client.run(task).await? else {
-                        return Err(Error::Closed);
+                    let done = match after {
+                        Some(_) => Box::pin(join(client.run(task), self.renew_settings())).await.0,
+                        None => client.run(task).await,
                     };
+                    let Done::Written(version) = done? else { return Err(Error::Closed) };
                     Ok(version)
                 }
                 Write::Chunked(commit) => {
@@ -127,21 +127,6 @@ impl Bucket {
             }
         })
         .await
-    }
-
-    /// An only writer is promised one round, so it reads the settings alongside that. If versioning has been turned
-    /// on since its last write, it keeps this one afterwards.
-    async fn store_as_only_writer(&self, name: &Name, write: Write) -> Result<Version> {
-        let (written, settings) =
-            join(self.store_plainly(name, write, None), self.leased_settings()).await;
-        let (version, unfinished) = (written?, |error| Error::Unfinished(Box::new(error)));
-        let settings = settings.map_err(unfinished)?;
-        if settings.versioning == Versioning::On {
-            let keep_until =
-                settings.lock.map_or(UNLOCKED, |lock| dbqs_net::wall_clock().plus(lock));
-            self.set_lock(&name.key, version, keep_until).await.map_err(unfinished)?;
-        }
-        Ok(version)
     }
 
     /// How a write is kept under these settings.

@@ -176,6 +176,8 @@ pub enum OperationError {
     /// Other conditional writers of the key kept getting in first, until time ran out or the replicas had
     /// forgotten the base.
     Contended,
+    /// A version was named without its tag, and the key has several of it.
+    Ambiguous,
 }
 
 /// Why a member did not count towards a quorum.

@@ -38,7 +38,9 @@ pub const MAX_VALUE_BYTES: usize = 1 << 20;
 /// The most metadata that a record holds, in bytes before encryption.
 pub const MAX_METADATA_BYTES: usize = 8 << 10;
 /// The most that a signature takes with its path, and some room for the fields of a header.
-const SIGNATURE_BYTES: usize = 1344;
+/// Servers and clients of all releases must agree on it, since it decides when a page of a listing is full.
+const SIGNATURE_BYTES: usize = 1280;
+const KEPT_BYTES: usize = 64;
 
 /// The full name of a record: its owner, its bucket and its key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -304,6 +306,7 @@ impl Header {
     /// An upper bound on the bytes that the header takes in a message, with its signature.
     pub(crate) fn size_bound(&self) -> usize {
         SIGNATURE_BYTES
+            + self.kept.map_or(0, |_| KEPT_BYTES)
             + match &self.kind {
                 Kind::Record(record)
                 | Kind::Entry(record)

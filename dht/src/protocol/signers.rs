@@ -110,9 +110,9 @@ impl Header {
                     Rights::WRITE
                 }
             }
-            // Whoever sets a lock seals the version's chunks again.
+            // Whoever keeps or locks a version seals its chunks again.
             Kind::Chunk(chunk) if self.upload.is_some() && !chunk.seal.is_pending() => {
-                Rights::WRITE | Rights::LOCK
+                Lock::rights_needed(UNLOCKED)
             }
             Kind::Chunk(_) => Rights::WRITE,
         }

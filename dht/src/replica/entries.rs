@@ -20,9 +20,6 @@ use crate::protocol::{
     object::VerifiedObject,
 };
 
-/// The most entries of one upload that a survey looks at. If there are more, the upload counts as needed.
-const MAX_SURVEYED: usize = 4096;
-
 impl Replica {
     /// Stores the entry of a kept write, unless it holds that state or a later one. The write must not be
     /// acknowledged on its record alone: that may have moved on, or have come first without the lock.
@@ -66,14 +63,12 @@ impl Replica {
             None => return Ok(Answer::Surveyed(Surveyed::NoEntries)),
             Some(_) => Surveyed::Unnamed,
         };
-        for (count, row) in
-            objects::rows_between(cx.disk, record.entries_of(survey.upload)).enumerate()
-        {
+        for row in objects::rows_between(cx.disk, record.entries_of(survey.upload)) {
             let (key, row) = row.map_err(|error| self.local.scan_failed(&error))?;
             let held = self.local.checked(&key, HeaderRow::decode(&key, &row))?;
             let is_void = gc::is_given_up(cx.configuration, gc::Ownership::of(key, &held));
             // A removal that only we hold would leave the version readable elsewhere.
-            if count >= MAX_SURVEYED || !(is_void || matches!(held.detail, Detail::Confirmed)) {
+            if !(is_void || matches!(held.detail, Detail::Confirmed)) {
                 return Ok(Answer::Surveyed(Surveyed::Needed));
             }
             found = Surveyed::Removed;

@@ -428,7 +428,7 @@ impl Replica {
         } else if self.local.damaged.contains_key(&key) {
             return Err(Refusal::Unreadable);
         }
-        self.collector.handle_seal(cx, &self.local.objects, copy.header());
+        self.handle_seal(cx, copy.header());
         if let Some(entry) = copy.header().derived_entry() {
             self.keep(cx, client, VerifiedObject::new(entry, copy.value().clone()), intent)?;
             let is_overtaken =
@@ -445,6 +445,14 @@ impl Replica {
         let newer = held.filter(|held| intent == Intent::OnlyWriter && held.stamp > stamp);
         let newer = newer.map(|held| objects::header(cx.disk, &key, &held)).transpose();
         Ok(Answer::Written { newer: self.local.checked(&key, newer)? })
+    }
+
+    /// Before a header is acknowledged. If it is a chunk's, its writer will rely on that being as it is now.
+    fn handle_seal(&mut self, cx: &mut Context, header: &VerifiedHeader) {
+        self.collector.handle_seal(cx, &self.local.objects, header);
+        if header.chunk().is_some() {
+            self.syncer.shrinker.handle_seal(header.key());
+        }
     }
 
     fn seal(&mut self, cx: &mut Context, signed: SignedHeader) -> Result<Answer, Refusal> {
@@ -466,7 +474,7 @@ impl Replica {
         if held.stamp < header.stamp() {
             self.local.objects.reseal(cx.disk, &held, header, Duration::ZERO);
         }
-        self.collector.handle_seal(cx, &self.local.objects, header);
+        self.handle_seal(cx, header);
         Ok(match held.form() {
             Form::Whole => Answer::Written { newer: None },
             form if form.is_held(self.local.own_label(cx.configuration, &key)) => {

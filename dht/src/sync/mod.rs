@@ -77,7 +77,7 @@ pub(crate) struct Syncer {
     pulls: Pulls,
     healing: Healing,
     confirmation: Confirmation,
-    shrinker: Shrinker,
+    pub(crate) shrinker: Shrinker,
     /// Whether the sessions still fit the range map, and their credit has been counted.
     is_reviewed: bool,
     next_review: Time,

@@ -4,8 +4,8 @@
 //! open ranges in ring order, a batch at a time: it asks the others to vouch for the whole pieces there,
 //! and cuts those that all vouch for. The rest it tries again later.
 //!
-//! Invariant: a cut is stored only if the ring has not changed since the others vouched, and our seal has
-//! not risen.
+//! Invariant: a cut is stored only if the ring has not changed since the others vouched, and we have
+//! acknowledged no seal since. A lock seals again without raising the seal, and then relies on the whole piece.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -67,6 +67,8 @@ struct Batch {
     awaited: BTreeMap<ServerId, Vec<usize>>,
     began: Time,
     cutting: usize,
+    /// The chunks in its range for which we have acknowledged a seal meanwhile.
+    sealed: BTreeSet<ObjectKey>,
 }
 
 /// The state of shrinking, which is kept only in memory. It starts anew with each ring.
@@ -211,7 +213,15 @@ impl Shrinker {
             let (first, question) = (cx.configuration.epoch(), Question::Vouch(seals.collect()));
             cx.send(*member, Message::Ask { id, first, question });
         }
-        self.batch = Some(Batch { id, range, cuts, awaited, began: cx.now, cutting: 0 });
+        self.batch = Some(Batch {
+            id,
+            range,
+            cuts,
+            awaited,
+            began: cx.now,
+            cutting: 0,
+            sealed: BTreeSet::new(),
+        });
         Some(())
     }
 
@@ -255,6 +265,13 @@ impl Shrinker {
         self.batch = Some(batch);
     }
 
+    /// Notes that we are about to acknowledge a chunk's seal.
+    pub fn handle_seal(&mut self, key: ObjectKey) {
+        if let Some(batch) = self.batch.as_mut().filter(|it| it.range.contains(key.position())) {
+            batch.sealed.insert(key);
+        }
+    }
+
     /// Stores a fragment in place of its piece, if that is still allowed.
     pub fn handle_cut(
         &mut self,
@@ -265,7 +282,10 @@ impl Shrinker {
     ) {
         let Some(batch) = self.batch.as_mut().filter(|batch| batch.id == cut.batch) else { return };
         batch.cutting -= 1;
-        match allowed_row(cx, local, &cut).zip(fragment) {
+        match allowed_row(cx, local, &cut)
+            .zip(fragment)
+            .filter(|_| !batch.sealed.contains(&cut.key))
+        {
             Some((held, fragment)) => {
                 local.objects.shrink(cx.disk, &cut.key, &held, (cut.label, fragment))
             }

@@ -119,7 +119,12 @@ pub fn answer(
         }
         Question::Vouch(seals) if seals.len() <= ENTRIES_PER_PAGE => {
             let vouches = |(key, seal): &(ObjectKey, Stamp)| {
-                let held = local.sound_header_row(cx.disk, key).ok().flatten();
+                let held = local.sound_header_row(cx.disk, key).ok().flatten().filter(|held| {
+                    let upload = held.chunk().zip(held.piece().and_then(|it| it.header.upload));
+                    upload.is_none_or(|(chunk, id)| {
+                        !local.objects.under_survey.contains(&(chunk.record, id))
+                    })
+                });
                 held.is_some_and(|it| local.holding(cx.configuration, key, &it).vouches_for(seal))
             };
             Answer::Vouched(seals.iter().map(vouches).collect())

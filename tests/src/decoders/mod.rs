@@ -2,6 +2,7 @@
 //!
 //! The property tests feed them variations of valid samples, and the fuzz targets start from the same.
 
+mod registers;
 mod trust;
 
 use std::cell::RefCell;
@@ -48,7 +49,7 @@ pub struct Decoder {
     pub run: fn(&[u8]) -> bool,
 }
 
-pub const ALL: [Decoder; 10] = [
+pub const ALL: [Decoder; 11] = [
     WIRE,
     DISK,
     SEGMENT,
@@ -59,6 +60,7 @@ pub const ALL: [Decoder; 10] = [
     TOKEN,
     trust::REQUEST,
     trust::FOUNDING,
+    registers::REGISTER,
 ];
 pub const WIRE: Decoder = Decoder { name: "wire", samples: || PAST.messages.clone(), run: wire };
 pub const DISK: Decoder = Decoder { name: "disk", samples: disk_samples, run: disk };
@@ -114,6 +116,10 @@ static PAST: LazyLock<Past> = LazyLock::new(|| {
     workload.swaps = 0.3;
     workload.jobs = 0.5;
     workload.run_for(&mut world, millis(500));
+    let pieces = [Bytes::from("kept"), Bytes::from("version")];
+    let removed = world.keep(0, "kept", &pieces, dbqs_dht::protocol::entry::UNLOCKED);
+    world.keep(0, "kept", &pieces[..1], dbqs_config::UnixTime(u64::MAX));
+    world.run_job(0, dbqs_dht::client::jobs::remove(removed)).unwrap();
     world.join(Some(1));
     workload.run_for(&mut world, millis(1500));
     let member = world.service()[0];

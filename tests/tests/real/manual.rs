@@ -39,7 +39,7 @@ fn cluster_is_created_as_in_deployment_and_changed_as_in_operations() {
     let rows =
         table.lines().filter_map(|row| row.split('|').nth(2)?.trim().strip_prefix("`dbqs admin "));
     let commands: Vec<_> = rows.map(|it| on_loopback(&cluster, it.trim_end_matches('`'))).collect();
-    assert_eq!(commands.len(), 8);
+    assert_eq!(commands.len(), 9);
     for command in commands {
         let servers = || cluster.run("status --json").json()["servers"].as_array().unwrap().clone();
         if command.starts_with("replace b") {

@@ -117,7 +117,9 @@ pub async fn run(client: &Client, options: Sync) -> Result<()> {
         (Place::Folder(folder), Place::Keys(remote)) => (folder, remote, true),
         (Place::Keys(remote), Place::Folder(folder)) => (folder, remote, false),
         _ => {
-            return Err(Exit::Usage("give one folder, and one dbqs://BUCKET[/PREFIX]".into()).into());
+            return Err(
+                Exit::Usage("give one folder, and one dbqs://BUCKET[/PREFIX]".into()).into()
+            );
         }
     };
     let (bucket, prefix) = (client.bucket(&remote.bucket)?, remote.folder());

@@ -160,7 +160,8 @@ impl Run<'_> {
         };
         match done {
             Ok(false)
-            | Err(Error::ConditionFailed { .. } | Error::Locked { .. } | Error::Contended { .. }) => {
+            | Err(Error::ConditionFailed { .. } | Error::Locked { .. } | Error::Contended { .. }) =>
+            {
                 return Ok(None);
             }
             done => done.or_s3()?,

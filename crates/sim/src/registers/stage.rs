@@ -179,6 +179,11 @@ impl<C: Client> Stage<C> {
         }
     }
 
+    /// Puts a message on the network, whoever its sender is.
+    pub fn inject(&mut self, from: Host, to: Host, message: MessageOf<C>) {
+        self.scheduler.at(self.now(), Event::Deliver(from, to, message));
+    }
+
     fn step(&mut self, limit: Time) -> bool {
         match self.scheduler.next(limit) {
             None => return false,

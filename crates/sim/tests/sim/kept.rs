@@ -19,6 +19,7 @@ use dbqs_dht::{
         object::{Draft, Name, VerifiedHeader, Version},
         upload::{Seal, UploadName},
     },
+    sync::message::{self as sync, Question},
 };
 use dbqs_sim::{
     Host, Packet, Setup, World,
@@ -356,4 +357,64 @@ fn key_with_more_versions_than_a_page_is_listed_handed_over_and_repaired() {
     let listed = world.entries(0, "", 100).unwrap();
     assert!(listed.iter().map(|it| it.stamp()).eq(versions.iter().rev().map(|it| it.stamp())));
     assert!(rounds() > 4);
+}
+
+#[test]
+fn page_that_is_full_of_locks_is_listed() {
+    let mut world = world();
+    for number in 0..900 {
+        world.keep(0, &format!("key{number}"), &one("kept"), in_an_hour(&world));
+    }
+    assert_eq!(world.entries(0, "", 1000).unwrap().len(), 900);
+}
+
+#[test]
+fn second_value_for_a_version_does_not_pass_for_the_first() {
+    let mut world = world();
+    let version = world.keep(0, "key", &one("kept"), in_an_hour(&world));
+    let untagged = || jobs::Which::Version(version.stamp().version, None);
+    assert!(matches!(
+        world.run_job(0, jobs::find(world.name("key"), untagged(), true)),
+        Ok(Some(_))
+    ));
+    let twin = Draft::record(world.name("key"), 4, Bytes::new(), "twin".into())
+        .at_version(version.stamp().version);
+    let twin = twin.kept(world.keeping(0, UNLOCKED).origin, UNLOCKED);
+    assert!(store(&mut world, 0, twin));
+    assert!(world.run_job(0, jobs::find(world.name("key"), untagged(), true)).is_err());
+    assert_eq!(world.read_version(0, &version), Ok(Some(one("kept").into())));
+}
+
+#[test]
+fn chunk_that_a_survey_may_drop_is_not_vouched_for() {
+    let mut world = world();
+    // No chunk is cut while the questions are lost.
+    let is_vouch = |body: &Body| {
+        matches!(body, Body::Sync(sync::Message::Ask { question: Question::Vouch(_), .. }))
+    };
+    world.lose(move |packet| is_vouch(&packet.envelope.body));
+    let pieces = [1, 2].map(|byte| Bytes::from(vec![byte; 200_000]));
+    world.keep(0, "key", &pieces, UNLOCKED);
+    world.keep(0, "key", &one("later"), UNLOCKED);
+    let answers = Rc::new(RefCell::new((false, Vec::<bool>::new())));
+    let seen = answers.clone();
+    world.lose(move |packet| match (&packet.envelope.body, &mut *seen.borrow_mut()) {
+        (Body::Request(Request { action: Action::Survey(_), .. }), seen)
+            if packet.from == Host::Server(0) =>
+        {
+            seen.0 = true;
+            true
+        }
+        (Body::Sync(sync::Message::Tell { answer: sync::Answer::Vouched(all), .. }), seen)
+            if packet.from == Host::Server(0) =>
+        {
+            if seen.0 {
+                seen.1.extend(all);
+            }
+            true
+        }
+        _ => false,
+    });
+    assert!(world.run_until(HOUR, |_| !answers.borrow().1.is_empty()));
+    assert!(!answers.borrow().1.contains(&true));
 }

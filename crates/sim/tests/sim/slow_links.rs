@@ -114,6 +114,8 @@ fn value_that_is_asked_for_after_a_resent_request_is_waited_for_while_it_arrives
         assert_eq!(headers.len(), 6, "three servers have answered twice");
         let repeated = headers.split_off(if late_answers { 3 } else { 6 });
         headers.into_iter().for_each(|packet| world.deliver(packet));
+        // The shell reports the traffic before each tick. Here that begins once the value is asked for.
+        world.run_for(SECOND);
         let arriving = |server: usize, tenth| Traffic {
             received: if values[0].from == Server(server) { 0 } else { tenth * 1000 },
             ..Traffic::default()

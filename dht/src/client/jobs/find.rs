@@ -67,6 +67,23 @@ pub(super) async fn first_entry(
     Ok(None)
 }
 
+/// The entry that has this version. A thief can sign a second one, which must not pass for the first.
+async fn only_entry_at(
+    tasks: &Tasks,
+    name: &Name,
+    version: Version,
+) -> Result<Option<VerifiedHeader>, OperationError> {
+    let is_at = |entry: &VerifiedHeader| entry.stamp().version == version;
+    let Some(first) = first_entry(tasks, name, Some(version), |_| true).await?.filter(is_at) else {
+        return Ok(None);
+    };
+    match first_entry(tasks, name, Some(version), |it| it.key() != first.key()).await?.filter(is_at)
+    {
+        Some(_) => Err(OperationError::Ambiguous),
+        None => Ok(Some(first)),
+    }
+}
+
 /// The listed entry as a record, with its value if that is wanted. `None` if it has been removed meanwhile.
 async fn complete(tasks: &Tasks, entry: VerifiedHeader, with_value: bool) -> Option<Found> {
     let found = match with_value {
@@ -99,12 +116,10 @@ pub fn find(name: Name, which: Which, with_value: bool) -> Sequence<Option<Found
                 let found = tasks.read(Target::Entry(name.clone(), tag), with_value).await;
                 found.and_then(|it| Some(Found { header: it.header.entry_as_record()?, ..it }))
             }
-            Which::Version(version, None) => {
-                match first_entry(&tasks, &name, Some(version), |_| true).await? {
-                    Some(entry) if which.fits(&entry) => complete(&tasks, entry, with_value).await,
-                    _ => None,
-                }
-            }
+            Which::Version(version, None) => match only_entry_at(&tasks, &name, version).await? {
+                Some(entry) => complete(&tasks, entry, with_value).await,
+                None => None,
+            },
             Which::Null => match first_entry(&tasks, &name, None, |it| it.is_null()).await? {
                 Some(entry) => complete(&tasks, entry, with_value).await,
                 None => None,

@@ -85,7 +85,7 @@ impl ListPhase {
     /// server is ready for all its ranges; if not, it is worth asking again.
     pub fn add(&mut self, from: ServerId, listed: Listed) -> Result<bool, Invalid> {
         let Listed { headers: shown, complete, ready } = listed;
-        let bytes = shown.iter().map(|signed| signed.header.size_bound()).sum();
+        let bytes = shown.iter().map(SignedHeader::size_bound).sum();
         if shown.len() > self.listing.limit as usize
             || !(complete || self.listing.is_full(shown.len(), bytes))
         {

@@ -206,7 +206,7 @@ impl Collector {
     pub fn handle_tick(&mut self, cx: &mut Context, local: &mut LocalState) {
         self.prompt(cx, local);
         for survey in std::mem::take(&mut local.objects.doubted) {
-            self.surveys.ask(cx, &local.objects, survey, None);
+            self.surveys.ask(cx, &mut local.objects, survey, None);
         }
         if !cx.disk.is_backlogged() {
             self.follow_prompts(cx, local);
@@ -219,8 +219,7 @@ impl Collector {
         let roster = cx.configuration.roster();
         let is_new = |account| roster.is_given_up(account) && !left.roster().is_given_up(account);
         if left.level() >= Level::TWO && roster.terms.keys().any(is_new) {
-            (self.sweep, self.cursor) = (0, Vec::new());
-            self.wants_full_sweep = true;
+            (self.sweep, self.cursor, self.rest_since) = (0, Vec::new(), None);
         }
     }
 
@@ -363,7 +362,7 @@ impl Collector {
                 // An old version stays for long, so it is surveyed as seldom as its record would be read.
                 let is_grace_over = Surveys::is_grace_over(cx, &local.objects, &survey);
                 if is_grace_over.unwrap_or_else(|| is_due || !watermark.has_entries()) {
-                    self.surveys.ask(cx, &local.objects, survey, Some(*key));
+                    self.surveys.ask(cx, &mut local.objects, survey, Some(*key));
                 }
             }
             _ if !chunk.sealed.version.is_pending() && wants_read => {
@@ -415,7 +414,7 @@ impl Collector {
         if result > Some(Surveyed::NoEntries) && watermark.note_entries() {
             watermark.save(cx, &survey.record);
         }
-        let freed = self.surveys.finish(cx, &local.objects, survey, result);
+        let freed = self.surveys.finish(cx, &mut local.objects, survey, result);
         self.wants_full_sweep |= freed.is_none();
         for key in freed.unwrap_or_default() {
             let Ok(Some(held)) = local.header_row(cx.disk, &key) else { continue };

@@ -6,7 +6,7 @@
 //!
 //! Invariants:
 //! - A chunk is dropped only at the end of a survey that was made within this epoch, and during which we
-//!   acknowledged no seal of its upload.
+//!   acknowledged no seal of its upload, and vouched for none of its chunks.
 //! - A stored verdict only spares a sync from fetching garbage. A hand-over takes none from before its group began,
 //!   since the seal that would have voided that went to another group.
 
@@ -108,7 +108,7 @@ impl Surveys {
     pub fn ask(
         &mut self,
         cx: &Context,
-        objects: &ObjectTable,
+        objects: &mut ObjectTable,
         survey: Survey,
         chunk: Option<ObjectKey>,
     ) {
@@ -118,6 +118,7 @@ impl Surveys {
         }
         let under_way = self.under_way.entry(name).or_insert_with(|| {
             self.unsent.push(survey);
+            objects.under_survey.insert(name);
             let verdict = Verdict::load(cx, &survey.record, Some(survey.upload));
             UnderWay {
                 epoch: cx.configuration.epoch(),
@@ -152,11 +153,12 @@ impl Surveys {
     pub fn finish(
         &mut self,
         cx: &mut Context,
-        objects: &ObjectTable,
+        objects: &mut ObjectTable,
         survey: Survey,
         result: Option<Surveyed>,
     ) -> Option<Vec<ObjectKey>> {
         let Survey { record, upload, reached } = survey;
+        objects.under_survey.remove(&(record, upload));
         let (epoch, policy) = (cx.configuration.epoch(), cx.configuration.policy());
         let under_way = self
             .under_way

@@ -7,7 +7,7 @@
 //! - Storing a chunk again under the same stamp does not renew its lease, unless it was removed
 //!   first.
 
-use std::{ops::RangeInclusive, time::Duration};
+use std::{collections::BTreeSet, ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 use dbqs_config::{Level, Range, Time};
@@ -28,6 +28,7 @@ use crate::protocol::{
         Chunk, Class, Object, ObjectKey, SignedHeader, Stamp, VerifiedHeader, VerifiedObject,
         Version,
     },
+    upload::UploadId,
 };
 
 const STORED_KEY: &[u8] = b"stored";
@@ -243,6 +244,9 @@ pub struct ObjectTable {
     pub replaced: Vec<Object>,
     /// Surveys on whose old verdicts a repair has relied, for garbage collection to make again.
     pub doubted: Vec<Survey>,
+    /// The uploads, with their records, whose chunks a survey that is under way may drop. Nobody may rely on us
+    /// to hold those.
+    pub under_survey: BTreeSet<(Hash, UploadId)>,
 }
 
 impl ObjectTable {
