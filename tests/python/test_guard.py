@@ -91,7 +91,7 @@ def test_manual_decides_on_every_header_that_the_api_has():
     members = [it.serialization for shape in shapes for it in shape.members.values()]
     headers = {it["name"].lower() for it in members if it.get("location") == "header"}
     ours = {name for name in headers if name.startswith(("x-amz-", "if-"))}
-    assert len(served) == 25 and len(ours) > 50
+    assert len(served) == 59 and len(ours) > 50
     assert {name for name in ours if not any(re.fullmatch(it, name) for it in named)} == set()
 
 

@@ -210,20 +210,18 @@ def test_checksum_is_checked_and_kept(s3, bucket, algorithm):
 def test_what_cannot_be_honoured_is_refused(s3, bucket):
     for options in (
         {"IfNoneMatch": '"x"'},
-        {"ACL": "public-read"},
+        {"ACL": "public-read-write"},
         {"GrantRead": "id=x"},
-        {"ServerSideEncryption": "AES256"},
+        {"ServerSideEncryption": "aws:kms"},
         {"StorageClass": "GLACIER"},
-        {"ObjectLockLegalHoldStatus": "ON"},
+        {"WebsiteRedirectLocation": "/elsewhere"},
     ):
         with refused("NotImplemented", 501):
             s3.put_object(Bucket=bucket, Key="k", **options)
     for call in (
-        lambda: s3.put_bucket_versioning(
-            Bucket=bucket, VersioningConfiguration={"Status": "Enabled"}
-        ),
-        lambda: s3.put_bucket_policy(Bucket=bucket, Policy="{}"),
-        lambda: s3.put_bucket_acl(Bucket=bucket, ACL="public-read"),
+        lambda: s3.put_bucket_logging(Bucket=bucket, BucketLoggingStatus={}),
+        lambda: s3.delete_bucket_website(Bucket=bucket),
+        lambda: s3.put_bucket_acl(Bucket=bucket, ACL="authenticated-read"),
     ):
         with refused("NotImplemented", 501):
             call()

@@ -109,7 +109,7 @@ def test_lifecycle_rules_fall_due_and_spare_what_is_held(s3, cluster, locking):
     def put(key, **options):
         return s3.put_object(Bucket=locking, Key=key, **options)
 
-    actions = {
+    actions: dict[str, dict] = {
         "logs/": {"Expiration": {"Days": 5}},
         "past/": {"Expiration": {"Date": "2020-01-01T00:00:00Z"}},
         "lone/": {"Expiration": {"ExpiredObjectDeleteMarker": True}},

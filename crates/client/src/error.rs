@@ -137,7 +137,7 @@ pub enum Error {
     /// A version or its lock was stored, and then its pieces could not be secured. Do it again.
     #[error("{0}; outcome unknown: the version was stored, but may not be whole")]
     Unfinished(Box<Error>),
-    /// A change to the account's keys or shares cannot be made. Nothing was changed.
+    /// A change to the account's keys or shares, or to how a bucket keeps versions, cannot be made. Nothing was changed.
     #[error("refused: {0}")]
     ChangeRefused(String),
     /// The account signed something that this SDK cannot read or follow.

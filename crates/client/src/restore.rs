@@ -106,7 +106,7 @@ impl Bucket {
     ) -> Result<impl Stream<Item = Result<Restored>>> {
         if self.settings().await?.versioning != Versioning::On {
             let text = "a restore needs versioning to be on, or it would lose what it replaces; see `dbqs bucket set`";
-            return Err(Error::InvalidArgument(text.into()));
+            return Err(Error::ChangeRefused(text.into()));
         }
         let configuration = self.client.configuration().await?;
         let keys = || configuration.roster().keys_of(self.namespace.owner);
@@ -115,7 +115,7 @@ impl Bucket {
         };
         if let Some(name) = options.except.iter().find(|name| !is_known(name)) {
             return Err(Error::InvalidArgument(format!(
-                "the account has no key `{name}`; see `dbqs key ls`"
+                "the account has no key `{name}`; see `dbqs key list`"
             )));
         }
         let mut open: Option<History> = None;

@@ -95,7 +95,7 @@ impl BucketSettings {
     fn check(&self, configuration: &Configuration) -> Result<()> {
         let Some(lock) = self.lock else { return Ok(()) };
         if self.versioning != Versioning::On {
-            return Err(Error::InvalidArgument(
+            return Err(Error::ChangeRefused(
                 "a bucket with a lock needs versioning to be on".into(),
             ));
         }
@@ -113,7 +113,7 @@ pub(crate) fn check_locks_hold(configuration: &Configuration) -> Result<()> {
     let (f, b) = (configuration.policy().ms_faults, configuration.policy().resilience.byzantine);
     match usize::from(f) >= usize::from(b) {
         true => Ok(()),
-        false => Err(Error::InvalidArgument(format!(
+        false => Err(Error::ChangeRefused(format!(
             "locks need `ms_faults` to be at least `byzantine`, and this cluster has {f} and {b}"
         ))),
     }

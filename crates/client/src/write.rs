@@ -189,7 +189,7 @@ impl Bucket {
 
     async fn demand_to_adopt(&self) -> Result<()> {
         self.client.demand(Rights::READ, Some(&self.namespace.bucket)).await.map_err(|error| match error {
-            Error::MissingRight { .. } => Error::InvalidArgument(
+            Error::MissingRight { .. } => Error::ChangeRefused(
                 "the key's value is from before versioning, and keeping it needs the right read; nothing was written".into(),
             ),
             other => other,
@@ -204,15 +204,13 @@ pub(crate) fn is_chunked_at_level_1(header: &VerifiedHeader) -> bool {
 
 /// Fails unless a caller may ask for this lock.
 pub(crate) fn check_lockable(settings: &BucketSettings, keep_until: UnixTime) -> Result<()> {
-    let now = dbqs_net::wall_clock();
-    let flaw = match () {
-        () if settings.versioning != Versioning::On => {
-            "a lock needs versioning to be on; see `dbqs bucket set`"
-        }
-        () if keep_until > now.plus(crate::settings::LONGEST_LOCK) => {
-            "a lock may last for at most 100 years"
-        }
-        () => return Ok(()),
-    };
-    Err(Error::InvalidArgument(flaw.into()))
+    if keep_until > dbqs_net::wall_clock().plus(crate::settings::LONGEST_LOCK) {
+        return Err(Error::InvalidArgument("a lock may last for at most 100 years".into()));
+    }
+    match settings.versioning {
+        Versioning::On => Ok(()),
+        _ => Err(Error::ChangeRefused(
+            "a lock needs versioning to be on; see `dbqs bucket set`".into(),
+        )),
+    }
 }

@@ -23,6 +23,7 @@ use crate::document::{Element, malformed};
 use crate::error::OrS3;
 use crate::reply::{self, Reply};
 use crate::request::{Request, header};
+use crate::room::Room;
 use crate::{Gateway, body, multipart};
 
 const AES256: &str = "AES256";
@@ -161,17 +162,25 @@ impl Keystream {
 pub struct Writer<'a> {
     upload: &'a mut Upload,
     encryption: Option<(&'a CustomerKey, Keystream)>,
+    room: Room,
 }
 
 impl<'a> Writer<'a> {
     pub async fn begin(upload: &'a mut Upload, key: Option<&'a CustomerKey>) -> S3Result<Self> {
-        let Some(key) = key else { return Ok(Self { upload, encryption: None }) };
+        let Some(key) = key else {
+            return Ok(Self { upload, encryption: None, room: Room::for_upload() });
+        };
         let nonce: [u8; NONCE_BYTES as usize] = dbqs_crypto::system_rng().r#gen();
         upload.write(&nonce).await.or_s3()?;
-        Ok(Self { upload, encryption: Some((key, key.keystream(&nonce, 0).or_s3()?)) })
+        Ok(Self {
+            upload,
+            encryption: Some((key, key.keystream(&nonce, 0).or_s3()?)),
+            room: Room::for_upload(),
+        })
     }
 
     pub async fn write(&mut self, piece: &[u8]) -> S3Result<()> {
+        self.room.grow(piece.len()).await;
         let encrypted = self.encryption.as_mut().map(|it| it.1.apply(piece)).transpose().or_s3()?;
         self.upload.write(encrypted.as_deref().unwrap_or(piece)).await.or_s3()
     }

@@ -21,6 +21,7 @@ fn to_s3(error: Error) -> S3Error {
         Error::ConditionFailed { .. } => S3ErrorCode::PreconditionFailed,
         Error::Contended { outcome_unknown: false, .. } => return conflict(&error.to_string()),
         Error::NeedsUpgrade { .. } => S3ErrorCode::NotImplemented,
+        Error::ChangeRefused(_) => S3ErrorCode::InvalidRequest,
         Error::InvalidArgument(_) => S3ErrorCode::InvalidArgument,
         Error::TooLarge { what: "metadata", .. } => S3ErrorCode::MetadataTooLarge,
         Error::TooLarge { .. } => S3ErrorCode::EntityTooLarge,

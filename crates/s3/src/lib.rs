@@ -42,6 +42,7 @@ mod read;
 mod records;
 mod reply;
 mod request;
+mod room;
 mod server;
 mod service;
 mod signature;

@@ -47,6 +47,7 @@ impl Service {
 
     pub async fn answer(&self, peer: SocketAddr, request: http::Request<Incoming>) -> HttpResponse {
         let (mut visit, mut question) = (self.watch.begin(peer), None);
+        let has_body = !hyper::body::Body::is_end_stream(request.body());
         let reply = async {
             let request = Request::parse(request, &self.domains)?;
             visit.note(&request);
@@ -69,6 +70,10 @@ impl Service {
                 (reply::error(error), Some(code))
             }
         };
+        // The body may be unread, which ends the connection. The client must not send its next request there.
+        if has_body && code.is_some() {
+            response.headers_mut().extend(header("connection", "close"));
+        }
         // A page may read an error too.
         if let Some(question) = question
             && let Ok(gateway) = self.for_cors(visit.access_key.as_deref())

@@ -29,7 +29,7 @@ macro_rules! on_stage {
                 $body(Views::over_views(
                     1,
                     protocol,
-                    dbqs_registers::views::view::Bounds { byzantine, crash, spread },
+                    dbqs_registers::views::Bounds { byzantine, crash, spread },
                     servers,
                 ))
             }

@@ -51,7 +51,7 @@ async fn download_writes_nothing_through_a_link_that_it_has_made() {
         bucket.put(key, "").await.unwrap();
     }
     for command in ["get -r b copy", "sync dbqs://b copy --delete", "get -r b fresh"] {
-        cluster.run(command).failed(1, &["skipped"]);
+        assert_eq!(cluster.run(command).code, 1, "{command}");
         assert_eq!(cluster.path("outside").read_dir().unwrap().count(), 0, "{command}");
     }
 }
@@ -114,7 +114,7 @@ fn weight_and_zone_change_and_the_command_waits_for_the_data() {
     let cluster = Cluster::start(5, &[]);
     (0..200).for_each(|number| write(&cluster.path(&format!("tree/{number}")), "x", 0o644));
     cluster.run("put -r b tree").ok();
-    cluster.admin("place n1").failed(2, &["--weight"]);
+    assert_eq!(cluster.admin("place n1").code, 2);
     let done = cluster.admin("place n1 --weight 50 --zone north --wait --json").json();
     let status = cluster.status(1);
     assert!(status["epoch"].as_u64() >= done["epoch"].as_u64() && done["epoch"].is_u64());

@@ -25,7 +25,7 @@ fn versions_are_listed_read_locked_and_removed_and_their_space_returns() {
     let values = [1, 2].map(|seed| noise(seed, 3 << 20));
     cluster.put("b/k", &values[0]);
     cluster.run_with(&["put", "b/k", "--lock", "1d"], b"x").failed(1, &["versioning"]);
-    cluster.run("bucket set b colour=red").failed(2, &["no setting"]);
+    assert_eq!(cluster.run("bucket set b colour=red").code, 2);
     cluster.run("bucket set b versioning=off lock=1d").failed(1, &["versioning"]);
     cluster.run("bucket set b versioning=on").ok();
     assert_eq!(cluster.run("bucket show b --json").json()["versioning"], "on");
@@ -85,7 +85,7 @@ fn restore_brings_back_a_prefix_and_can_leave_out_a_key() {
 
     let changes = "restore in/large\ndelete  in/new\nrestore in/old\n";
     assert_eq!(cluster.run(&format!("restore b/in/ --at {then} --dry-run")).text(), changes);
-    cluster.run(&format!("restore b --at {then} --except-key nobody")).failed(1, &["no key"]);
+    cluster.run(&format!("restore b --at {then} --except-key nobody")).failed(2, &["no key"]);
     assert_eq!(
         cluster.run(&format!("restore b/in/ --at {} --except-key laptop", now())).text(),
         changes

@@ -28,7 +28,7 @@ fn busy(survey: &Survey, epoch: Epoch) -> Vec<(String, Option<(u64, u64)>)> {
         let progress = survey
             .report(id)
             .filter(|it| it.sync.ranges_pending > 0)
-            .map(|it| (it.sync.ranges_pending as u64, it.stored.bytes));
+            .map(|it| (it.sync.ranges_pending, it.stored.bytes));
         (
             format!(
                 "{} ({}, {})",

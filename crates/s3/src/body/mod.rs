@@ -18,6 +18,7 @@ use crate::document::Element;
 use crate::encryption::{CustomerKey, Writer};
 use crate::error::custom;
 use crate::request::Request;
+use crate::room::Room;
 use crate::signature::ChunkSigner;
 
 /// Holds the body's SHA-256, or says how the body is sent.
@@ -27,10 +28,6 @@ pub const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 const MAX_OBJECT_BYTES: u64 = 5 << 40;
 /// Enough for a thousand keys of the greatest length, with every character escaped.
 const MAX_DOCUMENT_BYTES: u64 = 8 << 20;
-
-/// Only a few documents that are longer than this are received at once, which bounds the memory for all.
-const SHORT_DOCUMENT_BYTES: usize = 1 << 20;
-static LONG_DOCUMENTS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(8);
 
 /// How the content lies in the bytes that arrive.
 enum Framing {
@@ -197,11 +194,9 @@ async fn read_all(
     limit: u64,
 ) -> S3Result<Vec<u8>> {
     let (mut digester, mut all) = (Digester::new(algorithm), Vec::new());
-    let mut room = None;
+    let mut room = Room::for_document();
     while let Some(piece) = request.body.next(limit).await? {
-        if room.is_none() && all.len() + piece.len() > SHORT_DOCUMENT_BYTES {
-            room = LONG_DOCUMENTS.acquire().await.ok();
-        }
+        room.grow(piece.len()).await;
         digester.update(&piece);
         all.extend_from_slice(&piece);
     }

@@ -138,7 +138,7 @@ impl Claim<'_> {
         request: &Request,
         payloads: &[&str],
     ) -> S3Result<(&'k str, ChunkSigner)> {
-        let (access_key, key, scope) = signing_key(keys, self.credential, &self.time)?;
+        let (access_key, key, scope) = signing_key(keys, self.credential, self.time)?;
         let signer = ChunkSigner {
             key: Box::new(key),
             time_and_scope: format!("{}\n{scope}", self.time),
