@@ -13,7 +13,7 @@ use crate::Arguments;
 use crate::load::{self, MANY, Mix, Store, column};
 use crate::table::{Better, Table};
 
-const PAGE: usize = 1000;
+pub const PAGE: usize = 1000;
 
 pub async fn run(arguments: &Arguments) -> Result<Table> {
     let (many, huge_mib) = (arguments.pick(1_000_000, 100_000), arguments.pick(4096, 512));
@@ -52,28 +52,29 @@ async fn objects(arguments: &Arguments, counts: [usize; 2], table: &mut Table) -
 
     let mut joined = [Vec::new(), Vec::new()];
     for (side, cluster) in clusters.iter_mut().enumerate() {
-        cluster
-            .admin(&format!("replace n1 --address {} --out cluster/n5", cluster.address(5)))
-            .ok();
-        let began = Instant::now();
-        cluster.start_servers([5]);
-        while cluster.status(5)["ready"] != true {
-            ensure!(began.elapsed() < Duration::from_secs(1800), "the sync does not end");
-            tokio::time::sleep(Duration::from_millis(200)).await;
-        }
+        let (took, peak_mib) = replace_first(cluster).await?;
         ensure!(
             cluster.status(5)["stored"]["records"] == counts[side],
             "the new server lacks objects"
         );
-        joined[side].push((
-            usage::peak_mib(cluster.running[&5].id()),
-            counts[side] as f64 / began.elapsed().as_secs_f64(),
-        ));
+        joined[side].push((peak_mib, counts[side] as f64 / took.as_secs_f64()));
         cluster.kill_all();
     }
     table.compare("sync_peak_memory", "MiB", Better::Lower, column(&joined, |it| it.0));
     table.compare("sync", "objects/s", Better::Higher, column(&joined, |it| it.1));
     Ok(())
+}
+
+/// Replaces the first of four servers by a fifth. Gives the time that it took to sync, and its peak memory in MiB.
+pub async fn replace_first(cluster: &mut Cluster) -> Result<(Duration, f64)> {
+    cluster.admin(&format!("replace n1 --address {} --out cluster/n5", cluster.address(5))).ok();
+    let began = Instant::now();
+    cluster.start_servers([5]);
+    while cluster.status(5)["ready"] != true {
+        ensure!(began.elapsed() < Duration::from_secs(1800), "the sync does not end");
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+    Ok((began.elapsed(), usage::peak_mib(cluster.running[&5].id())))
 }
 
 /// Reads and writes of two stores with so many keys, in alternating rounds.

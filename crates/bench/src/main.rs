@@ -8,11 +8,13 @@ mod etcd;
 mod far;
 mod faults;
 mod garage;
+mod gateway;
 mod growth;
 mod load;
 mod scale;
 mod store;
 mod table;
+mod versions;
 mod versus_etcd;
 mod versus_garage;
 
@@ -63,6 +65,10 @@ enum Suite {
     Growth,
     /// What a server spends on its store: disk writes, idle CPU, listings after deletes, and many tiny objects
     Store,
+    /// One key with very many versions, beside as many keys
+    Versions,
+    /// A gateway's memory under many uploads at once
+    Gateway,
 }
 
 impl Arguments {
@@ -99,6 +105,8 @@ async fn main() -> anyhow::Result<()> {
         Suite::Faults => faults::run(&arguments).await?,
         Suite::Growth => growth::run(&arguments).await?,
         Suite::Store => store::run(&arguments).await?,
+        Suite::Versions => versions::run(&arguments).await?,
+        Suite::Gateway => gateway::run(&arguments)?,
     };
     table.print(arguments.json);
     Ok(())
