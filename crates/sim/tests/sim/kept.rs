@@ -388,11 +388,14 @@ fn second_value_for_a_version_does_not_pass_for_the_first() {
 #[test]
 fn chunk_that_a_survey_may_drop_is_not_vouched_for() {
     let mut world = world();
-    // No chunk is cut while the questions are lost.
+    // The writer misses one server, so it stores whole chunks. None is cut while the questions are lost.
     let is_vouch = |body: &Body| {
         matches!(body, Body::Sync(sync::Message::Ask { question: Question::Vouch(_), .. }))
     };
-    world.lose(move |packet| is_vouch(&packet.envelope.body));
+    world.lose(move |packet| {
+        is_vouch(&packet.envelope.body)
+            || (packet.from, packet.to) == (Host::Client(0), Host::Server(3))
+    });
     let pieces = [1, 2].map(|byte| Bytes::from(vec![byte; 200_000]));
     world.keep(0, "key", &pieces, UNLOCKED);
     world.keep(0, "key", &one("later"), UNLOCKED);
