@@ -6,7 +6,7 @@ import hashlib
 from harness import MIB, noise, refused
 
 
-def customer_key(secret):
+def customer_key(secret: bytes) -> dict[str, str]:
     return {
         "SSECustomerAlgorithm": "AES256",
         "SSECustomerKey": base64.b64encode(secret).decode(),
@@ -34,7 +34,7 @@ def test_customer_key_is_needed_for_any_range_of_any_part(s3, cluster, bucket):
     assert across["Body"].read() == whole[seam - 21 : seam + 21]
     assert s3.list_objects_v2(Bucket=bucket)["Contents"][0]["Size"] == len(whole)
     assert pieces[1][:16] not in cluster.run("get", f"{bucket}/k")
-    for other in [{}, customer_key(b"x" * 32)]:
+    for other in ({}, customer_key(b"x" * 32)):
         with refused("InvalidRequest", 400):
             s3.get_object(**key, **other)
 
