@@ -25,6 +25,9 @@ use crate::{Credentials, Tls, reply};
 
 /// Connections beyond the limit, which wait for a slot or are being refused.
 const MAX_WAITING: usize = 256;
+/// Connections that the system holds until we accept them. With the usual 128, it drops some of a burst, and
+/// their clients wait a second to try again.
+const BACKLOG: i32 = 1024;
 /// How long a refused connection has to send its request and read the 503.
 const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
 /// How long we go on reading from a connection that we have finished with.
@@ -63,6 +66,7 @@ pub async fn serve(
     options: Options,
     stop: impl Future<Output = ()>,
 ) -> std::io::Result<()> {
+    socket2::SockRef::from(&listener).listen(BACKLOG)?;
     let watch = Arc::new(Watch::new(options.access_log).map_err(std::io::Error::other)?);
     let mut users = Vec::from_iter(&options.users);
     users.sort_by_key(|it| &it.0.profile);

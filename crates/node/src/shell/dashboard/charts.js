@@ -31,13 +31,13 @@ export function chart(lines, format) {
   const path = (line, index) => {
     const steps = line.points.map(([at, value], place) => {
       if (value === null) return "";
-      const [x, y] = [((at - first) / (last - first || 1)) * WIDTH, floor - (value / (highest || 1)) * (floor - TOP - 2)];
+      const [x, y] = [(1 - (last - at) / (last - first || 1)) * WIDTH, floor - (value / (highest || 1)) * (floor - TOP - 2)];
       // A point between two gaps is drawn as a dot.
       return (line.points[place - 1]?.[1] ?? null) === null ? `M${x.toFixed(1)} ${y.toFixed(1)}h0` : `L${x.toFixed(1)} ${y.toFixed(1)}`;
     });
     return shape("path", { class: `line series-${index}`, d: steps.join("") });
   };
-  const legend = lines.map((line, index) => shape("tspan", { class: `series-${index}`, dx: 10 }, line.label));
+  const legend = lines.map((line, index) => shape("tspan", { class: `series-${index}`, dx: index > 0 ? 10 : 0 }, line.label));
   const label = `${lines.map((line) => line.label).join(" and ")}, up to ${format(highest)}`;
   return shape("svg", { class: "chart", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label },
     shape("path", { class: "axis", d: `M0 ${TOP + 2}H${WIDTH}M0 ${floor}H${WIDTH}` }),
