@@ -48,6 +48,17 @@ def test_idle_connection_makes_room(cluster, opened, sent):
     cluster.kill(name)
 
 
+@pytest.mark.parametrize("size", [10, MIB, 2 * MIB])
+def test_put_that_ends_later_wins(cluster, bucket, size):
+    endpoint, path, body = cluster.gateway(f"overlap-{size}"), f"/{bucket}/k", b"b" * size
+    slow = Request(endpoint, "PUT", path, sha256(body), {"expect": "100-continue"}).begin(size)
+    assert slow.sock.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 100"
+    assert call(endpoint, "PUT", path, body=b"a")[0] == 200
+    assert finish(slow, body)[0] == 200
+    assert call(endpoint, "GET", path) == (200, body)
+    cluster.kill(f"overlap-{size}")
+
+
 def test_newcomer_gets_503_while_all_connections_work(cluster, bucket, opened):
     endpoint = cluster.gateway("busy")
     for number in range(LIMIT):

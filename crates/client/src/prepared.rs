@@ -1,11 +1,11 @@
 //! A write in two steps, so that a caller can check something else during the first.
 
-use dbqs_dht::protocol::object::Name;
+use dbqs_dht::protocol::{manifest::CHUNK_BYTES, object::Name};
 
 use crate::{Bucket, Result, Upload, Version, write::FirstRound};
 
 /// A write that has its version, and has changed nothing yet. It takes effect at some moment after
-/// it was prepared, so it must not be prepared before the request that it serves has arrived.
+/// it was prepared, so it must not be prepared before all of the request that it serves has arrived.
 #[doc(hidden)]
 pub struct PreparedWrite {
     bucket: Bucket,
@@ -15,6 +15,9 @@ pub struct PreparedWrite {
 
 #[doc(hidden)]
 impl PreparedWrite {
+    /// The longest value that is sure to be stored with no further first round.
+    pub const MAX_BYTES: u64 = CHUNK_BYTES as u64;
+
     /// Runs the first round of a write to `key`.
     pub async fn new(bucket: &Bucket, key: &str) -> Result<Self> {
         let name = bucket.name_to_write(key)?;
@@ -27,9 +30,8 @@ impl PreparedWrite {
         self.bucket.delete_after(&self.name, Some(self.first_round)).await
     }
 
-    /// Goes on as an upload. One of several chunks picks a version anew at its end.
-    pub fn upload(self) -> Upload {
-        let mut upload = Upload::new(self.bucket, self.name);
+    /// Goes on as the end of `upload`, which must be of the same key. One of several chunks picks a version anew.
+    pub fn end_of(self, mut upload: Upload) -> Upload {
         upload.first_round = Some(self.first_round);
         upload
     }

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use dbqs_client::internal::{self, PreparedWrite, Test};
 use dbqs_client::{BucketSettings, Metadata, Upload};
-use futures_util::future;
+use futures_util::future::{self, OptionFuture};
 use http::HeaderMap;
 use s3s::S3Result;
 
@@ -77,20 +77,27 @@ pub async fn put(gateway: &Gateway, mut request: Request) -> Reply {
         (admitted_metadata(gateway, &request).await?, Algorithm::of_request(&request.headers)?);
     attributes::check_room_for_digests(&metadata, algorithm)?;
     let customer_key = CustomerKey::of(&request, encryption::OWN)?;
-    let check = gateway.writable_bucket(&request.bucket);
-    let (mut upload, test) = match Conditions::of(&request)? {
-        None => (prepare(gateway, &request, check).await?.upload(), None),
-        Some(conditions) => {
-            let bucket = gateway.bucket(&request.bucket)?;
-            let settings = gateway.settings(&request.bucket);
-            let (checked, test, _) =
-                future::join3(check, conditions.check(&bucket, &request.key), settings).await;
-            (checked?.upload(&request.key).or_s3()?, Some(test?))
-        }
-    };
-    let settings = gateway.settings(&request.bucket).await?;
+    let (name, conditions) = (request.bucket.clone(), Conditions::of(&request)?);
+    let (bucket, check) = (gateway.bucket(&name)?, || gateway.writable_bucket(&name));
+    // The version is picked after the body has come, so that of two writes the one that ends later wins.
+    // A short body does not wait for the check, which can then run beside that round.
+    let is_short = request.body.length.is_some_and(|it| it <= PreparedWrite::MAX_BYTES);
+    let is_checked_later = is_short && conditions.is_none();
+    let mut test = None;
+    if !is_checked_later {
+        let tested = OptionFuture::from(conditions.map(|it| it.check(&bucket, &request.key)));
+        let (checked, tested, settings) =
+            future::join3(check(), tested, gateway.settings(&name)).await;
+        test = checked.and(tested.transpose())?;
+        settings?;
+    }
+    let mut upload = bucket.upload(&request.key).or_s3()?;
     let (digests, size) =
         body::receive(&mut request, (algorithm, customer_key.as_ref()), &mut upload).await?;
+    if is_checked_later {
+        upload = prepare(gateway, &request, check()).await?.end_of(upload);
+    }
+    let settings = gateway.settings(&name).await?;
     let metadata = attributes::with_digests(metadata, &digests);
     let mut headers =
         Ending { settings, key: request.key, size, metadata, test }.finish(upload).await.or_s3()?;

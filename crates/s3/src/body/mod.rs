@@ -47,7 +47,7 @@ pub struct Body {
     wire: Wire,
     framing: Framing,
     /// The content's length, if the request states it.
-    length: Option<u64>,
+    pub length: Option<u64>,
     /// The lengths that a form's policy allows.
     pub allowed: std::ops::RangeInclusive<u64>,
     received: u64,
