@@ -116,15 +116,16 @@ static PAST: LazyLock<Past> = LazyLock::new(|| {
     workload.swaps = 0.3;
     workload.jobs = 0.5;
     workload.run_for(&mut world, millis(500));
-    let pieces = [Bytes::from("kept"), Bytes::from("version")];
-    let removed = world.keep(0, "kept", &pieces, dbqs_dht::protocol::entry::UNLOCKED);
-    world.keep(0, "kept", &pieces[..1], dbqs_config::UnixTime(u64::MAX));
-    world.run_job(0, dbqs_dht::client::jobs::remove(removed)).unwrap();
     world.join(Some(1));
     workload.run_for(&mut world, millis(1500));
     let member = world.service()[0];
     world.request(dbqs_config::request::Change::Set(vec!["lease=1h".into()]));
     workload.run_for(&mut world, millis(200));
+    // After the workload, whose listings expect only its own names.
+    let pieces = [Bytes::from("kept"), Bytes::from("version")];
+    let removed = world.keep(0, "kept", &pieces, dbqs_dht::protocol::entry::UNLOCKED);
+    world.keep(0, "kept", &pieces[..1], dbqs_config::UnixTime(u64::MAX));
+    world.run_job(0, dbqs_dht::client::jobs::remove(removed)).unwrap();
     let store = world.backups().swap_remove(member);
     let rows = Table::ALL.into_iter().flat_map(|table| {
         store.scan(table, &[]).flatten().take(12).map(move |it| (table, it.0, it.1))
