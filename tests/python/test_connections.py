@@ -41,7 +41,9 @@ def test_idle_connection_makes_room(cluster, opened, sent):
         opened.append(dial(endpoint))
         opened[-1].sendall(sent)
         closed.register(opened[-1], select.POLLIN)
-    assert call(endpoint, "GET", "/")[0] == 200
+    # It stays open. Of a burst any may get the last slot, and one that left would make room itself.
+    opened.append(Request(endpoint, "GET", "/", sha256(b""), {}).begin())
+    assert finish(opened[-1])[0] == 200
     # Had it waited for the idle time-out, all would be closed.
     assert 1 <= len(closed.poll(60_000)) < 10
     assert "limit of connections" in (cluster.folder / f"{name}.log").read_text()
