@@ -2,11 +2,14 @@
 //!
 //! Cubic takes every loss for congestion, and so gets a few percent of such a path. This controller
 //! asks whether a queue stands, which shows in the round trip:
-//! - While none does, the window grows ever faster, and a few lost packets are ignored.
-//! - While one does, the window grows by a packet each round trip, as in Reno. A loss then cuts it
-//!   by as much as empties the queue, and so does a queue that has stood for some seconds.
+//! - While none does, the window grows ever faster.
+//! - While one does, the window grows by a packet each round trip, as in Reno. Once the queue has
+//!   outlasted a burst, the window is cut by as much as empties it, and again every few seconds.
 //! - A queue that such cuts do not empty is *contested*: someone else keeps it full, and would take
 //!   all that we give up. Then the window grows faster, and is cut more seldom.
+//!
+//! A few lost packets are ignored. They strike connections at random, where a queue shows to all that
+//! share it, and a write of fragments goes at the pace of the connection that has been cut the most.
 //!
 //! On a short path a queue cannot be told from a busy processor, and Cubic recovers at once. So
 //! there, Cubic decides.
@@ -129,8 +132,21 @@ impl Window {
         let acknowledged = std::mem::take(&mut self.acknowledged);
         let most_credit = (self.bytes / 16).max(8 * self.mtu) * TOLERATED_LOSS;
         self.loss_credit = self.loss_credit.saturating_add(acknowledged).min(most_credit);
+        let used = in_flight + acknowledged + self.mtu;
         // A window that is not used has not been tested.
-        if in_flight + acknowledged < self.bytes / 2 {
+        if used < self.bytes / 2 {
+            return;
+        }
+        if let Queue::Standing { since, .. } = self.queue {
+            if self.last_cut < since && now - since >= self.base * ROUND_TRIPS_OF_A_BURST {
+                return self.cut(now, self.part_outside_queue());
+            }
+            if now - since.max(self.last_cut) >= DRAIN_EVERY {
+                return self.cut(now, 0.9 * self.part_outside_queue());
+            }
+        }
+        // A connection that waits for others would grow a window that it can send only in bursts.
+        if used < self.bytes / 8 * 7 && !matches!(self.queue, Queue::Unseen) {
             return;
         }
         let steady = (acknowledged * self.mtu).div_ceil(self.bytes);
@@ -144,9 +160,6 @@ impl Window {
                     0 | 1 => steady * (self.bytes / self.mtu).isqrt(),
                     pairs => steady.max(acknowledged >> 5u128.saturating_sub(pairs)),
                 }
-            }
-            Queue::Standing { since, .. } if now - since.max(self.last_cut) >= DRAIN_EVERY => {
-                return self.cut(now, 0.9 * self.part_outside_queue());
             }
             Queue::Standing { .. } if self.is_contested(now) => steady * CONTESTED_GROWTH_PACKETS,
             Queue::Standing { .. } => steady,
@@ -175,17 +188,14 @@ impl Window {
             _ if self.is_contested(now) && now - self.last_cut < DRAIN_EVERY => {
                 self.bytes = self.bytes.saturating_sub(bytes).max(LEAST_PACKETS * self.mtu);
             }
-            // Connections that share our own link send in bursts, each of which makes a short queue.
-            Queue::Standing { since, .. }
-                if now - since < self.base * ROUND_TRIPS_OF_A_BURST && is_tolerated => {}
+            _ if is_tolerated => {}
             Queue::Standing { .. } => self.cut(now, self.part_outside_queue()),
-            _ if !is_tolerated => {
+            _ => {
                 // The buffer is too small to show a queue, so growth is slow for a while.
                 let pause = self.base.min(DRAIN_EVERY) * ROUND_TRIPS_AFTER_OVERFLOW;
                 self.queue = Queue::Gone { since: now + pause };
                 self.cut(now, 0.7);
             }
-            _ => {}
         }
     }
 
@@ -254,63 +264,100 @@ impl Controller for ByDistance {
 mod tests {
     use std::collections::VecDeque;
 
+    use dbqs_crypto::Rng;
+    use rand::{Rng as _, SeedableRng};
+
     use super::*;
 
     const MTU: u64 = 1250;
     const ROUND_TRIP: Duration = Duration::from_millis(80);
 
-    /// Sends for a simulated minute through a bottleneck of one packet each millisecond, which holds
-    /// `buffer` and loses one packet in `loses_every`. Gives the parts of the link that were used and
-    /// of the packets that overflowed, and the longest queue of the second half.
-    fn send(buffer: Duration, loses_every: u64) -> (f64, f64, Duration) {
-        let (start, slot) = (Instant::now(), Duration::from_millis(1));
-        let (mut window, mut flying) = (Window::new(start, MTU), VecDeque::new());
-        let (mut free_at, mut longest) = (start, Duration::ZERO);
-        let (mut count, mut delivered, mut overflowed, mut pace) = (0u64, 0, 0, 0.0);
-        for now in (0..60_000).map(|it| start + slot * it) {
-            while let Some((_, sent, is_lost)) =
-                flying.pop_front_if(|it: &mut (_, _, _)| it.0 <= now)
-            {
-                if is_lost {
-                    window.handle_lost(now, sent, MTU);
-                } else {
-                    delivered += 1;
-                    window.handle_acknowledged(now, now - sent, MTU);
-                    window.adjust(now, flying.len() as u64 * MTU);
+    /// A bottleneck that passes `packets_per_ms`, holds `buffer`, and loses one packet in `loses_every`.
+    struct Path {
+        packets_per_ms: u32,
+        buffer: Duration,
+        loses_every: u32,
+    }
+
+    const LOSSLESS: Path = Path { packets_per_ms: 1, buffer: ROUND_TRIP, loses_every: u32::MAX };
+
+    struct Outcome {
+        /// The part of its share of the link that the slowest connection got.
+        used: f64,
+        /// The part of the packets that overflowed.
+        overflowed: f64,
+        /// In the second half of the time.
+        longest_queue: Duration,
+    }
+
+    /// Sends over so many connections for so many simulated milliseconds.
+    fn send(path: Path, connections: u32, length: u32) -> Outcome {
+        let (start, tick) = (Instant::now(), Duration::from_millis(1));
+        let sender = (Window::new(start, MTU), VecDeque::new(), 0.0, 0u32);
+        let (mut senders, mut rng) = (vec![sender; connections as usize], Rng::seed_from_u64(1));
+        let (mut free_at, mut longest_queue) = (start, Duration::ZERO);
+        let (mut count, mut overflowed) = (0u32, 0);
+        for now in (0..length).map(|it| start + tick * it) {
+            for (window, flying, pace, delivered) in &mut senders {
+                while let Some((_, sent, is_lost)) =
+                    flying.pop_front_if(|it: &mut (_, _, _)| it.0 <= now)
+                {
+                    if is_lost {
+                        window.handle_lost(now, sent, MTU);
+                    } else {
+                        *delivered += 1;
+                        window.handle_acknowledged(now, now - sent, MTU);
+                        window.adjust(now, flying.len() as u64 * MTU);
+                    }
+                }
+                *pace = f64::min(*pace + 1.25 * (window.bytes / MTU) as f64 / 80.0, 10.0);
+                while *pace >= 1.0 && (flying.len() as u64 + 1) * MTU <= window.bytes {
+                    (count, *pace, free_at) = (count + 1, *pace - 1.0, free_at.max(now));
+                    let overflows = free_at - now > path.buffer;
+                    let is_lost = overflows || rng.gen_ratio(1, path.loses_every);
+                    overflowed += u32::from(overflows);
+                    free_at += tick / path.packets_per_ms * u32::from(!is_lost);
+                    flying.push_back((free_at + ROUND_TRIP, now, is_lost));
                 }
             }
-            pace = f64::min(pace + 1.25 * (window.bytes / MTU) as f64 / 80.0, 4.0);
-            while pace >= 1.0 && flying.len() as u64 * MTU < window.bytes {
-                (count, pace, free_at) = (count + 1, pace - 1.0, free_at.max(now));
-                let overflows = free_at - now > buffer;
-                let is_lost = overflows || count % loses_every == 0;
-                overflowed += u32::from(overflows);
-                free_at += slot * u32::from(!is_lost);
-                flying.push_back((free_at + ROUND_TRIP, now, is_lost));
-                longest =
-                    if now - start < slot * 30_000 { slot } else { longest.max(free_at - now) };
+            if now - start > tick * length / 2 {
+                longest_queue = longest_queue.max(free_at - now);
             }
         }
-        (f64::from(delivered) / 60_000.0, f64::from(overflowed) / count as f64, longest)
+        let slowest = senders.iter().map(|it| it.3).min().unwrap();
+        Outcome {
+            used: f64::from(slowest * connections) / f64::from(length * path.packets_per_ms),
+            overflowed: f64::from(overflowed) / f64::from(count),
+            longest_queue,
+        }
     }
 
     #[test]
     fn path_that_loses_packets_at_random_is_filled() {
         for loses_every in [1000, 100] {
-            let (used, ..) = send(ROUND_TRIP, loses_every);
+            let Outcome { used, .. } = send(Path { loses_every, ..LOSSLESS }, 1, 60_000);
             assert!(used > 0.9, "{used}");
         }
     }
 
     #[test]
+    fn connections_that_share_a_lossy_link_keep_the_same_pace() {
+        let path = Path { packets_per_ms: 16, loses_every: 1000, ..LOSSLESS };
+        let Outcome { used, .. } = send(path, 4, 10_000);
+        assert!(used > 0.93, "{used}");
+    }
+
+    #[test]
     fn deep_buffer_is_left_nearly_empty() {
-        let (used, _, longest) = send(Duration::from_secs(5), u64::MAX);
-        assert!(used > 0.9 && longest < ROUND_TRIP, "{used} {longest:?}");
+        let path = Path { buffer: Duration::from_secs(5), ..LOSSLESS };
+        let Outcome { used, longest_queue, .. } = send(path, 1, 60_000);
+        assert!(used > 0.9 && longest_queue < ROUND_TRIP, "{used} {longest_queue:?}");
     }
 
     #[test]
     fn shallow_buffer_is_not_flooded() {
-        let (used, overflowed, _) = send(Duration::from_millis(4), u64::MAX);
+        let path = Path { buffer: Duration::from_millis(4), ..LOSSLESS };
+        let Outcome { used, overflowed, .. } = send(path, 1, 60_000);
         assert!(used > 0.7 && overflowed < 0.04, "{used} {overflowed}");
     }
 }
