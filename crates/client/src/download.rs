@@ -157,7 +157,7 @@ impl Contents {
                 (source.clone(), links.iter().rev().copied().collect::<Vec<_>>())
             }
         };
-        let spare = source.client.shared.read_ahead.clone();
+        let client = source.client.clone();
         let fetches = stream::try_unfold(
             (source, links, 0),
             move |(source, mut open, mut offset)| async move {
@@ -171,7 +171,7 @@ impl Contents {
                 Result::Ok(Some((fetched, (source, open, offset))))
             },
         );
-        read_ahead(fetches.boxed(), spare).boxed()
+        read_ahead(fetches.boxed(), client).boxed()
     }
 
     pub async fn collect(&self) -> Result<Bytes> {

@@ -1,36 +1,35 @@
 //! Fetches the next chunks of a download while its reader is busy, or waits for an earlier one.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::collections::VecDeque;
 
 use bytes::Bytes;
 use futures_util::{
     Stream, StreamExt,
     stream::{self, BoxStream, Fuse},
 };
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    task::JoinHandle,
-};
+use tokio::{sync::OwnedSemaphorePermit, task::JoinHandle};
 
-use crate::{Error, Result};
+use crate::{Client, Error, Result};
 
 /// How many chunks each download may read ahead by itself.
 const OWN_CHUNKS: usize = 8;
-/// How many more it borrows each time that its reader has to wait.
+/// How many more it borrows each time that its reader has to wait for a long link. On a short one they
+/// would only push each other out of the processor's cache.
 const BORROWED_PER_WAIT: usize = 2;
 
 struct ReadAhead<F> {
     fetches: Fuse<BoxStream<'static, Result<F>>>,
     running: VecDeque<JoinHandle<Result<Bytes>>>,
-    spare: Arc<Semaphore>,
+    client: Client,
     borrowed: Vec<OwnedSemaphorePermit>,
 }
 
 impl<F: Future<Output = Result<Bytes>> + Send + 'static> ReadAhead<F> {
     async fn next(&mut self) -> Result<Option<Bytes>> {
+        let shared = &self.client.shared;
         match self.running.front() {
-            Some(first) if !first.is_finished() => {
-                let borrow = |_| self.spare.clone().try_acquire_owned().ok();
+            Some(first) if !first.is_finished() && shared.downloads.has_grown() => {
+                let borrow = |_| shared.read_ahead.clone().try_acquire_owned().ok();
                 self.borrowed.extend((0..BORROWED_PER_WAIT).filter_map(borrow));
             }
             // The reader is slower than the link.
@@ -54,13 +53,13 @@ impl<F> Drop for ReadAhead<F> {
 }
 
 /// Runs several of `fetches` at a time, and gives their results in order. It ends with its first
-/// error, so that what follows a hole is never handed over. Each permit of `spare` is one chunk.
+/// error, so that what follows a hole is never handed over.
 pub fn read_ahead<F: Future<Output = Result<Bytes>> + Send + 'static>(
     fetches: BoxStream<'static, Result<F>>,
-    spare: Arc<Semaphore>,
+    client: Client,
 ) -> impl Stream<Item = Result<Bytes>> {
     let (running, borrowed) = Default::default();
-    let ahead = ReadAhead { fetches: fetches.fuse(), running, spare, borrowed };
+    let ahead = ReadAhead { fetches: fetches.fuse(), running, client, borrowed };
     let next = |mut ahead: ReadAhead<F>| async { Ok(ahead.next().await?.map(|it| (it, ahead))) };
     stream::try_unfold(ahead, next).fuse()
 }

@@ -39,6 +39,11 @@ impl Window {
         Self { places: Arc::new(Semaphore::new(FIRST_CHUNKS)), size: FIRST_CHUNKS.into(), most }
     }
 
+    /// Whether the link has turned out long enough to need more places than at first.
+    pub fn has_grown(&self) -> bool {
+        self.size.load(Relaxed) > FIRST_CHUNKS
+    }
+
     /// Waits for a place, behind those that asked earlier, if a piece of this length needs one.
     pub async fn enter(&self, bytes: usize) -> Option<Place> {
         if bytes < LEAST_BYTES { None } else { self.places.clone().acquire_owned().await.ok() }

@@ -2,11 +2,10 @@
 
 use std::{ops::Range, str::FromStr};
 
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
 use crate::{
-    BadHex, Hash, Invalid, PublicKey, SecretKey,
+    BadHex, Hash, Invalid, PublicKey, SecretKey, gcm,
     keys::{derive, parse_hex},
 };
 
@@ -109,10 +108,8 @@ impl EncryptionKey {
         Ok(Self(Zeroizing::new(plain.as_slice().try_into().or(Err(Invalid))?)))
     }
 
-    fn cipher(&self, salt: &[u8]) -> Result<(LessSafeKey, Nonce), Invalid> {
-        let key = derive("dbqs message key", &self.0, salt);
-        let key = UnboundKey::new(&AES_256_GCM, &*key).map_err(|_| Invalid)?;
-        Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
+    fn message_key(&self, salt: &[u8]) -> Zeroizing<[u8; 32]> {
+        derive("dbqs message key", &self.0, salt)
     }
 
     /// Encrypts `plain`, and returns the ciphertext, the tag and the salt. It decrypts only in the
@@ -134,11 +131,11 @@ impl EncryptionKey {
         salt: [u8; SALT_BYTES],
         sealed: &mut Vec<u8>,
     ) -> Result<(), Invalid> {
-        let ((cipher, nonce), start) = (self.cipher(&salt)?, sealed.len());
+        let start = sealed.len();
         sealed.extend_from_slice(plain);
         let body = sealed.get_mut(start..).ok_or(Invalid)?;
-        let tag = cipher.seal_in_place_separate_tag(nonce, Aad::from(context.0), body);
-        sealed.extend_from_slice(tag.map_err(|_| Invalid)?.as_ref());
+        let tag = gcm::seal(&self.message_key(&salt), &context.0, body)?;
+        sealed.extend_from_slice(&tag);
         sealed.extend_from_slice(&salt);
         Ok(())
     }
@@ -159,11 +156,7 @@ impl EncryptionKey {
         start: usize,
     ) -> Result<usize, Invalid> {
         let (body, salt) = buffer.split_last_chunk_mut::<SALT_BYTES>().ok_or(Invalid)?;
-        let (cipher, nonce) = self.cipher(salt)?;
-        Ok(cipher
-            .open_within(nonce, Aad::from(context.0), body, start..)
-            .map_err(|_| Invalid)?
-            .len())
+        gcm::open(&self.message_key(salt), &context.0, body, start)
     }
 
     /// Like [`EncryptionKey::encrypt`], in blocks that decrypt each by itself. Nothing here protects

@@ -6,6 +6,7 @@
 pub mod codec;
 mod encryption;
 pub mod forward;
+mod gcm;
 mod hash;
 mod keys;
 mod locked;
@@ -18,6 +19,7 @@ mod signed;
 pub mod threshold;
 
 pub use encryption::{EncryptionKey, EncryptionRoot};
+pub use gcm::is_aws_lc_faster;
 pub use hash::{Hash, Hasher};
 pub use keys::{BadHex, PublicKey, SecretKey, Signature};
 pub use locked::LockedKey;

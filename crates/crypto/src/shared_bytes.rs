@@ -1,14 +1,20 @@
-//! Lets a long value stay in the frame that it has arrived in, where decoding would copy it.
+//! Lets a long value stay where it is, in a frame that arrives or leaves, where the codec would copy it.
 //!
-//! serde hands a field only its bytes, so the frame is passed beside them, for the length of one call.
+//! serde hands over only a field's bytes, so their owner is passed beside them, for the length of one call.
 
 use std::{cell::RefCell, fmt};
 
 use bytes::Bytes;
-use serde::{Deserialize, Deserializer, de::Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Visitor};
+
+use crate::codec::Malformed;
+
+/// A shorter value is cheaper to copy.
+const LEAST_LENT_BYTES: usize = 32 << 10;
 
 thread_local! {
     static FRAME: RefCell<Bytes> = const { RefCell::new(Bytes::new()) };
+    static LENT: RefCell<Bytes> = const { RefCell::new(Bytes::new()) };
 }
 
 /// Runs `decode` on the frame. A field that is marked for it then shares the frame's memory, if it is most
@@ -49,16 +55,88 @@ impl<'de> Deserialize<'de> for Shared {
     }
 }
 
-/// For `deserialize_with`, on a field of the type `Bytes`.
-pub fn field<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
-    Ok(Shared::deserialize(deserializer)?.0)
+/// Encodes `value` after `prefix`, in pieces. A long field that is marked for it is a piece of its own,
+/// which shares the field's memory.
+pub fn encode_in_pieces(prefix: Vec<u8>, value: &impl Serialize) -> Result<Vec<Bytes>, Malformed> {
+    postcard::serialize_with_flavor(value, Pieces { ended: Vec::new(), open: prefix })
+        .or(Err(Malformed))
+}
+
+struct Pieces {
+    ended: Vec<Bytes>,
+    open: Vec<u8>,
+}
+
+impl postcard::ser_flavors::Flavor for Pieces {
+    type Output = Vec<Bytes>;
+
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.open.push(byte);
+        Ok(())
+    }
+
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        if bytes.len() >= LEAST_LENT_BYTES && LENT.with_borrow(|it| std::ptr::eq(&**it, bytes)) {
+            self.ended.extend([std::mem::take(&mut self.open).into(), LENT.take()]);
+        } else {
+            self.open.extend_from_slice(bytes);
+        }
+        Ok(())
+    }
+
+    fn finalize(mut self) -> postcard::Result<Vec<Bytes>> {
+        self.ended.push(self.open.into());
+        Ok(self.ended)
+    }
+}
+
+struct Lent<'a>(&'a Bytes);
+
+impl Serialize for Lent<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.0.len() < LEAST_LENT_BYTES {
+            return serializer.serialize_bytes(self.0);
+        }
+        LENT.set(self.0.clone());
+        let serialized = serializer.serialize_bytes(self.0);
+        LENT.take();
+        serialized
+    }
+}
+
+/// For serde's `with`, on a field of the type `Bytes`.
+pub mod field {
+    use super::*;
+
+    /// Lends the field to [`encode_in_pieces`].
+    pub fn serialize<S: Serializer>(field: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
+        Lent(field).serialize(serializer)
+    }
+
+    /// Leaves the field in the frame of [`within`].
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+        Ok(Shared::deserialize(deserializer)?.0)
+    }
 }
 
 /// The same for an `Option<Bytes>`.
-pub fn optional_field<'de, D: Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Option<Bytes>, D::Error> {
-    Ok(Option::<Shared>::deserialize(deserializer)?.map(|it| it.0))
+pub mod optional_field {
+    use super::*;
+
+    /// See [`field::serialize`].
+    pub fn serialize<S: Serializer>(
+        field: &Option<Bytes>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        field.as_ref().map(Lent).serialize(serializer)
+    }
+
+    /// See [`field::deserialize`].
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Bytes>, D::Error> {
+        Ok(Option::<Shared>::deserialize(deserializer)?.map(|it| it.0))
+    }
 }
 
 #[cfg(test)]
@@ -66,11 +144,16 @@ mod tests {
     use super::*;
     use crate::codec;
 
-    #[derive(Deserialize)]
-    struct Pair(
-        #[serde(deserialize_with = "field")] Bytes,
-        #[serde(deserialize_with = "field")] Bytes,
-    );
+    #[derive(Serialize, Deserialize)]
+    struct Pair(#[serde(with = "field")] Bytes, #[serde(with = "field")] Bytes);
+
+    #[test]
+    fn pieces_make_up_the_encoding_and_share_a_long_value() {
+        let values = (Bytes::from(vec![1; LEAST_LENT_BYTES]), Bytes::from(vec![2; 1000]));
+        let pieces = encode_in_pieces(vec![7], &Pair(values.0.clone(), values.1.clone())).unwrap();
+        assert_eq!(pieces.concat(), codec::encode_after(vec![7], &values));
+        assert_eq!((pieces.len(), pieces[1].as_ptr()), (3, values.0.as_ptr()));
+    }
 
     #[test]
     fn only_a_value_that_is_most_of_its_frame_stays_in_it() {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use dbqs_config::{Peer, Time};
-use dbqs_crypto::codec;
+use dbqs_crypto::{codec, shared_bytes};
 use serde::Serialize;
 
 use crate::{budget::Room, limits};
@@ -15,22 +15,23 @@ pub const LENGTH_BYTES: usize = 4;
 #[derive(Default)]
 pub struct Bundle {
     pub(crate) short: Vec<u8>,
-    pub(crate) long: Vec<Vec<u8>>,
+    /// Each is in pieces, so that its value need not be copied.
+    pub(crate) long: Vec<Vec<Bytes>>,
 }
 
 impl Bundle {
     pub fn push(&mut self, message: &impl Serialize) {
         let length = codec::encoded_size(message);
-        let append = |mut buffer: Vec<u8>| {
-            buffer.reserve(LENGTH_BYTES + length);
-            buffer.extend((length as u32).to_be_bytes());
-            codec::encode_after(buffer, message)
-        };
+        let prefix = (length as u32).to_be_bytes();
         match length {
             ..=limits::MAX_SHORT_FRAME_BYTES => {
-                self.short = append(std::mem::take(&mut self.short))
+                self.short.reserve(LENGTH_BYTES + length);
+                self.short.extend(prefix);
+                self.short = codec::encode_after(std::mem::take(&mut self.short), message);
             }
-            _ if length <= limits::MAX_FRAME_BYTES => self.long.push(append(Vec::new())),
+            _ if length <= limits::MAX_FRAME_BYTES => {
+                self.long.extend(shared_bytes::encode_in_pieces(prefix.into(), message))
+            }
             _ => tracing::error!(bytes = length, "a message is too long to send"),
         }
     }

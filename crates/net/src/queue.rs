@@ -1,11 +1,8 @@
 //! The frames that wait to be sent on one connection, and the count of what it has carried.
 
-use std::{
-    ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
@@ -29,19 +26,18 @@ struct Sent {
     delivered: AtomicU64,
 }
 
-/// Frames for one write. They keep their room for as long as QUIC keeps their bytes, which is until
+/// Frames for one write. They keep their room for as long as QUIC keeps any of their bytes, which is until
 /// the peer has them.
 struct Held {
-    bytes: Vec<u8>,
     sent: Arc<Sent>,
     _room: Room,
 }
 
-struct Piece(Arc<Held>, Range<usize>);
+struct Piece(Arc<Held>, Bytes);
 
 impl AsRef<[u8]> for Piece {
     fn as_ref(&self) -> &[u8] {
-        self.0.bytes.get(self.1.clone()).unwrap_or_default()
+        &self.1
     }
 }
 
@@ -65,13 +61,15 @@ struct Stream {
 }
 
 impl Stream {
-    fn push(&self, to: PublicKey, budget: &Budget, bytes: Vec<u8>) {
-        let Some(room) = budget.try_take(bytes.capacity() + limits::OVERHEAD_BYTES) else { return };
-        let length = bytes.len();
-        self.sent.queued.fetch_add(length as u64, Relaxed);
-        let held = Arc::new(Held { bytes, sent: self.sent.clone(), _room: room });
-        let piece = |at| Bytes::from_owner(Piece(held.clone(), at..length.min(at + PIECE_BYTES)));
-        let pieces = (0..length).step_by(PIECE_BYTES).map(piece).collect();
+    /// Queues the frames that `parts` make up, if `budget` has room for the `memory` that they take.
+    fn push(&self, to: PublicKey, budget: &Budget, parts: &[Bytes], memory: usize) {
+        let Some(room) = budget.try_take(memory + limits::OVERHEAD_BYTES) else { return };
+        let (held, mut pieces) = (Arc::new(Held { sent: self.sent.clone(), _room: room }), vec![]);
+        for part in parts {
+            self.sent.queued.fetch_add(part.len() as u64, Relaxed);
+            let piece = |it| Bytes::from_owner(Piece(held.clone(), part.slice_ref(it)));
+            pieces.extend(part.chunks(PIECE_BYTES).map(piece));
+        }
         // A closed queue is a lost connection, and loses its frames like one.
         self.frames.send(Unsent { to, pieces }).ok();
     }
@@ -105,10 +103,12 @@ impl Queue {
 
     pub fn push(&self, to: PublicKey, bundle: Bundle) {
         if !bundle.short.is_empty() {
-            self.short.push(to, &self.allowance.short_unsent, bundle.short);
+            let memory = bundle.short.capacity();
+            self.short.push(to, &self.allowance.short_unsent, &[bundle.short.into()], memory);
         }
         for frame in bundle.long {
-            self.long.push(to, &self.allowance.long_unsent, frame);
+            let memory = frame.iter().map(Bytes::len).sum();
+            self.long.push(to, &self.allowance.long_unsent, &frame, memory);
         }
     }
 

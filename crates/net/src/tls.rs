@@ -69,7 +69,9 @@ pub fn configure(
     protocols: &[&str],
 ) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
     let mut provider = aws_lc_rs::default_provider();
-    provider.cipher_suites = ring::DEFAULT_CIPHER_SUITES.into();
+    if !dbqs_crypto::is_aws_lc_faster() {
+        provider.cipher_suites = ring::DEFAULT_CIPHER_SUITES.into();
+    }
     // As strong as the keys that authenticate it, and faster than AES-256, which would come first.
     provider
         .cipher_suites

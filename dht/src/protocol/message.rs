@@ -109,7 +109,7 @@ pub enum Answer {
     /// The replica's copy. The value is left out if it is longer than the request allowed.
     Found {
         signed: SignedHeader,
-        #[serde(deserialize_with = "dbqs_crypto::shared_bytes::optional_field")]
+        #[serde(with = "dbqs_crypto::shared_bytes::optional_field")]
         value: Option<Bytes>,
     },
     /// The replica holds this version or a higher one, whole and on disk. `newer` shows a higher one, but

@@ -185,7 +185,7 @@ pub struct SignedHeader {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
     pub signed: SignedHeader,
-    #[serde(deserialize_with = "dbqs_crypto::shared_bytes::field")]
+    #[serde(with = "dbqs_crypto::shared_bytes::field")]
     pub value: Bytes,
 }
 

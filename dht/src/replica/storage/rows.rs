@@ -62,8 +62,8 @@ pub struct NameRow {
 /// The checksum that ends each row. It catches a row that is damaged or lies under the wrong key,
 /// so the signature need not be checked again on every read.
 pub(super) fn checksum(key: &[u8], row: &[u8]) -> [u8; 8] {
-    use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
-    xxh3_64_with_seed(row, xxh3_64(key)).to_be_bytes()
+    use twox_hash::XxHash3_64;
+    XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(key), row).to_be_bytes()
 }
 
 fn encode(key: &[u8], contents: &impl Serialize) -> Bytes {

@@ -140,7 +140,7 @@ fn has_intact_manifest(folder: &Path) -> Option<bool> {
     let mut fields = current.as_slice();
     let (version, checksum) = (fields.try_get_u64_le().ok()?, fields.try_get_u128_le().ok()?);
     Some(
-        xxhash_rust::xxh3::xxh3_128(&fs::read(folder.join(format!("v{version}"))).ok()?)
+        twox_hash::XxHash3_128::oneshot(&fs::read(folder.join(format!("v{version}"))).ok()?)
             == checksum,
     )
 }

@@ -13,7 +13,7 @@
 //! knows the salt, so no stored value can pass for an item when a reader searches past damage.
 
 use bytes::{Buf, BufMut};
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
 
 use crate::Table;
 
@@ -57,6 +57,10 @@ pub struct Found<'a> {
     pub length: u32,
 }
 
+fn head_checksum(head: &[u8], salt: u64, offset: u32) -> u64 {
+    XxHash3_64::oneshot_with_seed(salt ^ u64::from(offset), head)
+}
+
 impl<'a> Item<'a> {
     pub fn new(kind: Kind, table: Table, key: &'a [u8], row: &'a [u8]) -> Self {
         Self { kind, table, key, name: &[], row, body: &[] }
@@ -72,12 +76,16 @@ impl<'a> Item<'a> {
         FIXED_BYTES + self.key.len() + self.name.len() + self.row.len() + self.body.len()
     }
 
+    fn checksum(&self) -> u64 {
+        XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(self.row), self.body)
+    }
+
     /// Appends it to `buffer`, for the place `offset` of a segment with this salt.
     pub fn encode(&self, buffer: &mut Vec<u8>, salt: u64, offset: u32, batch: u64) {
         debug_assert!(self.key.len().max(self.name.len()) <= MAX_KEY_BYTES);
         let start = buffer.len();
         buffer.put_u64_le(0);
-        buffer.put_u64_le(xxh3_64_with_seed(self.body, xxh3_64(self.row)));
+        buffer.put_u64_le(self.checksum());
         buffer.put_u64_le(batch);
         buffer.put_slice(&[self.kind as u8, self.table as u8]);
         buffer.put_u16_le(self.key.len() as u16);
@@ -89,7 +97,7 @@ impl<'a> Item<'a> {
         if let Some((checksum, head)) =
             buffer.get_mut(start..).and_then(<[u8]>::split_first_chunk_mut)
         {
-            *checksum = xxh3_64_with_seed(head, salt ^ u64::from(offset)).to_le_bytes();
+            *checksum = head_checksum(head, salt, offset).to_le_bytes();
         }
         buffer.put_slice(self.row);
         buffer.put_slice(self.body);
@@ -100,24 +108,20 @@ impl<'a> Item<'a> {
 /// its head is intact and it ends within them.
 pub fn decode(bytes: &[u8], salt: u64, offset: u32) -> Option<Found<'_>> {
     let (mut fixed, rest) = bytes.split_at_checked(FIXED_BYTES)?;
-    let (head_checksum, checksum, batch) =
-        (fixed.get_u64_le(), fixed.get_u64_le(), fixed.get_u64_le());
+    let (of_head, checksum, batch) = (fixed.get_u64_le(), fixed.get_u64_le(), fixed.get_u64_le());
     let kind = *[Kind::Put, Kind::Remove, Kind::Commit].get(usize::from(fixed.get_u8()))?;
     let table = *Table::ALL.get(usize::from(fixed.get_u8()))?;
     let (key, name) = (usize::from(fixed.get_u16_le()), usize::from(fixed.get_u16_le()));
     let (row, body) = (fixed.get_u32_le() as usize, fixed.get_u32_le() as usize);
     let head = bytes.get(CHECKSUM_BYTES..FIXED_BYTES + key + name)?;
-    if batch == 0
-        || key.max(name) > MAX_KEY_BYTES
-        || xxh3_64_with_seed(head, salt ^ u64::from(offset)) != head_checksum
-    {
+    if batch == 0 || key.max(name) > MAX_KEY_BYTES || head_checksum(head, salt, offset) != of_head {
         return None;
     }
     let (key, rest) = rest.split_at_checked(key)?;
     let (name, rest) = rest.split_at_checked(name)?;
     let (row, rest) = rest.split_at_checked(row)?;
     let item = Item { kind, table, key, name, row, body: rest.get(..body)? };
-    let is_intact = xxh3_64_with_seed(item.body, xxh3_64(row)) == checksum;
+    let is_intact = item.checksum() == checksum;
     let length = item.length().try_into().ok()?;
     let item = if is_intact { item } else { Item { row: &[], body: &[], ..item } };
     Some(Found { item, is_intact, batch, offset, length })

@@ -15,7 +15,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::{
     Options,
@@ -41,8 +41,9 @@ pub struct Position {
 /// end of the log from a torn write. It is never flushed, since a stale one only tells less.
 pub fn read_mark(folder: &Path) -> u64 {
     let bytes = fs::read(folder.join(MARK)).unwrap_or_default();
-    let intact =
-        bytes.split_first_chunk().filter(|(batch, sum)| xxh3_64(*batch).to_le_bytes() == **sum);
+    let intact = bytes
+        .split_first_chunk()
+        .filter(|(batch, sum)| XxHash3_64::oneshot(*batch).to_le_bytes() == **sum);
     intact.map_or(0, |(batch, _)| u64::from_le_bytes(*batch))
 }
 
@@ -159,7 +160,8 @@ impl Log {
         self.end = Position { segment, offset: end, batch };
         if let Some(mark) = &self.mark {
             let batch = batch.to_le_bytes();
-            mark.write_all_at([batch, xxh3_64(&batch).to_le_bytes()].as_flattened(), 0).ok();
+            mark.write_all_at([batch, XxHash3_64::oneshot(&batch).to_le_bytes()].as_flattened(), 0)
+                .ok();
         }
         Ok(locations)
     }
