@@ -139,14 +139,16 @@ impl Window {
         }
         if let Queue::Standing { since, .. } = self.queue {
             if self.last_cut < since && now - since >= self.base * ROUND_TRIPS_OF_A_BURST {
-                return self.cut(now, self.part_outside_queue());
+                // Half of what counts as a queue may stay, as that much can be a busy processor's delay.
+                let margin = 1.0 + 0.5 / f64::from(QUEUE_PART);
+                return self.cut(now, margin * self.part_outside_queue());
             }
             if now - since.max(self.last_cut) >= DRAIN_EVERY {
                 return self.cut(now, 0.9 * self.part_outside_queue());
             }
         }
         // A connection that waits for others would grow a window that it can send only in bursts.
-        if used < self.bytes / 8 * 7 && !matches!(self.queue, Queue::Unseen) {
+        if used < self.bytes / 4 * 3 && !matches!(self.queue, Queue::Unseen) {
             return;
         }
         let steady = (acknowledged * self.mtu).div_ceil(self.bytes);

@@ -22,12 +22,9 @@ use tokio::sync::watch;
 use crate::{
     congestion,
     limits::{self, SOCKET_BUFFER_BYTES},
+    socket::{self, MAX_DATAGRAM_BYTES},
     tls,
 };
-
-/// Where the path allows it, large datagrams triple bulk throughput. Much above this, a batch of
-/// them no longer fits one system call.
-const MAX_DATAGRAM_BYTES: u16 = 6000;
 
 /// What handshakes go by.
 pub(crate) struct Handshake {
@@ -144,7 +141,8 @@ impl Endpoints {
             );
         }
         socket.bind(&address.into())?;
-        Endpoint::new(endpoint, server, socket.into(), Arc::new(quinn::TokioRuntime))
+        let socket = Arc::new(socket::Socket::new(socket.into())?);
+        Endpoint::new_with_abstract_socket(endpoint, server, socket, Arc::new(quinn::TokioRuntime))
     }
 
     pub fn listen(&self, address: SocketAddr) -> io::Result<Endpoint> {

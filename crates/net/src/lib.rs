@@ -13,6 +13,7 @@ mod lanes;
 pub mod limits;
 mod link;
 mod queue;
+mod socket;
 mod tls;
 mod transport;
 
