@@ -13,9 +13,11 @@ use crate::{Client, Error, Result};
 
 /// How many chunks each download may read ahead by itself.
 const OWN_CHUNKS: usize = 8;
-/// How many more it borrows each time that its reader has to wait for a long link. On a short one they
-/// would only push each other out of the processor's cache.
+/// How many more it borrows each time that its reader has to wait.
 const BORROWED_PER_WAIT: usize = 2;
+/// How many it borrows at most, for each place by which the window has grown. On a short link, further
+/// chunks would only push each other out of the processor's cache.
+const BORROWED_PER_PLACE: usize = 3;
 
 struct ReadAhead<F> {
     fetches: Fuse<BoxStream<'static, Result<F>>>,
@@ -27,8 +29,9 @@ struct ReadAhead<F> {
 impl<F: Future<Output = Result<Bytes>> + Send + 'static> ReadAhead<F> {
     async fn next(&mut self) -> Result<Option<Bytes>> {
         let shared = &self.client.shared;
+        let may_borrow = self.borrowed.len() < BORROWED_PER_PLACE * shared.downloads.growth();
         match self.running.front() {
-            Some(first) if !first.is_finished() && shared.downloads.has_grown() => {
+            Some(first) if !first.is_finished() && may_borrow => {
                 let borrow = |_| shared.read_ahead.clone().try_acquire_owned().ok();
                 self.borrowed.extend((0..BORROWED_PER_WAIT).filter_map(borrow));
             }

@@ -39,9 +39,9 @@ impl Window {
         Self { places: Arc::new(Semaphore::new(FIRST_CHUNKS)), size: FIRST_CHUNKS.into(), most }
     }
 
-    /// Whether the link has turned out long enough to need more places than at first.
-    pub fn has_grown(&self) -> bool {
-        self.size.load(Relaxed) > FIRST_CHUNKS
+    /// How many more places it has than at first, which says how long the link has turned out to be.
+    pub fn growth(&self) -> usize {
+        self.size.load(Relaxed).saturating_sub(FIRST_CHUNKS)
     }
 
     /// Waits for a place, behind those that asked earlier, if a piece of this length needs one.

@@ -27,8 +27,9 @@ use crate::{
     },
 };
 
-/// Decoding costs about as much as waiting for so many more fragments from a server that is near.
-const COST_OF_PARITY: u64 = 4;
+/// A server that is near must owe so many more fragments than another before decoding is worth it. Less
+/// than that comes about by chance, also among equal servers.
+const COST_OF_PARITY: u64 = 8;
 
 /// What a gather phase is to do.
 #[derive(Clone)]
