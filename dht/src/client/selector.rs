@@ -22,6 +22,10 @@ const LONGEST_HEDGE: [Duration; 2] = [Duration::from_millis(500), Duration::from
 const SILENCE: Duration = Duration::from_millis(250);
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 
+/// A server that is near has *paused* if its fragment comes this much later than another's. It is then avoided
+/// for so many times as long, which bounds the part of the time that its pauses cost.
+const LEAST_PAUSE: Duration = Duration::from_millis(40);
+const SHUNNED_PER_PAUSE: u32 = 20;
 /// Of this many read phases that could be digest reads, about one asks everybody, to learn who is
 /// quick.
 const FULL_READ_EVERY: u32 = 32;
@@ -189,6 +193,16 @@ impl ReplicaSelector {
         self.records.entry(server).or_default().shunned_until = now + SHUNNED_FOR;
     }
 
+    /// Notes that a fragment from `server` came `lag` after the first, which took `usual`.
+    pub fn fragment_came(&mut self, now: Time, server: ServerId, usual: Duration, lag: Duration) {
+        self.stragglers.answered(now, server, usual, lag);
+        // A server that is quick between its pauses is no straggler on average.
+        if !self.is_far() && usual < LEAST_PAUSE && lag > LEAST_PAUSE.max(usual * 2) {
+            let until = &mut self.records.entry(server).or_default().shunned_until;
+            *until = (now + SHUNNED_FOR.min(lag * SHUNNED_PER_PAUSE)).max(*until);
+        }
+    }
+
     /// Marks `server` as a forger for good, and queues it in `forgers` the first time.
     pub fn caught_forging(&mut self, server: ServerId) {
         if !std::mem::replace(&mut self.records.entry(server).or_default().has_forged, true) {
@@ -241,5 +255,23 @@ impl ReplicaSelector {
         in_turn.copied().min_by_key(|it| {
             (!self.is_answering(*it), self.record(*it).shunned_until.max(now), load(*it))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn server_that_has_paused_once_is_passed_over_for_a_while() {
+        let (mut selector, ms) = (ReplicaSelector::default(), Duration::from_millis);
+        let members = [1, 2].map(|it| ServerId(dbqs_crypto::Hash([it; 32])));
+        let chosen = |selector: &ReplicaSelector, at| {
+            selector.choose(Time::from_millis(at), &members, 0, |_| 0).unwrap()
+        };
+        selector.fragment_came(Time::ZERO, members[0], ms(15), ms(30));
+        assert_eq!(chosen(&selector, 0), members[0]);
+        selector.fragment_came(Time::ZERO, members[0], ms(15), ms(70));
+        assert_eq!([chosen(&selector, 1000), chosen(&selector, 2000)], [members[1], members[0]]);
     }
 }

@@ -331,12 +331,7 @@ impl Gather {
         let Some(first) = times().map(|it| it.1).min().filter(|_| is_plain) else { return };
         selector.delivered_in(now.saturating_sub(round.began), self.length());
         for (member, at) in times() {
-            selector.stragglers.answered(
-                now,
-                member,
-                first.saturating_sub(round.began),
-                at - first,
-            );
+            selector.fragment_came(now, member, first.saturating_sub(round.began), at - first);
         }
     }
 }
