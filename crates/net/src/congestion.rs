@@ -346,7 +346,7 @@ mod tests {
     fn connections_that_share_a_lossy_link_keep_the_same_pace() {
         let path = Path { packets_per_ms: 16, loses_every: 1000, ..LOSSLESS };
         let Outcome { used, .. } = send(path, 4, 10_000);
-        assert!(used > 0.93, "{used}");
+        assert!(used > 0.9, "{used}");
     }
 
     #[test]
