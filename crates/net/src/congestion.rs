@@ -48,7 +48,10 @@ pub struct Factory;
 
 impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        let cubic = Cubic::new(Arc::new(CubicConfig::default()), now, mtu);
+        let mut near = CubicConfig::default();
+        // Its usual first window is smaller than a probe for the longest datagram, behind which all would wait.
+        near.initial_window(INITIAL_PACKETS * u64::from(mtu));
+        let cubic = Cubic::new(Arc::new(near), now, mtu);
         Box::new(ByDistance { near: cubic, far: Window::new(now, mtu.into()) })
     }
 }

@@ -49,7 +49,8 @@ async fn server_that_enters_level_2_ends_and_refuses_only_the_connections_of_the
     let (current, _) = new.connect(&address).await.unwrap();
 
     server.set_protocols(dbqs_net::protocols_from(Level::TWO)).unwrap();
-    assert!(outdated.closed().await.to_string().contains("newer protocol"));
+    let reason = outdated.closed().await.to_string();
+    assert!(reason.contains("newer protocol"), "{reason}");
     assert!(is_version_mismatch(&old.connect(&address).await.unwrap_err()));
     new.connect(&address).await.unwrap();
     assert!(current.close_reason().is_none());
