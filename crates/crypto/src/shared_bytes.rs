@@ -4,7 +4,8 @@
 
 use std::{cell::RefCell, fmt};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+use postcard::ser_flavors::Flavor;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Visitor};
 
 use crate::codec::Malformed;
@@ -56,36 +57,60 @@ impl<'de> Deserialize<'de> for Shared {
 }
 
 /// Encodes `value` after `prefix`, in pieces. A long field that is marked for it is a piece of its own,
-/// which shares the field's memory.
-pub fn encode_in_pieces(prefix: Vec<u8>, value: &impl Serialize) -> Result<Vec<Bytes>, Malformed> {
-    postcard::serialize_with_flavor(value, Pieces { ended: Vec::new(), open: prefix })
-        .or(Err(Malformed))
+/// which shares the field's memory. The other pieces take no more memory than their length.
+pub fn encode_in_pieces(prefix: &[u8], value: &impl Serialize) -> Result<Vec<Bytes>, Malformed> {
+    let copied = postcard::serialize_with_flavor(value, Copied(prefix.len())).or(Err(Malformed))?;
+    let mut open = BytesMut::with_capacity(copied);
+    open.extend_from_slice(prefix);
+    postcard::serialize_with_flavor(value, Pieces { ended: Vec::new(), open }).or(Err(Malformed))
+}
+
+fn is_lent(bytes: &[u8]) -> bool {
+    bytes.len() >= LEAST_LENT_BYTES && LENT.with_borrow(|it| std::ptr::eq(&**it, bytes))
+}
+
+/// Counts the bytes that are not lent.
+struct Copied(usize);
+
+impl Flavor for Copied {
+    type Output = usize;
+
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.try_extend(&[byte])
+    }
+
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0 += if is_lent(bytes) { 0 } else { bytes.len() };
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<usize> {
+        Ok(self.0)
+    }
 }
 
 struct Pieces {
     ended: Vec<Bytes>,
-    open: Vec<u8>,
+    open: BytesMut,
 }
 
-impl postcard::ser_flavors::Flavor for Pieces {
+impl Flavor for Pieces {
     type Output = Vec<Bytes>;
 
     fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.open.push(byte);
-        Ok(())
+        self.try_extend(&[byte])
     }
 
     fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        if bytes.len() >= LEAST_LENT_BYTES && LENT.with_borrow(|it| std::ptr::eq(&**it, bytes)) {
-            self.ended.extend([std::mem::take(&mut self.open).into(), LENT.take()]);
-        } else {
-            self.open.extend_from_slice(bytes);
+        match is_lent(bytes) {
+            true => self.ended.extend([self.open.split().freeze(), LENT.take()]),
+            false => self.open.extend_from_slice(bytes),
         }
         Ok(())
     }
 
     fn finalize(mut self) -> postcard::Result<Vec<Bytes>> {
-        self.ended.push(self.open.into());
+        self.ended.push(self.open.freeze());
         Ok(self.ended)
     }
 }
@@ -150,9 +175,20 @@ mod tests {
     #[test]
     fn pieces_make_up_the_encoding_and_share_a_long_value() {
         let values = (Bytes::from(vec![1; LEAST_LENT_BYTES]), Bytes::from(vec![2; 1000]));
-        let pieces = encode_in_pieces(vec![7], &Pair(values.0.clone(), values.1.clone())).unwrap();
+        let pieces = encode_in_pieces(&[7], &Pair(values.0.clone(), values.1.clone())).unwrap();
         assert_eq!(pieces.concat(), codec::encode_after(vec![7], &values));
         assert_eq!((pieces.len(), pieces[1].as_ptr()), (3, values.0.as_ptr()));
+    }
+
+    #[test]
+    fn what_is_copied_takes_no_more_memory_than_its_length() {
+        let lent = Pair(vec![1; LEAST_LENT_BYTES].into(), vec![2; 1000].into());
+        let message = (vec![3u8; 70_001], lent, vec![4u8; 90_001]);
+        let last = encode_in_pieces(&[7], &message).unwrap().pop().unwrap();
+        // With the other pieces gone, it has the rest of their buffer to itself.
+        let last = last.try_into_mut().unwrap();
+        assert!(last.len() > 91_001);
+        assert_eq!(last.capacity(), last.len());
     }
 
     #[test]

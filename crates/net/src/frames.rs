@@ -30,7 +30,7 @@ impl Bundle {
                 self.short = codec::encode_after(std::mem::take(&mut self.short), message);
             }
             _ if length <= limits::MAX_FRAME_BYTES => {
-                self.long.extend(shared_bytes::encode_in_pieces(prefix.into(), message))
+                self.long.extend(shared_bytes::encode_in_pieces(&prefix, message))
             }
             _ => tracing::error!(bytes = length, "a message is too long to send"),
         }
