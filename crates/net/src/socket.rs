@@ -7,7 +7,7 @@ use std::{
     io::{self, IoSliceMut},
     net::{SocketAddr, UdpSocket},
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     task::{Context, Poll},
 };
 
@@ -23,36 +23,67 @@ const BATCH_BYTES: usize = 65_000;
 
 /// The socket of an endpoint.
 #[derive(Debug)]
-pub struct Socket(Arc<dyn AsyncUdpSocket>);
+pub struct Socket {
+    inner: Arc<dyn AsyncUdpSocket>,
+    /// The rest of a batch that met a full buffer when its first part had left. It goes before the next.
+    postponed: Mutex<Vec<(Transmit<'static>, Vec<u8>)>>,
+}
 
 impl Socket {
     pub fn new(bound: UdpSocket) -> io::Result<Self> {
-        TokioRuntime.wrap_udp_socket(bound).map(Self)
+        TokioRuntime.wrap_udp_socket(bound).map(Self::around)
+    }
+
+    fn around(inner: Arc<dyn AsyncUdpSocket>) -> Self {
+        Self { inner, postponed: Mutex::default() }
+    }
+
+    fn postponed(&self) -> MutexGuard<'_, Vec<(Transmit<'static>, Vec<u8>)>> {
+        self.postponed.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Sends as much as the buffer takes, and postpones the rest. Fails if it has done neither.
+    fn send_in_parts(&self, transmit: &Transmit) -> io::Result<()> {
+        let Some(size @ 1..=BATCH_BYTES) = transmit.segment_size else {
+            return self.inner.try_send(transmit);
+        };
+        let mut rest = transmit.contents;
+        for contents in transmit.contents.chunks(BATCH_BYTES / size * size) {
+            let segment_size = Some(size).filter(|size| *size < contents.len());
+            match self.inner.try_send(&Transmit { contents, segment_size, ..*transmit }) {
+                Ok(()) => rest = rest.get(contents.len()..).unwrap_or_default(),
+                Err(error) if rest.len() == transmit.contents.len() => return Err(error),
+                // An error would have what has left sent again.
+                Err(_) => {
+                    self.postponed().push((Transmit { contents: &[], ..*transmit }, rest.into()));
+                    break;
+                }
+            }
+        }
+        Ok(())
     }
 }
 
 impl AsyncUdpSocket for Socket {
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
-        let Some(size @ 1..=BATCH_BYTES) = transmit.segment_size else {
-            return self.0.try_send(transmit);
-        };
-        let mut sent = transmit.contents.chunks(BATCH_BYTES / size * size).map(|contents| {
-            let segment_size = Some(size).filter(|size| *size < contents.len());
-            self.0.try_send(&Transmit { contents, segment_size, ..*transmit })
-        });
-        sent.next().transpose()?;
-        // An error would have the first batch sent again, so what does not fit now counts as lost.
-        sent.try_for_each(|it| it).ok();
-        Ok(())
+        while let Some((head, contents)) = { self.postponed().pop() } {
+            if let Err(error) = self.send_in_parts(&Transmit { contents: &contents, ..head })
+                && error.kind() == io::ErrorKind::WouldBlock
+            {
+                self.postponed().push((head, contents));
+                return Err(error);
+            }
+        }
+        self.send_in_parts(transmit)
     }
 
     /// quinn reserves this many of the longest datagrams for each batch, which has at most 64 KiB.
     fn max_receive_segments(&self) -> usize {
-        self.0.max_receive_segments().min((64usize << 10).div_ceil(MAX_DATAGRAM_BYTES.into()))
+        self.inner.max_receive_segments().min((64usize << 10).div_ceil(MAX_DATAGRAM_BYTES.into()))
     }
 
     fn max_transmit_segments(&self) -> usize {
-        self.0.max_transmit_segments()
+        self.inner.max_transmit_segments()
     }
 
     fn poll_recv(
@@ -61,19 +92,19 @@ impl AsyncUdpSocket for Socket {
         buffers: &mut [IoSliceMut<'_>],
         received: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        self.0.poll_recv(cx, buffers, received)
+        self.inner.poll_recv(cx, buffers, received)
     }
 
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        self.0.clone().create_io_poller()
+        self.inner.clone().create_io_poller()
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.0.local_addr()
+        self.inner.local_addr()
     }
 
     fn may_fragment(&self) -> bool {
-        self.0.may_fragment()
+        self.inner.may_fragment()
     }
 }
 
@@ -82,6 +113,53 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+
+    /// Takes only so many calls, and keeps what they send.
+    #[derive(Debug, Default)]
+    struct Cramped(Mutex<(usize, Vec<u8>)>);
+
+    impl AsyncUdpSocket for Cramped {
+        fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
+            let (calls, sent) = &mut *self.0.lock().unwrap();
+            *calls = calls.checked_sub(1).ok_or(io::ErrorKind::WouldBlock)?;
+            sent.extend(transmit.contents);
+            Ok(())
+        }
+
+        fn poll_recv(
+            &self,
+            _: &mut Context,
+            _: &mut [IoSliceMut<'_>],
+            _: &mut [RecvMeta],
+        ) -> Poll<io::Result<usize>> {
+            Poll::Pending
+        }
+
+        fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
+            unreachable!("the test waits for nothing")
+        }
+
+        fn local_addr(&self) -> io::Result<SocketAddr> {
+            Err(io::ErrorKind::Unsupported.into())
+        }
+    }
+
+    #[test]
+    fn batch_that_meets_a_full_buffer_halfway_is_sent_once_and_in_order() {
+        let (inner, size) = (Arc::<Cramped>::default(), MAX_DATAGRAM_BYTES.into());
+        let socket = Socket::around(inner.clone());
+        let (destination, segment_size) = ("127.0.0.1:1".parse().unwrap(), Some(size));
+        let send = |calls, contents: &[u8]| {
+            inner.0.lock().unwrap().0 = calls;
+            let transmit =
+                Transmit { destination, ecn: None, contents, segment_size, src_ip: None };
+            socket.try_send(&transmit).is_ok()
+        };
+        let long = Vec::from_iter((0..10 * size).map(|it| (it / 251) as u8));
+        assert!(!send(0, &long) && send(1, &long));
+        assert_eq!([0, 1, 1, 1].map(|calls| send(calls, b"next")), [false, false, false, true]);
+        assert!(inner.0.lock().unwrap().1 == [&long[..], b"next"].concat());
+    }
 
     #[tokio::test]
     async fn batch_that_is_too_long_for_one_call_arrives_as_its_datagrams() {
