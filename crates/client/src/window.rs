@@ -22,6 +22,9 @@ const LEAST_BYTES: usize = 64 << 10;
 /// longer than `SPAN`.
 const ROUND_TRIPS: u32 = 6;
 const SPAN: Duration = Duration::from_secs(2);
+/// The first chunks fill a shorter link up to 1 GB/s. More would only push each other out of the
+/// processor's cache.
+const SHORT_LINK: Duration = Duration::from_millis(8);
 
 /// One chunk's place in the window, which is free again once this is dropped.
 pub type Place = OwnedSemaphorePermit;
@@ -51,12 +54,16 @@ impl Window {
 
     /// Frees the place of a chunk that `took` this long, and may add or remove one place.
     pub fn arrived(&self, took: Duration, round_trip: Duration, place: Place) {
-        if (round_trip * ROUND_TRIPS..SPAN).contains(&took) {
+        let (quick, most) = match round_trip < SHORT_LINK {
+            true => (SPAN / 4, FIRST_CHUNKS),
+            false => (round_trip * ROUND_TRIPS, self.most),
+        };
+        if (quick..SPAN).contains(&took) {
             return;
         }
         let step = |size: usize| {
             let next = if took < SPAN { size + 1 } else { size - 1 };
-            (LEAST_CHUNKS..=self.most).contains(&next).then_some(next)
+            (next >= LEAST_CHUNKS && (next < size || next <= most)).then_some(next)
         };
         match self.size.fetch_update(Relaxed, Relaxed, step) {
             Ok(_) if took < SPAN => self.places.add_permits(1),
@@ -74,6 +81,7 @@ mod tests {
     async fn window_follows_the_rate_and_the_length_of_the_link_within_its_bounds() {
         for (round_trip, ms_per_chunk, places) in [
             (0, 2, 8..=8),
+            (5, 1, 8..=8),
             (100, 10, 32..=32),
             (80, 40, 12..=12),
             (700, 200, 9..=10),
@@ -86,6 +94,17 @@ mod tests {
                 window.arrived(took, round_trip, window.enter(1 << 20).await.unwrap());
             }
             assert!(places.contains(&window.places.available_permits()));
+        }
+    }
+
+    #[tokio::test]
+    async fn window_of_a_short_link_recovers_from_a_stall() {
+        let window = Window::up_to(32);
+        for (took, places) in [(SPAN, LEAST_CHUNKS), (SPAN / 100, FIRST_CHUNKS)] {
+            for _ in 0..10 {
+                window.arrived(took, Duration::ZERO, window.enter(1 << 20).await.unwrap());
+            }
+            assert_eq!((window.places.available_permits(), window.growth()), (places, 0));
         }
     }
 }
