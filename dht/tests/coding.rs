@@ -78,7 +78,7 @@ fn any_enough_fragments_give_a_piece_back_and_a_false_one_is_named() {
                     assembly.add(server(it), copy(fragments[usize::from(it)].clone()))
                 });
                 assert!(
-                    whole.unwrap().value() == piece.value.as_ref().unwrap()
+                    whole.unwrap().joined().value() == piece.value.as_ref().unwrap()
                         && indexes.next().is_none()
                 );
                 assert_eq!(assembly.forgers, [server(99)]);

@@ -29,7 +29,7 @@ use crate::{
 /// chunks of a transfer wait for their [`Window`] instead, so that they hold up no small call.
 const BYTES_IN_FLIGHT: usize = 32 << 20;
 const BYTES_PER_CALL: usize = 32 << 10;
-/// The most chunks in flight. Each that goes out is in memory about five times.
+/// The most chunks in flight. Each that goes out is in memory about three times.
 const CHUNKS_GOING_OUT: usize = 12;
 const CHUNKS_COMING_IN: usize = 32;
 /// How many chunks all downloads together may read ahead, beyond their own few.

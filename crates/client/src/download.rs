@@ -39,46 +39,51 @@ pub(crate) struct Source {
     pub version: Version,
 }
 
+fn joined(parts: Vec<Bytes>) -> Bytes {
+    <[Bytes; 1]>::try_from(parts).map_or_else(|parts| parts.concat().into(), |[only]| only)
+}
+
 impl Source {
-    /// The plain bytes behind a link, verified: `part` of a leaf, or all of a node.
-    async fn fetch(self, link: Link, part: Range<usize>) -> Result<Bytes> {
-        if !link.is_node && link.size > link.length.into() {
-            return Err(BAD_MANIFEST);
-        }
-        let size = if link.is_node { 0 } else { link.size as usize };
-        let ([blocks, in_blocks], body_bytes) =
-            (EncryptionKey::blocks_around(&part, size), EncryptionKey::blocks_length(size));
-        let (task, bytes) = match &self.home {
-            Home::Record(_, upload)
-                if upload.id.is_some() && !link.is_node && blocks.len() < body_bytes =>
-            {
-                let (bytes, stretch) = (blocks.len(), Stretch { body_bytes, range: blocks });
-                (Task::FetchStretch(upload.target(&link), stretch), bytes)
-            }
-            Home::Record(_, upload) => (Task::Fetch(upload.target(&link)), link.length as usize),
-            Home::Blob => (
-                Task::Fetch(Target::Blob(blob_id(link.content, link.is_node))),
-                link.length as usize,
-            ),
-        };
+    /// Runs a task that fetches about so many bytes of a piece, and gives the body that it brings.
+    async fn fetch(&self, task: Task, bytes: usize) -> Result<Vec<Bytes>> {
         let (client, window) = (&self.client, &self.client.shared.downloads);
         let place = client.in_turn(window.enter(bytes)).await?;
-        let (stored, covered) = match client.run_in(window, place, task).await? {
-            Done::Stretch(blocks) => (blocks, in_blocks),
-            Done::Read(Some(found)) => {
-                (found.header.body(found.value.unwrap_or_default()), 0..size)
-            }
-            _ => return Err(self.explain_absence().await?),
-        };
-        let plain = match &self.home {
-            _ if link.is_node => return Ok(stored),
-            Home::Record(namespace, upload) => namespace.decrypt_chunk(upload, stored)?,
-            Home::Blob => stored,
-        };
-        match plain.len() == covered.len() {
-            true => Ok(plain.slice(part.start - covered.start..part.end - covered.start)),
-            false => Err(BAD_MANIFEST),
+        match client.run_in(window, place, task).await? {
+            Done::Stretch(parts) => Ok(parts),
+            Done::Read(Some(found)) => Ok(vec![found.header.body(found.value.unwrap_or_default())]),
+            _ => Err(self.explain_absence().await?),
         }
+    }
+
+    /// All of the body behind a link, as it is stored.
+    async fn body(&self, link: &Link) -> Result<Bytes> {
+        let target = match &self.home {
+            Home::Record(_, upload) => upload.target(link),
+            Home::Blob => Target::Blob(blob_id(link.content, link.is_node)),
+        };
+        self.fetch(Task::Fetch(target), link.length as usize).await.map(joined)
+    }
+
+    /// The plain bytes of a leaf that are `wanted`, verified, in consecutive parts.
+    async fn leaf(self, link: Link, wanted: Range<usize>) -> Result<Vec<Bytes>> {
+        if link.size > link.length.into() {
+            return Err(BAD_MANIFEST);
+        }
+        let size = link.size as usize;
+        let (plain, covered) = match &self.home {
+            Home::Record(namespace, upload) if upload.id.is_some() => {
+                let [range, covered] = EncryptionKey::blocks_around(&wanted, size);
+                let (bytes, body_bytes) = (range.len(), EncryptionKey::blocks_length(size));
+                let task = Task::FetchStretch(upload.target(&link), Stretch { body_bytes, range });
+                (namespace.decrypt_blocks(&upload.record, self.fetch(task, bytes).await?)?, covered)
+            }
+            Home::Record(namespace, upload) => {
+                (vec![namespace.decrypt_value(&upload.record, self.body(&link).await?)?], 0..size)
+            }
+            Home::Blob => (vec![self.body(&link).await?], 0..size),
+        };
+        let range = wanted.start - covered.start..wanted.end - covered.start;
+        Stretch { body_bytes: covered.len(), range }.cut(plain).ok_or(BAD_MANIFEST)
     }
 
     async fn explain_absence(&self) -> Result<Error> {
@@ -106,8 +111,7 @@ impl Source {
         while let Some(link) = open.pop().filter(|_| *offset < wanted.end) {
             let start = *offset;
             if link.is_node && link.size > 0 && start + link.size > wanted.start {
-                let links = manifest::decode(&self.clone().fetch(link, 0..0).await?)
-                    .or(Err(BAD_MANIFEST))?;
+                let links = manifest::decode(&self.body(&link).await?).or(Err(BAD_MANIFEST))?;
                 if manifest::size(&links) != Some(link.size) || open.len() > MAX_OPEN_LINKS {
                     return Err(BAD_MANIFEST);
                 }
@@ -167,11 +171,12 @@ impl Contents {
                     return Ok(None);
                 };
                 let part = start.saturating_sub(at) as usize..(end - at).min(link.size) as usize;
-                let fetched = source.clone().fetch(link, part);
+                let fetched = source.clone().leaf(link, part);
                 Result::Ok(Some((fetched, (source, open, offset))))
             },
         );
-        read_ahead(fetches.boxed(), client).boxed()
+        let leaves = read_ahead(fetches.boxed(), client);
+        leaves.map_ok(|parts| stream::iter(parts).map(Ok)).try_flatten().boxed()
     }
 
     pub async fn collect(&self) -> Result<Bytes> {
@@ -181,7 +186,7 @@ impl Contents {
         if let Self::Tree { source, links, .. } = self
             && let [link @ Link { is_node: false, .. }] = links[..]
         {
-            return Box::pin(source.clone().fetch(link, 0..link.size as usize)).await;
+            return Box::pin(source.clone().leaf(link, 0..link.size as usize)).await.map(joined);
         }
         let (mut whole, mut pieces) =
             (BytesMut::with_capacity(self.size().min(1 << 28) as usize), self.read(..));

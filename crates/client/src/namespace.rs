@@ -96,13 +96,9 @@ impl Namespace {
         encrypted.or(Err(UNENCRYPTABLE))
     }
 
-    /// For the body of a chunk, or for some of its blocks.
-    pub fn decrypt_chunk(&self, upload: &UploadName, stored: Bytes) -> Result<Bytes> {
-        if upload.id.is_none() {
-            return self.decrypt_value(&upload.record, stored);
-        }
-        let plain = self.key.decrypt_blocks(&context(&upload.record, "value"), stored.into());
-        Ok(plain.or(Err(UNREADABLE))?.into())
+    /// For some or all blocks of a chunk that names its upload, in consecutive parts.
+    pub fn decrypt_blocks(&self, name: &Name, parts: Vec<Bytes>) -> Result<Vec<Bytes>> {
+        self.key.decrypt_blocks(&context(name, "value"), parts).or(Err(UNREADABLE))
     }
 
     pub fn decrypt_value(&self, name: &Name, stored: Bytes) -> Result<Bytes> {

@@ -21,13 +21,13 @@ const BORROWED_PER_PLACE: usize = 3;
 
 struct ReadAhead<F> {
     fetches: Fuse<BoxStream<'static, Result<F>>>,
-    running: VecDeque<JoinHandle<Result<Bytes>>>,
+    running: VecDeque<JoinHandle<Result<Vec<Bytes>>>>,
     client: Client,
     borrowed: Vec<OwnedSemaphorePermit>,
 }
 
-impl<F: Future<Output = Result<Bytes>> + Send + 'static> ReadAhead<F> {
-    async fn next(&mut self) -> Result<Option<Bytes>> {
+impl<F: Future<Output = Result<Vec<Bytes>>> + Send + 'static> ReadAhead<F> {
+    async fn next(&mut self) -> Result<Option<Vec<Bytes>>> {
         let shared = &self.client.shared;
         let may_borrow = self.borrowed.len() < BORROWED_PER_PLACE * shared.downloads.growth();
         match self.running.front() {
@@ -57,10 +57,10 @@ impl<F> Drop for ReadAhead<F> {
 
 /// Runs several of `fetches` at a time, and gives their results in order. It ends with its first
 /// error, so that what follows a hole is never handed over.
-pub fn read_ahead<F: Future<Output = Result<Bytes>> + Send + 'static>(
+pub fn read_ahead<F: Future<Output = Result<Vec<Bytes>>> + Send + 'static>(
     fetches: BoxStream<'static, Result<F>>,
     client: Client,
-) -> impl Stream<Item = Result<Bytes>> {
+) -> impl Stream<Item = Result<Vec<Bytes>>> {
     let (running, borrowed) = Default::default();
     let ahead = ReadAhead { fetches: fetches.fuse(), running, client, borrowed };
     let next = |mut ahead: ReadAhead<F>| async { Ok(ahead.next().await?.map(|it| (it, ahead))) };

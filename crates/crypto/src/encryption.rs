@@ -2,6 +2,7 @@
 
 use std::{ops::Range, str::FromStr};
 
+use bytes::{Bytes, BytesMut};
 use zeroize::Zeroizing;
 
 use crate::{
@@ -177,15 +178,34 @@ impl EncryptionKey {
         Ok(sealed)
     }
 
-    /// Decrypts consecutive blocks of [`EncryptionKey::encrypt_blocks`].
-    pub fn decrypt_blocks(&self, context: &Hash, mut sealed: Vec<u8>) -> Result<Vec<u8>, Invalid> {
+    /// Decrypts consecutive blocks of [`EncryptionKey::encrypt_blocks`], which may be split into `parts`
+    /// anywhere. A part that nobody else holds is decrypted where it lies.
+    pub fn decrypt_blocks(&self, context: &Hash, parts: Vec<Bytes>) -> Result<Vec<Bytes>, Invalid> {
+        // `seam` gathers a block that lies in several parts.
+        let (mut runs, mut seam) = (Vec::new(), BytesMut::new());
+        let last = parts.len().saturating_sub(1);
+        for (index, mut part) in parts.into_iter().map(BytesMut::from).enumerate() {
+            let lacking = seam.len().next_multiple_of(SEALED_BLOCK_BYTES) - seam.len();
+            seam.extend_from_slice(&part.split_to(lacking.min(part.len())));
+            if !part.is_empty() {
+                let rest = if index == last { 0 } else { part.len() % SEALED_BLOCK_BYTES };
+                let next = BytesMut::from(&*part.split_off(part.len() - rest));
+                runs.extend([std::mem::replace(&mut seam, next), part]);
+            }
+        }
+        let runs = runs.into_iter().chain([seam]).filter(|it| !it.is_empty());
+        runs.map(|run| self.decrypt_run(context, run)).collect()
+    }
+
+    /// Decrypts blocks that lie in one buffer, and closes the gaps that their tags and salts leave.
+    fn decrypt_run(&self, context: &Hash, mut sealed: BytesMut) -> Result<Bytes, Invalid> {
         let (total, mut plain) = (sealed.len(), 0);
         for start in (0..total).step_by(SEALED_BLOCK_BYTES) {
             let buffer = sealed.get_mut(plain..total.min(start + SEALED_BLOCK_BYTES));
             plain += self.open_within(context, buffer.ok_or(Invalid)?, start - plain)?;
         }
         sealed.truncate(plain);
-        Ok(sealed)
+        Ok(sealed.freeze())
     }
 
     /// The length of the blocks for so many bytes of plain text.

@@ -1,7 +1,7 @@
 #![cfg(test)]
 
 use dbqs_crypto::{
-    EncryptionRoot, Hash, Purpose, Rng, SecretKey, Signed, codec, merkle, threshold,
+    EncryptionKey, EncryptionRoot, Hash, Purpose, Rng, SecretKey, Signed, codec, merkle, threshold,
 };
 use rand::SeedableRng;
 use serde::Serialize;
@@ -81,5 +81,27 @@ fn hashes_order_as_their_bytes_do() {
     let hashes: Vec<_> = (0..32).map(one_at).chain((0..32).map(hash)).collect();
     for (a, b) in hashes.iter().flat_map(|a| hashes.iter().map(move |b| (a, b))) {
         assert_eq!(a.cmp(b), a.0.cmp(&b.0));
+    }
+}
+
+#[test]
+fn blocks_decrypt_however_they_are_split_and_never_when_altered() {
+    let key = EncryptionRoot::of(&SecretKey::from_seed(&[1; 32])).bucket("b");
+    let context = hash(1);
+    let plain = Vec::from_iter((0..100_000).map(|it| (it / 3) as u8));
+    let sealed = key.encrypt_blocks(&context, &plain, Default::default()).unwrap();
+    let block = EncryptionKey::blocks_length(32 << 10);
+    let places = [0, 1, block - 1, block, block + 1, 3 * block, sealed.len() - 1, sealed.len()];
+    for (index, first) in places.into_iter().enumerate() {
+        for second in places.into_iter().skip(index) {
+            let decrypt = |sealed: &[u8]| {
+                let parts = [&sealed[..first], &sealed[first..second], &sealed[second..]];
+                key.decrypt_blocks(&context, parts.map(|it| it.to_vec().into()).into())
+            };
+            assert!(decrypt(&sealed).unwrap().concat() == plain, "{first} {second}");
+            let mut altered = sealed.clone();
+            altered[first.min(sealed.len() - 1)] ^= 1;
+            assert!(decrypt(&altered).is_err());
+        }
     }
 }

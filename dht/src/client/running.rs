@@ -117,7 +117,7 @@ impl Running {
 
     /// Whether its next phase reads a chunk or a blob.
     pub fn reads_piece(&self) -> bool {
-        matches!(self.plan, Some(Plan::Gather(..)))
+        matches!(self.plan, Some(Plan::Gather(_)))
     }
 
     /// Adds the long values that it waits for to what their servers owe.
@@ -265,7 +265,7 @@ impl Running {
                 round.satisfied(from);
                 return match phase.add(from, answer) {
                     SliceOutcome::Pending => Progress::Waiting,
-                    SliceOutcome::Read(bytes) => self.take(Step::Finish(Ok(Done::Stretch(bytes)))),
+                    SliceOutcome::Read(parts) => self.take(Step::Finish(Ok(Done::Stretch(parts)))),
                     SliceOutcome::Lacking => self.give_up_shortcut(),
                     SliceOutcome::Forged => {
                         selector.caught_forging(from);
@@ -347,12 +347,14 @@ impl Running {
             Phase::Gather(phase) => {
                 phase.forgers().for_each(|forger| selector.caught_forging(forger));
                 phase.ask_for_more(cx.now, round, selector);
-                phase.outcome(cx.now, round, selector).map(|gathered| match gathered {
-                    Gathered::Read(outcome) => {
-                        phase.note_end(cx.now, round, selector);
-                        outcome.into()
-                    }
-                    Gathered::Again(plan) => Step::Run(Plan::Gather(plan, None)),
+                phase.outcome(cx.now, round, selector).map(|gathered| {
+                    let step = match gathered {
+                        Gathered::Read(outcome) => outcome.into(),
+                        Gathered::Stretch(parts) => Step::Finish(Ok(Done::Stretch(parts))),
+                        Gathered::Again(plan) => return Step::Run(Plan::Gather(plan)),
+                    };
+                    phase.note_end(cx.now, round, selector);
+                    step
                 })
             }
             Phase::Write(phase) if phase.is_complete() => {

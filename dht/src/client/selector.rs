@@ -74,6 +74,7 @@ struct Record {
     /// When it was first asked since it was last heard.
     unanswered_since: Option<Time>,
     shunned_until: Time,
+    paused_until: Time,
     has_forged: bool,
     has_flooded: bool,
     /// A moving average of how often a read phase has had to do without this server.
@@ -198,9 +199,14 @@ impl ReplicaSelector {
         self.stragglers.answered(now, server, usual, lag);
         // A server that is quick between its pauses is no straggler on average.
         if !self.is_far() && usual < LEAST_PAUSE && lag > LEAST_PAUSE.max(usual * 2) {
-            let until = &mut self.records.entry(server).or_default().shunned_until;
+            let until = &mut self.records.entry(server).or_default().paused_until;
             *until = (now + SHUNNED_FOR.min(lag * SHUNNED_PER_PAUSE)).max(*until);
         }
+    }
+
+    /// Whether `server` is avoided for a pause. It is then still a better choice than a straggler.
+    pub fn has_paused(&self, now: Time, server: ServerId) -> bool {
+        now < self.record(server).paused_until
     }
 
     /// Marks `server` as a forger for good, and queues it in `forgers` the first time.
@@ -265,13 +271,11 @@ mod tests {
     #[test]
     fn server_that_has_paused_once_is_passed_over_for_a_while() {
         let (mut selector, ms) = (ReplicaSelector::default(), Duration::from_millis);
-        let members = [1, 2].map(|it| ServerId(dbqs_crypto::Hash([it; 32])));
-        let chosen = |selector: &ReplicaSelector, at| {
-            selector.choose(Time::from_millis(at), &members, 0, |_| 0).unwrap()
-        };
-        selector.fragment_came(Time::ZERO, members[0], ms(15), ms(30));
-        assert_eq!(chosen(&selector, 0), members[0]);
-        selector.fragment_came(Time::ZERO, members[0], ms(15), ms(70));
-        assert_eq!([chosen(&selector, 1000), chosen(&selector, 2000)], [members[1], members[0]]);
+        let server = ServerId(dbqs_crypto::Hash([1; 32]));
+        selector.fragment_came(Time::ZERO, server, ms(15), ms(30));
+        assert!(!selector.has_paused(Time::ZERO, server));
+        selector.fragment_came(Time::ZERO, server, ms(15), ms(70));
+        let has_paused = [1000, 2000].map(|at| selector.has_paused(Time::from_millis(at), server));
+        assert_eq!(has_paused, [true, false]);
     }
 }

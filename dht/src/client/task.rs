@@ -68,6 +68,28 @@ pub struct Stretch {
     pub range: Range<usize>,
 }
 
+impl Stretch {
+    /// Whether it is all of the body.
+    pub(super) fn is_whole(&self) -> bool {
+        self.range.len() == self.body_bytes
+    }
+
+    /// Cuts it from a body in consecutive parts. `None` if that has another length.
+    pub fn cut(&self, body: Vec<Bytes>) -> Option<Vec<Bytes>> {
+        if body.iter().map(Bytes::len).sum::<usize>() != self.body_bytes {
+            return None;
+        }
+        let mut offset = 0;
+        let cut = |part: Bytes| {
+            let within = |at: usize| at.saturating_sub(offset).min(part.len());
+            let range = within(self.range.start)..within(self.range.end);
+            offset += part.len();
+            (!range.is_empty()).then(|| part.slice(range))
+        };
+        Some(body.into_iter().filter_map(cut).collect())
+    }
+}
+
 /// How a task has ended.
 pub type Outcome = Result<Done, Failure>;
 
@@ -77,8 +99,9 @@ pub enum Done {
     /// What a read found, or `None` if the object is absent. A tombstone is found like any other
     /// version.
     Read(Option<Box<Found>>),
-    /// Just the stretch that was asked for.
-    Stretch(Bytes),
+    /// Just the stretch that was asked for, in consecutive parts. There are none if the body has another
+    /// length than was said.
+    Stretch(Vec<Bytes>),
     /// A quorum holds this version, or a higher one.
     Written(Version),
     /// Like `Written`, for a kept version or an entry.

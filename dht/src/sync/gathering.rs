@@ -52,7 +52,7 @@ impl Gathering {
             self.forgers.insert(forger);
         }
         let (highest, age) = self.highest.as_ref()?;
-        Some((whole?.resealed(highest), *age))
+        Some((whole?.joined().resealed(highest), *age))
     }
 
     /// Like `add`, and stores what is new. Says whether the source's copy counts as delivered.

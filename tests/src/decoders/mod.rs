@@ -321,7 +321,7 @@ fn fragment(bytes: &[u8]) -> bool {
         let (mut assembly, server) = (Assembly::default(), |number| ServerId(Hash([number; 32])));
         let copy = |value| VerifiedCopy::new(piece.header.clone(), value).ok();
         assembly.add(server(0), copy(cut(piece, 0))?);
-        let whole = assembly.add(server(1), copy(Bytes::copy_from_slice(bytes))?)?;
+        let whole = assembly.add(server(1), copy(Bytes::copy_from_slice(bytes))?)?.joined();
         assert_eq!(Some(whole.value()), piece.value.as_ref());
         Some(())
     };

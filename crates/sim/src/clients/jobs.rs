@@ -214,10 +214,10 @@ impl Download {
             self.upload.target(&link),
             Stretch { body_bytes: link.size as usize, range: self.wanted_of(&link) },
         );
-        let is_part = self.range.is_some() && self.upload.id.is_some() && !link.is_node;
+        let is_stretch = self.upload.id.is_some() && !link.is_node;
         (
             Fetching::Chunk(link),
-            if is_part { Task::FetchStretch(target, stretch) } else { Task::Fetch(target) },
+            if is_stretch { Task::FetchStretch(target, stretch) } else { Task::Fetch(target) },
         )
     }
 
@@ -252,7 +252,7 @@ impl Job for Download {
             (Fetching::Chunk(link), Done::Read(Some(found))) => {
                 self.push(body(found).slice(self.wanted_of(&link)))
             }
-            (Fetching::Chunk(_), Done::Stretch(bytes)) => self.push(bytes),
+            (Fetching::Chunk(_), Done::Stretch(parts)) => self.push(parts.concat().into()),
             (Fetching::Chunk(_), _) => {
                 self.unfetched.clear();
                 let target = Target::Record(self.upload.record.clone());

@@ -9,6 +9,7 @@ mod conditional;
 mod digest_reads;
 mod founding;
 mod freshness;
+mod gather;
 mod history;
 mod kept;
 mod keys;

@@ -16,6 +16,8 @@ pub struct Fetch(pub Target, pub Option<Stretch>);
 
 impl Operation for Fetch {
     fn begin(&mut self, _: &mut Rng) -> Step {
-        Step::Run(Plan::Gather(GatherPlan::new(self.0.clone(), false), self.1.clone()))
+        let mut plan = GatherPlan::new(self.0.clone(), false);
+        plan.stretch = self.1.clone();
+        Step::Run(Plan::Gather(plan))
     }
 }

@@ -34,7 +34,7 @@ impl From<ReadOutcome> for Step {
 impl Operation for Read {
     fn begin(&mut self, _: &mut Rng) -> Step {
         if self.target.is_piece() {
-            return Step::Run(Plan::Gather(GatherPlan::new(self.target.clone(), true), None));
+            return Step::Run(Plan::Gather(GatherPlan::new(self.target.clone(), true)));
         }
         let (values, want) = match self.with_value {
             true => (Values::Wanted, Want::Value),

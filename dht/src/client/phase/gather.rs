@@ -9,6 +9,7 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use dbqs_config::{Configuration, Group, ServerId, Time, Tip};
 
 use super::{
@@ -17,13 +18,13 @@ use super::{
 };
 use crate::{
     client::{
-        Found, Shortfall,
+        Found, Shortfall, Stretch,
         selector::{ReplicaSelector, SMALL_VALUE_BYTES},
     },
     protocol::{
-        coding::{Assembly, Form, Label, Layout, VerifiedCopy},
+        coding::{Assembled, Assembly, Form, Label, Layout, VerifiedCopy},
         message::{Action, Answer, Target},
-        object::{Object, ObjectKey, SignedHeader, VerifiedHeader, VerifiedObject},
+        object::{Object, ObjectKey, SignedHeader, VerifiedHeader},
     },
 };
 
@@ -37,6 +38,8 @@ pub struct GatherPlan {
     pub target: Target,
     /// Whether it must make sure that a quorum has what it finds.
     pub confirms: bool,
+    /// If only this is wanted of the piece's body, a slice read may be tried first.
+    pub stretch: Option<Stretch>,
     /// What the round before has found, if that could not decode.
     earlier: Option<Survey>,
 }
@@ -52,6 +55,8 @@ struct Survey {
 /// How a gather phase ends.
 pub enum Gathered {
     Read(ReadOutcome),
+    /// The plan's stretch, in consecutive parts.
+    Stretch(Vec<Bytes>),
     /// Nothing has decoded, and it takes another round to be sure.
     Again(GatherPlan),
 }
@@ -70,9 +75,14 @@ enum Shown {
 struct Ask {
     /// The fragment that will do, even if the member has the whole.
     label: Option<Label>,
+    asked_at: Time,
+    /// How many long values the member owed us then.
+    ahead: u32,
     /// Since when it has been waited for in vain. `None` once it is answered or overdue.
     awaited_since: Option<Time>,
     delivered_at: Option<Time>,
+    /// It has answered "absent", or with another fragment than `label`.
+    is_amiss: bool,
 }
 
 /// A gather phase within one epoch.
@@ -86,13 +96,13 @@ pub struct Gather {
     shown: BTreeMap<ServerId, Shown>,
     asks: BTreeMap<ServerId, Ask>,
     assembly: Assembly,
-    in_hand: Option<VerifiedObject>,
+    in_hand: Option<Assembled>,
 }
 
 impl GatherPlan {
     /// Plans the first round.
     pub fn new(target: Target, confirms: bool) -> Self {
-        Self { target, confirms, earlier: None }
+        Self { target, confirms, stretch: None, earlier: None }
     }
 }
 
@@ -121,7 +131,9 @@ impl Gather {
 
     fn missing(&self) -> usize {
         let layout = self.group.is_coded.then(|| Layout::tolerating(self.group.resilience));
-        self.assembly.missing().unwrap_or(layout.map_or(1, |it| it.data.into()))
+        let usual = layout.map_or(1, |it| it.data.into());
+        // A liar's fragment may claim a layout that needs every member.
+        self.assembly.missing().map_or(usual, |missing| missing.min(usual))
     }
 
     /// Picks the best of `members`, and notes that it is asked for more than before.
@@ -137,12 +149,21 @@ impl Gather {
             let is_parity = label(member).is_some_and(|it| !it.is_data());
             let decoding =
                 u64::from(is_parity) * if selector.is_far() { 1 } else { COST_OF_PARITY };
-            (selector.is_straggler(now, member), selector.flows.owed_by(member) + decoding)
+            let is_slow = (selector.is_straggler(now, member), selector.has_paused(now, member));
+            (is_slow, selector.flows.owed_by(member) + decoding)
         };
         let member = selector.choose(now, members, round.id.0[0].into(), load)?;
         let is_first = self.plan.earlier.is_none() && !self.asks.contains_key(&member);
         let label = label(member).filter(|_| is_first);
-        self.asks.insert(member, Ask { label, awaited_since: Some(now), delivered_at: None });
+        let ask = Ask {
+            label,
+            asked_at: now,
+            ahead: selector.flows.owed_by(member).try_into().unwrap_or(u32::MAX),
+            awaited_since: Some(now),
+            delivered_at: None,
+            is_amiss: false,
+        };
+        self.asks.insert(member, ask);
         Some(member)
     }
 
@@ -181,7 +202,9 @@ impl Gather {
         let (signed, value, is_cut) = match answer {
             Answer::Absent => {
                 self.shown.insert(from, Shown::All(None));
-                self.asks.get_mut(&from).into_iter().for_each(|ask| ask.awaited_since = None);
+                if let Some(ask) = self.asks.get_mut(&from) {
+                    (ask.awaited_since, ask.is_amiss) = (None, true);
+                }
                 return Some(());
             }
             Answer::Found { signed, value } => (signed, value, false),
@@ -202,6 +225,7 @@ impl Gather {
         }
         if let Some(ask) = self.asks.get_mut(&from).filter(|ask| !is_cut || ask.label.is_some()) {
             (ask.awaited_since, ask.delivered_at) = (None, Some(now));
+            ask.is_amiss |= matches!((copy.form(), ask.label), (Form::Fragment(sent), Some(own)) if sent != own);
         }
         self.in_hand = self.assembly.add(from, copy);
         Some(())
@@ -281,7 +305,11 @@ impl Gather {
         let quorum = self.group.quorum();
         let absent = self.shown.values().filter(|it| **it == Shown::All(None)).count();
         if self.in_hand.is_some() && (!self.plan.confirms || self.shown.len() - absent >= quorum) {
-            let payload = self.in_hand.take()?.into_payload();
+            let whole = self.in_hand.take()?;
+            if let Some(stretch) = &self.plan.stretch {
+                return Some(Gathered::Stretch(stretch.cut(whole.into_body()).unwrap_or_default()));
+            }
+            let payload = whole.joined().into_payload();
             let found = Found { header: payload.header, value: payload.value };
             return Some(Gathered::Read(ReadOutcome::Agreed(Some(found.into()))));
         }
@@ -295,7 +323,7 @@ impl Gather {
             let is_patient =
                 now < round.began + selector.hedge_after(0) && round.shortfalls().any(is_expected);
             let whole = self.in_hand.take_if(|_| self.shown.len() >= quorum && !is_patient)?;
-            return Some(Gathered::Read(ReadOutcome::WriteBack(whole.into())));
+            return Some(Gathered::Read(ReadOutcome::WriteBack(whole.joined().into())));
         }
         self.judge_undecodable(now, round)
     }
@@ -323,15 +351,30 @@ impl Gather {
         })
     }
 
-    /// Tells the selector how long it took, and who was late.
+    /// Tells the selector how long it took, and who was late or of no use.
     pub fn note_end(&self, now: Time, round: &Round, selector: &mut ReplicaSelector) {
-        let times =
-            || self.asks.iter().filter_map(|(member, ask)| Some((*member, ask.delivered_at?)));
-        let is_plain = times().count() == self.asks.len();
-        let Some(first) = times().map(|it| it.1).min().filter(|_| is_plain) else { return };
+        // Nobody is to blame for lacking a piece that nobody has.
+        if self.asks.values().all(|ask| ask.delivered_at.is_none()) {
+            return;
+        }
+        for (member, _) in self.asks.iter().filter(|(_, ask)| ask.is_amiss) {
+            selector.let_down(now, *member);
+        }
+        if self.asks.values().any(|ask| ask.delivered_at.is_none()) {
+            return;
+        }
         selector.delivered_in(now.saturating_sub(round.began), self.length());
-        for (member, at) in times() {
-            selector.fragment_came(now, member, first.saturating_sub(round.began), at - first);
+        // A member that was asked later stands in for another, and is not the cause of the delay.
+        let asked_first = self.asks.iter().filter(|(_, ask)| ask.asked_at == round.began);
+        let times = asked_first.filter_map(|(member, ask)| {
+            Some((ask.delivered_at?.saturating_sub(round.began), ask.ahead, *member))
+        });
+        let Some((usual, usually_ahead, _)) = times.clone().min() else { return };
+        let per_value = usual / usually_ahead.saturating_add(1);
+        for (took, ahead, member) in times {
+            // Nor is a member late for sending first what we have asked of it earlier.
+            let queued = per_value.saturating_mul(ahead.saturating_sub(usually_ahead));
+            selector.fragment_came(now, member, usual, (took - usual).saturating_sub(queued));
         }
     }
 }

@@ -29,7 +29,7 @@ use self::{
     vote::{VotePhase, VotePlan},
     write::WritePhase,
 };
-use super::{Context, Stretch, selector::ReplicaSelector};
+use super::{Context, selector::ReplicaSelector};
 use crate::protocol::{
     entry::Survey,
     listing::Listing,
@@ -40,8 +40,8 @@ use crate::protocol::{
 /// A phase that an operation asks for. It outlives epochs: in each new one, the phase starts again.
 pub enum Plan {
     Read(ReadPlan),
-    /// Reads a piece. If only a stretch of it is wanted, a slice read may be tried first.
-    Gather(GatherPlan, Option<Stretch>),
+    /// Reads a piece.
+    Gather(GatherPlan),
     /// The payload stays the same in every epoch. A second version could make one write take effect
     /// twice.
     Write(Payload),
@@ -103,7 +103,8 @@ impl Plan {
         selector: &ReplicaSelector,
         token: &Token,
     ) -> Option<(Round, Phase)> {
-        let Self::Gather(GatherPlan { target, .. }, Some(stretch)) = self else { return None };
+        let Self::Gather(GatherPlan { target, stretch, .. }) = self else { return None };
+        let stretch = stretch.as_ref().filter(|it| !it.is_whole())?;
         let group = cx.configuration.ring().group(target.object_key().position());
         let phase = SliceRead::new(cx.now, target, stretch, &group, selector)?;
         // Any member that is asked brings it nearer to its end.
@@ -129,7 +130,7 @@ impl Plan {
                 let phase = ReadPhase::new(target.clone(), query, *values, &round, selector);
                 (round, Phase::Read(phase.into()))
             }
-            Self::Gather(plan, _) => {
+            Self::Gather(plan) => {
                 let round = Round::new(cx, ring.group(plan.target.object_key().position()), token);
                 let phase = Gather::new(plan.clone(), &round, selector);
                 (round, Phase::Gather(phase.into()))

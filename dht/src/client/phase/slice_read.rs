@@ -28,13 +28,13 @@ pub struct SliceRead {
 struct Part {
     member: ServerId,
     range: Range<usize>,
-    bytes: Option<Vec<u8>>,
+    bytes: Option<Bytes>,
 }
 
 /// What follows from a slice read's answers so far.
 pub enum SliceOutcome {
     Pending,
-    Read(Bytes),
+    Read(Vec<Bytes>),
     /// The member has not got the range, or will not say.
     Lacking,
     Forged,
@@ -93,9 +93,9 @@ impl SliceRead {
         let Some(bytes) = slice.open(&name.content, &part.range) else {
             return SliceOutcome::Forged;
         };
-        part.bytes = Some(bytes);
-        let all: Option<Vec<_>> = self.parts.iter().map(|it| it.bytes.as_deref()).collect();
-        all.map_or(SliceOutcome::Pending, |all| SliceOutcome::Read(all.concat().into()))
+        part.bytes = Some(bytes.into());
+        let all: Option<Vec<_>> = self.parts.iter().map(|it| it.bytes.clone()).collect();
+        all.map_or(SliceOutcome::Pending, SliceOutcome::Read)
     }
 
     /// A member that is not worth waiting for any longer.

@@ -5,6 +5,7 @@
 //! - It names only a server whose fragment is neither the committed one nor a cut of the whole. A
 //!   correct server may hold either, and they differ if the writer encoded inconsistently.
 
+use bytes::Bytes;
 use dbqs_config::ServerId;
 
 use super::{Fragment, VerifiedCopy};
@@ -37,25 +38,66 @@ impl Part {
     }
 }
 
+/// A whole piece that matches its header.
+pub struct Assembled(Contents);
+
+enum Contents {
+    Joined(VerifiedObject),
+    /// All of its data fragments, in order. Joining them costs a copy, which a reader can do without.
+    Fragments(VerifiedHeader, Vec<Fragment>),
+}
+
+impl Assembled {
+    /// The piece, with its value in one buffer.
+    pub fn joined(self) -> VerifiedObject {
+        match self.0 {
+            Contents::Joined(whole) => whole,
+            Contents::Fragments(header, fragments) => {
+                let shards = fragments.iter().map(|it| it.parts().0);
+                let parts = Vec::from_iter(shards.chain(fragments.first().map(|it| it.parts().1)));
+                VerifiedObject::new(header, parts.concat().into())
+            }
+        }
+    }
+
+    /// Its body, in consecutive parts.
+    pub fn into_body(self) -> Vec<Bytes> {
+        match self.0 {
+            Contents::Joined(whole) => vec![whole.header().body(whole.value().clone())],
+            Contents::Fragments(_, fragments) => {
+                fragments.iter().map(|it| it.value().slice_ref(it.parts().0)).collect()
+            }
+        }
+    }
+}
+
+impl From<VerifiedObject> for Assembled {
+    fn from(whole: VerifiedObject) -> Self {
+        Self(Contents::Joined(whole))
+    }
+}
+
 /// The piece that exactly these parts decode to, if that matches the first one's header.
-fn decode(parts: &[&Part]) -> Option<VerifiedObject> {
+fn decode(parts: &[&Part]) -> Option<Assembled> {
     let Part { header, fragment, .. } = parts.first()?;
+    let is_proven =
+        |it: &&Part| it.fragment.label.is_data() && it.fragment.is_committed == Some(true);
+    if parts.iter().all(is_proven) {
+        let mut fragments = Vec::from_iter(parts.iter().map(|it| it.fragment.clone()));
+        fragments.sort_by_key(|it| it.label.index);
+        return Some(Assembled(Contents::Fragments(header.clone(), fragments)));
+    }
     let (length, (_, commitment)) = (header.length as usize, fragment.parts());
     let shards: Vec<_> =
         parts.iter().map(|it| (it.fragment.label.index, it.fragment.parts().0)).collect();
     let mut value = Vec::with_capacity(length);
     fragment.label.layout.restore(length - commitment.len(), shards, &mut value)?;
     value.extend_from_slice(commitment);
-    let is_proven =
-        |it: &&Part| it.fragment.label.is_data() && it.fragment.is_committed == Some(true);
-    match parts.iter().all(is_proven) {
-        true => Some(VerifiedObject::new(header.clone(), value.into())),
-        false => header.clone().with_value(value.into()).ok(),
-    }
+    header.clone().with_value(value.into()).ok().map(Assembled::from)
 }
 
 /// Tries each way to complete `chosen` from `rest`. On success `chosen` has the parts that decoded.
-fn search<'a>(chosen: &mut Vec<&'a Part>, mut rest: &[&'a Part]) -> Option<VerifiedObject> {
+fn search<'a>(chosen: &mut Vec<&'a Part>, mut rest: &[&'a Part]) -> Option<Assembled> {
     if chosen.len() == usize::from(chosen.first()?.fragment.label.layout.data) {
         return decode(chosen);
     }
@@ -73,9 +115,9 @@ fn search<'a>(chosen: &mut Vec<&'a Part>, mut rest: &[&'a Part]) -> Option<Verif
 
 impl Assembly {
     /// Takes a server's copy, and returns the whole once that is known. It then starts anew.
-    pub fn add(&mut self, from: ServerId, copy: VerifiedCopy) -> Option<VerifiedObject> {
+    pub fn add(&mut self, from: ServerId, copy: VerifiedCopy) -> Option<Assembled> {
         let (header, fragment) = match copy {
-            VerifiedCopy::Whole(whole) => return Some(self.finish(whole, &[])),
+            VerifiedCopy::Whole(whole) => return Some(self.finish(whole.into(), &[])),
             VerifiedCopy::Fragment(header, fragment) => (header, fragment),
         };
         let new = Part { from, header, fragment };
@@ -97,15 +139,18 @@ impl Assembly {
         whole.map(|whole| self.finish(whole, &used))
     }
 
-    fn finish(&mut self, whole: VerifiedObject, used: &[ServerId]) -> VerifiedObject {
-        let is_false = |Part { from, fragment, .. }: &Part| {
-            let cut = || Fragment::cut(whole.header(), whole.value(), fragment.label);
-            !used.contains(from)
-                && fragment.is_committed != Some(true)
-                && cut().as_ref() != Some(fragment.value())
+    fn finish(&mut self, whole: Assembled, used: &[ServerId]) -> Assembled {
+        self.parts.retain(|it| !used.contains(&it.from) && it.fragment.is_committed != Some(true));
+        if self.parts.is_empty() {
+            return whole;
+        }
+        let whole = whole.joined();
+        let is_false = |Part { fragment, .. }: &Part| {
+            let cut = Fragment::cut(whole.header(), whole.value(), fragment.label);
+            cut.as_ref() != Some(fragment.value())
         };
         self.forgers.extend(self.parts.drain(..).filter(is_false).map(|it| it.from));
-        whole
+        whole.into()
     }
 
     /// How many more fragments it is likely to need, if it has any that it can use.

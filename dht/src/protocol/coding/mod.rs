@@ -14,7 +14,7 @@ mod fragment;
 pub mod rules;
 mod slice;
 
-pub use assembly::Assembly;
+pub use assembly::{Assembled, Assembly};
 use dbqs_config::{Group, Resilience, Ring, ServerId};
 pub use fragment::{Fragment, VerifiedCopy};
 use serde::{Deserialize, Serialize};
