@@ -22,8 +22,8 @@ const LEAST_BYTES: usize = 64 << 10;
 /// longer than `SPAN`.
 const ROUND_TRIPS: u32 = 6;
 const SPAN: Duration = Duration::from_secs(2);
-/// The first chunks fill a shorter link up to 1 GB/s. More would only push each other out of the
-/// processor's cache.
+/// On a shorter link, the window grows only back to its first size, which carries 1 GB/s there. More
+/// chunks would only push each other out of the processor's cache.
 const SHORT_LINK: Duration = Duration::from_millis(8);
 
 /// One chunk's place in the window, which is free again once this is dropped.

@@ -25,7 +25,8 @@ const BATCH_BYTES: usize = 65_000;
 #[derive(Debug)]
 pub struct Socket {
     inner: Arc<dyn AsyncUdpSocket>,
-    /// The rest of a batch that met a full buffer when its first part had left. It goes before the next.
+    /// The rest of a batch that met a full buffer when its first part had left. It goes before the next
+    /// batch, which at the latest is QUIC's probe for it.
     postponed: Mutex<Vec<(Transmit<'static>, Vec<u8>)>>,
 }
 

@@ -10,8 +10,8 @@ use super::{
     flows::Flows,
     operation::{Answers, Operation, Step},
     phase::{
-        Phase, Plan, digest_read::DigestOutcome, gather::Gathered, round::Round,
-        slice_read::SliceOutcome, vote::Vote, write::Acknowledgement,
+        Phase, Plan, digest_read::DigestOutcome, gather::Gathered, query::ReadOutcome,
+        round::Round, slice_read::SliceOutcome, vote::Vote, write::Acknowledgement,
     },
     selector::ReplicaSelector,
 };
@@ -349,6 +349,8 @@ impl Running {
                 phase.ask_for_more(cx.now, round, selector);
                 phase.outcome(cx.now, round, selector).map(|gathered| {
                     let step = match gathered {
+                        // Nobody is to blame for lacking a piece that is absent.
+                        Gathered::Read(absent @ ReadOutcome::Agreed(None)) => return absent.into(),
                         Gathered::Read(outcome) => outcome.into(),
                         Gathered::Stretch(parts) => Step::Finish(Ok(Done::Stretch(parts))),
                         Gathered::Again(plan) => return Step::Run(Plan::Gather(plan)),

@@ -27,8 +27,8 @@ pub enum Task {
     /// Reads an object that never changes and is named by its hash, from the first copy that
     /// verifies.
     Fetch(Target),
-    /// Like `Fetch`, for a chunk that names its upload and of which only a stretch is wanted. It may
-    /// still bring the whole.
+    /// Like `Fetch`, for a chunk that names its upload and of which a stretch of the body is wanted.
+    /// That may be all of it.
     FetchStretch(Target, Stretch),
     /// Picks a record's next version: a write's first phase, by itself.
     NextVersion(Name),

@@ -16,7 +16,7 @@ use dbqs_sim::{
 };
 use dbqs_wire::Body;
 
-use crate::support::{SECOND, cluster, hold, pieces, record, upload_pieces};
+use crate::support::{SECOND, cluster, hold, is_write, pieces, record, upload_pieces};
 
 /// A stored chunk, with the members that have its data fragments.
 struct Chunk {
@@ -154,4 +154,23 @@ fn member_is_not_late_for_working_off_a_queue_and_a_long_one_makes_parity_pay() 
     tickets.into_iter().for_each(|ticket| drop(world.finish(ticket).unwrap()));
     let first_of_parity = asked.take().iter().position(|it| !it.1).unwrap();
     assert!(first_of_parity >= 2 * 8, "{first_of_parity}");
+}
+
+#[test]
+fn members_are_not_blamed_for_lacking_a_chunk_that_was_never_complete() {
+    let (mut world, chunks) = cluster_with_chunks();
+    let lone = Upload::new(&world, world.name("lone"), pieces(1, 1, 9000), 1).chunks.remove(0);
+    let asked = record(&mut world, ask);
+    world.perform(1, fetch(&lone)).unwrap();
+    let holder = asked.borrow()[0].0;
+    world.lose(move |packet| is_write(packet) && packet.to != holder);
+    world.perform(0, Task::Store(lone.clone())).unwrap_err();
+    // So the one fragment arrives before a quorum has said "absent".
+    world.network.slow.extend((0..4).map(Server).filter(|it| *it != holder));
+    world.filter = None;
+    assert!(matches!(world.perform(1, fetch(&lone)), Ok(Done::Read(None))));
+    world.network.slow.clear();
+    for chunk in &chunks {
+        assert!(asked_for(&mut world, &chunk.draft).iter().all(|it| it.1));
+    }
 }

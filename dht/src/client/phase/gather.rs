@@ -351,12 +351,8 @@ impl Gather {
         })
     }
 
-    /// Tells the selector how long it took, and who was late or of no use.
+    /// Tells the selector how long it took to find the piece, and who was late or of no use.
     pub fn note_end(&self, now: Time, round: &Round, selector: &mut ReplicaSelector) {
-        // Nobody is to blame for lacking a piece that nobody has.
-        if self.asks.values().all(|ask| ask.delivered_at.is_none()) {
-            return;
-        }
         for (member, _) in self.asks.iter().filter(|(_, ask)| ask.is_amiss) {
             selector.let_down(now, *member);
         }
