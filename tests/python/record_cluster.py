@@ -1,11 +1,29 @@
 """record_cluster.py ARCHIVE: makes the stored cluster that pins a format."""
 
+import json
 import pathlib
 import subprocess
 import sys
 import tempfile
 
 from harness import MIB, Cluster, connect, wait_until
+
+
+def fill_versions(cluster: Cluster) -> None:
+    cluster.run("put", "large/coded", stdin=b"0123456789" * 10_000)
+    cluster.run("put", "state/lock", "--if-absent", stdin=b"held")
+    cluster.run("bucket", "set", "kept", "versioning=on")
+    cluster.run("key", "create", "backup", "--bucket", "kept", "--out", "backup.toml")
+    cluster.run("key", "create", "stolen", "--out", "stolen.toml")
+    cluster.run("put", "kept/file", "--lock", "90y", stdin=b"locked")
+    cluster.run("put", "kept/file", stdin=b"removed")
+    removed = json.loads(cluster.run("stat", "kept/file", "--json"))["version"]
+    cluster.run("put", "kept/file", "--profile", "stolen.toml", stdin=b"by a retired key")
+    cluster.run("rm", "kept/file", "--version", removed)
+    cluster.run("rm", "kept/file")
+    cluster.run("put", "kept/backup", "--profile", "backup.toml", stdin=b"by a narrow key")
+    cluster.run("key", "retire", "stolen")
+    cluster.admin("quota", "first", "1GiB")
 
 
 def fill(cluster: Cluster) -> None:
@@ -22,10 +40,17 @@ def fill(cluster: Cluster) -> None:
     cluster.run("rm", "docs/deleted")
     (cluster.folder / "blob-id").write_bytes(cluster.run("blob", "put", stdin=bytes(MIB + 1)))
 
-    # Those who hand ranges over move the rest from their journals into tables.
+    fill_versions(cluster)
+
+    # So that some of what is stored has been handed over.
     cluster.admin("add", "n5", "--address", cluster.address(5), "--out", "cluster/n5")
     cluster.start("n5")
     wait_until(lambda: cluster.run("status").count(b" ok\n") == 5)
+
+    # A clean stop writes the index, so that later builds meet its tables too.
+    for server in ("n1", "n2", "n3"):
+        cluster.processes.pop(server).communicate()
+        cluster.start(server)
 
     cluster.admin("grant", "partner", "--out", "partner.toml")
     token = cluster.run("share", "docs", "--with", "partner").decode().strip()
@@ -34,6 +59,7 @@ def fill(cluster: Cluster) -> None:
     s3 = connect(cluster.gateway("gateway"))
     s3.create_bucket(Bucket="archive")
     s3.create_bucket(Bucket="unused")
+    s3.put_bucket_tagging(Bucket="archive", Tagging={"TagSet": [{"Key": "site", "Value": "north"}]})
     whole = {"Bucket": "archive", "Key": "whole"}
     s3.put_object(**whole, Body=b"by S3", ContentType="text/plain", Metadata={"colour": "grey"})
     s3.put_object_tagging(**whole, Tagging={"TagSet": [{"Key": "keep", "Value": "yes"}]})
@@ -55,6 +81,8 @@ def main(archive: pathlib.Path) -> None:
         finally:
             cluster.stop()
         options = ["--sparse", "--owner=0", "--group=0", "--numeric-owner", "--exclude=./*.log"]
+        # These only hold space, do not compress, and are made again.
+        options.append("--exclude=spare-*")
         subprocess.run(["tar", "-czf", archive, *options, "-C", name, "."], check=True)
 
 

@@ -9,6 +9,7 @@ mod load;
 pub mod planted;
 mod ports;
 mod process;
+pub mod recorded;
 pub mod s3;
 pub mod usage;
 pub mod wan;

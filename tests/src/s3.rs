@@ -22,7 +22,8 @@ fn head(address: &str, method: &str, path: &str, length: usize) -> String {
     let names = "host;x-amz-content-sha256;x-amz-date";
     let headers =
         format!("host:{address}\nx-amz-content-sha256:UNSIGNED-PAYLOAD\nx-amz-date:{time}\n");
-    let canonical = format!("{method}\n{path}\n\n{headers}\n{names}\nUNSIGNED-PAYLOAD");
+    let (resource, query) = path.split_once('?').unwrap_or((path, ""));
+    let canonical = format!("{method}\n{resource}\n{query}\n{headers}\n{names}\nUNSIGNED-PAYLOAD");
     let text = format!(
         "AWS4-HMAC-SHA256\n{time}\n{scope}\n{}",
         hex::encode(digest::digest(&digest::SHA256, canonical.as_bytes()))
@@ -40,7 +41,7 @@ fn head(address: &str, method: &str, path: &str, length: usize) -> String {
     .replace('\n', "\r\n")
 }
 
-/// The answer's body goes to the start of `answer`. Gives its length.
+/// A query in `path` must be in its canonical form. The answer's body goes to the start of `answer`. Gives its length.
 pub fn request(
     address: &str,
     method: &str,

@@ -4,36 +4,14 @@
 
 use std::{fs, process::Command};
 
+use dbqs_tests::recorded::{self, readdress_all};
 use dbqs_tests::{Cluster, run, wait_until};
 use serde_json::json;
 
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format_1/cluster.tar.gz");
 
-/// Its configuration names ports that may be taken, so it listens on free ones, which seeds lead to.
 fn unpack() -> Cluster {
-    let cluster = Cluster::empty();
-    run(Command::new("tar").args(["-xzf", ARCHIVE]).current_dir(cluster.root()), b"").ok();
-    let addresses: Vec<_> = (1..=5).map(|server| cluster.address(server)).collect();
-    let edit = |file: &str, list: &str, more: &str| {
-        let text = fs::read_to_string(cluster.path(file)).unwrap();
-        let kept: Vec<_> = text.lines().filter(|line| !line.starts_with(list)).collect();
-        fs::write(
-            cluster.path(file),
-            format!("{}\n{list} = {addresses:?}\n{more}", kept.join("\n")),
-        )
-        .unwrap();
-    };
-    for (address, server) in addresses.iter().zip(1..) {
-        edit(
-            &format!("cluster/n{server}/node.toml"),
-            "seeds",
-            &format!("listen = {address:?}\nhttp = {address:?}"),
-        );
-    }
-    for profile in ["cluster/client.toml", "cluster/authority/authority.toml", "partner.toml"] {
-        edit(profile, "servers", "");
-    }
-    cluster
+    recorded::unpack(ARCHIVE, &["partner.toml"])
 }
 
 fn assert_whole(cluster: &Cluster) {
@@ -56,12 +34,6 @@ fn signed(name: &str) -> &'static str {
 
 fn submit(cluster: &Cluster, request: &str) {
     cluster.run_with(&["submit", "-", "--timeout", "90s"], signed(request).as_bytes()).ok();
-}
-
-fn readdress_all(cluster: &Cluster) {
-    for server in 1..=5 {
-        cluster.admin(&format!("readdress n{server} {}", cluster.address(server))).ok();
-    }
 }
 
 #[test]
