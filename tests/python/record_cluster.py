@@ -9,7 +9,7 @@ import tempfile
 from harness import MIB, Cluster, connect, wait_until
 
 
-def fill_versions(cluster: Cluster) -> None:
+def fill_level_2(cluster: Cluster) -> None:
     cluster.run("put", "large/coded", stdin=b"0123456789" * 10_000)
     cluster.run("put", "state/lock", "--if-absent", stdin=b"held")
     cluster.run("bucket", "set", "kept", "versioning=on")
@@ -40,9 +40,9 @@ def fill(cluster: Cluster) -> None:
     cluster.run("rm", "docs/deleted")
     (cluster.folder / "blob-id").write_bytes(cluster.run("blob", "put", stdin=bytes(MIB + 1)))
 
-    fill_versions(cluster)
+    fill_level_2(cluster)
 
-    # So that some of what is stored has been handed over.
+    # A fifth server joins, so that the archive also has data that was handed over.
     cluster.admin("add", "n5", "--address", cluster.address(5), "--out", "cluster/n5")
     cluster.start("n5")
     wait_until(lambda: cluster.run("status").count(b" ok\n") == 5)
@@ -81,7 +81,7 @@ def main(archive: pathlib.Path) -> None:
         finally:
             cluster.stop()
         options = ["--sparse", "--owner=0", "--group=0", "--numeric-owner", "--exclude=./*.log"]
-        # These only hold space, do not compress, and are made again.
+        # Spare files only reserve disk space. They do not compress, and a server makes them again.
         options.append("--exclude=spare-*")
         subprocess.run(["tar", "-czf", archive, *options, "-C", name, "."], check=True)
 

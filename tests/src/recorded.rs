@@ -4,8 +4,8 @@ use std::{fs, process::Command};
 
 use crate::{Cluster, run};
 
-/// Its configuration names ports that may be taken, so it listens on free ones, which seeds lead to.
-/// `profiles` are those beside the first account's.
+/// Unpacks a cluster, and points its servers and profiles at free ports, since the recorded ones may be taken.
+/// `profiles` names the archive's profiles other than `cluster/client.toml`.
 pub fn unpack(archive: &str, profiles: &[&str]) -> Cluster {
     let cluster = Cluster::empty();
     run(Command::new("tar").args(["-xzf", archive]).current_dir(cluster.root()), b"").ok();
@@ -34,6 +34,7 @@ pub fn unpack(archive: &str, profiles: &[&str]) -> Cluster {
     cluster
 }
 
+/// Puts the ports that [`unpack`] chose into the cluster's configuration.
 pub fn readdress_all(cluster: &Cluster) {
     for server in 1..=5 {
         cluster.admin(&format!("readdress n{server} {}", cluster.address(server))).ok();
